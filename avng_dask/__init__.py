@@ -1,0 +1,54 @@
+"""Atmospheric correction for AVIRIS-NG. The names in `__all__` are the public API; nothing else is."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from avng_dask.errors import AvngError
+
+if TYPE_CHECKING:
+    from avng_dask.api import (
+        Result,
+        build_lut,
+        calibrate,
+        demo,
+        export,
+        info,
+        ingest,
+        open_l2,
+        process,
+        reprocess,
+        serve,
+        status,
+        validate,
+    )
+    from avng_dask.settings import Settings
+
+__version__ = "0.1.0"
+__all__ = [
+    "AvngError",
+    "Result",
+    "Settings",
+    "build_lut",
+    "calibrate",
+    "demo",
+    "export",
+    "info",
+    "ingest",
+    "open_l2",
+    "process",
+    "reprocess",
+    "serve",
+    "status",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Loads the API on first use, so that `avng --help` need not."""
+    if name in __all__:
+        return getattr(import_module("avng_dask.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

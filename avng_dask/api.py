@@ -1,0 +1,239 @@
+"""The verbs. Each imports what it needs when called, which keeps start-up short."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field
+from datetime import date
+from typing import TYPE_CHECKING, Any
+
+from avng_dask.errors import AvngError
+from avng_dask.settings import Settings, explicit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from avng_dask.io.product import Run
+    from avng_dask.validation.observation import Observation
+
+Place = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Where a line's product lies. It can stand for the product in any other verb."""
+
+    product: str
+    l1: str
+    l2: str
+    report: str
+    seconds: dict[str, float] = field(default_factory=dict, compare=False)
+    """How long each stage took; a stage that was already finished is absent."""
+
+    def __fspath__(self) -> str:
+        return self.product
+
+
+def result_of(run: Run, seconds: dict[str, float]) -> Result:
+    return Result(str(run.product.folder), str(run.product.l1), str(run.l2), str(run.report), seconds)
+
+
+def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
+    return Settings.load(**((explicit(settings) if settings else {}) | options))
+
+
+def process(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> Result:
+    """Corrects one line and publishes it under `out`. `options` are settings by name."""
+    from avng_dask.io.discovery import Candidate
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.cluster import connect
+    from avng_dask.pipeline.line import LineJob, find_source, with_retries
+    from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
+
+    settings, found = _settings(settings, options), find_source(Location.of(source))
+    job = LineJob(found, Location.of(out), settings)
+    record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
+    with (
+        connect(settings) as client,
+        Ledger(job.out).tracking(job.line, *record) if job.line else nullcontext(),
+        closing(job),
+    ):
+        run = with_retries(lambda: job.correct(client, job.ingest(client)))
+        with_retries(lambda: job.publish(run))
+    return result_of(run, job.seconds)
+
+
+def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
+    """Writes a delivery as L1 under `out`, and returns the store's location."""
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.cluster import connect
+    from avng_dask.pipeline.line import LineJob, find_source, with_retries
+
+    settings = _settings(settings, options)
+    with (
+        closing(LineJob(find_source(Location.of(source)), Location.of(out), settings)) as job,
+        connect(settings) as client,
+    ):
+        return str(with_retries(lambda: job.ingest(client, and_survey=False)).where)
+
+
+def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
+    """Describes a delivery, an L1 store or a product."""
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.describe import describe_source
+
+    return describe_source(Location.of(source), _settings(settings, options))
+
+
+def open_l2(product: Place) -> xr.Dataset:
+    """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
+    from avng_dask.io.product import Run
+
+    return Run.find(product).open()
+
+
+def export(
+    product: Place,
+    file: Place,
+    *,
+    variable: str | None = None,
+    bands: str | Sequence[float] | None = None,
+    bbox: Sequence[float] | None = None,
+    north_up: bool = False,
+    resolution: float | None = None,
+) -> str:
+    """Writes a GeoTIFF (.tif), ENVI (.hdr) or NetCDF (.nc) file.
+
+    `bands` are wavelengths in nm, or text like "450,550,2000-2400". `bbox` is west, south, east, north in degrees.
+    """
+    from avng_dask.io.export import export_run
+    from avng_dask.io.location import Location
+    from avng_dask.io.product import Run
+
+    export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution)
+    return str(Location.of(file))
+
+
+def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
+    from avng_dask.io.location import Location
+    from avng_dask.validation.readers import read_given
+
+    places = [files] if isinstance(files, str | os.PathLike) else files
+    return read_given([Location.of(place) for place in places], settings.date_order)
+
+
+def validate(
+    product: Place,
+    field_files: Place | Sequence[Place],
+    settings: Settings | None = None,
+    *,
+    replace: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Adds match-ups to the report, and returns report.json. With `replace`, earlier field data are dropped."""
+    from avng_dask.io.product import Run
+    from avng_dask.pipeline import publish
+
+    settings, run = _settings(settings, options), Run.find(product)
+    publish.add_field_data(run, _read_field_files(field_files, settings), settings, replace=replace)
+    report = publish.write_report(run)
+    publish.refresh_listings(run)
+    return report
+
+
+def calibrate(
+    product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
+) -> dict[str, Any]:
+    """Vicarious calibration. Returns the gains and their budget; `gains_file` is for the `gains` setting."""
+    from avng_dask.io.product import Run
+    from avng_dask.pipeline.calibrate import calibrate_run
+
+    settings, run = _settings(settings, options), Run.find(product)
+    return calibrate_run(run, _read_field_files(field_files, settings), settings)
+
+
+def status(out: Place, settings: Settings | None = None, **options: Any) -> list[dict[str, Any]]:
+    """Each line under `out`, with its `state`: done, stale, running, waiting or failed."""
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline import archive
+
+    return archive.status(Location.of(out), _settings(settings, options))
+
+
+def reprocess(
+    out: Place,
+    settings: Settings | None = None,
+    *,
+    lines: Sequence[str] = (),
+    since: date | None = None,
+    until: date | None = None,
+    dry_run: bool = False,
+    concurrency: int = 2,
+    prune: bool = False,
+    reset: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Corrects again, from L1, the lines whose run key is out of date. `lines` are patterns like "ang2016*".
+
+    Returns the lines that were `published`, are `current`, `stale` or `running`, or `failed`, and the runs `pruned`.
+    """
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline import archive
+
+    if concurrency < 1:
+        raise AvngError("concurrency must be 1 or more")
+    chosen = archive.Filter((lines,) if isinstance(lines, str) else tuple(lines), since, until)
+    settings = _settings(settings, options)
+    return archive.reprocess(Location.of(out), settings, chosen, concurrency, dry_run=dry_run, prune=prune, reset=reset)
+
+
+def build_lut(
+    file: Place,
+    aerosol: str = "continental",
+    settings: Settings | None = None,
+    *,
+    work: Place | None = None,
+    **options: Any,
+) -> str:
+    """Builds a 6S table for the `lut` setting. Finished runs are kept in `work`, by default beside the file."""
+    from avng_dask.atmosphere import sixs
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.cluster import connect
+    from avng_dask.pipeline.table_build import build_table
+
+    settings, target = _settings(settings, options), Location.of(file)
+    sixs.aerosol_cards(aerosol)
+    with connect(settings) as client:
+        build_table(aerosol, Location.of(work or f"{target}.runs"), client, settings.progress).save(target)
+    return str(target)
+
+
+def demo(folder: Place = "avng-demo", settings: Settings | None = None, **options: Any) -> Result:
+    """Simulates a line in `folder` and corrects it with the Prefect flow."""
+    from avng_dask.flows.demo import run_demo
+    from avng_dask.io.location import Location
+
+    return run_demo(Location.of(folder), _settings(settings, options))
+
+
+def serve(
+    inbox: Place,
+    out: Place,
+    settings: Settings | None = None,
+    *,
+    host: str = "127.0.0.1",
+    port: int | None = None,
+    prefect_url: str | None = None,
+    sweep_seconds: float = 30,
+    cron: str = "0 2 * * *",
+    concurrency: int = 2,
+    **options: Any,
+) -> None:
+    """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted."""
+    from avng_dask.flows.service import ServiceOptions, run_service
+    from avng_dask.io.location import Location
+
+    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency)
+    run_service(Location.of(inbox), Location.of(out), _settings(settings, options), chosen)

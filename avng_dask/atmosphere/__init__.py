@@ -1,0 +1,1 @@
+"""The physics that does not run once a pixel: 6S, its table, gases and the sun."""

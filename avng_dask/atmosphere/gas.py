@@ -1,0 +1,180 @@
+"""Gas absorption and the sun at about 1 cm-1, reduced to each delivery's own bands.
+
+A bin of the fine table hides saturated lines of CO2, O2 and CH4, so their optical depth grows as
+k ln(1 + tau/k) and not as tau. `tools/derive_spectra.py` makes the table and fits k.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from avng_dask.atmosphere import profile
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.kernels.inversion import DRY_DEGREE, WATER_DEGREE, WATER_PATH_SCALE, WATER_SPAN
+
+SPECTRA_FILE = Path(__file__).parent / "data" / "spectra.npz"
+RANGE_NM = (352.0, 2550.0)
+TABLE_CO2_PPM = 450.0
+TABLE_CH4_PPM = 1.8
+AIR_COLUMN_M = 8434.0
+"""Depth of the sea-level air column at 1013 hPa and 288 K: one ppm of the column is this many ppm m."""
+
+# Pressure broadening: a saturated line absorbs like amount x pressure**n.
+WATER_PRESSURE_EXPONENT = 0.6
+DRY_PRESSURE_EXPONENT = 0.8
+
+_TYPICAL_DRY_PATH = 2.0
+
+
+class Paths(NamedTuple):
+    """Absorber along a ray: water in g cm-2, the others in sea-level vertical columns."""
+
+    water: np.ndarray
+    dry: np.ndarray
+    ozone: np.ndarray
+
+
+def ray_paths(
+    sun_airmass: ArrayLike,
+    view_airmass: ArrayLike,
+    ground_km: ArrayLike,
+    sensor_height_km: ArrayLike,
+    turn_height_km: ArrayLike = 0.0,
+) -> Paths:
+    """Sun to a level `turn_height_km` above the ground, then up to the sensor; water is per g cm-2 of column.
+
+    Replaces eq. 8 of Mishra et al. (2019), whose sensor is above the atmosphere.
+    """
+    ground, down, up = np.asarray(ground_km), np.asarray(sun_airmass), np.asarray(view_airmass)
+    turn, sensor = ground + turn_height_km, ground + sensor_height_km
+    water_turn, water_sensor = (1 - profile.water_share_below(h) for h in (turn_height_km, sensor_height_km))
+    dry_turn, dry_sensor = (profile.relative_pressure(z) ** (1 + DRY_PRESSURE_EXPONENT) for z in (turn, sensor))
+    return Paths(
+        (water_turn * down + (water_turn - water_sensor) * up)
+        * profile.relative_pressure(ground) ** WATER_PRESSURE_EXPONENT,
+        dry_turn * down + (dry_turn - dry_sensor) * up,
+        down + profile.ozone_share_below(sensor) * up,
+    )
+
+
+@cache
+def fine_spectra() -> dict[str, np.ndarray]:
+    with np.load(SPECTRA_FILE) as stored:
+        return {name: stored[name].astype(float) for name in stored.files}
+
+
+def saturated_depth(spectra: dict[str, np.ndarray], gas: str, amount: ArrayLike) -> np.ndarray:
+    limit = spectra[f"{gas}_saturation"]
+    return limit * np.log1p(np.multiply.outer(amount, spectra[gas]) / limit)
+
+
+def water_depth(spectra: dict[str, np.ndarray], water_path: ArrayLike) -> np.ndarray:
+    """Lines and foreign continuum, which MODTRAN shows to need no saturation term, and the self continuum."""
+    self_continuum = np.multiply.outer(np.square(water_path), spectra["h2o_self"])
+    return np.multiply.outer(water_path, spectra["h2o"]) + self_continuum
+
+
+def dry_depth(spectra: dict[str, np.ndarray], dry_path: ArrayLike, co2_ppm: float) -> np.ndarray:
+    return (
+        saturated_depth(spectra, "co2", np.asarray(dry_path) * co2_ppm / TABLE_CO2_PPM)
+        + saturated_depth(spectra, "o2", dry_path)
+        + saturated_depth(spectra, "ch4", dry_path)
+        + np.multiply.outer(dry_path, spectra["weak"])
+    )
+
+
+def band_depth(bands: Bands, fine_depth: np.ndarray) -> np.ndarray:
+    """Minus the log of the sun-weighted band transmittance."""
+    spectra = fine_spectra()
+    transmittance = bands.convolve(spectra["wavelength"], np.exp(-fine_depth), spectra["sun"])
+    return -np.log(np.maximum(transmittance, 1e-30))
+
+
+def solar_irradiance(bands: Bands) -> np.ndarray:
+    """At 1 AU, in uW cm-2 nm-1."""
+    spectra = fine_spectra()
+    return bands.convolve(spectra["wavelength"], spectra["sun"])
+
+
+def liquid_water_absorption(wavelength_nm: np.ndarray) -> np.ndarray:
+    """Absorption coefficient in cm-1 (Segelstein 1981)."""
+    spectra = fine_spectra()
+    return np.interp(wavelength_nm, spectra["liquid_wavelength"], spectra["liquid_absorption"])
+
+
+def water_fresnel_reflectance(wavelength_nm: np.ndarray) -> np.ndarray:
+    """At normal incidence; it is 5% higher at 30 degrees, the table's widest view."""
+    spectra = fine_spectra()
+    index = np.interp(wavelength_nm, spectra["liquid_wavelength"], spectra["liquid_index"])
+    return ((index - 1) / (index + 1)) ** 2
+
+
+def background_co2_ppm(year: float) -> float:
+    """A straight line through the global means of 2015 (400 ppm) and 2024 (422 ppm)."""
+    return 400 + 2.45 * (year - 2015.5)
+
+
+@dataclass(frozen=True)
+class GasModel:
+    """Per-band optical depth as polynomials without a constant term; the first axis is the band.
+
+    `water` is in powers of `inversion.water_coordinate`, `dry` in powers of the dry path's square root, and
+    `ozone` (with stratospheric NO2) is per vertical column.
+    """
+
+    water: np.ndarray
+    dry: np.ndarray
+    ozone: np.ndarray
+
+    @classmethod
+    def for_bands(cls, bands: Bands, ozone_atm_cm: float, co2_ppm: float) -> GasModel:
+        spectra = fine_spectra()
+        water_places = np.linspace(0.04, 1, 16)
+        water_paths = WATER_PATH_SCALE * np.expm1(water_places * WATER_SPAN)
+        dry_paths = np.linspace(0.5, 2.4, 7) ** 2
+        # Water is measured on top of the dry gases, so that lines which overlap are not counted twice.
+        typical = dry_depth(spectra, _TYPICAL_DRY_PATH, co2_ppm)
+        water = band_depth(bands, water_depth(spectra, water_paths) + typical) - band_depth(bands, typical)
+        dry = band_depth(bands, dry_depth(spectra, dry_paths, co2_ppm))
+        return cls(
+            _fit_powers(water_places, water, WATER_DEGREE),
+            _fit_powers(np.sqrt(dry_paths), dry, DRY_DEGREE),
+            band_depth(bands, spectra["o3"] * ozone_atm_cm + spectra["no2"]),
+        )
+
+    def water_depth(self, water_path: ArrayLike) -> np.ndarray:
+        place = np.minimum(np.log1p(np.asarray(water_path) / WATER_PATH_SCALE) / WATER_SPAN, 1)
+        return _powers(place, WATER_DEGREE) @ self.water.T
+
+    def dry_depth(self, dry_path: ArrayLike) -> np.ndarray:
+        return _powers(np.sqrt(dry_path), DRY_DEGREE) @ self.dry.T
+
+    def depth(self, paths: Paths, water_vapour: ArrayLike) -> np.ndarray:
+        """Minus the log of T_gas in eq. 1; the band is the last axis."""
+        ozone = np.multiply.outer(paths.ozone, self.ozone)
+        return self.water_depth(paths.water * water_vapour) + self.dry_depth(paths.dry) + ozone
+
+
+def enhancement_depth(bands: Bands, gas: str, paths: Paths, water_vapour: float, co2_ppm: float) -> np.ndarray:
+    """Band optical depth added by one ppm m of 'ch4' or 'co2' crossed once, on top of the background."""
+    spectra = fine_spectra()
+    table_ppm = {"ch4": TABLE_CH4_PPM, "co2": TABLE_CO2_PPM}[gas]
+    amount = paths.dry * (co2_ppm / TABLE_CO2_PPM if gas == "co2" else 1)
+    background = water_depth(spectra, paths.water * water_vapour) + dry_depth(spectra, paths.dry, co2_ppm)
+    step = 0.2  # columns: a secant over plumes of ordinary strength
+    added = saturated_depth(spectra, gas, amount + step) - saturated_depth(spectra, gas, amount)
+    return (band_depth(bands, background + added) - band_depth(bands, background)) / (step * table_ppm * AIR_COLUMN_M)
+
+
+def _powers(value: np.ndarray, degree: int) -> np.ndarray:
+    return np.asarray(value, float)[..., None] ** np.arange(1, degree + 1)
+
+
+def _fit_powers(coordinate: np.ndarray, depth: np.ndarray, degree: int) -> np.ndarray:
+    return np.linalg.lstsq(_powers(coordinate, degree), depth, rcond=None)[0].T

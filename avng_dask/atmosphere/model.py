@@ -1,0 +1,132 @@
+"""The atmosphere as one sensor sees it: the 6S table, gases and sun, joined to the kernels."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from avng_dask.atmosphere import gas, table
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.kernels import inversion, scattering
+from avng_dask.kernels import sightline as at
+
+Windows = tuple[tuple[float, float], ...]
+Field = np.ndarray | float
+
+
+def as_plane(value: Field, sight: np.ndarray) -> np.ndarray:
+    """A writable float32 (row, column) array: one type, so that each kernel compiles once."""
+    plane = np.empty(sight.shape[::2], np.float32)
+    plane[:] = value
+    return plane
+
+
+@dataclass(frozen=True)
+class Atmosphere:
+    """For some or all of a cube's bands; `source` gives their places in the cube.
+
+    `irradiance` is the sun at 1 AU, in the cube's own units and calibration.
+    """
+
+    polynomials: scattering.Table
+    bands: Bands
+    gases: gas.GasModel
+    irradiance: np.ndarray
+    source: np.ndarray
+
+    @classmethod
+    def build(
+        cls, polynomials: scattering.Table, bands: Bands, ozone_atm_cm: float, co2_ppm: float, to_standard: Field = 1.0
+    ) -> Atmosphere:
+        """`to_standard` turns the cube's values into uW cm-2 nm-1 sr-1."""
+        inside = dataclasses.replace(bands, wavelength=bands.wavelength.clip(*gas.RANGE_NM))
+        irradiance = np.where(bands.live, gas.solar_irradiance(inside) / to_standard, np.nan)
+        gases = gas.GasModel.for_bands(inside, ozone_atm_cm, co2_ppm)
+        return cls(polynomials, bands, gases, irradiance, np.arange(len(irradiance)))
+
+    def subset(self, index: np.ndarray) -> Atmosphere:
+        gases = gas.GasModel(self.gases.water[index], self.gases.dry[index], self.gases.ozone[index])
+        return Atmosphere(self.polynomials, self.bands.subset(index), gases, self.irradiance[index], self.source[index])
+
+    def packed(self) -> Atmosphere:
+        """For a cube that holds just these bands."""
+        return dataclasses.replace(self, source=np.arange(len(self.source)))
+
+    @cached_property
+    def kernel_tables(self) -> tuple[scattering.Table, inversion.Channels]:
+        nodes = np.log(table.WAVELENGTHS_NM)
+        place = np.interp(np.log(self.bands.wavelength), nodes, np.arange(len(nodes)))
+        lower = np.minimum(place.astype(int), len(nodes) - 2)
+        needed = np.union1d(lower, lower + 1)
+        floats = place - lower, 1 / self.irradiance, self.gases.water, self.gases.dry, self.gases.ozone
+        return table.at_nodes(self.polynomials, needed), inversion.Channels(
+            self.source.astype(np.int64),
+            np.searchsorted(needed, lower),
+            *(np.ascontiguousarray(values, np.float32) for values in floats),
+        )
+
+    def optics(self, by_node: np.ndarray) -> np.ndarray:
+        """A table property at each band, by power laws."""
+        return np.exp(np.interp(np.log(self.bands.wavelength), np.log(table.WAVELENGTHS_NM), np.log(by_node)))
+
+    def reflectance(
+        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field, *, scatter: bool = True
+    ) -> np.ndarray:
+        """Surface reflectance (row, band, column). Without `scatter`, apparent reflectance free of gas."""
+        planes = as_plane(aod, sight), as_plane(water_vapour, sight)
+        return inversion.invert(*self.kernel_tables, radiance, sight, *planes, scatter)
+
+    def radiance(self, reflectance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field) -> np.ndarray:
+        """Eq. 1 forwards, in NumPy: the radiance over a ground of `reflectance` (row, band, column)."""
+        nodes, channels = self.kernel_tables
+        aod, water_vapour = as_plane(aod, sight), as_plane(water_vapour, sight)
+        out = np.empty((len(sight), len(self.source), sight.shape[2]), np.float32)
+        for y, (row, ground) in enumerate(zip(sight, np.broadcast_to(reflectance, out.shape), strict=True)):
+            terms = scattering.interpolate_row(nodes, row, aod[y])
+            below, above = terms[:, channels.node], terms[:, channels.node + 1]
+            path, transmittance, albedo = np.exp(below + channels.blend[:, None] * (above - below))
+            ground_gas, haze_gas = (
+                np.exp(-self.gases.depth(gas.Paths(row[water], row[dry] ** 2, row[at.OZONE]), water_vapour[y]).T)
+                for water, dry in ((at.WATER, at.DRY_ROOT), (at.HAZE_WATER, at.HAZE_DRY_ROOT))
+            )
+            apparent = path * haze_gas + ground_gas * transmittance * ground / (1 - albedo * ground)
+            out[y] = apparent * self.irradiance[:, None] / row[at.TO_REFLECTANCE]
+        return out
+
+
+@dataclass(frozen=True)
+class Broadbands:
+    """Means over a few wavelength windows, which average the sensor's noise down."""
+
+    atmosphere: Atmosphere
+    spans: tuple[slice, ...]
+
+    @classmethod
+    def of(cls, atmosphere: Atmosphere, windows: Windows) -> Broadbands:
+        members = [atmosphere.bands.between(*window) for window in windows]
+        stops = np.cumsum([len(index) for index in members])
+        spans = tuple(slice(stop - len(index), stop) for index, stop in zip(members, stops, strict=True))
+        return cls(atmosphere.subset(np.concatenate(members)), spans)
+
+    def packed(self) -> Broadbands:
+        return Broadbands(self.atmosphere.packed(), self.spans)
+
+    def of_bands(self, values: np.ndarray) -> np.ndarray:
+        return np.array([values[span].mean() for span in self.spans])
+
+    def means(self, cube: np.ndarray) -> np.ndarray:
+        """(window, row, column), from a cube of just these bands. Summed in order, so shape cannot change a result."""
+        return np.array(
+            [
+                sum(cube[:, band] for band in range(span.start, span.stop)) / int(span.stop - span.start)
+                for span in self.spans
+            ]
+        )
+
+    def reflectance(
+        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field, *, scatter: bool = True
+    ) -> np.ndarray:
+        return self.means(self.atmosphere.reflectance(radiance, sight, aod, water_vapour, scatter=scatter))

@@ -1,0 +1,38 @@
+"""The exceptions that users are meant to see."""
+
+from __future__ import annotations
+
+import errno
+
+
+class AvngError(Exception):
+    """Bad input or set-up. The message is one line that names the file and the cause."""
+
+
+class IncompleteError(AvngError):
+    """A delivery lacks a file, or part of one, that may yet arrive."""
+
+
+class DamagedError(AvngError):
+    """A chunk of a store is missing or is not what was written."""
+
+
+class PassingError(AvngError):
+    """The input is not at fault, and another try may succeed."""
+
+
+def is_permanent(error: BaseException) -> bool:
+    """Whether trying again on the same input is pointless."""
+    return isinstance(error, AvngError) and not isinstance(error, PassingError)
+
+
+def is_worth_retrying(error: BaseException) -> bool:
+    """Whether a fault may pass within seconds, as a lost connection may and a full disk or a bug will not."""
+    lasting = PermissionError, NotADirectoryError, FileExistsError, TypeError, ValueError, LookupError, AssertionError
+    no_room = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EROFS, errno.EFBIG)
+    return not (is_permanent(error) or isinstance(error, lasting) or no_room or "Credentials" in type(error).__name__)
+
+
+def one_line(error: BaseException) -> str:
+    text = str(error) if isinstance(error, AvngError) else f"{type(error).__name__}: {error}"
+    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))

@@ -1,0 +1,37 @@
+"""`avng demo`: a simulated line through the Prefect flow."""
+
+from __future__ import annotations
+
+import logging
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from avng_dask.api import Result
+from avng_dask.errors import AvngError
+from avng_dask.flows.server import prefect_api
+from avng_dask.io.location import Location
+from avng_dask.settings import Settings, explicit
+from avng_dask.simulation.flight import Flight
+
+log = logging.getLogger(__name__)
+
+
+def _simulate(flight: Flight, inbox: Location, scratch: Path) -> None:
+    for file in flight.write(scratch).iterdir():
+        with file.open("rb") as content:
+            (inbox / file.name).write(content)
+
+
+def run_demo(folder: Location, settings: Settings) -> Result:
+    if folder.entry():
+        raise AvngError(f"{folder}: is a file, and the demo needs a folder")
+    flight, inbox = Flight(), folder / "simulated"
+    log.info("Simulating a flight line in %s", inbox)
+    with tempfile.TemporaryDirectory(prefix="avng-") as scratch, ThreadPoolExecutor(1) as pool:
+        simulated = pool.submit(_simulate, flight, inbox, Path(scratch, "line"))
+        with prefect_api(None, Path(scratch, "prefect")):
+            from avng_dask.flows.definitions import process_line
+
+            simulated.result()
+            return process_line(str(inbox), flight.line, str(folder / "out"), explicit(settings))

@@ -1,0 +1,187 @@
+"""`avng serve`: joins the inbox, the event endpoint, Prefect and Dask."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import logging
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import uvicorn
+
+from avng_dask.errors import AvngError, PassingError, one_line
+from avng_dask.flows.deployments import READY_EVENT, Plan
+from avng_dask.flows.guard import guarded
+from avng_dask.flows.notifications import endpoint
+from avng_dask.flows.server import http_address, listening_socket, prefect_api
+from avng_dask.io.location import Location
+from avng_dask.pipeline.cluster import connect, local_cluster
+from avng_dask.pipeline.inbox import Watcher
+from avng_dask.settings import Settings, explicit
+
+log = logging.getLogger(__name__)
+
+_USUAL_PORT = 8642
+_MIN_SWEEP_GAP_S = 1.0
+_RUNNER_TIMEOUT_S = 120
+
+
+class ServiceOptions(NamedTuple):
+    host: str
+    port: int | None
+    prefect_url: str | None
+    sweep_seconds: float
+    cron: str
+    concurrency: int
+
+
+def _state_folder(name: str) -> Path:
+    folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "avng-dask" / name
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder
+
+
+def _token(state: Path) -> str:
+    if token := os.environ.get("AVNG_EVENT_TOKEN", "").strip():
+        return token
+    file = state / "event-token"
+    file.touch(mode=0o600)
+    if not file.read_text().strip():
+        file.write_text(secrets.token_urlsafe(32))
+    log.info("AVNG_EVENT_TOKEN is not set, so events need the token in %s", file)
+    return file.read_text().strip()
+
+
+def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
+    from prefect.client.schemas.schedules import CronSchedule
+
+    if inbox.entry() or out.entry() or inbox == out:
+        raise AvngError(f"{inbox} and {out} must be two different folders")
+    if options.concurrency < 1 or not options.sweep_seconds > 0:
+        raise AvngError("the concurrency and the sweep's interval must be positive")
+    try:
+        CronSchedule(cron=options.cron or "0 0 * * *")
+    except ValueError:
+        raise AvngError(f"--cron {options.cron!r}: not a cron schedule like '0 2 * * *'") from None
+    for folder in (inbox, out):
+        if folder.is_local:
+            os.makedirs(folder.url, exist_ok=True)
+        elif not (bucket := Location("/".join(folder.url.split("/")[:3]))).fs.exists(bucket.url):
+            raise AvngError(f"{bucket}: no such bucket")
+
+
+@contextmanager
+def _scheduler(settings: Settings, host: str) -> Iterator[str]:
+    if settings.scheduler:
+        with connect(settings.model_copy(update={"performance_report": None})):
+            pass
+        yield settings.scheduler
+        return
+    if "dashboard_address" not in settings.model_fields_set:
+        settings = settings.model_copy(update={"dashboard_address": f"{host}:8787"})
+    # Processes, so that a worker that dies is replaced and takes nothing else with it.
+    with local_cluster(settings, processes=True) as cluster:
+        log.info("Dask dashboard: %s", cluster.dashboard_link)
+        log.info("Dask scheduler: %s", cluster.scheduler_address)
+        yield cluster.scheduler_address
+
+
+def _close_abandoned_runs() -> None:
+    """Runs that a killed service left behind. The sweep starts their lines again."""
+    from prefect import get_client, states
+    from prefect.client.schemas.filters import FlowRunFilter
+
+    unfinished = FlowRunFilter.model_validate({"state": {"type": {"any_": ["RUNNING", "PENDING", "SCHEDULED"]}}})
+    with get_client(sync_client=True) as client:
+        for run in client.read_flow_runs(flow_run_filter=unfinished):
+            if not run.auto_scheduled or run.start_time:
+                client.set_flow_run_state(run.id, states.Crashed(message="The service stopped."), force=True)
+
+
+@contextmanager
+def _runner(plan: Plan, api_url: str, state: Path) -> Iterator[subprocess.Popen]:
+    """Serves the deployments, and waits until their trigger is in place."""
+    from prefect import get_client
+
+    def triggers() -> set[object]:
+        return {found.id for found in client.read_automations_by_name(f"avng-uploads-{plan.name}")}
+
+    command = [sys.executable, "-P", "-m", "avng_dask.flows.deployments", json.dumps(dataclasses.asdict(plan))]
+    environment = {name: value for name, value in os.environ.items() if name != "AVNG_EVENT_TOKEN"}
+    environment |= {"PREFECT_API_URL": api_url, "PREFECT_RUNNER_POLL_FREQUENCY": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment.setdefault("PREFECT_HOME", str(state / "prefect"))
+    with get_client(sync_client=True) as client:
+        for old in triggers():
+            client.delete_automation(old)  # type: ignore[arg-type]
+        with guarded(command, environment, 2) as runner:
+            deadline = time.monotonic() + _RUNNER_TIMEOUT_S
+            while not triggers():
+                if runner.poll() is not None or time.monotonic() > deadline:
+                    raise PassingError("the Prefect deployments did not start")
+                time.sleep(0.3)
+            yield runner
+
+
+@contextmanager
+def _serving(app: Any, listener: socket.socket) -> Iterator[None]:
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error", access_log=False, timeout_graceful_shutdown=2))
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join()
+
+
+def run_service(inbox: Location, out: Location, settings: Settings, options: ServiceOptions) -> None:
+    from prefect.events import emit_event
+
+    _check(inbox, out, options)
+    plan, prompted = Plan(str(inbox), str(out), {}, options.cron, options.concurrency), threading.Event()
+    state = _state_folder(plan.name)
+
+    def start(line: str) -> None:
+        emit_event(READY_EVENT, plan.resource, payload={"line": line})
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        listener = stack.enter_context(listening_socket(options.host, options.port, _USUAL_PORT))
+        scheduler = stack.enter_context(_scheduler(settings, options.host))
+        api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))
+        if embedded:
+            _close_abandoned_runs()
+        plan = dataclasses.replace(plan, settings=explicit(settings) | {"scheduler": scheduler})
+        runner = stack.enter_context(_runner(plan, api_url, state))
+        stack.enter_context(
+            _serving(endpoint(inbox, _token(state), prompted.set, lambda: runner.poll() is None), listener)
+        )
+        log.info("S3 events: POST %s/events", http_address(options.host, listener.getsockname()[1]))
+        log.info("Watching %s", inbox)
+        watcher = Watcher(inbox, out, settings, options.concurrency, start)
+        try:
+            while runner.poll() is None:
+                prompted.clear()
+                try:
+                    due = min(watcher.look(), options.sweep_seconds)
+                except Exception as error:  # the store may be down; the next sweep tries again
+                    log.warning("The sweep failed: %s", one_line(error))
+                    due = min(5, options.sweep_seconds)
+                time.sleep(min(due, _MIN_SWEEP_GAP_S))  # a burst of events makes one sweep
+                prompted.wait(max(due - _MIN_SWEEP_GAP_S, 0))
+        except KeyboardInterrupt:
+            log.info("Stopping")
+            return
+        raise PassingError("the Prefect runner stopped")

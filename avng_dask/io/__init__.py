@@ -1,0 +1,1 @@
+"""Deliveries, stores and exports."""

@@ -1,0 +1,134 @@
+"""One flight line as delivered, ready to be read by rows on one grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.errors import AvngError
+from avng_dask.io.geometry import Obs
+from avng_dask.io.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.io.raster import FILL, Raster, read_rows
+
+_GLT_STEP_ROWS = 1000
+
+# AVIRIS-NG's band width (nm) by wavelength, from its 2017 calibration.
+_NG_WAVELENGTH = (377, 700, 1000, 1300, 1600, 1900, 2200, 2500)
+_NG_FWHM = (5.585, 5.73, 5.778, 5.79, 5.8, 5.834, 5.906, 6.022)
+
+
+class Block(NamedTuple):
+    """Some rows of a line. Radiance and obs are (rows, band, samples); the others (rows, samples)."""
+
+    radiance: np.ndarray
+    obs: np.ndarray
+    longitude: np.ndarray
+    latitude: np.ndarray
+    elevation: np.ndarray
+    detector_column: np.ndarray
+    """From 0; -1 where it is not known."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    """obs or loc: which of its bands are wanted, and whether it reaches the radiance's grid through the GLT."""
+
+    raster: Raster
+    order: tuple[int | None, ...]
+    through_glt: bool = False
+
+    def read(self, start: int, stop: int, glt: np.ndarray | None, dtype: type) -> np.ndarray:
+        stored = self._gather(glt, dtype) if self.through_glt and glt is not None else None
+        if stored is None:
+            stored = read_rows(self.raster, start, stop, dtype)
+        if self.order != tuple(range(stored.shape[1])):
+            absent = np.full_like(stored[:, 0], np.nan)
+            stored = np.stack([absent if band is None else stored[:, band] for band in self.order], axis=1)
+        stored[stored == FILL] = np.nan
+        return stored
+
+    def _gather(self, glt: np.ndarray, dtype: type) -> np.ndarray:
+        lines, bands, samples = self.raster.shape
+        column, row = glt[:, 0], glt[:, 1]
+        if row.max() >= lines or column.max() >= samples:
+            raise AvngError(f"{self.raster.file}: the GLT points outside its {lines} lines and {samples} samples")
+        gathered: np.ndarray = np.full((len(glt), glt.shape[2], bands), np.nan, dtype)
+        mapped = (row >= 0) & (column >= 0)
+        last = row.max()
+        for first in range(row.min(initial=lines, where=mapped), last + 1, _GLT_STEP_ROWS):
+            raw = read_rows(self.raster, first, min(first + _GLT_STEP_ROWS, last + 1), dtype)
+            here = mapped & (row >= first) & (row < first + len(raw))
+            gathered[here] = raw[row[here] - first, :, column[here]]
+        return np.ascontiguousarray(gathered.transpose(0, 2, 1))
+
+
+@dataclass(frozen=True)
+class Delivery:
+    line: str
+    radiance: Raster
+    wavelength: np.ndarray
+    fwhm: np.ndarray
+    listed_good: np.ndarray
+    obs: Layer
+    loc: Layer | None
+    loc_crs: str = WGS84
+    glt: Raster | None = None
+    grid: MapGrid | None = None
+    files: tuple[str, ...] = ()
+    fingerprint: str = ""
+    """Changes when any of the files is written again."""
+    simulated: bool = False
+    warnings: tuple[str, ...] = ()
+    awaits: str | None = None
+    """A file that usually comes too, and would be used if it did."""
+
+    def read(self, start: int, radiance: np.ndarray) -> Block:
+        """Reads as many rows as the float32 buffer `radiance` holds."""
+        self.radiance.read(start, radiance)
+        stop, samples = start + len(radiance), radiance.shape[2]
+        glt = None
+        if self.glt:
+            # Negative entries are infill from a neighbour; zero is no pixel.
+            entries = read_rows(self.glt, start, stop)
+            glt = np.where(np.isfinite(entries) & (entries != FILL), abs(entries), 0).astype(np.int64) - 1
+            detector = glt[:, 0]
+        else:
+            detector = np.full(samples, -1) if self.grid else np.arange(samples)
+        obs = self.obs.read(start, stop, glt, np.float32)
+        assert obs.shape[1] == len(Obs)
+        detector = np.broadcast_to(detector, obs[:, 0].shape).astype(np.int16)
+        return Block(radiance, obs, *self._locate(start, stop, glt), detector)
+
+    def _locate(self, start: int, stop: int, glt: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        samples = self.radiance.shape[2]
+        if self.loc:
+            x, y, elevation = self.loc.read(start, stop, glt, np.float64).transpose(1, 0, 2)
+            missing = ~np.isfinite(x + y) | ((x == y) & (y == elevation))
+        else:
+            elevation = np.full((stop - start, samples), np.nan)
+            missing = np.zeros(elevation.shape, bool)
+        if self.grid:
+            x, y = self.grid.longitude_latitude(start, stop, samples)
+        else:
+            if self.loc_crs != WGS84:
+                x, y = transformer(self.loc_crs, WGS84).transform(x, y)
+            missing |= ~((abs(y) <= 90) & (abs(x) <= 360))
+            x, y = np.where(missing, np.nan, np.where(x > 180, x - 360, x)), np.where(missing, np.nan, y)
+        return x, y, np.where(missing, np.nan, elevation).astype(np.float32)
+
+
+def in_nanometres(name: object, wavelength: np.ndarray, fwhm: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The unit is told by size, which cannot mislead as a missing or wrong label can."""
+    wavelength = np.round(wavelength * (1000 if wavelength.max() < 20 else 1), 4)
+    if not (wavelength.min() > 250 and wavelength.max() < 3000):
+        raise AvngError(f"{name}: wavelengths {wavelength.min():g} to {wavelength.max():g} are not solar nm or um")
+    if fwhm is None:
+        spacing = float(np.median(abs(np.diff(wavelength)))) if len(wavelength) > 1 else 0
+        is_aviris_ng = abs(spacing - 5) < 0.1
+        fwhm = np.interp(wavelength, _NG_WAVELENGTH, _NG_FWHM) if is_aviris_ng else np.full(len(wavelength), spacing)
+    fwhm = np.round(fwhm * (1000 if fwhm.max() < 0.1 else 1), 4)
+    if not (fwhm.min() >= 0.5 and fwhm.max() <= 50):
+        raise AvngError(f"{name}: band widths {fwhm.min():g} to {fwhm.max():g} are outside 0.5 to 50 nm")
+    return wavelength, fwhm

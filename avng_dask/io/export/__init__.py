@@ -1,0 +1,55 @@
+"""L2 as files that GIS tools open. Every writer goes tile by tile, so memory does not grow with the line."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from avng_dask.errors import AvngError
+from avng_dask.io.export import writers
+from avng_dask.io.export.layer import Layer
+from avng_dask.io.export.views import native_view, north_up_view
+from avng_dask.io.location import Location
+from avng_dask.io.product import Run
+
+_WRITERS = {".tif": writers.geotiff, ".tiff": writers.geotiff, ".hdr": writers.envi, ".nc": writers.netcdf}
+_WITH_REFLECTANCE_IN_NETCDF = ("quality", "water_vapour", "aod550")
+
+
+def export_run(
+    run: Run,
+    file: Location,
+    variable: str | None,
+    bands: str | Sequence[float] | None,
+    bbox: Sequence[float] | None,
+    north_up: bool,
+    resolution: float | None,
+) -> None:
+    write = _WRITERS.get(Path(file.name).suffix.lower())
+    if write is None:
+        raise AvngError(f"{file}: the suffix must be .tif, .hdr or .nc")
+    if bbox is not None and not (
+        len(bbox) == 4 and -180 <= bbox[0] < bbox[2] <= 360 and -90 <= bbox[1] < bbox[3] <= 90
+    ):
+        raise AvngError(f"the box {tuple(bbox)} must be west, south, east, north in degrees")
+    if resolution is not None and not resolution > 0:
+        raise AvngError("the resolution must be positive")
+    l2, info = run.open(chunks=None, mask_and_scale=False), run.info()
+    layers = [Layer.of(l2, variable or "reflectance", bands, str(run.l2))]
+    if write is writers.netcdf and variable is None:
+        layers += [Layer.of(l2, name, None, str(run.l2)) for name in _WITH_REFLECTANCE_IN_NETCDF]
+    # ENVI can state a rotation, and ENVI and CF can both hold raw geometry; nothing else needs resampling.
+    rotated = info.grid is not None and not info.grid.north_up
+    resample = north_up or resolution or write is writers.geotiff or (write is writers.netcdf and rotated)
+    view = north_up_view(l2, info, bbox, resolution) if resample else native_view(l2, info, bbox)
+    if file.is_local:
+        os.makedirs(file.parent.url, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".avng-", dir=file.parent.url if file.is_local else None) as scratch:
+        for made in write(Path(scratch) / file.name, layers, view, l2):
+            if file.is_local:
+                os.replace(made, (file.parent / made.name).url)
+            else:
+                with made.open("rb") as content:
+                    (file.parent / made.name).write(content)

@@ -1,0 +1,93 @@
+"""One variable of L2 and the chosen bands of it, as stored."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.errors import AvngError
+from avng_dask.io.l2 import BAND_GROUP
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PLACEMENT = ("_CRS", "_FillValue", "coordinates", "grid_mapping", "stored_chunks")
+
+
+def _choose(wavelength: np.ndarray, wanted: str | Sequence[float] | None) -> np.ndarray:
+    if wanted is None:
+        return np.arange(len(wavelength))
+    chosen: list[int] = []
+    for item in wanted.split(",") if isinstance(wanted, str) else map(str, wanted):
+        found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:[-:]\s*(\d+\.?\d*)\s*)?", item)
+        if not found:
+            raise AvngError(f"bands: {item!r} is neither a wavelength in nm nor a range like 2000-2400")
+        if found[2]:
+            index = np.flatnonzero((wavelength >= float(found[1])) & (wavelength <= float(found[2])))
+        else:
+            gap = abs(wavelength - float(found[1]))
+            index = np.flatnonzero(gap == min(gap.min(), 15))[:1]
+        if not index.size:
+            raise AvngError(
+                f"bands: none lies at {item.strip()} nm; they span {wavelength.min():.0f} to {wavelength.max():.0f}"
+            )
+        chosen += index.tolist()
+    return np.array(list(dict.fromkeys(chosen)))
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`index` and `bands` are None for a plane. In `bands`, `live` marks the good ones."""
+
+    name: str
+    values: xr.Variable
+    index: np.ndarray | None = None
+    bands: Bands | None = None
+
+    @classmethod
+    def of(cls, l2: xr.Dataset, name: str, wanted: str | Sequence[float] | None, where: str) -> Layer:
+        mapped = sorted(str(key) for key, values in l2.variables.items() if values.dims[-2:] == ("y", "x"))
+        if name not in mapped:
+            raise AvngError(f"{where}: has no layer '{name}'; it has {', '.join(mapped)}")
+        values = l2.variables[name]
+        if values.ndim == 2:
+            if wanted is not None:
+                raise AvngError(f"{where}: '{name}' has no bands to choose from")
+            return cls(name, values)
+        wavelength = l2[values.dims[0]].values
+        index, every = _choose(wavelength, wanted), Bands(l2.wavelength.values, l2.fwhm.values, l2.good_band.values)
+        places = abs(every.wavelength - wavelength[index, None]).argmin(axis=1)
+        return cls(name, values, index, every.subset(places))
+
+    @property
+    def count(self) -> int:
+        return 1 if self.index is None else len(self.index)
+
+    @property
+    def fill(self) -> Any:
+        """For `quality` this is the no-data flag."""
+        return self.values.attrs.get("_FillValue", np.nan if self.values.dtype.kind == "f" else 1)
+
+    @property
+    def scale(self) -> float:
+        return self.values.attrs.get("scale_factor", 1.0)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {name: value for name, value in self.values.attrs.items() if name not in _PLACEMENT}
+
+    def groups(self) -> Iterator[slice]:
+        """Runs of output bands that are read together."""
+        return (slice(first, min(first + BAND_GROUP, self.count)) for first in range(0, self.count, BAND_GROUP))
+
+    def read(self, group: slice, rows: slice) -> np.ndarray:
+        """(band, row, column)"""
+        if self.index is None:
+            return self.values[rows].values[None]
+        index = self.index[group]
+        return self.values[slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index, rows].values

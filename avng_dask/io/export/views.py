@@ -1,0 +1,200 @@
+"""Output grids, and for each output tile the L2 pixels that fill it. Resampling is by nearest pixel."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from avng_dask.errors import AvngError
+from avng_dask.io.export.layer import Layer
+from avng_dask.io.l1 import LineInfo
+from avng_dask.io.mapgrid import WGS84, MapGrid, transformer, utm_crs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+TILE = 256
+_TILE_STEP = 4 * TILE
+_ROWS_AT_ONCE = 320
+_MAX_PIXELS = 4 * 10**9
+
+Lookup = Callable[[slice, slice], tuple[np.ndarray, np.ndarray]]
+"""For some output rows and columns, the row and column of L2 behind each pixel; row -1 for none."""
+
+
+class Tile(NamedTuple):
+    rows: slice
+    columns: slice
+    group: slice
+    values: np.ndarray
+    """(band, row, column)"""
+
+
+@dataclass(frozen=True)
+class View:
+    """Without a `lookup`, this is a window of L2's own grid that starts at `origin`."""
+
+    shape: tuple[int, int]
+    grid: MapGrid | None
+    origin: tuple[int, int] = (0, 0)
+    lookup: Lookup | None = None
+
+    def windows(self) -> Iterator[tuple[slice, slice]]:
+        steps = (_TILE_STEP, _TILE_STEP) if self.lookup else (TILE, self.shape[1])
+        spans = (
+            [slice(at, min(at + step, size)) for at in range(0, size, step)]
+            for size, step in zip(self.shape, steps, strict=True)
+        )
+        return itertools.product(*spans)  # type: ignore[return-value]
+
+    def tiles(self, layer: Layer) -> Iterator[Tile]:
+        """Leaves out the tiles that hold no pixel of the line."""
+        top, left = self.origin
+        for rows, columns in self.windows():
+            if self.lookup is None:
+                for group in layer.groups():
+                    values = layer.read(group, slice(top + rows.start, top + rows.stop))
+                    yield Tile(rows, columns, group, values[..., left : left + self.shape[1]])
+                continue
+            row, column = self.lookup(rows, columns)
+            parts = []
+            for part in np.unique(row[row >= 0] // _ROWS_AT_ONCE):
+                target = np.flatnonzero((row >= 0) & (row // _ROWS_AT_ONCE == part))
+                wanted = row.ravel()[target]
+                source = (wanted - wanted.min()) * layer.values.shape[-1] + column.ravel()[target]
+                parts.append((slice(wanted.min(), wanted.max() + 1), source, target))
+            for group in layer.groups() if parts else ():
+                values = np.full((group.stop - group.start, row.size), layer.fill, layer.values.dtype)
+                for span, source, target in parts:
+                    for band, plane in zip(values, layer.read(group, span), strict=True):
+                        band[target] = plane.ravel()[source]
+                yield Tile(rows, columns, group, values.reshape(-1, *row.shape))
+
+
+def _located_blocks(
+    l2: xr.Dataset, info: LineInfo, starts: Sequence[int] = ()
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    for start in starts or range(0, info.lines, info.block_rows):
+        rows = slice(start, start + info.block_rows)
+        yield start, l2.variables["longitude"][rows].values, l2.variables["latitude"][rows].values
+
+
+def _misses(info: LineInfo, bbox: Sequence[float] | None) -> AvngError:
+    return AvngError(f"{info.line}: no pixel lies in the box {tuple(bbox or ())} (west, south, east, north)")
+
+
+def native_view(l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None) -> View:
+    """The smallest window that holds every pixel in the box."""
+    if bbox is None:
+        return View((info.lines, info.samples), info.grid)
+    rows, columns = np.zeros(info.lines, bool), np.zeros(info.samples, bool)
+    for start, longitude, latitude in _located_blocks(l2, info):
+        inside = ((longitude - bbox[0]) % 360 <= bbox[2] - bbox[0]) & (latitude >= bbox[1]) & (latitude <= bbox[3])
+        rows[start : start + len(inside)] = inside.any(axis=1)
+        columns |= inside.any(axis=0)
+    if not rows.any():
+        raise _misses(info, bbox)
+    (top, bottom), (left, right) = (np.flatnonzero(hit)[[0, -1]].tolist() for hit in (rows, columns))
+    grid = info.grid
+    if grid:
+        a, b, c, d, e, f = grid.transform
+        grid = MapGrid(grid.crs, (a, b, c + a * left + b * top, d, e, f + d * left + e * top))
+    return View((bottom - top + 1, right - left + 1), grid, (top, left))
+
+
+def north_up_view(l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None, resolution: float | None) -> View:
+    """By default pixels are 1/sqrt(2) of L2's, the coarsest at which a turned grid loses none of them."""
+    if info.grid and info.grid.north_up and resolution is None:
+        return native_view(l2, info, bbox)
+    source = _Mapped(info.grid, info) if info.grid else _Swath(l2, info)
+    size, bounds = resolution or source.pixel_size / math.sqrt(2), source.bounds
+    if bbox is not None:
+        box = transformer(WGS84, source.crs).transform_bounds(bbox[0], bbox[1], bbox[2], bbox[3])
+        bounds = (*np.maximum(bounds[:2], box[:2]), *np.minimum(bounds[2:], box[2:]))
+    west, south, east, north = map(float, bounds)
+    shape = math.ceil((north - south) / size), math.ceil((east - west) / size)
+    if min(shape) < 1:
+        raise _misses(info, bbox)
+    if shape[0] * shape[1] > _MAX_PIXELS:
+        raise AvngError(
+            f"{info.line}: a north-up grid would have {shape[0]} x {shape[1]} pixels; give a box or a resolution"
+        )
+    grid = MapGrid(source.crs, (size, 0.0, west, 0.0, -size, north))
+
+    def lookup(rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        return source.find(*grid.centres(np.r_[rows][:, None], np.r_[columns]))
+
+    return View(shape, grid, lookup=lookup)
+
+
+class _Mapped:
+    """An orthorectified line."""
+
+    def __init__(self, grid: MapGrid, info: LineInfo) -> None:
+        self._grid, self._info, self.crs = grid, info, grid.crs
+        a, b, _, d, e, _ = grid.transform
+        self.pixel_size = min(math.hypot(a, d), math.hypot(b, e))
+        x, y = grid.centres(np.array([[0], [info.lines]]) - 0.5, np.array([0, info.samples]) - 0.5)
+        self.bounds: tuple[float, ...] = x.min(), y.min(), x.max(), y.max()
+
+    def find(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row, column = self._grid.pixels(x, y)
+        inside = (row >= 0) & (row < self._info.lines) & (column >= 0) & (column < self._info.samples)
+        return np.where(inside, row, -1), column
+
+
+class _Swath:
+    """A line in raw geometry, put on the UTM zone of its first pixel."""
+
+    def __init__(self, l2: xr.Dataset, info: LineInfo) -> None:
+        self._l2, self._info, self.crs = l2, info, ""
+        self._boxes: dict[int, tuple[float, ...]] = {}
+        steps: tuple[list[float], list[float]] = [], []
+        for start, longitude, latitude in _located_blocks(l2, info):
+            if not (known := np.isfinite(longitude + latitude)).any():
+                continue
+            self.crs = self.crs or utm_crs(int((longitude[known][0] + 180) // 6) % 60 + 1, latitude[known][0] < 0)
+            x, y = self._projected(longitude, latitude)
+            self._boxes[start] = x[known].min(), y[known].min(), x[known].max(), y[known].max()
+            for axis, found in enumerate(steps):
+                step = np.hypot(np.diff(x, axis=axis), np.diff(y, axis=axis))
+                found += [float(np.median(step[step > 0]))] if (step > 0).any() else []
+        spacing = [float(np.median(found)) for found in steps if found] or [5.0]
+        self.pixel_size = min(spacing)
+        self._reach = 0.65 * math.hypot(spacing[0], spacing[-1])  # a little past a pixel's corner, to bridge jitter
+        boxes, half = np.array(list(self._boxes.values())), max(spacing) / 2
+        self.bounds = (*(boxes[:, :2].min(axis=0) - half), *(boxes[:, 2:].max(axis=0) + half))
+
+    def _projected(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = transformer(WGS84, self.crs).transform(longitude.ravel(), latitude.ravel())
+        return tuple(np.where(np.isfinite(v), v, np.nan).reshape(longitude.shape) for v in (x, y))  # type: ignore[return-value]
+
+    def find(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.spatial import KDTree
+
+        west, south, east, north = (
+            x.min() - self._reach,
+            y.min() - self._reach,
+            x.max() + self._reach,
+            y.max() + self._reach,
+        )
+        starts = [
+            at
+            for at, box in self._boxes.items()
+            if box[0] < east and box[2] > west and box[1] < north and box[3] > south
+        ]
+        points, places = [np.zeros((0, 2))], [np.zeros((0, 2), int)]
+        for start, longitude, latitude in _located_blocks(self._l2, self._info, starts) if starts else ():
+            own_x, own_y = self._projected(longitude, latitude)
+            near = (own_x > west) & (own_x < east) & (own_y > south) & (own_y < north)
+            points.append(np.column_stack([own_x[near], own_y[near]]))
+            places.append(np.argwhere(near) + np.array([start, 0]))
+        tree = KDTree(np.concatenate(points), balanced_tree=False)
+        _, nearest = tree.query(np.stack([x, y], axis=-1), distance_upper_bound=self._reach)
+        found = np.concatenate([*places, [[-1, 0]]])[nearest]  # a miss is one past the last point
+        return found[..., 0], found[..., 1]

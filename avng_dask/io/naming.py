@@ -1,0 +1,77 @@
+"""What a file's name says: its flight line, and its role in a delivery."""
+
+from __future__ import annotations
+
+import re
+from datetime import UTC, datetime
+
+ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar")
+_DATA_SUFFIXES = (".img", ".bin", ".dat", ".bil", ".bip", ".bsq", ".raw")
+_FLIGHT = re.compile(r"(?<![a-z])([a-z][a-z0-9]{2}\d{8}t\d{6})(?:_(\d{3})_l1b)?|(f\d{6}t\d\dp\d\dr\d\d)")
+_LEVEL_2 = {"rfl", "corr", "h2o", "l2", "l2a", "l2b", "refl", "reflectance", "unc", "uncert", "ch4", "cmf", "mask"}
+_ROLES = {"glt": {"glt"}, "igm": {"igm"}, "loc": {"loc"}, "obs": {"obs"}, "radiance": {"rdn", "img", "radiance", "rad"}}
+
+
+def line_id(name: str) -> str | None:
+    """The last flight id in a name. NetCDF scenes after the first keep their number.
+
+    Products are stored under this id, so no other part of a name ever reaches a path.
+    """
+    found = _FLIGHT.findall(name.lower())
+    if not found:
+        return None
+    flight, scene, classic = found[-1]
+    return classic or (flight if scene in ("", "000") else f"{flight}_{scene}")
+
+
+def is_line_id(name: str) -> bool:
+    return line_id(name + "_l1b") == name
+
+
+def start_time(line: str) -> datetime | None:
+    """AVIRIS Classic ids hold only a date; None if the digits are no date."""
+    try:
+        if line[7] == "t":
+            return datetime.strptime(line[1:7], "%y%m%d").replace(hour=18, tzinfo=UTC)
+        return datetime.strptime(line[3:18], "%Y%m%dt%H%M%S").replace(tzinfo=UTC)
+    except ValueError:
+        return None
+
+
+def is_archive(name: str) -> bool:
+    return name.lower().endswith(ARCHIVE_SUFFIXES)
+
+
+def is_header(name: str) -> bool:
+    return name.lower().endswith(".hdr")
+
+
+def is_netcdf(name: str) -> bool:
+    return name.lower().endswith(".nc")
+
+
+def is_hidden(path: str) -> bool:
+    return any(part.startswith(".") or part == "__MACOSX" or part.endswith(".zarr") for part in path.split("/"))
+
+
+def stem(path: str) -> str:
+    """What a header and its data file have in common."""
+    if is_header(path):
+        path = path[:-4]
+    return path[:-4] if path.lower().endswith(_DATA_SUFFIXES) else path
+
+
+def words(path: str) -> list[str]:
+    return re.split(r"[_.\- ]+", stem(path).rsplit("/", 1)[-1].lower())
+
+
+def is_level_2(path: str) -> bool:
+    return bool(_LEVEL_2 & set(words(re.sub(r"\d{8}t\d{6}", "_", path.lower()))))
+
+
+def role(path: str) -> str | None:
+    """'radiance', 'obs', 'loc', 'igm', 'glt', or None for any other file."""
+    suffix = re.search(r"\.([a-z]\w{0,9})$", stem(path).rsplit("/", 1)[-1].lower())
+    if is_hidden(path) or (suffix and suffix[1] != "nc") or is_level_2(path):
+        return None
+    return next((name for name, marks in _ROLES.items() if marks & set(words(path))), None)

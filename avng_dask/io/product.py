@@ -1,0 +1,124 @@
+"""A line's folder under OUT, and the published run inside it."""
+
+from __future__ import annotations
+
+import io
+import json
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from avng_dask.errors import AvngError
+from avng_dask.io import l2, store
+from avng_dask.io.l1 import LineInfo, check_format
+from avng_dask.io.location import Location, PathLike
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RUN_KEY = re.compile(r"[0-9a-f]{16}")
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Location
+
+    @classmethod
+    def find(cls, where: PathLike | Location) -> Run:
+        """From a product folder, its item.json, a run's folder or its l2.zarr."""
+        place = Location.of(where)
+        folder = place.parent if place.name in ("item.json", "l2.zarr") else place
+        if run := Product(folder).current():
+            return run
+        if (folder / "l2.zarr" / "zarr.json").entry():
+            return cls(folder)
+        raise AvngError(f"{place}: not a published product: it has no item.json")
+
+    @property
+    def key(self) -> str:
+        return self.folder.name
+
+    @property
+    def product(self) -> Product:
+        return Product(self.folder.parent)
+
+    @property
+    def l2(self) -> Location:
+        return self.folder / "l2.zarr"
+
+    @property
+    def report(self) -> Location:
+        return self.folder / "report.html"
+
+    @property
+    def report_json(self) -> Location:
+        return self.folder / "report.json"
+
+    @property
+    def thumbnail(self) -> Location:
+        return self.folder / "thumbnail.png"
+
+    @property
+    def overview(self) -> Location:
+        return self.folder / "overview.npz"
+
+    def attrs(self) -> dict[str, Any]:
+        """L2's attributes, with those that hold JSON parsed."""
+        attrs = store.read_attrs(self.l2)
+        if attrs is None:
+            raise AvngError(f"{self.l2}: not a whole Zarr store: zarr.json is missing")
+        check_format(self.l2, attrs, "L2", l2.FORMAT_VERSION)
+        return attrs | {name: json.loads(attrs[name]) for name in ("line_info", "scene", "provenance", "settings")}
+
+    def info(self) -> LineInfo:
+        return LineInfo(**self.attrs()["line_info"])
+
+    def open(self, **options: Any) -> xr.Dataset:
+        self.attrs()
+        return store.open_dataset(self.l2, **options)
+
+
+@dataclass(frozen=True)
+class Product:
+    folder: Location
+
+    @property
+    def l1(self) -> Location:
+        return self.folder / "l1.zarr"
+
+    @property
+    def item(self) -> Location:
+        return self.folder / "item.json"
+
+    @property
+    def field_data(self) -> Location:
+        return self.folder / "field.json"
+
+    @property
+    def calibration(self) -> Location:
+        return self.folder / "calibration"
+
+    def current(self) -> Run | None:
+        item = self.item.read_json()
+        if item is None:
+            return None
+        key = item.get("properties", {}).get("avng:run_key") if isinstance(item, dict) else None
+        if not isinstance(key, str) or not RUN_KEY.fullmatch(key):
+            raise AvngError(f"{self.item}: does not name an avng-dask run")
+        return Run(self.folder / key)
+
+    def runs(self) -> list[Run]:
+        return [Run(folder) for folder in self.folder.folders() if RUN_KEY.fullmatch(folder.name)]
+
+
+def write_arrays(file: Location, arrays: dict[str, np.ndarray]) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    file.write(buffer.getvalue())
+
+
+def read_arrays(file: Location) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(file.read())) as stored:
+        return dict(stored)

@@ -1,0 +1,181 @@
+"""Zarr 3 stores whose chunks are written by workers and whose metadata is written last.
+
+zarr-python makes the metadata and is how users read. Chunks go straight from Blosc to the file system,
+which spares zarr-python's copies and lets a missing chunk be an error and not a fill value.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numcodecs import blosc
+
+from avng_dask.errors import AvngError, DamagedError, PassingError
+from avng_dask.io.location import Location
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+blosc.use_threads = False  # Dask owns the threads
+
+Receipts = dict[str, int]
+"""The size of each object written, by its key in the store."""
+
+_LEVEL = 5
+
+
+@dataclass(frozen=True)
+class ArraySpec:
+    """In a `sparse` array, chunks of nothing but `fill` are not stored."""
+
+    name: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+    fill: Any
+    attrs: dict[str, Any] = field(default_factory=dict)
+    sparse: bool = False
+
+    def key(self, index: Iterable[int]) -> str:
+        return f"{self.name}/c/" + "/".join(map(str, index))
+
+    def chunk_keys(self) -> list[str]:
+        counts = (range(math.ceil(size / chunk)) for size, chunk in zip(self.shape, self.chunks, strict=True))
+        return [self.key(index) for index in itertools.product(*counts)]
+
+    def encode(self, data: np.ndarray, first_row: int = 0) -> Iterator[tuple[str, bytes]]:
+        """Stored objects for `data`, which starts at a chunk's first row and spans every other axis."""
+        origin = [first_row if dim == "y" else 0 for dim in self.dims]
+        starts = (range(0, size, chunk) for size, chunk in zip(data.shape, self.chunks, strict=True))
+        for start in itertools.product(*starts):
+            piece = data[tuple(slice(at, at + chunk) for at, chunk in zip(start, self.chunks, strict=True))]
+            if self.sparse and (np.isnan(piece) if piece.dtype.kind == "f" else piece == self.fill).all():
+                continue
+            if piece.shape != self.chunks:
+                padded = np.full(self.chunks, self.fill, self.dtype)
+                padded[tuple(map(slice, piece.shape))] = piece
+                piece = padded
+            index = ((base + at) // chunk for base, at, chunk in zip(origin, start, self.chunks, strict=True))
+            piece = np.ascontiguousarray(piece, self.dtype)
+            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, blosc.SHUFFLE, 0, piece.itemsize)
+
+    def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:
+        """Fills `out` from an array that is chunked along its first axis alone."""
+        for row in range(0, len(out), self.chunks[0]):
+            file = store / self.key([(first_row + row) // self.chunks[0]] + [0] * (len(self.chunks) - 1))
+            target = out[row : row + self.chunks[0]]
+            whole = target if target.shape == self.chunks else np.empty(self.chunks, self.dtype)
+            try:
+                data = file.read()
+                # Blosc trusts the sizes in its own header, so a short object must not reach it.
+                if len(data) < 16 or np.frombuffer(data, "<u4", 4)[1::2].tolist() != [whole.nbytes, len(data)]:
+                    raise ValueError
+                blosc.decompress(data, whole)
+            except FileNotFoundError:
+                raise DamagedError(f"{file}: this chunk is missing") from None
+            except (RuntimeError, ValueError):
+                raise DamagedError(f"{file}: this chunk is damaged") from None
+            if whole is not target:
+                target[:] = whole[: len(target)]
+        return out
+
+
+def small_array(name: str, dims: tuple[str, ...], values: np.ndarray, **attrs: Any) -> tuple[ArraySpec, np.ndarray]:
+    """An array of one chunk, for `seal`."""
+    fill = np.nan if values.dtype.kind == "f" else 0
+    return ArraySpec(name, dims, values.shape, values.shape, values.dtype.name, fill, attrs), values
+
+
+def seal(
+    store: Location,
+    arrays: Iterable[ArraySpec],
+    receipts: Receipts,
+    small: Iterable[tuple[ArraySpec, np.ndarray]],
+    attrs: dict[str, Any],
+) -> None:
+    """Checks that every chunk arrived, then writes the metadata. The root's zarr.json marks a whole store."""
+    import zarr
+    from zarr.codecs import BloscCodec
+
+    present = store.files()
+    objects: dict[str, Any] = {}
+    group = zarr.create_group(zarr.storage.MemoryStore(objects), attributes=attrs)
+    for spec, values in [*((spec, None) for spec in arrays), *small]:
+        array_attrs = spec.attrs
+        if spec.sparse:
+            array_attrs = array_attrs | {"stored_chunks": _pack_bits([key in receipts for key in spec.chunk_keys()])}
+        elif values is None and (unwritten := set(spec.chunk_keys()) - receipts.keys()):
+            raise PassingError(f"{store / min(unwritten)}: this chunk was never written")
+        array = group.create_array(
+            spec.name,
+            shape=spec.shape,
+            chunks=spec.chunks,
+            dtype=spec.dtype,
+            fill_value=spec.fill,
+            compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"),
+            dimension_names=spec.dims,
+            attributes=array_attrs,
+            config={"write_empty_chunks": True},
+        )
+        if values is not None:
+            array[...] = values
+    with warnings.catch_warnings(action="ignore"):  # consolidation is a zarr-python extension
+        zarr.consolidate_metadata(group.store)
+    for key, size in receipts.items():
+        if key not in present or present[key].size != size:
+            raise PassingError(f"{store / key}: this chunk was lost after it was written")
+    metadata = {key: buffer.to_bytes() for key, buffer in objects.items()}
+    for leftover in present.keys() - receipts.keys() - metadata.keys():
+        (store / leftover).remove()
+    root = metadata.pop("zarr.json")
+    store.write_many(metadata.items())
+    (store / "zarr.json").write(root)
+
+
+def _pack_bits(flags: list[bool]) -> str:
+    return np.packbits(flags).tobytes().hex()
+
+
+def read_attrs(store: Location) -> dict[str, Any] | None:
+    """The root attributes of a sealed store, or None."""
+    root = (store / "zarr.json").read_json()
+    return root.get("attributes", {}) if isinstance(root, dict) else None
+
+
+def expected_chunks(store: Location) -> set[str]:
+    root = (store / "zarr.json").read_json()
+    if not isinstance(root, dict):
+        raise AvngError(f"{store}: not a whole Zarr store: zarr.json is missing")
+    keys = set()
+    for name, meta in root["consolidated_metadata"]["metadata"].items():
+        if meta["shape"]:
+            chunks = meta["chunk_grid"]["configuration"]["chunk_shape"]
+            every = ArraySpec(name, (), meta["shape"], chunks, "", None).chunk_keys()
+            bits = meta["attributes"].get("stored_chunks")
+            stored = np.unpackbits(np.frombuffer(bytes.fromhex(bits), np.uint8)) if bits else itertools.repeat(1)
+            keys |= set(itertools.compress(every, stored))
+    return keys
+
+
+def is_whole(store: Location) -> bool:
+    present = store.files()
+    return "zarr.json" in present and expected_chunks(store) <= present.keys()
+
+
+def open_dataset(store: Location, **options: Any) -> xr.Dataset:
+    """Like `xarray.open_zarr`, except that reading a lost chunk raises."""
+    import xarray as xr
+    from zarr.storage import FsspecStore, LocalStore
+
+    from avng_dask.io.strict_store import StrictStore
+
+    expected = expected_chunks(store)
+    inner = LocalStore(store.url, read_only=True) if store.is_local else FsspecStore.from_url(store.url, read_only=True)
+    return xr.open_zarr(StrictStore(inner, str(store), expected), **options)

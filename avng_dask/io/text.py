@@ -1,0 +1,36 @@
+"""The one place where bytes become text, however an editor or spreadsheet saved them."""
+
+from __future__ import annotations
+
+import codecs
+
+from avng_dask.errors import AvngError
+from avng_dask.io.location import Location
+
+_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_LOOKALIKES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+
+
+def decode(data: bytes) -> str:
+    """Text with plain newlines. Bytes that are not Unicode are read as Windows-1252."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and (zeros := data[:200].count(0)) > len(data[:200]) / 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > zeros / 2 else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = data.decode(encoding or "cp1252", errors="replace")
+    return text.translate(_LOOKALIKES).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_limited(file: Location, limit: int) -> bytes:
+    entry = file.entry()
+    if entry is None:
+        raise AvngError(f"{file}: no such file")
+    if entry.size > limit:
+        raise AvngError(f"{file}: {entry.size:,} bytes is over the limit of {limit:,} for this kind of file")
+    return file.read()
+
+
+def read_text(file: Location, limit: int) -> str:
+    return decode(read_limited(file, limit))

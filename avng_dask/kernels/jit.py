@@ -1,0 +1,87 @@
+"""Compiler options, and the exp and log that LLVM can vectorise (it cannot vectorise calls to libm)."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from filelock import FileLock
+from numba.core.compiler_lock import global_compiler_lock
+
+F: Any = np.float32  # a bare Python float would make numba compute in float64
+
+# Fused multiply-adds only. Reassociation would make a result depend on its place in a vector, and so on chunking.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+formula: Callable[[Any], Any] = numba.njit(inline="always", **_OPTIONS)
+"""For scalar functions, which must melt into the loop that calls them."""
+
+
+@cache
+def cache_folder() -> Path:
+    """Named by all kernel sources, because numba itself misses a change in a function that a kernel calls."""
+    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    name = "kernels-" + hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+    home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(home) / "avng-dask" / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="avng-dask-"))
+    return folder
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles on first use, into a cache that one process at a time may fill: several at once have crashed."""
+    config: Any = numba.config
+    if config.DISABLE_JIT:
+        return function
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+    try:
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = usual
+    compile_unlocked = dispatcher.compile
+
+    def compile_locked(signature: Any) -> Any:
+        with global_compiler_lock, FileLock(cache_folder() / "lock", is_singleton=True):
+            return compile_unlocked(signature)
+
+    dispatcher.compile = compile_locked
+    return dispatcher
+
+
+@formula
+def clamp(value: float, low: float, high: float) -> float:
+    """NaN becomes `low`."""
+    value = value if value > F(low) else F(low)
+    return value if value < F(high) else F(high)
+
+
+@formula
+def exp(value: float) -> float:
+    """Relative error under 1e-5 for arguments within +-80; others are clamped."""
+    twos = clamp(value, -80, 80) * F(1.4426950409)
+    whole = np.floor(twos + F(0.5))
+    x = (twos - whole) * F(0.6931471806)
+    series = F(1) + x * (F(1) + x * (F(0.49999) + x * (F(0.166667) + x * (F(0.041917) + x * F(0.008369)))))
+    return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
+
+
+@formula
+def log(value: float) -> float:
+    """For positive finite arguments, to float32 precision."""
+    bits = F(value).view(np.int32)
+    twos = np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23)  # leaves a mantissa in 0.71..1.41
+    mantissa = np.int32(bits - (twos << np.int32(23))).view(np.float32)
+    s = (mantissa - F(1)) / (mantissa + F(1))
+    q = s * s
+    return F(np.int32(twos)) * F(0.6931471806) + s * (F(2) + q * (F(2 / 3) + q * (F(2 / 5) + q * F(2 / 7))))

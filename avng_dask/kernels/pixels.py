@@ -1,0 +1,67 @@
+"""Selecting and summing pixels."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from avng_dask.kernels.jit import kernel
+
+TILE = 512
+
+
+@kernel
+def gather(cube: np.ndarray, bands: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Packs chosen bands of scattered pixels into rows of TILE, padded with the last pixel."""
+    width = min(TILE, len(rows))
+    out = np.empty(((len(rows) + width - 1) // width, len(bands), width), np.float32)
+    for tile in range(len(out)):
+        for band in range(len(bands)):
+            for x in range(width):
+                pixel = min(tile * width + x, len(rows) - 1)
+                out[tile, band, x] = cube[rows[pixel], bands[band], columns[pixel]]
+    return out
+
+
+@kernel
+def trimmed_box_means(fields: np.ndarray, chosen: np.ndarray, rank_field: int, box: int) -> np.ndarray:
+    """(box row, field, box column): means over each box's chosen pixels from the 20th to the 50th percentile.
+
+    The trim is MODIS's, against stray shadow below and cloud edges and soil above. A last field counts the chosen.
+    """
+    rows, count, width = fields.shape
+    out = np.zeros(((rows + box - 1) // box, count + 1, (width + box - 1) // box), np.float32)
+    ys, xs, ranks = np.empty(box * box, np.int64), np.empty(box * box, np.int64), np.empty(box * box, np.float32)
+    for box_y in range(out.shape[0]):
+        for box_x in range(out.shape[2]):
+            found = 0
+            for y in range(box_y * box, min((box_y + 1) * box, rows)):
+                for x in range(box_x * box, min((box_x + 1) * box, width)):
+                    if chosen[y, x]:
+                        ys[found], xs[found], ranks[found] = y, x, fields[y, rank_field, x]
+                        found += 1
+            out[box_y, count, box_x] = found
+            if found:
+                order = np.argsort(ranks[:found])[found // 5 : found // 2 + 1]
+                for field in range(count):
+                    total = 0.0
+                    for pixel in order:
+                        total += fields[ys[pixel], field, xs[pixel]]
+                    out[box_y, field, box_x] = total / len(order)
+    return out
+
+
+@kernel
+def filter_by_column(
+    radiance: np.ndarray, bands: np.ndarray, group: np.ndarray, filters: np.ndarray, brightness: np.ndarray
+) -> np.ndarray:
+    """(2, row, column): each spectrum's dot products with its detector column's filter and with `brightness`."""
+    rows, width = group.shape
+    out = np.zeros((2, rows, width), np.float32)
+    for y in range(rows):
+        for band in range(len(bands)):
+            values, weights = radiance[y, bands[band]], filters[band]
+            for x in range(width):
+                out[0, y, x] += values[x] * weights[np.uint32(group[y, x])]
+            for x in range(width):
+                out[1, y, x] += values[x] * brightness[band]
+    return out

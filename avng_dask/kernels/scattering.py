@@ -1,0 +1,146 @@
+"""Interpolates the 6S table for a row of pixels.
+
+Single scattering and optical depths are computed outright. What 6S adds to them is smooth, and is
+interpolated by the polynomial that passes through the table's nodes.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.kernels import sightline as at
+from avng_dask.kernels.jit import F, exp, formula, kernel, log
+
+# The polynomials, and the three results; the latter are logarithms, in which 6S interpolates wavelength.
+PATH, DOWN, UP, ALBEDO = range(4)
+LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO = range(3)
+
+# Where each axis's functions start among the basis rows.
+SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS, BASIS_ROWS = 0, 5, 10, 15, 20, 27
+TERM_GROUP = 4
+
+_AOD_SCALE = F(1.0)
+_AOD_SPAN = F(2 / np.log(1 + 2 / _AOD_SCALE))
+_UNSCATTERED_AEROSOL = F(0.6)  # the rest goes so nearly forward that it stays in the beam
+_DEPTH_FLOOR = F(0.02)  # keeps 6S's rounding from growing where the air is nearly clear
+
+
+class Table(NamedTuple):
+    """The last axis of the first four is the node wavelength. Terms come in groups that share a `quantity`."""
+
+    rayleigh_depth: np.ndarray
+    aerosol_extinction: np.ndarray
+    aerosol_albedo: np.ndarray
+    coefficients: np.ndarray
+    phase: np.ndarray
+    """(node wavelength, scattering angle in whole degrees)"""
+    factors: np.ndarray
+    """(term, 5) basis rows whose product is the term"""
+    quantity: np.ndarray
+
+
+@formula
+def rayleigh_phase(cosine: float) -> float:
+    """Mishra et al. (2019) eq. 13, with air's depolarisation factor of 0.0279."""
+    return F(0.7603) + F(0.7191) * cosine * cosine
+
+
+@formula
+def phase_at(phase: np.ndarray, angle: float) -> float:
+    whole = np.uint32(angle)
+    return phase[whole] + (phase[whole + np.uint32(1)] - phase[whole]) * (angle - F(whole))
+
+
+@formula
+def _legendre(value: np.ndarray, basis: np.ndarray, first: int) -> None:
+    for x in range(len(value)):
+        v = value[x]
+        basis[first, x] = F(1)
+        basis[first + 1, x] = v
+        basis[first + 2, x] = F(1.5) * v * v - F(0.5)
+    for x in range(len(value)):
+        v = value[x]
+        basis[first + 3, x] = v * (F(2.5) * v * v - F(1.5))
+        basis[first + 4, x] = F(0.375) + v * v * (F(4.375) * v * v - F(3.75))
+
+
+@kernel
+def basis_row(sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
+    """Legendre polynomials along four axes, and Zernike polynomials over the disc of view directions."""
+    width = len(aod)
+    basis, place = np.empty((BASIS_ROWS, width), np.float32), np.empty(width, np.float32)
+    for x in range(width):
+        place[x] = log(F(1) + aod[x] / _AOD_SCALE) * _AOD_SPAN - F(1)
+    _legendre(place, basis, AOD_BASIS)
+    for field, first in ((at.SUN, SUN_BASIS), (at.GROUND, GROUND_BASIS), (at.HEIGHT, HEIGHT_BASIS)):
+        _legendre(sight[field], basis, first)
+    for x in range(width):
+        square = sight[at.VIEW_SQUARE, x]
+        basis[VIEW_BASIS, x] = F(1)
+        basis[VIEW_BASIS + 1, x] = F(2) * square - F(1)
+        basis[VIEW_BASIS + 2, x] = F(6) * square * (square - F(1)) + F(1)
+    for x in range(width):
+        along, square = sight[at.VIEW_ALONG, x], sight[at.VIEW_SQUARE, x]
+        basis[VIEW_BASIS + 3, x] = along
+        basis[VIEW_BASIS + 4, x] = along * (F(3) * square - F(2))
+        basis[VIEW_BASIS + 5, x] = F(2) * along * along - square
+        basis[VIEW_BASIS + 6, x] = along * (F(4) * along * along - F(3) * square)
+    return basis
+
+
+@kernel
+def _polynomials(table: Table, basis: np.ndarray) -> np.ndarray:
+    nodes, width = len(table.rayleigh_depth), basis.shape[1]
+    sums, terms = np.zeros((4, nodes, width), np.float32), np.empty((TERM_GROUP, width), np.float32)
+    for first in range(0, len(table.factors), TERM_GROUP):
+        for member in range(TERM_GROUP):
+            rows = table.factors[first + member]
+            i, j, k, m, n = rows[0], rows[1], rows[2], rows[3], rows[4]
+            for x in range(width):
+                terms[member, x] = basis[i, x] * basis[j, x] * basis[k, x] * basis[m, x] * basis[n, x]
+        quantity, weights = table.quantity[first], table.coefficients
+        for node in range(nodes):
+            a, b = weights[first, node], weights[first + 1, node]
+            c, d = weights[first + 2, node], weights[first + 3, node]
+            for x in range(width):
+                sums[quantity, node, x] += a * terms[0, x] + b * terms[1, x] + c * terms[2, x] + d * terms[3, x]
+    return sums
+
+
+@kernel
+def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
+    """(result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo."""
+    nodes, width = len(table.rayleigh_depth), len(aod)
+    smooth = _polynomials(table, basis_row(sight, aod))
+    result, phase = np.empty((3, nodes, width), np.float32), np.empty(width, np.float32)
+    sun_airmass, view_airmass = F(1) / sight[at.SUN_COSINE], F(1) / sight[at.VIEW_COSINE]
+    for node in range(nodes):
+        rayleigh, extinction = table.rayleigh_depth[node], table.aerosol_extinction[node]
+        albedo, phase_function = table.aerosol_albedo[node], table.phase[node]
+        for x in range(width):
+            phase[x] = phase_at(phase_function, sight[at.SCATTERING_ANGLE, x])
+        for x in range(width):
+            air, aerosol = rayleigh * sight[at.PRESSURE, x], extinction * aod[x]
+            air_below, aerosol_below = air * sight[at.AIR_BELOW, x], aerosol * sight[at.AEROSOL_BELOW, x]
+            down, up = sun_airmass[x], view_airmass[x]
+            below = air_below + _UNSCATTERED_AEROSOL * aerosol_below
+            above = air + _UNSCATTERED_AEROSOL * aerosol - below
+            slant = below * (down + up) + F(0.01)
+            geometry = F(0.25) * down * up
+            single = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x]) + albedo * aerosol_below * phase[x]
+            single *= exp(-above * down) * (F(1) - exp(-slant)) / slant
+            scale = (air_below + aerosol_below + _DEPTH_FLOOR) / (F(1) + F(0.5) * (above + below) * down)
+            path = geometry * (single + scale * smooth[PATH, node, x])
+            result[LOG_PATH, node, x] = log(path if path > F(1e-6) else F(1e-6))
+        for x in range(width):
+            air, aerosol = rayleigh * sight[at.PRESSURE, x], F(0.5) * extinction * aod[x]
+            column = air + aerosol + _DEPTH_FLOOR
+            below = air * sight[at.AIR_BELOW, x] + aerosol * sight[at.AEROSOL_BELOW, x] + _DEPTH_FLOOR
+            result[LOG_TRANSMITTANCE, node, x] = -(
+                column * sun_airmass[x] * smooth[DOWN, node, x] + below * view_airmass[x] * smooth[UP, node, x]
+            )
+            spherical = column / (F(1) + column) * smooth[ALBEDO, node, x]
+            result[LOG_ALBEDO, node, x] = log(spherical if spherical > F(1e-6) else F(1e-6))
+    return result

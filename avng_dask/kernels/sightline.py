@@ -1,0 +1,27 @@
+"""Layout of the `sight` array (row, field, column): what kernels need to know of each pixel's geometry."""
+
+SUN_COSINE = 0
+VIEW_COSINE = 1
+SCATTERING_COSINE = 2
+SCATTERING_ANGLE = 3  # degrees; 180 looks straight down the sun's beam
+TO_REFLECTANCE = 4  # pi d^2 / cos(sun zenith), with d in AU
+
+# Places in the scattering table, each within -1..1.
+SUN = 5
+VIEW_ALONG = 6  # view zenith x cos(relative azimuth)
+VIEW_SQUARE = 7  # view zenith squared
+GROUND = 8
+HEIGHT = 9
+
+PRESSURE = 10  # at the ground, over sea level's
+AIR_BELOW = 11  # share of the air column under the sensor
+AEROSOL_BELOW = 12
+
+# Gas along the ray that meets the ground, and along the one that haze turns back. Water is per g cm-2 of column.
+WATER = 13
+DRY_ROOT = 14
+OZONE = 15
+HAZE_WATER = 16
+HAZE_DRY_ROOT = 17
+
+FIELDS = 18

@@ -1,0 +1,84 @@
+"""Finds the water column at which a band-ratio index of the corrected spectrum shows no vapour feature."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.kernels import sightline as at
+from avng_dask.kernels.inversion import (
+    WATER_PATH_SCALE,
+    WATER_SPAN,
+    Channels,
+    as_scalars,
+    invert_band,
+    scattering_terms,
+    water_depth,
+    water_places,
+)
+from avng_dask.kernels.jit import F, clamp, exp, formula, kernel, log
+from avng_dask.kernels.scattering import Table
+
+_PASSES = 3
+
+
+class Index(NamedTuple):
+    """The index is the sum over groups of channels of weight x log(sum of share x reflectance)."""
+
+    share: np.ndarray
+    weight: np.ndarray
+    """Zero except at the last channel of a group."""
+    growth: np.ndarray
+    """The index's own curve of growth, as a water polynomial."""
+
+
+@formula
+def _slope(c: tuple[float, ...], z: float) -> float:
+    return c[0] + z * (
+        F(2) * c[1] + z * (F(3) * c[2] + z * (F(4) * c[3] + z * (F(5) * c[4] + z * (F(6) * c[5] + z * F(7) * c[6]))))
+    )
+
+
+@formula
+def _newton(growth: tuple[float, ...], target: float, z: float) -> float:
+    return clamp(z - (water_depth(growth, z) - target) / clamp(_slope(growth, z), 1e-3, 1e9), 0, 1)
+
+
+@kernel
+def retrieve(
+    table: Table,
+    channels: Channels,
+    index: Index,
+    radiance: np.ndarray,
+    sight: np.ndarray,
+    aod: np.ndarray,
+    first_guess: np.ndarray,
+    scatter: bool,
+) -> np.ndarray:
+    """Water vapour in g cm-2; NaN where a band is missing."""
+    width, growth = radiance.shape[2], as_scalars(index.growth)
+    column = first_guess.copy()
+    surface, group, total = np.empty(width, np.float32), np.zeros(width, np.float32), np.empty(width, np.float32)
+    for y in range(len(radiance)):
+        terms = scattering_terms(table, sight[y], aod[y], scatter)
+        for _ in range(_PASSES):
+            places = water_places(sight[y], column[y])
+            total[:] = 0
+            for band in range(len(channels.source)):
+                invert_band(channels, band, terms, sight[y], places, radiance[y], surface)
+                share, weight = index.share[band], index.weight[band]
+                for x in range(width):
+                    group[x] += share * surface[x]
+                if weight != 0:
+                    for x in range(width):
+                        # The second product is there to pass NaN on.
+                        total[x] += weight * log(clamp(group[x], 1e-3, 1e3)) + F(0) * group[x]
+                        group[x] = 0
+            for x in range(width):
+                z = places[0, x]
+                target = water_depth(growth, z) - total[x]
+                z = _newton(growth, target, _newton(growth, target, _newton(growth, target, z)))
+                path = F(WATER_PATH_SCALE) * (exp(z * F(WATER_SPAN)) - F(1))
+                column[y, x] = path / sight[y, at.WATER, x] + F(0) * total[x]
+    return column

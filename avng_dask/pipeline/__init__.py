@@ -1,0 +1,1 @@
+"""Dask graphs over the kernels, and the order of a line's stages."""

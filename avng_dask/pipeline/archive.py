@@ -1,0 +1,139 @@
+"""An archive of lines under OUT: what state each is in, and bringing them up to date."""
+
+from __future__ import annotations
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+from distributed import Client
+
+from avng_dask.errors import AvngError, one_line
+from avng_dask.io import naming
+from avng_dask.io.l1 import L1
+from avng_dask.io.location import Location
+from avng_dask.io.product import Product
+from avng_dask.pipeline.cluster import connect
+from avng_dask.pipeline.line import LineJob, with_retries
+from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
+from avng_dask.pipeline.setup import run_key
+from avng_dask.settings import Settings, explicit
+
+log = logging.getLogger(__name__)
+
+
+def _lines(out: Location) -> list[str]:
+    if not out.is_folder():
+        raise AvngError(f"{out}: no such folder")
+    return sorted(filter(naming.is_line_id, {folder.name for folder in out.folders()} | Ledger(out).lines()))
+
+
+def _wanted(product: Product, settings: Settings, reset: bool) -> tuple[L1, Settings, bool]:
+    """A line keeps the settings it was made with, such as a measured AOD, unless they are set anew or `reset`."""
+    l1, run = L1.open(product.l1), product.current()
+    if l1 is None:
+        raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
+    whole = run is not None and (run.l2 / "zarr.json").entry() is not None
+    if run and whole and not reset:
+        settings = Settings.load(**(run.attrs()["settings"] | explicit(settings)))
+    return l1, settings, run is not None and whole and run.key == run_key(l1, settings)
+
+
+def line_status(out: Location, line: str, settings: Settings) -> dict[str, Any]:
+    product, ledger = Product(out / line), Ledger(out)
+    delivery, reprocess = (ledger.read(line, job) for job in (DELIVERY, REPROCESS))
+    key = None
+    try:
+        key = run.key if (run := product.current()) else None
+        state, reason = (
+            ("done", "") if _wanted(product, settings, False)[2] else ("stale", "" if key else "not yet corrected")
+        )
+    except AvngError as error:
+        state, reason = "failed", one_line(error)
+    if any(record and record.alive for record in (delivery, reprocess)):
+        state, reason = "running", ""
+    elif delivery and (
+        delivery.state == "waiting" or delivery.permanent or (delivery.state == "failed" and state != "done")
+    ):
+        state, reason = delivery.state, delivery.reason
+    elif reprocess and reprocess.state == "failed":
+        state, reason = "failed", reprocess.reason
+    elif delivery and delivery.state == "running" and state != "done":
+        state, reason = "failed", "interrupted"
+    return {"flight_id": line, "state": state, "run_key": key, "reason": reason}
+
+
+def status(out: Location, settings: Settings) -> list[dict[str, Any]]:
+    with ThreadPoolExecutor(8) as pool:
+        return list(pool.map(lambda line: line_status(out, line, settings), _lines(out)))
+
+
+class Filter(NamedTuple):
+    patterns: tuple[str, ...] = ()
+    since: date | None = None
+    until: date | None = None
+
+    def admits(self, line: str) -> bool:
+        start = naming.start_time(line)
+        in_time = start is None or (self.since or date.min) <= start.date() <= (self.until or date.max)
+        return in_time and (not self.patterns or any(fnmatchcase(line, pattern) for pattern in self.patterns))
+
+
+def reprocess(
+    out: Location,
+    settings: Settings,
+    chosen: Filter,
+    concurrency: int,
+    *,
+    dry_run: bool = False,
+    prune: bool = False,
+    reset: bool = False,
+) -> dict[str, Any]:
+    from avng_dask.pipeline.publish import update_listings
+
+    ledger = Ledger(out)
+    summary: dict[str, Any] = {"published": [], "current": [], "stale": [], "running": [], "failed": {}, "pruned": []}
+
+    def survey(line: str) -> tuple[L1, Settings] | None:
+        product = Product(out / line)
+        if any((record := ledger.read(line, job)) and record.alive for job in (DELIVERY, REPROCESS)):
+            summary["running"].append(line)
+        elif product.folder.is_folder():
+            try:
+                l1, own, current = _wanted(product, settings, reset)
+            except AvngError as error:
+                summary["failed"][line] = one_line(error)
+                return None
+            summary["current" if current else "stale"].append(line)
+            return None if current else (l1, own)
+        return None
+
+    def redo(l1: L1, own: Settings, client: Client) -> None:
+        line = l1.where.parent.name
+        try:
+            with ledger.tracking(line, job=REPROCESS):
+                job = LineJob(l1, out, own.model_copy(update={"progress": False}))
+                with_retries(lambda: job.publish(job.correct(client, job.ingest(client)), list_out=False))
+        except Exception as error:  # one line's failure must not stop the rest
+            summary["failed"][line] = one_line(error)
+        else:
+            summary["published"].append(line)
+            log.info("%s: published", line)
+        summary["stale"].remove(line)
+
+    with ThreadPoolExecutor(8) as pool:
+        stale = [found for found in pool.map(survey, filter(chosen.admits, _lines(out))) if found]
+    if stale and not dry_run:
+        with connect(settings) as client, ThreadPoolExecutor(concurrency) as pool:
+            list(pool.map(lambda found: redo(found[0], found[1], client), stale))
+        update_listings(out)
+    for line in [*summary["published"], *summary["current"]] if prune else ():
+        product = Product(out / line)
+        for run in set(product.runs()) - {product.current()}:
+            summary["pruned"].append(f"{line}/{run.key}")
+            if not dry_run:
+                (run.l2 / "zarr.json").remove()
+                run.folder.remove_tree()
+    return {name: dict(sorted(found.items())) if name == "failed" else sorted(found) for name, found in summary.items()}

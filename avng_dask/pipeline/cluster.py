@@ -1,0 +1,140 @@
+"""The Dask client, and running one stage's tasks on it."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import dask
+import numpy as np
+from dask.system import CPU_COUNT
+from distributed import Client, Future, LocalCluster, as_completed, performance_report
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+from threadpoolctl import threadpool_limits
+
+from avng_dask.errors import AvngError, PassingError
+from avng_dask.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_LOCAL_CONFIG = {
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,  # its sampling thread costs the workers the GIL
+}
+_scratch = threading.local()
+
+
+def local_cluster(settings: Settings, *, processes: bool = False) -> LocalCluster:
+    """Threads in this process by default: kernels, codecs and file I/O all release the GIL."""
+    count = settings.workers or CPU_COUNT
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+        return LocalCluster(
+            n_workers=count if processes else 1,
+            threads_per_worker=1 if processes else count,
+            processes=processes,
+            host="127.0.0.1",
+            protocol="tcp",
+            dashboard_address=settings.dashboard_address or "127.0.0.1:0",
+            scheduler_kwargs={"dashboard": bool(settings.dashboard_address)},
+            worker_dashboard_address="127.0.0.1:0",
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+
+
+@contextmanager
+def connect(settings: Settings) -> Iterator[Client]:
+    with ExitStack() as stack:
+        # BLAS threads would compete with Dask's, and could change the order of a sum.
+        stack.enter_context(threadpool_limits(1))
+        if settings.scheduler:
+            try:
+                client = stack.enter_context(Client(settings.scheduler, timeout=10))
+            except (OSError, ValueError):
+                raise PassingError(f"{settings.scheduler}: no Dask scheduler answers there") from None
+            if not client.nthreads():
+                log.info("Waiting for a worker to join %s", settings.scheduler)
+        else:
+            stack.enter_context(dask.config.set({} if settings.performance_report else _LOCAL_CONFIG))
+            client = stack.enter_context(Client(stack.enter_context(local_cluster(settings))))
+        if settings.scheduler or settings.dashboard_address:
+            log.info("Dask dashboard: %s", client.dashboard_link)
+        if settings.performance_report:
+            if "://" in settings.performance_report:
+                raise AvngError(f"{settings.performance_report}: the performance report needs a local path")
+            stack.enter_context(performance_report(filename=settings.performance_report))
+        yield client
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """This thread's reusable buffer. Faulting in fresh pages for each block would cost as much as filling them."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    buffer = getattr(_scratch, name, None)
+    if buffer is None or len(buffer) < size:
+        buffer = np.empty(size, np.uint8)
+        setattr(_scratch, name, buffer)
+    return buffer[:size].view(dtype).reshape(shape)
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    # No-data pixels run through every formula, and are masked afterwards.
+    with np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def _unbox(box: Any) -> Any:
+    return box.value
+
+
+class _Box:
+    """Hides a value from Dask, which would otherwise walk through its fields."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class Tasks:
+    """Submits tasks whose names on the dashboard are those of the stages."""
+
+    def __init__(self, client: Client, label: str, progress: bool) -> None:
+        self._client, self._label, self._progress = client, label, progress
+
+    def submit(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Future:
+        return self._client.submit(_quietly, function, *arguments, key=f"{stage}-{uuid.uuid4().hex}")
+
+    def share(self, value: Any) -> Future:
+        """Sends a value to each worker once. Unlike scattered data, it outlives the loss of a worker."""
+        return self.submit("tables", _unbox, _Box(value))
+
+    def map(self, stage: str, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Future]:
+        """Calls `function(item, *shared)` for each item."""
+        items, token = list(items), uuid.uuid4().hex
+        repeated = ([value] * len(items) for value in shared)
+        keys = [(f"{stage}-{token}", number) for number in range(len(items))]
+        return self._client.map(_quietly, [function] * len(items), items, *repeated, key=keys)
+
+    def completed(self, stage: str, futures: list[Future]) -> Iterator[tuple[Future, Any]]:
+        """Results as they come. The first failure cancels the rest."""
+        columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        try:
+            with Progress(
+                *columns, console=Console(stderr=True), disable=not self._progress, refresh_per_second=3
+            ) as bar:
+                task = bar.add_task(f"{self._label} {stage:<7}", total=len(futures))
+                for future in as_completed(futures, loop=self._client.loop):
+                    yield future, future.result()
+                    bar.advance(task)
+        except Exception:
+            self._client.cancel(futures)
+            raise
+
+    def gather(self, stage: str, futures: list[Future]) -> list[Any]:
+        results = {future.key: result for future, result in self.completed(stage, futures)}
+        return [results[future.key] for future in futures]

@@ -1,0 +1,65 @@
+"""What `avng info` says of a delivery, an L1 store or a product."""
+
+from __future__ import annotations
+
+import tempfile
+from typing import Any
+
+from avng_dask.errors import AvngError
+from avng_dask.io import archive
+from avng_dask.io.discovery import only_line
+from avng_dask.io.l1 import L1, LineInfo
+from avng_dask.io.location import Location
+from avng_dask.io.product import Run
+from avng_dask.pipeline.inspection import describe
+from avng_dask.pipeline.line import find_source
+from avng_dask.settings import Settings
+
+
+def _facts(kind: str, info: LineInfo, files: list[str]) -> dict[str, Any]:
+    return {
+        "kind": kind,
+        "flight_id": info.line,
+        "start": info.start.isoformat(),
+        "lines": info.lines,
+        "samples": info.samples,
+        "bands": len(info.wavelength),
+        "wavelength_range_nm": [min(info.wavelength), max(info.wavelength)],
+        "empty_bands": len(info.dead_bands),
+        "radiance_units": info.radiance_units,
+        "crs": info.crs,
+        "transform": info.transform,
+        "simulated": info.simulated,
+        "files": files,
+        "warnings": info.warnings,
+    }
+
+
+def describe_source(source: Location, settings: Settings) -> dict[str, Any]:
+    if source.name in ("item.json", "l2.zarr") or any(
+        (source / name).entry() for name in ("item.json", "l2.zarr/zarr.json")
+    ):
+        run = Run.find(source)
+        attrs, report = run.attrs(), run.report_json.read_json() or {}
+        return _facts("product", run.info(), attrs["source_files"]) | {
+            "run_key": run.key,
+            "l2": str(run.l2),
+            "report": str(run.report),
+            "settings": attrs["settings"],
+            **{name: report[name] for name in ("verdict", "warnings") if name in report},
+            **{f"median_{name}": round(layer["median"], 4) for name, layer in report.get("layers", {}).items()},
+        }
+    found = find_source(source)
+    if isinstance(found, L1):
+        return _facts("L1", found.info, found.source_files)
+    with tempfile.TemporaryDirectory(prefix="avng-") as scratch:
+        folder = Location.of(scratch) / (found.line or "delivery")
+        file = found.root / found.archive if found.archive else folder
+        try:
+            if found.archive:
+                archive.unpack(file, folder)
+                found = only_line(folder, folder.files())
+            delivery = found.open()
+            return _facts("delivery", describe(delivery, settings), list(delivery.files))
+        except AvngError as error:
+            raise AvngError(str(error).replace(str(folder), str(file))) from None

@@ -1,0 +1,120 @@
+"""Looks at a few rows of a delivery, so that bad input is refused before anything is written."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from avng_dask.atmosphere import gas, profile
+from avng_dask.atmosphere.sun import earth_sun_distance
+from avng_dask.errors import AvngError
+from avng_dask.io import naming
+from avng_dask.io.delivery import Block, Delivery
+from avng_dask.io.geometry import Obs
+from avng_dask.io.l1 import LineInfo
+from avng_dask.pipeline.setup import TO_STANDARD_UNITS, pixel_geometry
+from avng_dask.settings import Settings
+
+_NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
+_PROBE_ROWS = 5
+
+
+def _check_coverage(name: object, info: LineInfo) -> None:
+    for wavelength in _NEEDED_NM:
+        if not info.bands.live.any() or abs(info.bands.wavelength[info.bands.nearest(wavelength)] - wavelength) > 25:
+            raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs 450 to 2130 nm")
+
+
+def describe(delivery: Delivery, settings: Settings) -> LineInfo:
+    name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
+    start = naming.start_time(delivery.line)
+    if start is None:
+        raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date and time")
+    info = LineInfo(
+        line=delivery.line,
+        lines=lines,
+        samples=samples,
+        wavelength=delivery.wavelength.tolist(),
+        fwhm=delivery.fwhm.tolist(),
+        dead_bands=[],
+        listed_bad_bands=np.flatnonzero(~delivery.listed_good).tolist(),
+        earth_sun_distance=round(earth_sun_distance(start), 5),
+        radiance_units=settings.radiance_units or "uW/cm2/nm/sr",
+        has_elevation=delivery.loc is not None,
+        crs=delivery.grid.crs if delivery.grid else None,
+        transform=list(delivery.grid.transform) if delivery.grid else None,
+        simulated=delivery.simulated,
+        warnings=list(delivery.warnings),
+    )
+    _check_coverage(name, info)
+    with np.errstate(all="ignore"):
+        block, valid = _probe(delivery, info, settings)
+        spectra = block.radiance.transpose(0, 2, 1)[valid]
+        has_signal = (np.isfinite(spectra) & (spectra != 0) & (spectra > -9990)).any(axis=0)
+        # Radiance in the deepest vapour bands can round to zero in a band that works.
+        has_signal |= ~info.bands.good & (spectra == 0).all(axis=0) & (info.bands.wavelength > 1000)
+        in_range = (delivery.wavelength >= gas.RANGE_NM[0]) & (delivery.wavelength <= gas.RANGE_NM[1])
+        info = dataclasses.replace(info, dead_bands=np.flatnonzero(~(has_signal & in_range)).tolist())
+        distance = float(np.median(block.obs[:, Obs.EARTH_SUN_DISTANCE][valid]))
+        if 0.98 < distance < 1.02:
+            info = dataclasses.replace(info, earth_sun_distance=round(distance, 5))
+        _check_coverage(name, info)
+        check_magnitude(name, block, info, settings)
+    return info
+
+
+def _probe(delivery: Delivery, info: LineInfo, settings: Settings) -> tuple[Block, np.ndarray]:
+    """Rows spread along the line; more of them only if the first hold no data."""
+    for count in (_PROBE_ROWS, 64, 512):
+        found = []
+        for row in np.unique(((np.arange(count) + 0.5) * info.lines / count).astype(int)):
+            block = delivery.read(int(row), np.empty((1, *delivery.radiance.shape[1:]), np.float32))
+            if pixel_geometry(block, info, settings)[1].any():
+                found.append(block)
+            if len(found) == _PROBE_ROWS:
+                break
+        if found:
+            block = Block(*map(np.concatenate, zip(*found, strict=True)))
+            return block, pixel_geometry(block, info, settings)[1]
+    raise AvngError(f"{delivery.radiance.file}: {_why_empty(block)}")
+
+
+def _why_empty(block: Block) -> str:
+    if not (np.ptp(block.radiance, axis=1) > 0).any():
+        return "no pixel holds radiance"
+    if not np.isfinite(block.latitude + block.elevation).any():
+        return "no pixel has a valid longitude, latitude and elevation in its loc file"
+    return "no pixel has both radiance and a usable path length, sun angle and view angle in its obs file"
+
+
+def check_magnitude(name: object, block: Block, info: LineInfo, settings: Settings) -> None:
+    """Radiance must lie between what the air alone scatters and what a white ground reflects."""
+    geometry, valid = pixel_geometry(block, info, settings)
+    if not valid.any():
+        return
+    bands = info.bands.subset(np.array([info.bands.nearest(nm) for nm in (450, 550, 865, 1040, 1650, 2130)]))
+    values = block.radiance[:, [info.bands.nearest(nm) for nm in bands.wavelength]].transpose(0, 2, 1)[valid]
+    sun = np.cos(np.radians(geometry.sun_zenith[valid]))
+    standard = np.pi * values / gas.solar_irradiance(bands) / sun[:, None]
+    ground = geometry.ground_km[valid]
+    air_below = profile.relative_pressure(ground) - profile.relative_pressure(ground + geometry.height_km[valid])
+    air_alone = 0.22 * air_below / 4  # a low estimate of Rayleigh path reflectance at 450 nm
+
+    def fault(units: str) -> str | None:
+        apparent = standard * TO_STANDARD_UNITS[units]
+        brightest = np.nanmax(apparent, axis=1)
+        if not np.nanmedian(brightest) < 1.4:
+            return "too high"
+        return "too low" if np.nanmedian(apparent[:, 0] / air_alone) < 0.7 or np.nanmedian(brightest) < 0.008 else None
+
+    units, typical = settings.radiance_units or info.radiance_units, float(np.nanmedian(values[:, 2]))
+    # The sun is twenty times brighter in the blue than at 2130 nm, and no ground makes up for that.
+    if typical > 0 and np.nanmedian(values[:, 5] / values[:, 0]) > (0.6 if fault(units) else 0.9):
+        raise AvngError(
+            f"{name}: values near {typical:.3g} without the sun's spectrum look like reflectance, not radiance"
+        )
+    if cause := fault(units):
+        fitting = [other for other in TO_STANDARD_UNITS if not fault(other)]
+        advice = f"if the units are {fitting[0]}, say so with" if fitting else "check its gains and byte order, or give"
+        raise AvngError(f"{name}: radiance near {typical:.3g} is {cause} for {units}; {advice} --radiance-units")

@@ -1,0 +1,106 @@
+"""The report, the commit, and the pages that list OUT."""
+
+from __future__ import annotations
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from avng_dask.errors import AvngError, PassingError
+from avng_dask.io import naming, stac
+from avng_dask.io.l1 import L1
+from avng_dask.io.location import Location
+from avng_dask.io.product import Product, Run, read_arrays
+from avng_dask.report import pages
+from avng_dask.report.summary import summarise
+from avng_dask.settings import MATCH_SETTINGS, Settings
+from avng_dask.validation.matchups import Matcher, paired_values
+from avng_dask.validation.observation import Observation, jsonable
+from avng_dask.validation.statistics import ENVELOPES, agreement
+
+_FIELD_FORMAT_VERSION = 1
+
+
+def stored_field_data(product: Product) -> tuple[list[Observation], dict[str, Any]]:
+    """The observations given so far, and the match-up settings given with them."""
+    stored = product.field_data.read_json() or {"observations": [], "settings": {}, "format_version": 1}
+    if stored["format_version"] > _FIELD_FORMAT_VERSION:
+        raise AvngError(f"{product.field_data}: this file is from a newer avng-dask; upgrade")
+    return [Observation.from_json(item) for item in stored["observations"]], stored["settings"]
+
+
+def add_field_data(run: Run, observations: list[Observation], settings: Settings, *, replace: bool = False) -> None:
+    """Kept with the product, so that every later run of the line is scored too. A file given again replaces itself."""
+    earlier, chosen = ([], {}) if replace else stored_field_data(run.product)
+    start = run.info().start.timestamp()
+    new = [observation.near(start) for observation in observations]
+    files, identities = {item.given_in for item in new}, {item.identity for item in new}
+    kept = [item for item in earlier if item.given_in not in files and item.identity not in identities]
+    chosen |= settings.model_dump(include=set(MATCH_SETTINGS), exclude_unset=True)
+    items = [item.to_json() for item in kept + new]
+    run.product.field_data.write(
+        json.dumps({"format_version": _FIELD_FORMAT_VERSION, "settings": chosen, "observations": items})
+    )
+
+
+def write_report(run: Run, field_warnings: list[str] | None = None) -> dict[str, Any]:
+    attrs, overview = run.attrs(), read_arrays(run.overview)
+    observations, chosen = stored_field_data(run.product)
+    settings = Settings(**chosen)
+    matched = Matcher(run, overview, settings).match_all(observations)
+    matched["match_windows"] = {name: getattr(settings, name) for name in MATCH_SETTINGS}
+    report, calibration = summarise(attrs, overview, matched, field_warnings or []), None
+    if (gains := (run.product.calibration / "calibration.json").read_json()) and gains["input"] == attrs["provenance"][
+        "input"
+    ]:
+        calibration = gains, (run.product.calibration / "comparison.png").read()
+        report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}
+    run.report.write(pages.render_report(report, run.info(), overview, calibration))
+    run.report_json.write_json(report)
+    return report
+
+
+def commit(run: Run, report: dict[str, Any]) -> None:
+    """Writes item.json, which makes the run the line's current one."""
+    overview = read_arrays(run.overview)
+    run.thumbnail.write(pages.thumbnail(overview))
+    item = stac.item(run, run.info(), overview, report["flag_shares"]["cloud"])
+    if (l1 := L1.open(run.product.l1)) and l1.identity != report["provenance"]["input"]:
+        raise PassingError(f"{run.product.l1}: another run ingested other data meanwhile")
+    run.product.item.write_json(item)
+
+
+def products(out: Location) -> list[Product]:
+    return [Product(folder) for folder in out.folders() if naming.is_line_id(folder.name)]
+
+
+def _current_report(product: Product) -> dict[str, Any] | None:
+    try:
+        run = product.current()
+        return run.report_json.read_json() if run else None
+    except AvngError:  # one damaged line must not stop the others from being listed
+        return None
+
+
+def refresh_listings(run: Run) -> None:
+    """Only where the product still lies in its OUT; one that was copied elsewhere must not litter its new folder."""
+    if ((out := run.product.folder.parent) / "catalog.json").entry():
+        update_listings(out)
+
+
+def update_listings(out: Location) -> None:
+    """catalog.json and the campaign page. Runs race here, so each looks again after writing until nothing changed."""
+    written = None
+    for _ in range(5):
+        with ThreadPoolExecutor(8) as pool:
+            reports = [report for report in pool.map(_current_report, products(out)) if report]
+        if reports == written:
+            return
+        matchups = [matchup for report in reports for matchup in report["matchups"]]
+        pairs = {quantity: paired_values(matchups, quantity) for quantity in ENVELOPES}
+        statistics = jsonable(
+            {quantity: agreement(*pair, quantity) for quantity, pair in pairs.items() if len(pair[0])}
+        )
+        (out / "catalog.json").write_json(stac.catalogue([report["flight_id"] for report in reports]))
+        (out / "index.html").write(pages.render_campaign(reports, statistics))
+        written = reports

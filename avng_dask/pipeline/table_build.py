@@ -1,0 +1,62 @@
+"""Builds a 6S table on the cluster. Each run is saved as it ends, so a stopped build resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import itertools
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from distributed import Client
+
+from avng_dask.atmosphere import sixs, table
+from avng_dask.io.location import Location
+from avng_dask.pipeline.cluster import Tasks
+
+log = logging.getLogger(__name__)
+
+Job = Callable[[], np.ndarray]
+
+
+def _file_name(description: str) -> str:
+    return hashlib.sha256(description.encode()).hexdigest()[:24] + ".npy"
+
+
+def _call(job: Job) -> np.ndarray:
+    return job()
+
+
+def run_missing(jobs: dict[str, Job], work: Location, client: Client, progress: bool) -> dict[str, np.ndarray]:
+    """The result of each job by its description. The client saves them, so workers need no shared storage."""
+    saved = work.files(depth=1)
+    results = {
+        name: np.load(io.BytesIO((work / _file_name(name)).read())) for name in jobs if _file_name(name) in saved
+    }
+    missing = [name for name in jobs if name not in results]
+    log.info("6S runs: %d saved in %s, %d to do", len(results), work, len(missing))
+    tasks = Tasks(client, "lut", progress)
+    futures = tasks.map("sixs", _call, [jobs[name] for name in missing])
+    names = {future.key: name for future, name in zip(futures, missing, strict=True)}
+    for future, result in tasks.completed("6S", futures):
+        buffer = io.BytesIO()
+        np.save(buffer, result)
+        (work / _file_name(names[future.key])).write(buffer.getvalue())
+        results[names[future.key]] = result
+    return results
+
+
+def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
+    decks = {state: sixs.input_deck(state) for state in table.grid_states(aerosol)}
+    points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)
+    optics = {(angle, wavelength): f"optics {aerosol} {angle:g} {wavelength:g}" for angle, wavelength in points}
+    jobs: dict[str, Job] = {name: partial(sixs.run_optics, aerosol, *point) for point, name in optics.items()}
+    jobs |= {deck: partial(sixs.run_spectrum, state) for state, deck in decks.items()}
+    results = run_missing(jobs, work, client, progress)
+    return table.ScatteringTable.assemble(
+        aerosol,
+        {state: results[deck] for state, deck in decks.items()},
+        {point: results[n] for point, n in optics.items()},
+    )

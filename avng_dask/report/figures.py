@@ -1,0 +1,146 @@
+"""The report's pictures, as PNG or JPEG bytes. Maps skip matplotlib's figures, which are slow for them."""
+
+from __future__ import annotations
+
+import io
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from avng_dask.validation.statistics import ENVELOPES
+
+BLUE, ORANGE, GREY = "#0b62a4", "#d9730d", "#777777"
+UNITS = {
+    "reflectance": "reflectance",
+    "rrs": "Rrs (1/sr)",
+    "aod550": "AOD at 550 nm",
+    "water_vapour": "water vapour (g/cm²)",
+}
+_LONGEST_SIDE = 2400
+_STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_drawing = threading.Lock()  # matplotlib's settings and fonts are shared between threads
+
+
+def _encode(image: Image.Image, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, kind, **({"quality": 88} if kind == "JPEG" else {"compress_level": 3}))
+    return buffer.getvalue()
+
+
+def _laid_flat(pixels: np.ndarray) -> np.ndarray:
+    """A long line runs across the page, with its first row at the left."""
+    pixels = np.rot90(pixels) if pixels.shape[0] > 1.5 * pixels.shape[1] else pixels
+    step = -(-max(pixels.shape[:2]) // _LONGEST_SIDE)
+    return np.ascontiguousarray(pixels[::step, ::step])
+
+
+def true_colour(rgb: np.ndarray, valid: np.ndarray, white: float, kind: str | None = None) -> bytes:
+    levels = (255 * (np.nan_to_num(rgb.astype(np.float32)) / white).clip(0, 1) ** (1 / 1.8)).astype(np.uint8)
+    levels[~valid] = 255
+    image = Image.fromarray(_laid_flat(levels))
+    if kind:
+        image.thumbnail((800, 800))
+    return _encode(image, kind or ("JPEG" if valid.size > 20_000 else "PNG"))
+
+
+def colour_map(values: np.ndarray, span: list[float], colours: str) -> tuple[bytes, list[str]]:
+    """The picture, and the stops of its colour bar."""
+    low, high = span
+    palette = matplotlib.colormaps[colours](np.linspace(0, 1, 255), bytes=True)[:, :3]
+    levels = np.where(np.isfinite(values), 254 * ((values - low) / (high - low)).clip(0, 1), 255).astype(np.uint8)
+    image = Image.fromarray(_laid_flat(levels))
+    image.putpalette([*palette.ravel().tolist(), 255, 255, 255])
+    return _encode(image, "PNG"), ["#" + bytes(colour).hex() for colour in palette[np.linspace(0, 254, 12).astype(int)]]
+
+
+class _Drawing:
+    png = b""
+
+    def __init__(self, axes: list[Axes]) -> None:
+        self.axes = axes
+
+
+@contextmanager
+def _figure(width: float = 5.6, height: float = 3.2, rows: int = 1) -> Iterator[_Drawing]:
+    with _drawing, matplotlib.rc_context(_STYLE):
+        figure = Figure((width, height), dpi=130)
+        figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.12 / width, 1 - 0.12 / height, hspace=0.18)
+        drawing = _Drawing(list(figure.subplots(rows, squeeze=False)[:, 0]))
+        yield drawing
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        image = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+        drawing.png = _encode(image.quantize(128, Image.Quantize.FASTOCTREE), "PNG")
+
+
+def _spectral_axes(axes: Axes, wavelength: np.ndarray, good: np.ndarray, label: str) -> None:
+    order = np.argsort(wavelength)
+    shade: dict[str, Any] = {"color": "#e6e6e6", "linewidth": 0, "transform": axes.get_xaxis_transform()}
+    axes.fill_between(wavelength[order], 0, 1, where=~good[order], **shade)
+    axes.set(xlabel="wavelength (nm)", ylabel=label, xlim=(wavelength.min(), wavelength.max()))
+
+
+def spectra(
+    wavelength: np.ndarray,
+    good: np.ndarray,
+    curves: list[tuple[str, np.ndarray]],
+    label: str,
+    faint: np.ndarray | None = None,
+) -> bytes:
+    """Bands that are not `good` are shaded. `faint` holds a thin companion for each curve."""
+    with _figure() as drawing:
+        axes = drawing.axes[0]
+        _spectral_axes(axes, wavelength, good, label)
+        lines = [axes.plot(wavelength, np.where(good, values, np.nan), linewidth=1.2)[0] for _, values in curves]
+        for line, values in zip(lines, () if faint is None else faint, strict=False):
+            axes.plot(wavelength, values, linewidth=0.6, alpha=0.55, color=line.get_color())
+        if len(curves) > 1:
+            axes.margins(y=0.05)
+            axes.set_ylim(top=axes.get_ylim()[1] + 0.25 * np.ptp(axes.get_ylim()))
+            axes.legend(lines, [name for name, _ in curves], frameon=False, fontsize=7.5, ncols=2, loc="upper right")
+    return drawing.png
+
+
+def scatter(retrieved: np.ndarray, reference: np.ndarray, quantity: str, figures: dict[str, Any]) -> bytes:
+    with _figure(3.9, 3.7) as drawing:
+        axes, (constant, share) = drawing.axes[0], ENVELOPES[quantity]
+        span = np.array([min(0, retrieved.min(), reference.min()), 1.15 * max(retrieved.max(), reference.max(), 1e-3)])
+        margin = constant + share * abs(span)
+        axes.fill_between(span, span - margin, span + margin, color="#eeeeee", label="expected error")
+        axes.plot(span, span, color=GREY, linewidth=0.8, label="1:1")
+        if figures["slope"] is not None:
+            axes.plot(span, figures["intercept"] + figures["slope"] * span, color=ORANGE, linewidth=1, label="fitted")
+        axes.plot(reference, retrieved, "o", color=BLUE, markersize=5 if len(reference) < 100 else 1.5)
+        axes.set(xlabel=f"field {UNITS[quantity]}", ylabel=f"retrieved {UNITS[quantity]}", xlim=span, ylim=span)
+        axes.legend(frameon=False, loc="upper left")
+    return drawing.png
+
+
+def calibration(result: dict[str, Any]) -> bytes:
+    wavelength, good = np.array(result["wavelength"]), np.array(result["calibrated"])
+    gain, error = (np.where(good, np.array(result[name], float), np.nan) for name in ("gain", "uncertainty"))
+    with _figure(7.5, 5.6, rows=2) as drawing:
+        top, bottom = drawing.axes
+        _spectral_axes(top, wavelength, good, "radiance (µW/cm²/nm/sr)")
+        _spectral_axes(bottom, wavelength, good, "gain (predicted / measured)")
+        lines, labels = [], []
+        for target in result["targets"][:5]:
+            lines += top.plot(wavelength, np.array(target["measured"], float), linewidth=1)
+            predicted = np.where(good, np.array(target["predicted"], float), np.nan)
+            lines += top.plot(wavelength, predicted, "--", linewidth=0.8, color=lines[-1].get_color())
+            labels += [f"{kind}: {target['name'][:40]}" for kind in ("measured", "predicted")]
+        top.legend(lines, labels, frameon=False, fontsize=8)
+        top.set_xlabel("")
+        bottom.fill_between(wavelength, gain - error, gain + error, color=BLUE, alpha=0.2, linewidth=0)
+        bottom.plot(wavelength, gain, color=BLUE, linewidth=1)
+        bottom.axhline(1, color=GREY, linewidth=0.8)
+        bottom.set_ylim(np.nanpercentile(gain - error, 3) - 0.05, np.nanpercentile(gain + error, 97) + 0.05)
+    return drawing.png

@@ -1,0 +1,116 @@
+"""Renders the self-contained HTML pages. Jinja escapes every value, so users' text stays text."""
+
+from __future__ import annotations
+
+import base64
+from functools import cache
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from avng_dask.io.l1 import LineInfo
+from avng_dask.report import figures
+from avng_dask.retrieval.quality import Quality
+from avng_dask.validation.matchups import paired_values
+
+_MAX_PLOTTED_SPECTRA = 24
+_LAYERS = {
+    "aod550": ("Aerosol optical depth at 550 nm", "", "YlOrBr"),
+    "water_vapour": ("Water vapour", "g/cm²", "YlGnBu"),
+    "water_aod550": ("AOD over water, for Rrs", "", "YlOrBr"),
+    "ch4_enhancement": ("Methane enhancement", "ppm m", "inferno"),
+    "co2_enhancement": ("Carbon dioxide enhancement", "ppm m", "inferno"),
+    "o2a_ratio": ("O₂-A band ratio", "", "viridis"),
+    "o2a_ratio_normalised": ("O₂-A band ratio, normalised", "", "viridis"),
+}
+
+
+def _data_url(image: bytes) -> str:
+    return f"data:image/{'png' if image[1:4] == b'PNG' else 'jpeg'};base64,{base64.b64encode(image).decode()}"
+
+
+def _figure(value: float | None, form: str = ".3g") -> str:
+    if value is None:
+        return "\u2013"
+    return f"{value:,.0f}" if form == ".3g" and abs(value) >= 1000 else format(value, form)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("avng_dask.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"data_url": _data_url, "figure": _figure}
+    return environment
+
+
+def _white_level(overview: dict[str, np.ndarray]) -> float:
+    """One stretch for before and after, so that the haze shows. Cloud and snow may burn out."""
+    ground = overview["quality"] & (Quality.NO_DATA | Quality.CLOUD | Quality.SNOW) == 0
+    return (
+        max(1.15 * float(np.percentile(overview["after"][ground].astype(np.float32), 99)), 0.1) if ground.any() else 1
+    )
+
+
+def thumbnail(overview: dict[str, np.ndarray]) -> bytes:
+    return figures.true_colour(overview["after"], overview["quality"] != Quality.NO_DATA, _white_level(overview), "PNG")
+
+
+def _scatter_plots(matchups: list[dict[str, Any]], statistics: dict[str, Any]) -> dict[str, bytes]:
+    return {name: figures.scatter(*paired_values(matchups, name), name, found) for name, found in statistics.items()}
+
+
+def render_report(
+    report: dict[str, Any], info: LineInfo, overview: dict[str, np.ndarray], calibration: tuple[dict, bytes] | None
+) -> str:
+    valid, white = overview["quality"] != Quality.NO_DATA, _white_level(overview)
+    wavelength, good = info.bands.wavelength, info.good_band
+    maps = []
+    for name, layer in report["layers"].items():
+        title, units, colours = _LAYERS[name]
+        image, stops = figures.colour_map(overview[name], layer["range"], colours)
+        maps.append(layer | {"title": title, "units": units, "image": image, "stops": stops})
+    examples = list(zip(report["scene"]["examples"], overview["example_surface"], strict=True))
+    plots = {
+        "Sample pixels: surface (thick) and at the sensor (thin)": figures.spectra(
+            wavelength, good, examples, "reflectance", overview["example_apparent"]
+        )
+    }
+    if water := np.count_nonzero(overview["quality"] & Quality.WATER):
+        visible, mean = overview["rrs_wavelength"], overview["rrs_sum"].sum(axis=0) / water
+        plots["Mean of the water pixels"] = figures.spectra(visible, visible > 0, [("", mean)], figures.UNITS["rrs"])
+    if report["scene"]["polishing"] == "applied":
+        plots["Polishing gain"] = figures.spectra(wavelength, good, [("", overview["polishing_gain"])], "gain")
+    compared = []
+    for matchup in [matchup for matchup in report["matchups"] if "spectra" in matchup][:_MAX_PLOTTED_SPECTRA]:
+        pair = matchup["spectra"]
+        curves = [(name, np.array(pair[name], float)) for name in ("retrieved", "reference")]
+        plot = figures.spectra(
+            np.array(pair["wavelength"]), np.array(pair["scored"]), curves, figures.UNITS[matchup["quantity"]]
+        )
+        compared.append((matchup, plot))
+    rows, columns = valid.shape
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            report=report,
+            turned=rows > 1.5 * columns,
+            strip=max(rows, columns) > 2.5 * min(rows, columns),
+            images={name: figures.true_colour(overview[name], valid, white) for name in ("before", "after")},
+            maps=maps,
+            plots=plots,
+            compared=compared,
+            scatters=_scatter_plots(report["matchups"], report["statistics"]),
+            calibration=calibration,
+        )
+    )
+
+
+def render_campaign(reports: list[dict[str, Any]], statistics: dict[str, Any]) -> str:
+    matchups = [matchup for report in reports for matchup in report["matchups"]]
+    return (
+        _templates()
+        .get_template("campaign.html")
+        .render(reports=reports, statistics=statistics, scatters=_scatter_plots(matchups, statistics))
+    )

@@ -1,0 +1,41 @@
+"""The O2-A band ratio of Raychaudhuri and Roy: a relative index of haze, not an AOD."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.atmosphere.model import Atmosphere
+from avng_dask.kernels import sightline as at
+from avng_dask.retrieval.water_vapour import continuum_weights
+
+
+def oxygen_bands(bands: Bands) -> np.ndarray:
+    """The band nearest the line, and the nearest ones to 752.4 and 772.8 nm on either side of it."""
+    middle = bands.nearest(761.5)
+    side = np.sign(bands.wavelength - bands.wavelength[middle])
+    left, right = (
+        Bands(bands.wavelength, bands.fwhm, bands.live & (side == sign)).nearest(wavelength)
+        for sign, wavelength in ((-1, 752.4), (1, 772.8))
+    )
+    return np.array([left, middle, right])
+
+
+def band_ratio(wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """T0 of their eq. 6, with the weights of their eq. 4, from a cube of the three bands."""
+    left, right = map(float, continuum_weights(*wavelength))
+    continuum = left * values[:, 0] + right * values[:, 2]
+    return np.where((continuum > 0) & (values[:, 1] > -9990), values[:, 1] / continuum, np.nan)
+
+
+def oxygen_ratios(
+    atmosphere: Atmosphere, calibrated: Bands, radiance: np.ndarray, sight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """T0, and T0 over what a grey ground under air that only absorbs would give at this air mass and elevation."""
+    index = oxygen_bands(calibrated)
+    own, wavelength = atmosphere.subset(index), calibrated.wavelength[index]
+    ratio = band_ratio(wavelength, radiance[:, index])
+    # Unit radiance comes back as 1 / (sun x gas transmittance), times a factor common to the three bands.
+    unit = np.ones((len(sight), 3, sight.shape[2]), np.float32)
+    clear = sight[:, at.TO_REFLECTANCE, None] / own.packed().reflectance(unit, sight, 0, 1.0, scatter=False)
+    return ratio, ratio / band_ratio(wavelength, clear)

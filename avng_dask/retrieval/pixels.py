@@ -1,0 +1,48 @@
+"""Radiance with its geometry, and the packing of scattered pixels for the kernels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from avng_dask.atmosphere.model import Atmosphere, Broadbands
+from avng_dask.kernels.pixels import gather
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some pixels of a block, packed into short rows so that kernels run on them alone."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+    @classmethod
+    def where(cls, mask: np.ndarray) -> Selection:
+        return cls(*(np.ascontiguousarray(index) for index in np.nonzero(mask)))
+
+    def cube(self, cube: np.ndarray, bands: np.ndarray | None = None) -> np.ndarray:
+        return gather(cube, np.arange(cube.shape[1]) if bands is None else bands, self.rows, self.columns)
+
+    def plane(self, plane: np.ndarray) -> np.ndarray:
+        return self.cube(np.ascontiguousarray(plane[:, None], np.float32))[:, 0]
+
+    def unpack(self, packed: np.ndarray, out: np.ndarray) -> np.ndarray:
+        out[self.rows, self.columns] = packed.ravel()[: len(self.rows)]
+        return out
+
+
+def as_row(spectra: np.ndarray) -> np.ndarray:
+    """(pixel, band) as a cube of one row."""
+    return np.array(spectra.T[None], np.float32, order="C")
+
+
+def apparent(bands: Broadbands, radiance: np.ndarray, to_reflectance: np.ndarray) -> np.ndarray:
+    """At-sensor reflectance (window, row, column), with nothing removed."""
+    own: Atmosphere = bands.atmosphere
+    irradiance = bands.of_bands(own.irradiance).astype(np.float32)
+    return bands.means(radiance[:, own.source]) / irradiance[:, None, None] * to_reflectance
+
+
+def normalised_difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first - second) / np.maximum(abs(first) + abs(second), 1e-6)

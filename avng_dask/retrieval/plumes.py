@@ -1,0 +1,150 @@
+"""Methane and carbon dioxide above their background, in ppm m."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.atmosphere.model import Atmosphere, Broadbands
+from avng_dask.atmosphere.noise import noise_terms
+from avng_dask.kernels import sightline as at
+from avng_dask.kernels.pixels import filter_by_column
+from avng_dask.retrieval.water_vapour import continuum_weights
+
+GASES = ("ch4", "co2")
+WINDOWS_NM = {"ch4": (2122, 2460), "co2": (1975, 2125)}
+RATIO_WINDOWS_NM = {
+    "ch4": ((2125, 2160), (2340, 2380), (2385, 2400)),
+    "co2": ((1982, 1992), (2002, 2022), (2032, 2042)),
+}
+SAMPLED_ROWS = 384
+MIN_SAMPLES = 200
+
+_OWN_STATISTICS = 50  # a detector column with fewer samples takes the pooled ones
+_OWN_MEDIAN = 150  # with more, no plume fills half of it
+_OUTLIER = 2.8
+_DARKEST = 0.04  # of the mean spectrum: under this there is only noise
+
+
+class MatchedFilter(NamedTuple):
+    """Entry 0 of each detector axis is the pooled filter; entry n + 1 is that of detector column n."""
+
+    weights: np.ndarray
+    """(band, detector)"""
+    offset: np.ndarray
+    noise: np.ndarray
+    brightness: np.ndarray
+    """A spectrum's dot product with this is its albedo, relative to the scene's mean."""
+
+
+def filter_bands(bands: Bands, gas: str) -> np.ndarray:
+    return bands.between(*WINDOWS_NM[gas])
+
+
+def _spread(scores: np.ndarray) -> float:
+    return float(1.4826 * np.median(abs(scores - np.median(scores)))) + 1e-6
+
+
+def train_filter(
+    samples: np.ndarray,
+    detector: np.ndarray,
+    wavelength: np.ndarray,
+    depth: np.ndarray,
+    other_depth: np.ndarray,
+    to_standard: np.ndarray,
+) -> MatchedFilter:
+    """From background spectra (sample, band) and the optical depth of one ppm m, of this gas and of the other.
+
+    The matched filter of Thompson et al. (2015), on spectra divided by their albedo as in Foote et al. (2020).
+    """
+    mean = samples.mean(axis=0, dtype=float)
+    brightness = mean / (mean @ mean)
+    spectra = samples / (samples @ brightness.astype(np.float32))[:, None]
+    read, shot = noise_terms(wavelength)
+    floor = np.diag(0.05 * (read + shot * np.maximum(mean * to_standard, 0)) / to_standard**2)
+
+    def solve(centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        # Dividing by the albedo hides the part of a signature that only darkens.
+        signatures = np.array([centre * (brightness @ (centre * tau) - tau) for tau in (depth, other_depth)]).T
+        whitened = np.linalg.solve(covariance + floor, signatures)
+        (own, shared), (_, other) = signatures.T @ whitened
+        weights = whitened[:, 0] - whitened[:, 1] * shared / (other + 1e-6 * own)  # blind to the other gas
+        return weights / (weights @ signatures[:, 0])
+
+    def scatter_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centre = rows.mean(axis=0, dtype=float)
+        offsets = rows - centre
+        return centre, offsets.T @ offsets
+
+    order = np.argsort(detector, kind="stable")
+    edges = np.searchsorted(detector[order], np.arange(detector.max() + 2))
+    members = [order[edges[column] : edges[column + 1]] for column in range(len(edges) - 1)]
+    few = slice(None, None, 1 + len(spectra) // 30_000)
+    background = np.ones(len(spectra), bool)
+    for _ in range(3):  # a plume must not become part of the background it is measured against
+        centre, scatter = scatter_of(spectra[few][background[few]])
+        pooled = solve(centre, scatter / background[few].sum())
+        scores = spectra @ pooled.astype(np.float32)
+        scores -= np.median(scores[few][background[few]])
+        for member in members:
+            if len(member) >= _OWN_MEDIAN:
+                scores[member] -= np.median(scores[member])
+        background = abs(scores) < _OUTLIER * _spread(scores[few][background[few]])
+
+    def calibrated(weights: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, float, float]:
+        scores = rows @ weights
+        return weights, float(np.median(scores)), _spread(scores)
+
+    filters = [calibrated(pooled, spectra[few][background[few]])] * (len(members) + 1)
+    members = [member[background[member]] for member in members]
+    own = {
+        column: scatter_of(spectra[member]) for column, member in enumerate(members) if len(member) >= _OWN_STATISTICS
+    }
+    if own:
+        # A few hundred samples cannot fix a covariance alone, so each is drawn towards the columns' mean one.
+        prior_count = 6 * len(mean)
+        prior = sum(scatter for _, scatter in own.values()) * (prior_count / sum(len(members[c]) for c in own))
+        for column, (centre, scatter) in own.items():
+            weights = solve(centre, (scatter + prior) / (len(members[column]) + prior_count))
+            filters[column + 1] = calibrated(weights, spectra[members[column]])
+    weights, offset, noise = (np.array(values, np.float32) for values in zip(*filters, strict=True))
+    return MatchedFilter(weights.T.copy(), offset, noise, brightness.astype(np.float32))
+
+
+def _crossings(sight: np.ndarray) -> np.ndarray:
+    """A plume lies near the ground, so light crosses it on the way down and up."""
+    return 1 / sight[:, at.SUN_COSINE] + 1 / sight[:, at.VIEW_COSINE]
+
+
+def apply_filter(
+    matched: MatchedFilter, bands: np.ndarray, radiance: np.ndarray, sight: np.ndarray, detector: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The enhancement and its noise, in ppm m; NaN over ground too dark to tell."""
+    group = np.where(detector + 1 < len(matched.offset), detector + 1, 0).astype(np.int32)
+    score, albedo = filter_by_column(radiance, bands, group, matched.weights, matched.brightness)
+    albedo = np.where(albedo > _DARKEST, albedo, np.nan)
+    crossings = _crossings(sight)
+    return (score / albedo - matched.offset[group]) / crossings, matched.noise[group] / np.sqrt(albedo) / crossings
+
+
+def by_band_ratio(
+    atmosphere: Atmosphere,
+    gas: str,
+    depth: np.ndarray,
+    radiance: np.ndarray,
+    sight: np.ndarray,
+    aod: np.ndarray,
+    water_vapour: np.ndarray,
+) -> np.ndarray:
+    """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out.
+
+    `depth` is that of one ppm m, for every band.
+    """
+    bands = Broadbands.of(atmosphere, RATIO_WINDOWS_NM[gas])
+    weights = continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength))
+    contrast = np.array([-weights[0], 1, -weights[1]]) @ bands.of_bands(depth[bands.atmosphere.source])
+    left, middle, right = bands.reflectance(radiance, sight, aod, water_vapour)
+    ratio = np.where(middle > 0.01, middle, np.nan) / (float(weights[0]) * left + float(weights[1]) * right)
+    return -np.log(ratio) / float(contrast) / _crossings(sight)

@@ -1,0 +1,200 @@
+"""Water: where it is, the aerosol above it, and its remote-sensing reflectance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere import gas, table
+from avng_dask.atmosphere.model import Atmosphere, Broadbands, as_plane
+from avng_dask.atmosphere.sight import MAX_AOD
+from avng_dask.kernels import sightline as at
+from avng_dask.kernels.sea_surface import SurfaceOptics, reflected
+from avng_dask.retrieval.pixels import Selection, apparent, normalised_difference
+
+RRS_WINDOW_NM = (400, 900)
+GLINT_REFLECTANCE = 0.01
+
+_MASK_WINDOWS_NM = ((432, 452), (552, 572), (652, 672), (850, 880), (1025, 1055), (1600, 1680))
+_BLACK_WINDOWS_NM = ((995, 1020), (1058, 1084), (1228, 1254), (1535, 1571), (2115, 2165))
+_AT_1007, _AT_1553 = 0, 3
+_BLACK_WEIGHTS = np.array([1, 1, 1, 1, 0.5], np.float32)[:, None, None]
+
+
+class WaterResult(NamedTuple):
+    """For packed pixels. `rrs` is (row, band, column) in sr-1; `glint` is a reflectance."""
+
+    rrs: np.ndarray
+    aod: np.ndarray
+    angstrom: np.ndarray
+    glint: np.ndarray
+
+
+def _power_law(far: np.ndarray, exponent: np.ndarray, wavelength_ratio: float | np.ndarray) -> np.ndarray:
+    return far * np.exp(-exponent * np.log(wavelength_ratio, dtype=np.float32))
+
+
+def _exponent(near: np.ndarray, far: np.ndarray, wavelength_ratio: float) -> np.ndarray:
+    """Eq. 15, for the ratio of the far wavelength to the near one."""
+    return np.log(np.maximum(near, 1e-4) / np.maximum(far, 1e-4)) / float(np.log(wavelength_ratio))
+
+
+@dataclass(frozen=True)
+class WaterRetrieval:
+    method: str
+    screen_bands: Broadbands
+    mask_bands: Broadbands
+    black_bands: Broadbands
+    visible: Atmosphere
+
+    @classmethod
+    def of(cls, atmosphere: Atmosphere, rrs_bands: np.ndarray, method: str) -> WaterRetrieval:
+        return cls(
+            method,
+            Broadbands.of(atmosphere, ((660, 665), (860, 865), (1645, 1650))),
+            Broadbands.of(atmosphere, _MASK_WINDOWS_NM),
+            Broadbands.of(atmosphere, _BLACK_WINDOWS_NM),
+            atmosphere.subset(rrs_bands),
+        )
+
+    def mask(self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """Water is dark in the infrared and has a colour of its own in the visible.
+
+        Haze, glint and sky-lit shadow all follow a power law in wavelength, and asphalt is flat; water stands above
+        the power law through its infrared. The test needs no AOD.
+        """
+        red, near, swir = apparent(self.screen_bands, radiance, sight[:, at.TO_REFLECTANCE])
+        found = valid & (swir < 0.12) & (normalised_difference(near, red) < 0.3)
+        if not found.any():
+            return found
+        dark = Selection.where(found)
+        own = dark.cube(radiance, self.mask_bands.atmosphere.source)
+        clear_sky = self.mask_bands.packed().reflectance(own, dark.cube(sight), 0, dark.plane(water_vapour))
+        blue, green, red, near, black, swir = clear_sky
+        slope = _exponent(black, swir, 1640 / 1040).clip(0, 1.4)
+        green_haze, blue_haze = (_power_law(np.maximum(black, 0), slope, nm / 1040) for nm in (562, 442))
+        green_line = _power_law(np.maximum(near, 1e-4), _exponent(blue, near, 865 / 442), 562 / 865)
+        above_haze = green > 1.1 * green_haze + 0.003
+        green_water = above_haze & (green > 1.04 * green_line + 0.001)
+        # Sediment keeps water bright to 900 nm; beyond, water's own absorption ends that abruptly.
+        muddy_water = (near > 1.6 * black + 0.004) & (red > 1.3 * black)
+        blue_water = (blue > 1.6 * blue_haze + 0.01) & (blue < blue_haze + 0.06)
+        black_water = (near < 0.008) & (swir < 0.003) & (near < red + 0.001) & (green > 1.1 * green_line)
+        water = (
+            (green_water | muddy_water | blue_water | black_water)
+            & (swir < black + 0.003)
+            & (swir < 0.6 * green + 0.02)
+        )
+        return dark.unpack(water, found)
+
+    def retrieve(
+        self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, water: Selection, aod: float | None
+    ) -> WaterResult:
+        """`aod` is a measured value, if there is one."""
+        sight, water_vapour = water.cube(sight), water.plane(water_vapour)
+        black, visible = (water.cube(radiance, bands.source) for bands in (self.black_bands.atmosphere, self.visible))
+        solve = self._by_table if self.method == "table" else self._by_single_scattering
+        return solve(black, visible, sight, water_vapour, aod)
+
+    def _by_table(
+        self, black: np.ndarray, visible: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, given: float | None
+    ) -> WaterResult:
+        """Fits AOD, glint and the water's own faint infrared to five windows where water is nearly black."""
+        bands, dark = self.black_bands.packed(), as_plane(0, sight)
+        optics = _surface_optics(bands.atmosphere)
+        optics = optics._replace(**{name: bands.of_bands(getattr(optics, name)) for name in optics._fields[:3]})
+        absorption = bands.of_bands(gas.liquid_water_absorption(bands.atmosphere.bands.wavelength))
+        own_light = (absorption[0] / absorption).astype(np.float32)[:, None, None] * _BLACK_WEIGHTS
+
+        def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return reduce(np.add, first * second)  # in order, so that shape cannot change the sum
+
+        def without(values: np.ndarray, shape: np.ndarray) -> np.ndarray:
+            return values - shape * (dot(values, shape) / np.maximum(dot(shape, shape), 1e-20))
+
+        def leftover(surface: np.ndarray, aod: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """What neither sky, glint nor water explains, and the glint that goes with it."""
+            sky, beam = (reflected(optics, sight, aod, dark + g, 1.0 - g).transpose(1, 0, 2) for g in (0, 1))
+            rest, beam = (without(values * _BLACK_WEIGHTS, own_light) for values in (surface - sky, beam))
+            return without(rest, beam), dot(rest, beam) / dot(beam, beam)
+
+        clear_sky = bands.reflectance(black, sight, 0, water_vapour)
+        at_zero, _ = leftover(clear_sky, dark)
+        aod = as_plane(0.3 if given is None else given, sight)
+        for _ in range(2 if given is None else 0):
+            # A secant through zero AOD: the leftover is very nearly linear in it.
+            trial = np.maximum(aod, 0.05)
+            step = leftover(bands.reflectance(black, sight, trial, water_vapour), trial)[0] - at_zero
+            aod = np.nan_to_num(-trial * dot(at_zero, step) / np.maximum(dot(step, step), 1e-20)).clip(0, MAX_AOD)
+        _, glint = leftover(bands.reflectance(black, sight, aod, water_vapour), aod)
+        surface = self.visible.packed().reflectance(visible, sight, aod, water_vapour)
+        surface -= reflected(_surface_optics(self.visible), sight, aod, glint, 1.0)
+        surface /= np.float32(np.pi)
+        angstrom = _exponent(clear_sky[_AT_1007], clear_sky[_AT_1553], 1553 / 1007)
+        return WaterResult(surface, aod, angstrom, glint * optics.fresnel[0])
+
+    def _by_single_scattering(
+        self, black: np.ndarray, visible: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, given: float | None
+    ) -> WaterResult:
+        """Mishra et al. (2019) eq. 10-17 in reflectance, with only the air below the aircraft on the way up."""
+        bands, polynomials = self.black_bands.packed(), self.visible.polynomials
+
+        def field(index: int) -> np.ndarray:
+            return sight[:, index : index + 1]
+
+        def by_band(values: np.ndarray) -> np.ndarray:
+            return values.astype(np.float32)[:, None]
+
+        sun, view, direct = field(at.SUN_COSINE), field(at.VIEW_COSINE), field(at.SCATTERING_COSINE)
+        mirrored = (2 * sun * view + direct).clip(-1, 1)  # eq. 12
+        sun_fresnel, view_fresnel = _fresnel(sun), _fresnel(view)
+
+        def path_per_depth(phases: Iterable[np.ndarray], below: np.ndarray) -> np.ndarray:
+            """Eq. 10-11. Skylight mirrored towards the sensor comes from the whole column."""
+            phase, mirrored_phase = phases
+            return (below * (phase + sun_fresnel * mirrored_phase) + view_fresnel * mirrored_phase) / (4 * sun * view)
+
+        phases = (0.75 * (1 + cosine**2) for cosine in (direct, mirrored))  # eq. 13
+        rayleigh = field(at.PRESSURE) * path_per_depth(phases, field(at.AIR_BELOW))
+        black_air = bands.of_bands(bands.atmosphere.optics(polynomials.rayleigh_depth))
+        gas_free = bands.reflectance(black, sight, 0, water_vapour, scatter=False)
+        near, far = (gas_free[i][:, None] - float(black_air[i]) * rayleigh for i in (_AT_1007, _AT_1553))
+        angstrom = _exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
+        wavelength = by_band(self.visible.bands.wavelength)
+        aerosol_path = _power_law(np.maximum(near, 0), angstrom, wavelength / 1007)  # eq. 15
+
+        phase = _surface_optics(self.visible).phase
+        phases = (phase[np.degrees(np.arccos(cosine)).round().astype(int)] for cosine in (direct, mirrored))
+        aod = _power_law(np.maximum(near, 0), angstrom, 550 / 1007) / path_per_depth(phases, field(at.AEROSOL_BELOW))
+        aod = aod.clip(0, MAX_AOD) if given is None else np.full_like(aod, given)
+        air = by_band(self.visible.optics(polynomials.rayleigh_depth))
+        # Eq. 16 for diffuse light: half of what air scatters, and three quarters of what haze does, still arrives.
+        air_loss, haze_loss = 0.5 * air * field(at.PRESSURE), 0.25 * _power_law(aod, angstrom, wavelength / 550)
+        down = (air_loss + haze_loss) / sun
+        up = (air_loss * field(at.AIR_BELOW) + haze_loss * field(at.AEROSOL_BELOW)) / view
+        total = self.visible.packed().reflectance(visible, sight, 0, water_vapour, scatter=False)
+        rrs = (total - air * rayleigh - aerosol_path) * np.exp(down + up) / np.float32(np.pi)  # eq. 17
+        return WaterResult(rrs, aod[:, 0], angstrom[:, 0], np.zeros_like(aod[:, 0]))
+
+
+def _fresnel(cosine: np.ndarray, index: float = 1.34) -> np.ndarray:
+    """Unpolarised reflectance of a flat sea."""
+    inside = np.sqrt(1 - (1 - cosine**2) / index**2)
+    across = (cosine - index * inside) / (cosine + index * inside)
+    along = (index * cosine - inside) / (index * cosine + inside)
+    return (across**2 + along**2) / 2
+
+
+def _surface_optics(atmosphere: Atmosphere) -> SurfaceOptics:
+    polynomials, red = atmosphere.polynomials, table.WAVELENGTHS_NM.index(670)
+    fields = (
+        atmosphere.optics(polynomials.rayleigh_depth),
+        atmosphere.optics(polynomials.aerosol_extinction),
+        gas.water_fresnel_reflectance(atmosphere.bands.wavelength),
+        polynomials.phase[red] * polynomials.aerosol_albedo[red],
+    )
+    return SurfaceOptics(*(values.astype(np.float32) for values in fields))

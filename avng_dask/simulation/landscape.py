@@ -1,0 +1,85 @@
+"""A made-up landscape: fields, woods, a road, a lake, a cloud with its shadow, and a plume of haze."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from avng_dask.atmosphere.bands import Bands
+from avng_dask.retrieval import aerosol
+from avng_dask.retrieval.pixels import normalised_difference
+from avng_dask.simulation import surfaces
+
+_CROP, _WOOD, _SOIL, _CLAY, _ROAD, _TURBID, _CLEAR = range(7)
+
+
+class Landscape:
+    """Maps of (row, column). With `half_water`, the left half is a lagoon."""
+
+    def __init__(self, bands: Bands, lines: int, samples: int, seed: int, half_water: bool = False) -> None:
+        self._random, self._shape, self._bands = np.random.default_rng(seed), (lines, samples), bands
+        nm = bands.wavelength
+        self._spectra = np.array(
+            [
+                surfaces.vegetation(nm, 0.46, 0.08),
+                surfaces.vegetation(nm, 0.33, 0.16),
+                surfaces.soil(nm),
+                surfaces.clay(nm),
+                surfaces.asphalt(nm),
+                np.pi * surfaces.water_rrs(nm, 1.5),
+                np.pi * surfaces.water_rrs(nm, 0.25),
+            ],
+            np.float32,
+        )
+        down, across = np.meshgrid(np.linspace(0, 1, lines), np.linspace(0, 1, samples), indexing="ij")
+
+        def blob(row: float, column: float, height: float, width: float) -> np.ndarray:
+            return np.hypot((down - row) / height, (across - column) / width)
+
+        shore = (across / 0.5 if half_water else blob(0.72, 0.27, 0.17, 0.2)) + 0.1 * self._texture(14)
+        self.water = shore < 1
+        self._shares = self._cover(np.clip(1.2 * shore**2 + 0.1 * self._texture(9), 0, 1), across, down)
+        self._shading = (1 + 0.035 * self._texture(1) * ~self.water).astype(np.float32)
+        puffs = 0.16 * self._texture(5) + 0.05 * self._texture(1.5)
+        self.cloud = np.clip((1 - blob(0.2, 0.76, 0.07, 0.11) + puffs) / 0.25, 0, 1)
+        self.shadow = ndimage.shift(self.cloud, (-0.11 * lines, -0.1 * samples), order=0)
+        self.aod = 0.18 + 0.5 * np.exp(-(blob(0.5, 0.62, 0.16, 0.3) ** 2))
+        self.elevation_m = np.where(self.water, 300, 300 + np.clip(shore - 1, 0, 3) * (60 + 20 * self._texture(25)))
+        self.water_vapour = 1.9 - 0.3 * (self.elevation_m - 300) / 300 + 0.06 * self._texture(35)
+
+    def _texture(self, scale: float) -> np.ndarray:
+        noise = ndimage.gaussian_filter(self._random.standard_normal(self._shape), scale, mode="wrap")
+        return noise / max(noise.std(), abs(noise.mean()), 1e-9)
+
+    def _cover(self, turbidity: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+        """(surface, row, column): the share of each pixel that each surface covers."""
+        rows, columns = np.indices(self._shape)
+        strip = (0.96 * columns - 0.28 * rows) // 34
+        field = (strip * 977 + (0.96 * rows + 0.28 * columns + 53 * strip) // (26 + 17 * (strip % 3))).astype(
+            int
+        ) % 4999
+        green = self._random.choice([0, 0, 0.3, 0.85, 0.95, 1], 4999)[field]
+        clay = self._random.uniform(0, 1, 4999)[field] ** 2
+        shares = np.zeros((len(self._spectra), *self._shape), np.float32)
+        shares[[_CROP, _SOIL, _CLAY]] = green, (1 - green) * (1 - clay), (1 - green) * clay
+        road = abs(across - 0.6 - 0.12 * np.sin(5 * down)) * self._shape[1] < 1.6
+        for surface, mask in ((_WOOD, self._texture(18) > 0.9), (_ROAD, road)):
+            shares[:, mask] = 0
+            shares[surface, mask] = 1
+        shares[:, self.water] = 0
+        shares[_TURBID], shares[_CLEAR] = turbidity * self.water, (1 - turbidity) * self.water
+        return shares
+
+    def reflectance(self, row: int, scattering_angle: np.ndarray) -> np.ndarray:
+        """(band, column) of the ground, in its cloud's shadow."""
+        nm, shares = self._bands.wavelength, self._shares[:, row]
+        ground = self._spectra.T @ shares * self._shading[row]
+        # Green pixels obey the visible-to-infrared relation that the AOD retrieval assumes.
+        blue, red, _, plateau, swir = (ground[self._bands.between(*w)].mean(axis=0) for w in aerosol.WINDOWS_NM)
+        ndvi = normalised_difference(plateau, swir)
+        wanted = aerosol.visible_surface(swir, ndvi, scattering_angle)
+        green = ((shares[_CROP] + shares[_WOOD]) / 0.3).clip(0, 1)
+        for knots, change in (((1, 1, 0, 0, 0), wanted[0] - blue), ((0, 0, 1, 1, 0), wanted[1] - red)):
+            ground += np.interp(nm, (350, 490, 640, 680, 740), knots)[:, None] * change * green
+        skylight = np.minimum(0.25 * (nm / 550) ** -1.7, 0.5)[:, None]
+        return ground * (1 - self.shadow[row] * (1 - skylight))

@@ -1,0 +1,1 @@
+"""Field files, match-ups, statistics and vicarious calibration."""

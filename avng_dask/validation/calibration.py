@@ -1,0 +1,158 @@
+"""Vicarious calibration by the reflectance-based method (the Desalpar paper; science report, chapters 2-3)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere.noise import radiance_noise
+from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array
+from avng_dask.errors import AvngError
+from avng_dask.io.l1 import L1
+from avng_dask.kernels import sightline as at
+from avng_dask.pipeline.setup import Setup, pixel_geometry
+from avng_dask.retrieval.pixels import as_row
+from avng_dask.settings import Settings
+from avng_dask.validation.matchups import Matcher, RejectedError, Window, resample
+from avng_dask.validation.observation import Observation
+
+# One standard deviation of each input.
+_PANEL_ERROR = 0.015
+_SUN_ERROR = 0.01
+_MEASURED_AOD_ERROR, _UNMEASURED_AOD_ERROR = 0.02, 0.1
+_WATER_VAPOUR_SHARE = 0.05
+_OZONE_ERROR_ATM_CM = 0.03
+_MODEL_ERROR, _MODEL_ERROR_PER_DEPTH = 0.015, 0.02
+
+
+class Target(NamedTuple):
+    """Radiances in uW cm-2 nm-1 sr-1, and relative errors by their source."""
+
+    facts: dict[str, Any]
+    measured: np.ndarray
+    predicted: np.ndarray
+    budget: dict[str, np.ndarray]
+
+
+def _measured(l1: L1, setup: Setup, window: Window) -> tuple[np.ndarray, Geometry]:
+    """The window's spectra (pixel, band) and its mean geometry."""
+    info, spectra, angles = l1.info, [], []
+    for start in np.unique(window.rows // info.block_rows) * info.block_rows:
+        shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples
+        block = l1.read(int(start), np.empty(shape, np.float32))
+        here = window.rows // info.block_rows == start // info.block_rows
+        rows, columns = window.rows[here] - start, window.columns[here]
+        spectra.append(block.radiance[rows, :, columns])
+        angles.append(np.array(pixel_geometry(block, info, setup.settings)[0])[:, rows, columns])
+    return np.concatenate(spectra), Geometry.of(*np.concatenate(angles, axis=1).mean(axis=1))
+
+
+def _atmosphere_value(
+    matcher: Matcher, observations: list[Observation], window: Window, quantity: str, given: float | None
+) -> tuple[float, str]:
+    """An option, else a field instrument that matches the line, else the product's own value."""
+    if given is not None:
+        return given, "given"
+    nearby = []
+    for observation in observations:
+        if observation.quantity == quantity:
+            try:
+                found = matcher.window(observation)
+            except RejectedError:
+                continue
+            nearby.append((found.distance_m, float(found.values.mean()), observation.name))
+    if nearby:
+        return min(nearby)[1], f"measured: {min(nearby)[2]}"
+    origin = matcher.scene["aod_source" if quantity == "aod550" else "water_vapour_source"]
+    return float(matcher.retrieved(quantity, window)), "given" if origin == "given" else f"product: {origin}"
+
+
+def _target(matcher: Matcher, l1: L1, settings: Settings, target: Observation, others: list[Observation]) -> Target:
+    window, shift = matcher.window(target), matcher.scene["wavelength_shift_nm"]
+    setup = Setup.of(l1.info, settings)
+    atmosphere, scale = setup.shifted(shift), setup.to_standard
+    spectra, geometry = _measured(l1, setup, window)
+    spectra, sight = (
+        np.where(spectra > -9990, spectra, np.nan) * scale,
+        sight_array(geometry, l1.info.earth_sun_distance),
+    )
+    aod, aod_origin = _atmosphere_value(matcher, others, window, "aod550", settings.aod)
+    water, water_origin = _atmosphere_value(matcher, others, window, "water_vapour", settings.water_vapour)
+    if aod > MAX_AOD:
+        raise RejectedError(f"the AOD of {aod:.2f} is outside the table")
+    ground, spread = (
+        resample(matcher.bands, np.array(target.wavelength), np.array(values or [np.nan] * len(target.wavelength)))
+        for values in (target.values, target.spread)
+    )
+
+    def predict(ground: np.ndarray = ground, aod: float = aod, water: float = water) -> np.ndarray:
+        return atmosphere.radiance(ground[:, None], sight, aod, water)[0, :, 0] * scale
+
+    predicted, measured = predict(), spectra.mean(axis=0)
+    aod_step = _UNMEASURED_AOD_ERROR if aod_origin.startswith("product") else _MEASURED_AOD_ERROR
+    ozone_depth = atmosphere.gases.ozone * sight[0, at.OZONE, 0]
+    gas_depth = atmosphere.gases.water_depth(water * sight[0, at.WATER, 0]) + atmosphere.gases.dry_depth(
+        sight[0, at.DRY_ROOT, 0] ** 2
+    )
+    noise = radiance_noise(matcher.bands.wavelength, as_row(measured[None]))[0, :, 0]
+    budget = {
+        "field_reflectance": predict(ground=ground + np.hypot(np.nan_to_num(spread), _PANEL_ERROR * ground)) / predicted
+        - 1,
+        "aod": predict(aod=aod + aod_step if aod + aod_step <= MAX_AOD else aod - aod_step) / predicted - 1,
+        "water_vapour": predict(water=water * (1 + _WATER_VAPOUR_SHARE)) / predicted - 1,
+        "ozone": ozone_depth * _OZONE_ERROR_ATM_CM / max(settings.ozone, 0.1),
+        "radiative_transfer": np.hypot(_MODEL_ERROR, _MODEL_ERROR_PER_DEPTH * gas_depth),
+        "sun": np.full(len(predicted), _SUN_ERROR),
+        "pixels": np.maximum(noise, spectra.std(axis=0)) / np.sqrt(len(spectra)) / measured,
+    }
+    facts = {"name": target.name, "pixels": len(spectra), "aod550": aod, "aod_origin": aod_origin}
+    facts |= {"water_vapour": water, "water_vapour_origin": water_origin, "ozone": settings.ozone}
+    return Target(facts, measured, predicted, {name: abs(error) for name, error in budget.items()})
+
+
+def calibrate(matcher: Matcher, l1: L1, settings: Settings, observations: list[Observation]) -> dict[str, Any]:
+    """Gain is predicted over measured radiance, as delivered; 1 in bands that cannot be calibrated."""
+    settings = settings.model_copy(update={"gains": None})
+    targets, rejected = [], []
+    with np.errstate(all="ignore"):
+        for observation in observations:
+            if observation.quantity == "reflectance" and observation.kind == "spectrum":
+                try:
+                    targets.append(_target(matcher, l1, settings, observation, observations))
+                except RejectedError as reason:
+                    rejected.append({"name": observation.name, "reason": str(reason)})
+        if not targets:
+            why = f"{rejected[0]['name']}: {rejected[0]['reason']}" if rejected else "no field file holds one"
+            raise AvngError(f"{matcher.run.product.folder}: no reflectance target to calibrate on ({why})")
+        gains = np.array([target.predicted / target.measured for target in targets])
+        variance = np.array([sum(error**2 for error in target.budget.values()) for target in targets])
+        usable = (gains > 0.2) & (gains < 5) & np.isfinite(variance) & l1.info.good_band
+        weight = np.where(usable, 1 / variance, 0)
+
+        def mean(values: list[np.ndarray] | np.ndarray) -> np.ndarray:
+            return np.where(usable, np.array(values) * weight, 0).sum(axis=0) / weight.sum(axis=0)
+
+        gain = mean(gains)
+        # The targets share one atmosphere, panel and sun, so more of them do not shrink these errors.
+        budget = {name: mean([target.budget[name] for target in targets]) for name in targets[0].budget}
+        budget["between_targets"] = np.sqrt(mean((gains / gain - 1) ** 2))
+    if not (calibrated := usable.any(axis=0)).any():
+        raise AvngError(
+            f"{matcher.run.product.folder}: predicted and measured radiance differ over fivefold in every band"
+        )
+    uncertainty = gain * np.sqrt(sum(error**2 for error in budget.values()))
+    scored = calibrated & matcher.scored
+    return {
+        "flight_id": l1.info.line,
+        "input": l1.identity,
+        "median_gain": np.median(gain[scored]),
+        "median_uncertainty": np.median(uncertainty[scored]),
+        "wavelength": l1.info.bands.wavelength,
+        "gain": np.where(calibrated, gain, 1),
+        "uncertainty": uncertainty,
+        "calibrated": calibrated,
+        "budget": budget,
+        "targets": [target.facts | {"measured": target.measured, "predicted": target.predicted} for target in targets],
+        "rejected": rejected,
+    }

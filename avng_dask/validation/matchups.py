@@ -1,0 +1,228 @@
+"""Pairs each field observation with the product, or says why it cannot be paired."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from avng_dask.atmosphere.bands import SCORED_WINDOWS_NM, Bands, in_windows
+from avng_dask.errors import AvngError
+from avng_dask.io.product import Run
+from avng_dask.retrieval.quality import FLAG_NAMES, Quality
+from avng_dask.settings import Settings
+from avng_dask.validation.observation import SPECTRAL, Observation
+from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+UNUSABLE = Quality.NO_DATA | Quality.SATURATED | Quality.CLOUD | Quality.CIRRUS | Quality.OUTSIDE_TABLE
+_EXCLUDED = {
+    "reflectance": UNUSABLE | Quality.SHADOW,
+    "rrs": UNUSABLE,
+    "aod550": UNUSABLE,
+    "water_vapour": UNUSABLE,
+}
+_CARDER_WINDOW_NM = ((420, 700),)
+_EARTH_RADIUS_M = 6_371_000
+_ALIKE = 0.1
+"""A neighbour joins a target's window if its spectrum is within this share of the centre pixel's."""
+
+
+class RejectedError(Exception):
+    """Why an observation makes no match-up."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """The pixels that stand for an observation."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    distance_m: float
+    minutes: float
+    values: np.ndarray
+    """The observation's own that lie inside the time window."""
+
+
+def distance_m(latitude: np.ndarray, longitude: np.ndarray, observation: Observation) -> np.ndarray:
+    """Great-circle distance; infinite where the position is unknown."""
+    north, there = np.radians(latitude.astype(float)), math.radians(observation.latitude)
+    east = np.radians(longitude.astype(float) - observation.longitude)
+    haversine = np.sin((north - there) / 2) ** 2 + np.cos(north) * math.cos(there) * np.sin(east / 2) ** 2
+    return np.nan_to_num(2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(0, 1))), nan=np.inf)
+
+
+def resample(bands: Bands, wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A spectrum as the sensor's bands would see it; NaN for bands that reach past its ends or into its gaps."""
+    known, fine = np.isfinite(values), np.arange(math.floor(wavelength[0]), wavelength[-1] + 0.1, 0.5)
+    if known.sum() < 2:
+        return np.full(len(bands.wavelength), np.nan)
+    reach = max(1.6 * float(np.median(np.diff(wavelength))), 15)
+    have = wavelength[known]
+    after = np.searchsorted(have, fine).clip(1, len(have) - 1)
+    covered = (fine >= have[0]) & (fine <= have[-1]) & (have[after] - have[after - 1] <= reach)
+    weight, total = bands.convolve(fine, np.array([covered, covered * np.interp(fine, have, values[known])]))
+    inside = (bands.wavelength >= have[0]) & (bands.wavelength <= have[-1])
+    return np.where(inside & (weight > 0.9), total / np.where(weight > 0.9, weight, 1), np.nan)
+
+
+class Matcher:
+    def __init__(self, run: Run, overview: dict[str, np.ndarray], settings: Settings) -> None:
+        self.run, self.overview, self.settings = run, overview, settings
+        self.info, self.scene = run.info(), run.attrs()["scene"]
+        self.bands = self.info.bands.shifted(self.scene["wavelength_shift_nm"])
+        self.scored = self.info.good_band & in_windows(self.info.bands.wavelength, SCORED_WINDOWS_NM)
+
+    @cached_property
+    def l2(self) -> xr.Dataset:
+        return self.run.open(chunks=None)
+
+    def _nearest(self, observation: Observation, limit_m: float) -> tuple[int, int, float]:
+        """First on the overview's lattice and each row's ends, then among the full rows around the best."""
+        stride, edges = int(self.overview["stride"]), self.overview["edges"]
+        thin = distance_m(self.overview["latitude"], self.overview["longitude"], observation)
+        thin[self.overview["quality"] == Quality.NO_DATA] = np.inf
+        ends = distance_m(edges[..., 1], edges[..., 0], observation).min(axis=1)
+        row = int(thin.min(axis=1).argmin()) * stride if thin.min() < ends.min() else int(ends.argmin())
+        if (best := min(thin.min(), ends.min())) <= limit_m + 100 * stride:
+            rows = slice(max(row - 4 * stride - 10, 0), row + 5 * stride + 10)
+            exact = distance_m(self.l2.latitude[rows].values, self.l2.longitude[rows].values, observation)
+            exact[self.l2.quality[rows].values == Quality.NO_DATA] = np.inf
+            y, x = np.unravel_index(exact.argmin(), exact.shape)
+            if (best := exact[y, x]) <= limit_m:
+                return rows.start + int(y), int(x), float(best)
+        raise RejectedError(
+            f"out of range: {_length(best)} from the nearest pixel, and the limit is {_length(limit_m)}"
+        )
+
+    def window(self, observation: Observation) -> Window:
+        settings, spectral = self.settings, observation.quantity in SPECTRAL
+        if not math.isfinite(observation.latitude + observation.longitude):
+            raise RejectedError("it has no position; list it in a table of targets")
+        if not np.isfinite(observation.values).any():
+            raise RejectedError("it has no value")
+        row, column, distance = self._nearest(
+            observation, settings.match_distance_m if spectral else 1000 * settings.match_station_km
+        )
+        if not observation.times:
+            raise RejectedError("it has no time")
+        hours = settings.match_spectrum_hours if spectral else settings.match_sounding_hours
+        limit = settings.match_minutes if observation.kind == "photometer" else 60 * hours
+        minutes = (
+            abs(np.array(observation.times) - self.info.start.timestamp() - self.overview["row_seconds"][row]) / 60
+        )
+        if minutes.min() > limit:
+            nearest = datetime.fromtimestamp(observation.times[minutes.argmin()], UTC)
+            raise RejectedError(
+                f"out of range in time: nearest at {nearest:%Y-%m-%d %H:%M} UTC, and the limit is {limit:g} minutes"
+            )
+
+        half = settings.match_pixels // 2
+        top, left = max(row - half, 0), max(column - half, 0)
+        quality = self.l2.quality[top : row + half + 1, left : column + half + 1].values
+        usable = quality & _EXCLUDED[observation.quantity] == 0
+        if observation.quantity == "rrs":
+            usable &= quality & Quality.WATER > 0
+        centre = row - top, column - left
+        if not (usable[centre] if spectral else usable.any()):
+            flags = [
+                name
+                for flag, name in FLAG_NAMES.items()
+                if int(quality[centre]) & flag & _EXCLUDED[observation.quantity]
+            ]
+            raise RejectedError(f"its pixel is flagged {', '.join(flags)}" if flags else "its pixel is not water")
+        if observation.quantity == "reflectance":
+            cube = self.l2.reflectance[:, top : row + half + 1, left : column + half + 1].values[self.scored]
+            own = cube[:, centre[0], centre[1], None, None]
+            usable &= np.nansum((cube - own) ** 2, axis=0) <= _ALIKE**2 * np.nansum(own**2)
+        rows, columns = np.nonzero(usable)
+        values = np.array(observation.values)
+        return Window(
+            rows + top, columns + left, distance, float(minutes.min()), values if spectral else values[minutes <= limit]
+        )
+
+    def retrieved(self, quantity: str, window: Window) -> np.ndarray:
+        rows, columns = (slice(index.min(), index.max() + 1) for index in (window.rows, window.columns))
+        values = self.l2[quantity].isel(y=rows, x=columns).values
+        return values[..., window.rows - rows.start, window.columns - columns.start].mean(axis=-1, dtype=float)
+
+    def match(self, observation: Observation) -> dict[str, Any]:
+        if observation.kind == "cube":
+            from avng_dask.validation.reference_cube import compare_cube
+
+            return compare_cube(self, observation)
+        quantity, window = observation.quantity, self.window(observation)
+        retrieved = self.retrieved(quantity, window)
+        found = {
+            "latitude": observation.latitude,
+            "longitude": observation.longitude,
+            "distance_m": window.distance_m,
+            "minutes": window.minutes,
+            "pixels": len(window.rows),
+        }
+        if quantity not in SPECTRAL:
+            reference = window.values.mean()
+            origin = self.scene["aod_source" if quantity == "aod550" else "water_vapour_source"]
+            found |= {
+                "retrieved": float(retrieved),
+                "reference": reference,
+                "readings": len(window.values),
+                "origin": origin,
+            }
+            return agreement(np.array([retrieved]), np.array([reference]), quantity) | found
+        index = np.arange(len(self.scored)) if quantity == "reflectance" else self._rrs_bands()
+        reference = resample(self.bands.subset(index), np.array(observation.wavelength), window.values)
+        wavelength = self.info.bands.wavelength[index]
+        used = self.scored[index] & np.isfinite(retrieved + reference)
+        if used.sum() < 3:
+            raise RejectedError("its spectrum does not overlap the scored bands")
+        figures = agreement(retrieved[used], reference[used], quantity)
+        figures["spectral_angle"] = spectral_angle(retrieved[used], reference[used])
+        if quantity == "rrs":
+            visible = used & in_windows(wavelength, _CARDER_WINDOW_NM)
+            figures["carder_error"] = carder_error(retrieved[visible], reference[visible])
+        spectra = {
+            "wavelength": wavelength,
+            "retrieved": retrieved.round(6),
+            "reference": reference.round(6),
+            "scored": used,
+        }
+        return figures | found | {"spectra": spectra}
+
+    def _rrs_bands(self) -> np.ndarray:
+        return np.array([self.info.bands.nearest(wavelength) for wavelength in self.l2.wavelength_rrs.values])
+
+    def match_all(self, observations: list[Observation]) -> dict[str, Any]:
+        """The report's `matchups`, `rejected` and, pooled by quantity, `statistics`."""
+        matchups, rejected = [], []
+        for observation in observations:
+            label = {"name": observation.name, "quantity": observation.quantity, "source": observation.source}
+            try:
+                matchups.append(label | self.match(observation))
+            except (RejectedError, AvngError) as reason:
+                rejected.append(label | {"reason": str(reason)})
+        pooled = {quantity: paired_values(matchups, quantity) for quantity in _EXCLUDED}
+        statistics = {quantity: agreement(*pairs, quantity) for quantity, pairs in pooled.items() if len(pairs[0])}
+        return {"matchups": matchups, "rejected": rejected, "statistics": statistics}
+
+
+def paired_values(matchups: list[dict[str, Any]], quantity: str) -> tuple[np.ndarray, np.ndarray]:
+    """Retrieved and reference values of all match-ups of one quantity. Other cubes are not field data."""
+    pairs = [np.zeros((2, 0))]
+    for matchup in matchups:
+        if matchup["quantity"] == quantity and "latitude" in matchup:
+            values = matchup.get("spectra", matchup)
+            both = np.array([values["retrieved"], values["reference"]], float).reshape(2, -1)
+            pairs.append(both[:, np.array(values.get("scored", [True]))])
+    retrieved, reference = np.concatenate(pairs, axis=1)
+    return retrieved, reference
+
+
+def _length(metres: float) -> str:
+    return f"{metres:.0f} m" if metres < 1000 else f"{metres / 1000:,.1f} km"

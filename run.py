@@ -1,0 +1,60 @@
+"""Sets up .venv beside this file on first use, then runs a command in it.
+
+python3 run.py demo        (or any other avng command)
+python3 run.py test        (further arguments go to pytest)
+python3 run.py lint
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = str(VENV / ("Scripts" if os.name == "nt" else "bin") / "python")
+
+
+def install(name: str, *arguments: str) -> None:
+    """Runs pip unless it has already run for this state of the requirement files."""
+    files = [ROOT / "pyproject.toml", *sorted((ROOT / "requirements").iterdir())]
+    wanted, stamp = (
+        hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest(),
+        VENV / f"{name}.installed",
+    )
+    if not stamp.exists() or stamp.read_text() != wanted:
+        print(f"Installing the {name} packages into {VENV}", file=sys.stderr)
+        command = [PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", *arguments]
+        subprocess.run(command, cwd=ROOT, stdout=sys.stderr, check=True)
+        stamp.write_text(wanted)
+
+
+def main(arguments: list[str]) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("avng-dask needs Python 3.11 or newer")
+    if not Path(PYTHON).exists():
+        venv.create(VENV, with_pip=True)
+    pinned = "--constraint", "requirements/pins.txt"
+    install("product", *pinned, "--editable", ".")
+    if arguments[:1] not in (["test"], ["lint"]):
+        return subprocess.call([PYTHON, "-m", "avng_dask", *arguments])
+    install("development", *pinned, "--requirement", "requirements/dev.txt")
+    install("data", "--no-deps", "--requirement", "requirements/data.txt")
+    lint = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
+    for command in lint if arguments[0] == "lint" else [["pytest", *arguments[1:]]]:
+        if code := subprocess.call([PYTHON, "-m", *command], cwd=ROOT):
+            return code
+    return 0
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except subprocess.CalledProcessError as failure:
+        sys.exit(failure.returncode)
+    except KeyboardInterrupt:
+        sys.exit(130)

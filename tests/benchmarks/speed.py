@@ -1,0 +1,286 @@
+"""Times `avng process` against the copy floor and plain NumPy, in one run. docs/speed.md explains the figures.
+
+    python -m tests.benchmarks.speed SCRATCH [--lines 10000] [--only land,scaling,...]
+
+SCRATCH needs five times the line's size: 50 GB at 10,000 lines.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import re
+import shutil
+import statistics
+import subprocess
+import time
+from functools import partial
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import psutil
+import zarr
+
+from avng_dask.io.location import Location
+from avng_dask.simulation.flight import LINE, Flight
+from tools import scenes
+from tools.servers import S3Server, free_ports, script
+
+SAMPLES, BANDS = 598, 425
+PARTS = ("land", "layers", "scaling", "half-water", "orthorectified", "s3", "start-up")
+
+
+def timed(command, others=(), **options):
+    """Seconds, the peak of memory summed over all processes in GiB, and stderr."""
+    os.sync()
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [str(part) for part in command], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **options
+    )
+    family = [process, *others]
+    while True:
+        with contextlib.suppress(psutil.Error):
+            members = [member for each in family for member in (each, *each.children(recursive=True))]
+            peak = max(peak, sum(member.memory_info().rss for member in members))
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            errors = process.communicate(timeout=0.2)[1]
+            break
+    assert process.returncode == 0, errors
+    return time.perf_counter() - start, peak / 2**30, errors
+
+
+def read_block(file, start, rows, width):
+    return np.fromfile(file, np.float32, rows * BANDS * width, offset=start * BANDS * width * 4).reshape(
+        rows, BANDS, width
+    )
+
+
+def envi_array(file, lines, width, rows):
+    blocks = [(start, min(rows, lines - start)) for start in range(0, lines, rows)]
+    read = dask.delayed(read_block)
+    return da.concatenate(
+        [da.from_delayed(read(file, start, n, width), (n, BANDS, width), np.float32) for start, n in blocks]
+    )
+
+
+def store(array, path):
+    codec = zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")
+    target = zarr.create_array(path, shape=array.shape, chunks=array.chunksize, dtype=array.dtype, compressors=codec)
+    da.store(array, target, lock=False, scheduler="threads")
+    return target
+
+
+def copy_floor(file, lines, width, scratch, convert=lambda block: (block * np.float32(100)).astype(np.int16)):
+    """ENVI to float32 Zarr to int16 Zarr, with lz4 and threaded Dask."""
+    os.sync()
+    start = time.perf_counter()
+    l1 = store(envi_array(file, lines, width, 20), scratch / "floor" / "l1")
+    store(da.from_zarr(l1).map_blocks(convert, dtype=np.int16), scratch / "floor" / "l2")
+    seconds = time.perf_counter() - start
+    shutil.rmtree(scratch / "floor")
+    return seconds
+
+
+def numpy_correction():
+    """Eq. 1 in vectorised NumPy, with terms interpolated in AOD and water vapour alone, and a CIBR for the latter."""
+    atmosphere, sight = scenes.atmosphere_for(), scenes.sight_for(scenes.STATE)
+    aods, waters = np.linspace(0, 1, 11), np.linspace(0.2, 5, 13)
+    grounds = np.array([0, 0.25, 0.5])
+    three = np.array([[atmosphere.radiance(grounds, np.repeat(sight, 3, 2), a, w)[0] for w in waters] for a in aods])
+    path, low, high = np.moveaxis(three, -1, 0)
+    albedo = np.clip(2 * (high - 2 * low + path) / (high - low + 1e-9), 0, 0.5)
+    transmittance = (high - path) * (1 - 0.5 * albedo) / 0.5
+    table = np.stack([path, transmittance + 1e-9, albedo], axis=2).astype(np.float32)
+    left, middle, right = (scenes.BANDS.nearest(nm) for nm in (867, 940, 1009))
+    curve = 2 * high[2, :, middle] / (high[2, :, left] + high[2, :, right])
+
+    def correct(block):
+        spectra = block.transpose(0, 2, 1)
+        place = np.interp(-2 * spectra[..., middle] / (spectra[..., left] + spectra[..., right]), -curve, np.arange(13))
+        w = place.astype(int).clip(0, 11)
+        across, a, up = (place - w).astype(np.float32)[..., None, None], np.full_like(w, 2), np.float32(0.3)
+        lower, upper = (table[i, w] + across * (table[i, w + 1] - table[i, w]) for i in (a, a + 1))
+        path, transmittance, albedo = np.moveaxis(lower + up * (upper - lower), 2, 0)
+        y = (spectra - path) / transmittance
+        return np.nan_to_num(1e4 * y / (1 + albedo * y)).clip(-32767, 32767).astype(np.int16).transpose(0, 2, 1)
+
+    return correct
+
+
+class Benchmark:
+    def __init__(self, scratch, lines, repeats):
+        self.scratch, self.lines, self.repeats, self.out = scratch, lines, repeats, scratch / "out"
+
+    def line(self, lines=None, **kind):
+        folder = self.scratch / "-".join(map(str, ["line", lines or self.lines, *kind]))
+        if not any(folder.glob("*.hdr")):
+            Flight(lines or self.lines, SAMPLES, **kind).write(folder)
+        return folder
+
+    def process(self, source, *options, out=None, prefix=(), others=()):
+        Location.of(out or self.out).remove_tree()
+        seconds, memory, errors = timed([*prefix, script("avng"), "process", source, out or self.out, *options], others)
+        stages = {name: float(value) for name, value in re.findall(r"(\w+) ([\d.]+) s", errors.split("Stages:")[1])}
+        stages["start-up and exit"] = seconds - sum(stages.values())
+        shares = {name: round(value / seconds, 2) for name, value in stages.items()}
+        return {"seconds": round(seconds, 2), "peak GiB": round(memory, 2), "shares": shares}
+
+    def median(self, measure):
+        return sorted((measure() for _ in range(self.repeats)), key=lambda run: run["seconds"])[self.repeats // 2]
+
+    def against_floor(self, folder, width=SAMPLES):
+        """The two take turns, so that both meet the same state of the machine."""
+        floors = []
+
+        def pair():
+            shutil.rmtree(self.out, ignore_errors=True)
+            floors.append(copy_floor(folder / f"{LINE}_rdn_img", self.lines, width, self.scratch))
+            return self.process(folder)
+
+        run, floor = self.median(pair), statistics.median(floors)
+        rate = round(self.lines * SAMPLES / run["seconds"])
+        return (
+            run
+            | {"floor": round(floor, 2), "ratio": round(run["seconds"] / floor, 2), "spectra/s": rate}
+            | self.stored(self.out)
+        )
+
+    def stored(self, out):
+        files = Location.of(out).files()
+        sizes = {
+            level: [entry.size for name, entry in files.items() if f"{level}.zarr/" in name] for level in ("l1", "l2")
+        }
+        report = next(entry.size for name, entry in files.items() if name.endswith("report.html"))
+        stores = {level: f"{sum(found) / 1e9:.2f} GB in {len(found)} objects" for level, found in sizes.items()}
+        return stores | {"report MB": round(report / 1e6, 2)}
+
+    def reading(self):
+        """The share of the reflectance's bytes that each kind of read fetches through zarr."""
+        fetched = []
+
+        class Counting(zarr.storage.WrapperStore):
+            async def get(self, key, *args, **kwargs):
+                value = await self._store.get(key, *args, **kwargs)
+                fetched.append(len(value) if value else 0)
+                return value
+
+        folder = next(self.out.glob("*/*/l2.zarr")) / "reflectance"
+        cube = zarr.open_array(Counting(zarr.storage.LocalStore(folder, read_only=True)), mode="r")
+        total, middle, shares = sum(entry.size for entry in Location.of(folder).files().values()), self.lines // 2, {}
+        for name, index in (
+            ("spectrum", np.s_[:, middle, 300]),
+            ("band", 60),
+            ("window", np.s_[:, middle : middle + 256, 100:356]),
+        ):
+            fetched.clear()
+            start = time.perf_counter()
+            cube[index]
+            shares[name] = f"{sum(fetched) / total:.1%} in {time.perf_counter() - start:.2f} s"
+        return shares
+
+    def land(self):
+        short, folder = self.lines // 10, self.line()
+        yield "land", self.against_floor(folder)
+        yield "reading", self.reading()
+        for lines in (short, self.lines // 2):
+            yield f"{lines} lines", self.median(lambda lines=lines: self.process(self.line(lines)))
+        shutil.rmtree(self.line(self.lines // 2))
+        seconds = copy_floor(self.line(short) / f"{LINE}_rdn_img", short, SAMPLES, self.scratch, numpy_correction())
+        yield "NumPy", {"lines": short, "seconds": round(seconds, 2), "spectra/s": round(short * SAMPLES / seconds)}
+
+    def layers(self):
+        plain = self.median(lambda: self.process(self.line()))["seconds"]
+        for products in ("ch4,co2,o2a", "uncertainty"):
+            run = self.median(lambda products=products: self.process(self.line(), "--products", products))
+            yield products, run | {"added": round(run["seconds"] / plain - 1, 2)}
+
+    @contextlib.contextmanager
+    def workers(self, count):
+        address, quiet = f"127.0.0.1:{free_ports(1)[0]}", {"stderr": subprocess.DEVNULL}
+        pin = ["taskset", "-c", f"0-{count - 1}"]
+        scheduler = [
+            *pin,
+            script("dask"),
+            "scheduler",
+            "--host",
+            address,
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+        ]
+        worker = [*pin, script("dask"), "worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-dashboard"]
+        worker += ["--dashboard-address", "127.0.0.1:0"]
+        processes = [psutil.Popen(command, **quiet) for command in [scheduler, *[worker] * count]]
+        try:
+            self.process(self.line(self.lines // 10), "--scheduler", address)  # a standing cluster has its imports done
+            yield address, pin, processes
+        finally:
+            for process in reversed(processes):
+                process.terminate()
+                process.wait()
+
+    def scaling(self):
+        threads, separate = [], []
+        for count in (1, 2):
+            pin = ["taskset", "-c", f"0-{count - 1}"]
+            threads.append(self.median(lambda n=count, pin=pin: self.process(self.line(), "--workers", n, prefix=pin)))
+            with self.workers(count) as (address, pin, others):
+                run = partial(self.process, self.line(), "--scheduler", address, prefix=pin, others=others)
+                separate.append(self.median(run))
+        for name, (one, two) in (("threads", threads), ("dask worker processes", separate)):
+            yield (
+                name,
+                {
+                    "one core": one["seconds"],
+                    "two": two["seconds"],
+                    "gain": round(one["seconds"] / two["seconds"], 2),
+                    "peak GiB": two["peak GiB"],
+                },
+            )
+
+    def half_water(self):
+        yield "half-water", self.against_floor(folder := self.line(half_water=True))
+        shutil.rmtree(folder)
+
+    def orthorectified(self):
+        yield "orthorectified", self.against_floor(folder := self.line(margin=300), SAMPLES + 300)
+        shutil.rmtree(folder)
+
+    def s3(self):
+        shutil.rmtree(self.out, ignore_errors=True)
+        (folder := self.scratch / "s3").mkdir()
+        server = S3Server(folder).start()
+        os.environ.update(server.environment)
+        try:
+            for file in self.line().iterdir():
+                with file.open("rb") as content:
+                    Location(f"s3://avng/in/{file.name}").write(content)
+            yield "S3", self.process("s3://avng/in", out="s3://avng/out") | self.stored("s3://avng/out")
+        finally:
+            server.stop()
+            shutil.rmtree(folder)
+
+    def start_up(self):
+        yield "help", round(statistics.median(timed([script("avng"), "--help"])[0] for _ in range(5)), 2)
+        if (yuma := Path(os.environ.get("AVNG_TEST_DATA", "../shared/data")) / "yuma").exists():
+            yield "Yuma", self.median(lambda: self.process(yuma))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path)
+    parser.add_argument("--lines", type=int, default=10_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default=",".join(PARTS))
+    chosen = parser.parse_args()
+    benchmark = Benchmark(chosen.scratch, chosen.lines, chosen.repeats)
+    benchmark.process(benchmark.line(chosen.lines // 10), "--products", "ch4")  # fills the kernel cache
+    for part in chosen.only.split(","):
+        for name, figures in getattr(benchmark, part.replace("-", "_"))():
+            print(f"{name}: {json.dumps(figures)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+import pytest
+from hypothesis import settings as hypothesis_settings
+
+import avng_dask
+from avng_dask.atmosphere import sixs
+from avng_dask.io.location import Location
+from avng_dask.pipeline.cluster import local_cluster
+from avng_dask.simulation.flight import Flight
+from tools.accuracy import Bench
+from tools.servers import S3Server
+
+hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
+hypothesis_settings.load_profile("seeded")
+pytest.register_assert_rewrite("tests.support")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_environment(tmp_path_factory):
+    """No test may meet the user's settings, cloud account or Prefect server."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in list(os.environ):
+            if name.startswith(("AVNG_", "AWS_", "PREFECT_API", "DASK_")) and name != "AVNG_TEST_DATA":
+                patch.delenv(name)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield patch
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("AVNG_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not (folder / "yuma").exists():
+        pytest.skip("the real test data are absent; set AVNG_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_6s():
+    try:
+        sixs.run_optics("continental", 120, 550)
+    except avng_dask.AvngError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with local_cluster(avng_dask.Settings(workers=2, dashboard_address="")) as running:
+        yield {"scheduler": running.scheduler_address}
+
+
+@pytest.fixture
+def bench(cluster, tmp_path):
+    """Runs the product on made-up scenes."""
+    return Bench(Path("no-data"), tmp_path, cluster)
+
+
+@pytest.fixture
+def real(cluster, tmp_path, data):
+    """The same, with the real test data."""
+    return Bench(data, tmp_path, cluster)
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory, own_environment):
+    server = S3Server(tmp_path_factory.mktemp("s3")).start()
+    for name, value in server.environment.items():
+        own_environment.setenv(name, value)
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_server):
+    return Location(f"s3://{s3_server.BUCKET}/{uuid.uuid4().hex}")
+
+
+@pytest.fixture(scope="session")
+def flight():
+    return Flight(lines=250, samples=130)
+
+
+@pytest.fixture(scope="session")
+def landscape_line(flight, tmp_path_factory):
+    return flight.write(tmp_path_factory.mktemp("landscape"))
+
+
+@pytest.fixture(scope="session")
+def landscape_product(landscape_line, cluster, tmp_path_factory):
+    """Read-only: tests share it."""
+    return avng_dask.process(landscape_line, tmp_path_factory.mktemp("landscape-out"), **cluster)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    executable = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if executable is None:
+        pytest.skip("Chromium is not installed")
+    offline = [
+        "--disable-quic",
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ]
+
+    class Launcher:
+        """Playwright's event loop must not outlive one use: Dask and Prefect need the thread's own."""
+
+        def __enter__(self):
+            self.playwright = sync_playwright().start()
+            self.browser = self.playwright.chromium.launch(executable_path=executable, args=offline)
+            return self.browser
+
+        def __exit__(self, *_):
+            self.browser.close()
+            self.playwright.stop()
+
+    return Launcher()

@@ -1,0 +1,110 @@
+import contextlib
+import json
+import os
+import re
+import subprocess
+import urllib.error
+import urllib.request
+
+import psutil
+import pytest
+
+from tools.servers import script, wait_for
+
+TOKEN = "token-that-must-not-leak"
+
+
+def post(url, body, token=None):
+    headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
+    request = urllib.request.Request(url, body if isinstance(body, bytes) else json.dumps(body).encode(), headers)
+    try:
+        with urllib.request.urlopen(request, timeout=30) as response:
+            return response.status, json.load(response)
+    except urllib.error.HTTPError as error:
+        return error.code, None
+
+
+class Service:
+    """`avng serve` as its own process."""
+
+    def __init__(self, log, command, environment):
+        self.log, self._command, self._environment = log, command, environment
+
+    def start(self):
+        with self.log.open("w") as output:
+            self.process = psutil.Popen(
+                self._command, stderr=output, env=os.environ | {"AVNG_EVENT_TOKEN": TOKEN} | self._environment
+            )
+        self.wait_for(lambda: "Watching" in self.log.read_text(), "the service")
+        self.addresses = dict(
+            re.findall(r"^(Prefect UI|Dask dashboard|S3 events): (?:POST )?(\S+)", self.log.read_text(), re.M)
+        )
+        return self
+
+    def wait_for(self, condition, what, pause=0.2):
+        def checked():
+            assert self.process.poll() is None, "the service ended"
+            return condition()
+
+        try:
+            return wait_for(checked, what, 180, pause)
+        except (TimeoutError, AssertionError) as error:
+            pytest.fail(f"{error}\n{self.log.read_text()}")
+
+    def prefect(self, kind):
+        return post(f"{self.addresses['Prefect UI']}/api/{kind}/filter", {})[1]
+
+    def runs(self):
+        return [run for run in self.prefect("flow_runs") if not run["auto_scheduled"]]
+
+    def notify(self, *keys, bucket="avng", token=TOKEN):
+        records = [
+            {"eventName": "s3:ObjectCreated:Put", "s3": {"bucket": {"name": bucket}, "object": {"key": key}}}
+            for key in keys
+        ]
+        return post(self.addresses["S3 events"], {"Records": records}, token)
+
+    def end(self, how="terminate"):
+        """Returns the descendants that outlived it."""
+        if self.process.poll() is not None:
+            return []
+        family = self.process.children(recursive=True)
+        getattr(self.process, how)()
+        self.process.wait()
+
+        def alive():
+            return [member for member in family if member.is_running() and member.status() != psutil.STATUS_ZOMBIE]
+
+        with contextlib.suppress(TimeoutError, psutil.Error):
+            wait_for(lambda: not alive(), "its children", 30)
+        return alive()
+
+
+@pytest.fixture
+def serve(tmp_path):
+    services = []
+
+    def make(*arguments, command=None, environment=None):
+        command = command or [script("avng"), "serve", *map(str, arguments), "--port", "0"]
+        services.append(Service(tmp_path / f"service{len(services)}.log", command, environment or {}))
+        return services[-1].start()
+
+    yield make
+    for service in services:
+        service.end()
+
+
+@pytest.fixture
+def background(tmp_path):
+    processes = []
+
+    def start(command, environment):
+        with (tmp_path / f"process{len(processes)}.log").open("w") as log:
+            processes.append(psutil.Popen(command, env=os.environ | environment, stdout=log, stderr=subprocess.STDOUT))
+
+    yield start
+    for process in reversed(processes):
+        for member in [*process.children(recursive=True), process]:
+            with contextlib.suppress(psutil.Error):
+                member.kill()
+        process.wait()

@@ -1,0 +1,85 @@
+"""Real servers on loopback, for the tests and benchmarks."""
+
+from __future__ import annotations
+
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def free_ports(count: int) -> list[int]:
+    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [each.getsockname()[1] for each in sockets]
+    for each in sockets:
+        each.close()
+    return ports
+
+
+def script(name: str) -> str:
+    """A command of this Python environment."""
+    found = shutil.which(name, path=str(Path(sys.executable).parent)) or shutil.which(name)
+    if found is None:
+        raise FileNotFoundError(name)
+    return found
+
+
+def wait_for(condition: Callable[[], Any], what: str, timeout: float = 120, pause: float = 0.1) -> Any:
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(pause)
+    return result
+
+
+def answers(url: str, method: str = "GET", data: bytes | None = None) -> bool:
+    try:
+        urllib.request.urlopen(urllib.request.Request(url, data, method=method), timeout=5).close()
+    except OSError:
+        return False
+    return True
+
+
+class S3Server:
+    """SeaweedFS. Its defaults are public, so every address is given, and telemetry is off."""
+
+    BUCKET = "avng"
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._ports = folder, free_ports(8)
+        self.url = f"http://127.0.0.1:{self._ports[0]}"
+        self.environment = {
+            "AWS_ENDPOINT_URL": self.url,
+            "AWS_ACCESS_KEY_ID": "dummy",
+            "AWS_SECRET_ACCESS_KEY": "dummy-secret-that-must-not-leak",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+        }
+
+    def start(self) -> S3Server:
+        names = (f"-{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc"))
+        command = [script("weed"), "server", f"-dir={self._folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-s3"]
+        command += [
+            "-master.telemetry=false",
+            "-master.volumeSizeLimitMB=1024",
+            "-volume.max=0",
+            "-s3.port.iceberg=0",
+            "-s3.port.lance=0",
+        ]
+        command += [f"{name}={port}" for name, port in zip(names, self._ports, strict=True)]
+        with (self._folder / "weed.log").open("ab") as log:
+            self._process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self._folder)
+        bucket = f"{self.url}/{self.BUCKET}"
+        wait_for(lambda: answers(bucket) or answers(bucket, "PUT"), "the S3 server", pause=0.3)
+        wait_for(lambda: answers(f"{bucket}/.ready", "PUT", b"x" * 4096), "the S3 server's volumes", pause=0.3)
+        return self
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
