@@ -49,7 +49,7 @@ def height_place(height_km: np.ndarray) -> np.ndarray:
     """From -1 at the table's lowest sensor to 1 in orbit; about linear in the air and aerosol below."""
 
     def above(height: np.ndarray | float) -> np.ndarray:
-        return np.exp(-height / 8) + np.exp(-height / 2)
+        return np.exp(-height / 8) + 0.4 * np.exp(-height / 2)
 
     return 1 - above(height_km) * float(2 / above(MIN_HEIGHT_KM))
 
@@ -70,7 +70,7 @@ def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarr
     sight[:, at.AIR_BELOW] = 1 - profile.relative_pressure(ground + height) / pressure
     sight[:, at.AEROSOL_BELOW] = 1 - np.exp(-height / profile.AEROSOL_SCALE_HEIGHT_KM)
     radius = view / float(np.radians(MAX_VIEW_ZENITH))
-    sight[:, at.SUN] = sun * float(2 / np.radians(MAX_SUN_ZENITH)) - 1
+    sight[:, at.SUN] = np.arcsinh(np.tan(sun)) * float(2 / np.arcsinh(np.tan(np.radians(MAX_SUN_ZENITH)))) - 1
     sight[:, at.VIEW_ALONG], sight[:, at.VIEW_SQUARE] = radius * azimuth_cosine, radius**2
     sight[:, at.GROUND] = ground * (2 / MAX_GROUND_KM) - 1
     sight[:, at.HEIGHT] = height_place(height)

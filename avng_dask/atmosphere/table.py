@@ -57,8 +57,10 @@ WAVELENGTHS_NM = (
 """6S solves at these wavelengths and follows power laws between them, as we do."""
 PHASE_ANGLES = (5, 10, 15, *range(20, 140, 10), *range(140, 170, 5), 170, 172.5, 175, 177.5, 180)
 
-_NEGLIGIBLE = {scattering.PATH: 3e-5, scattering.DOWN: 1e-4, scattering.UP: 1e-4, scattering.ALBEDO: 1e-4}
-"""Polynomial terms with a smaller rms effect than this are dropped; 6S prints four decimals."""
+_MAX_DEGREE = 6
+"""Higher terms only follow 6S's own steps, where the sensor passes from one of its layers to the next."""
+_NEGLIGIBLE = 2e-5
+"""Terms with a smaller effect are dropped; 6S prints four decimals."""
 _BASIS_STARTS = (
     scattering.SUN_BASIS,
     scattering.AOD_BASIS,
@@ -127,7 +129,7 @@ class ScatteringTable:
 
     @cached_property
     def polynomials(self) -> Table:
-        """Solves for the polynomials through the nodes, and keeps the terms that matter."""
+        """Fits the polynomials to the nodes, and keeps the terms that matter."""
         grid = itertools.product(SUN_ZENITHS, AODS, GROUNDS_KM, HEIGHTS_KM, VIEWS)
         *geometry, aod = np.array([(s, *v, g, h, a) for s, a, g, h, v in grid], np.float32).T.copy()
         sight = sight_array(Geometry.of(*geometry))[0]
@@ -148,15 +150,20 @@ class ScatteringTable:
             scattering.UP: (np.log(up), with_constant(scattering.UP, 1)[scattering.LOG_TRANSMITTANCE]),
             scattering.ALBEDO: (albedo, np.exp(with_constant(scattering.ALBEDO, 1)[scattering.LOG_ALBEDO])),
         }
+        # Along each axis, basis = orthonormal x triangular. Dropping orthonormal terms is then a least-squares fit.
+        factored = [
+            np.linalg.qr(np.moveaxis(basis[start : start + count], axis + 1, 0).reshape(count, count, -1)[..., 0].astype(float))
+            for axis, (start, count) in enumerate(zip(_BASIS_STARTS, SHAPE, strict=True))
+        ]
+        index = np.indices(SHAPE)
+        within_degree = index[:-1].sum(axis=0) + np.array(scattering.VIEW_DEGREES)[index[-1]] <= _MAX_DEGREE
         coefficients, factors, quantities = [], [], []
         for quantity, (values, scale) in parts.items():
-            solved, size = values / scale, np.ones(())
-            for axis, (start, count) in enumerate(zip(_BASIS_STARTS, SHAPE, strict=True)):
-                at_nodes = np.moveaxis(basis[start : start + count], axis + 1, 0).reshape(count, count, -1)[..., 0]
-                solved = np.moveaxis(np.tensordot(np.linalg.inv(at_nodes.astype(float)), solved, (1, axis)), 0, axis)
-                size = np.multiply.outer(size, np.sqrt(np.mean(at_nodes**2, axis=0)))
-            effect = (abs(solved) * abs(scale).mean(axis=(0, 1, 2, 3, 4))).max(axis=-1) * size
-            groups = -(-np.count_nonzero(effect > _NEGLIGIBLE[quantity]) // scattering.TERM_GROUP)
+            projected = _along_each_axis([orthonormal.T for orthonormal, _ in factored], values / scale)
+            inverses = [np.linalg.inv(triangular) for _, triangular in factored]
+            solved = _along_each_axis(inverses, projected * within_degree[..., None])
+            effect = (abs(solved) * abs(scale).mean(axis=(0, 1, 2, 3, 4))).max(axis=-1)
+            groups = -(-np.count_nonzero(effect > _NEGLIGIBLE) // scattering.TERM_GROUP)
             kept = np.unravel_index(
                 np.argsort(-effect, axis=None, kind="stable")[: groups * scattering.TERM_GROUP], SHAPE
             )
@@ -177,6 +184,12 @@ class ScatteringTable:
             np.array(factors, np.uint32),
             np.array(quantities, np.uint32),
         )
+
+
+def _along_each_axis(matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    for axis, matrix in enumerate(matrices):
+        values = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    return values
 
 
 def at_nodes(table: Table, nodes: np.ndarray) -> Table:

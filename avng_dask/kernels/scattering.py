@@ -1,7 +1,7 @@
 """Interpolates the 6S table for a row of pixels.
 
 Single scattering and optical depths are computed outright. What 6S adds to them is smooth, and is
-interpolated by the polynomial that passes through the table's nodes.
+interpolated by a polynomial fitted to the table's nodes.
 """
 
 from __future__ import annotations
@@ -19,12 +19,11 @@ LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO = range(3)
 
 # Where each axis's functions start among the basis rows.
 SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS, BASIS_ROWS = 0, 5, 10, 15, 20, 27
+VIEW_DEGREES = (0, 1, 2, 2, 3, 3, 4)
 TERM_GROUP = 4
 
-_AOD_SCALE = F(1.0)
-_AOD_SPAN = F(2 / np.log(1 + 2 / _AOD_SCALE))
-_UNSCATTERED_AEROSOL = F(0.6)  # the rest goes so nearly forward that it stays in the beam
-_DEPTH_FLOOR = F(0.02)  # keeps 6S's rounding from growing where the air is nearly clear
+_AOD_SPAN = F(2 / np.log(3))  # takes log(1 + AOD) from 0..2 onto -1..1
+_UNSCATTERED_AEROSOL = F(0.7)  # the rest goes so nearly forward that it stays in the beam
 
 
 class Table(NamedTuple):
@@ -72,21 +71,21 @@ def basis_row(sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
     width = len(aod)
     basis, place = np.empty((BASIS_ROWS, width), np.float32), np.empty(width, np.float32)
     for x in range(width):
-        place[x] = log(F(1) + aod[x] / _AOD_SCALE) * _AOD_SPAN - F(1)
+        place[x] = log(F(1) + aod[x]) * _AOD_SPAN - F(1)
     _legendre(place, basis, AOD_BASIS)
     for field, first in ((at.SUN, SUN_BASIS), (at.GROUND, GROUND_BASIS), (at.HEIGHT, HEIGHT_BASIS)):
         _legendre(sight[field], basis, first)
     for x in range(width):
-        square = sight[at.VIEW_SQUARE, x]
+        along, square = sight[at.VIEW_ALONG, x], sight[at.VIEW_SQUARE, x]
         basis[VIEW_BASIS, x] = F(1)
-        basis[VIEW_BASIS + 1, x] = F(2) * square - F(1)
-        basis[VIEW_BASIS + 2, x] = F(6) * square * (square - F(1)) + F(1)
+        basis[VIEW_BASIS + 1, x] = along
+        basis[VIEW_BASIS + 2, x] = F(2) * square - F(1)
+        basis[VIEW_BASIS + 3, x] = F(2) * along * along - square
     for x in range(width):
         along, square = sight[at.VIEW_ALONG, x], sight[at.VIEW_SQUARE, x]
-        basis[VIEW_BASIS + 3, x] = along
         basis[VIEW_BASIS + 4, x] = along * (F(3) * square - F(2))
-        basis[VIEW_BASIS + 5, x] = F(2) * along * along - square
-        basis[VIEW_BASIS + 6, x] = along * (F(4) * along * along - F(3) * square)
+        basis[VIEW_BASIS + 5, x] = along * (F(4) * along * along - F(3) * square)
+        basis[VIEW_BASIS + 6, x] = F(6) * square * (square - F(1)) + F(1)
     return basis
 
 
@@ -131,16 +130,14 @@ def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndar
             geometry = F(0.25) * down * up
             single = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x]) + albedo * aerosol_below * phase[x]
             single *= exp(-above * down) * (F(1) - exp(-slant)) / slant
-            scale = (air_below + aerosol_below + _DEPTH_FLOOR) / (F(1) + F(0.5) * (above + below) * down)
+            scale = sight[at.AIR_BELOW, x] + sight[at.AEROSOL_BELOW, x]
             path = geometry * (single + scale * smooth[PATH, node, x])
             result[LOG_PATH, node, x] = log(path if path > F(1e-6) else F(1e-6))
         for x in range(width):
-            air, aerosol = rayleigh * sight[at.PRESSURE, x], F(0.5) * extinction * aod[x]
-            column = air + aerosol + _DEPTH_FLOOR
-            below = air * sight[at.AIR_BELOW, x] + aerosol * sight[at.AEROSOL_BELOW, x] + _DEPTH_FLOOR
-            result[LOG_TRANSMITTANCE, node, x] = -(
-                column * sun_airmass[x] * smooth[DOWN, node, x] + below * view_airmass[x] * smooth[UP, node, x]
-            )
-            spherical = column / (F(1) + column) * smooth[ALBEDO, node, x]
+            air_below = rayleigh * sight[at.PRESSURE, x] * sight[at.AIR_BELOW, x]
+            below = air_below + F(0.25) * extinction * sight[at.AEROSOL_BELOW, x]
+            loss = sun_airmass[x] * smooth[DOWN, node, x] + below * view_airmass[x] * smooth[UP, node, x]
+            spherical = smooth[ALBEDO, node, x]
+            result[LOG_TRANSMITTANCE, node, x] = -loss
             result[LOG_ALBEDO, node, x] = log(spherical if spherical > F(1e-6) else F(1e-6))
     return result
