@@ -30,21 +30,28 @@ CH4_KG_M2_PER_PPM = 0.005723
 NO2_KG_M2 = 4e-6
 PRESSURE_RATIO = 1.01325  # the source's columns are for 1000 hPa
 
+NUISANCES = ("ozone_", "haze_")
+"""Fitted for each site, and not stored."""
+
 # Each fitted curve: knot spacing in nm (None for one number), prior mean and prior standard deviation.
 CURVES = {
-    "h2o": (5, 0, 0.12),
+    "h2o": (5, 0, 0.15),
     "h2o_broad": (100, 0, 0.3),
+    "h2o_growth": (10, 0, 0.08),
+    "h2o_growth_broad": (100, 0, 0.1),
     "h2o_foreign": (25, -8, 1),
     "h2o_self": (25, -10, 1),
     "ozone_pasadena": (None, 0, 0.3),
     "ozone_high-altitude": (None, 0, 0.3),
+    "haze_pasadena": (300, -6, 1),
+    "haze_high-altitude": (300, -4.5, 1),
     "dry": (5, 0, 0.15),
     "co2": (200, 0, 0.4),
     "o2": (200, 0, 0.4),
     "ch4": (None, 0, 0.4),
-    "co2_saturation": (200, 0, 0.7),
-    "o2_saturation": (200, 0, 0.7),
-    "ch4_saturation": (None, 0, 1.5),
+    "co2_saturation": (200, -1, 1),
+    "o2_saturation": (200, -1, 1),
+    "ch4_saturation": (None, -1, 1.5),
     "weak": (50, 0, 0.5),
 }
 
@@ -91,9 +98,11 @@ def adjusted(source: Spectra, curve: Spectra) -> Spectra:
     water = source["h2o"] * np.exp(curve["h2o"] + curve["h2o_broad"])
     infrared = source["wavelength"] > 700
     return source | {
-        "h2o": water + np.exp(curve["h2o_foreign"]) * infrared,
+        "h2o": water,
+        "h2o_growth": curve["h2o_growth"] + curve["h2o_growth_broad"],
+        "h2o_foreign": np.exp(curve["h2o_foreign"]) * infrared,
         "h2o_self": np.exp(curve["h2o_self"]) * infrared,
-        **{name: np.exp(curve[name]) for name in curve if name.startswith("ozone_")},
+        **{name: np.exp(curve[name]) for name in curve if name.startswith(NUISANCES)},
         "weak": source["weak"] * np.exp(curve["weak"]),
         **{name: source[name] * np.exp(curve[name] + curve["dry"]) for name in ("co2", "o2", "ch4")},
         **{f"{name}_saturation": np.exp(curve[f"{name}_saturation"]) for name in ("co2", "o2", "ch4")},
@@ -110,7 +119,7 @@ class Target:
         centres, fine = reference.bands.wavelength, source["wavelength"]
         clear = np.interp(centres, scattering[:, 0], scattering[:, 1] * scattering[:, 2])
         self.log_transmittance = np.log(np.maximum(reference.transmittance, 1e-6) / clear)
-        self.weight = 1 / (0.003 + 0.0005 / np.maximum(reference.transmittance, 1e-6))
+        self.weight = 1 / (0.002 + 0.0003 / np.maximum(reference.transmittance, 1e-6))
         self.paths = gas.ray_paths(1 / np.cos(np.radians(reference.sun_zenith)), 1, *heights)
         distance = (fine - centres[:, None]) / (reference.bands.fwhm[:, None] / 2.3548)
         response = np.exp(-0.5 * distance**2) * (abs(distance) < 4) * source["sun"] * np.gradient(fine)
@@ -126,6 +135,20 @@ class Target:
 
     def log_error(self, spectra: Spectra) -> np.ndarray:
         return np.log(self.response @ self.fine_transmittance(spectra) + 1e-9) - self.log_transmittance
+
+
+class UpwardTarget(Target):
+    """The direct beam from the ground to the sensor. Its short path pins down how absorption grows with amount."""
+
+    def __init__(self, reference: Reference, source: Spectra) -> None:
+        super().__init__(reference, source)
+        self.log_transmittance = np.log(np.maximum(reference.direct_upward, 1e-6))
+        self.weight = (reference.bands.wavelength > 740) / (0.01 + 0.001 / np.maximum(reference.direct_upward, 1e-6))
+        self.paths = gas.ray_paths(0, 1, reference.ground_km, reference.sensor_height_km)
+
+    def fine_transmittance(self, spectra: Spectra) -> np.ndarray:
+        haze = spectra[f"haze_{self.reference.site}"] * (spectra["wavelength"] / 1000) ** -2.5
+        return super().fine_transmittance(spectra) * np.exp(-haze)
 
 
 def fit(source: Spectra, targets: list[Target]) -> Spectra:
@@ -165,12 +188,13 @@ def main(wheels: Path, data: Path) -> None:
     source = read_sources(wheels)
     targets = [Target(reference, source) for reference in read_references(data)]
     fitted = [target for target in targets if not target.reference.held_out]
+    fitted += [UpwardTarget(target.reference, source) for target in fitted]
     spectra = fit(source, fitted)
     print({name: round(MODTRAN_OZONE_ATM_CM * v[0], 3) for name, v in spectra.items() if name.startswith("ozone_")})
     stored = {
         name: values.astype(float if name == "wavelength" else np.float32)
         for name, values in spectra.items()
-        if not name.startswith("ozone_")  # each site's ozone column is a nuisance parameter
+        if not name.startswith(NUISANCES)
     }
     np.savez_compressed(gas.SPECTRA_FILE, **stored)
     high_only = fit(source, [target for target in fitted if target.reference.site == "high-altitude"])

@@ -34,6 +34,7 @@ class Reference:
     path: np.ndarray
     transmittance: np.ndarray
     spherical_albedo: np.ndarray
+    direct_upward: np.ndarray
 
     @property
     def held_out(self) -> bool:
@@ -59,6 +60,7 @@ def read_reference(file: Path) -> Reference:
         column[4] / sun,
         column[21] + column[22],
         column[23],
+        column[24],
     )
 
 

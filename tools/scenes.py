@@ -16,12 +16,12 @@ from avng_dask.atmosphere.bands import Bands
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
-from avng_dask.atmosphere.table import ScatteringTable
+from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
 from avng_dask.io.discovery import find_line
 from avng_dask.io.geometry import Obs
 from avng_dask.io.header import format_header
 from avng_dask.io.location import Location
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels.scattering import DRY_SHARE, interpolate_row
 from avng_dask.simulation.flight import aviris_ng_bands
 from tools.modtran import Reference
 
@@ -138,12 +138,10 @@ def run_ahead(states: list[sixs.State]) -> None:
 
 def by_direct_6s(ground: np.ndarray, state: sixs.State) -> Scene:
     """Scattering from a 6S run at this very state, with no table. Gases and the sun are ours."""
-    run, own, sight = direct_run(state), atmosphere_for(), sight_for(state)[0, :, 0]
+    run, own, sight = direct_run(state), atmosphere_for(), sight_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
-    ground_gas, haze_gas = (
-        np.exp(-own.gases.depth(gas.Paths(sight[water], sight[dry] ** 2, sight[at.OZONE]), WATER_VAPOUR))[:, None]
-        for water, dry in ((at.WATER, at.DRY_ROOT), (at.HAZE_WATER, at.HAZE_DRY_ROOT))
-    )
+    shares = interpolate_row(own.polynomials, sight, np.float32([state.aod550]))[DRY_SHARE, :, 0]
+    ground_gas, haze_gas = own.gas_transmittances(sight, WATER_VAPOUR, np.interp(NM, WAVELENGTHS_NM, shares)[:, None])
     apparent = path * haze_gas + ground_gas * down * up * ground / (1 - albedo * ground)
     return Scene.under(state, apparent * own.irradiance[:, None] * np.cos(np.radians(state.sun_zenith)) / np.pi)
 

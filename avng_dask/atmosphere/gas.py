@@ -1,7 +1,7 @@
 """Gas absorption and the sun at about 1 cm-1, reduced to each delivery's own bands.
 
 A bin of the fine table hides saturated lines of CO2, O2 and CH4, so their optical depth grows as
-k ln(1 + tau/k) and not as tau. `tools/derive_spectra.py` makes the table and fits k.
+2k (sqrt(1 + tau/k) - 1), the Malkmus band model, and not as tau. `tools/derive_spectra.py` makes the table and fits k.
 """
 
 from __future__ import annotations
@@ -26,10 +26,11 @@ AIR_COLUMN_M = 8434.0
 """Depth of the sea-level air column at 1013 hPa and 288 K: one ppm of the column is this many ppm m."""
 
 # Pressure broadening: a saturated line absorbs like amount x pressure**n.
-WATER_PRESSURE_EXPONENT = 0.6
-DRY_PRESSURE_EXPONENT = 0.8
+WATER_PRESSURE_EXPONENT = 0.8
+DRY_PRESSURE_EXPONENT = 0.7
 
 _TYPICAL_DRY_PATH = 2.0
+_TYPICAL_WATER_PATH = 3.0
 
 
 class Paths(NamedTuple):
@@ -71,13 +72,14 @@ def fine_spectra() -> dict[str, np.ndarray]:
 
 def saturated_depth(spectra: dict[str, np.ndarray], gas: str, amount: ArrayLike) -> np.ndarray:
     limit = spectra[f"{gas}_saturation"]
-    return limit * np.log1p(np.multiply.outer(amount, spectra[gas]) / limit)
+    return 2 * limit * (np.sqrt(1 + np.multiply.outer(amount, spectra[gas]) / limit) - 1)
 
 
 def water_depth(spectra: dict[str, np.ndarray], water_path: ArrayLike) -> np.ndarray:
-    """Lines and foreign continuum, which MODTRAN shows to need no saturation term, and the self continuum."""
-    self_continuum = np.multiply.outer(np.square(water_path), spectra["h2o_self"])
-    return np.multiply.outer(water_path, spectra["h2o"]) + self_continuum
+    """Lines, whose growth with amount bends by a fitted power, and the continuum, part of which grows as the square."""
+    path = np.asarray(water_path)[..., None]
+    lines = spectra["h2o"] * np.exp(spectra["h2o_growth"] * np.log(np.maximum(path, 1e-3) / _TYPICAL_WATER_PATH))
+    return path * (lines + spectra["h2o_foreign"] + path * spectra["h2o_self"])
 
 
 def dry_depth(spectra: dict[str, np.ndarray], dry_path: ArrayLike, co2_ppm: float) -> np.ndarray:

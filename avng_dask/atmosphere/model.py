@@ -79,6 +79,16 @@ class Atmosphere:
         planes = as_plane(aod, sight), as_plane(water_vapour, sight)
         return inversion.invert(*self.kernel_tables, radiance, sight, *planes, scatter)
 
+    def gas_transmittances(
+        self, sight: np.ndarray, water_vapour: Field, dry_share: Field
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(band, column), for light from the ground and for path radiance; `sight` is one row."""
+        ground = gas.Paths(sight[at.WATER], sight[at.DRY_ROOT] ** 2, sight[at.OZONE])
+        haze = gas.Paths(sight[at.HAZE_WATER], sight[at.HAZE_DRY_ROOT] ** 2, sight[at.OZONE])
+        rays = (ground, water_vapour), (haze, water_vapour), (haze, 0)
+        through_all, wet, dry = (np.exp(-self.gases.depth(*ray).T) for ray in rays)
+        return through_all, wet + dry_share * (dry - wet)
+
     def radiance(self, reflectance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field) -> np.ndarray:
         """Eq. 1 forwards, in NumPy: the radiance over a ground of `reflectance` (row, band, column)."""
         nodes, channels = self.kernel_tables
@@ -87,11 +97,9 @@ class Atmosphere:
         for y, (row, ground) in enumerate(zip(sight, np.broadcast_to(reflectance, out.shape), strict=True)):
             terms = scattering.interpolate_row(nodes, row, aod[y])
             below, above = terms[:, channels.node], terms[:, channels.node + 1]
-            path, transmittance, albedo = np.exp(below + channels.blend[:, None] * (above - below))
-            ground_gas, haze_gas = (
-                np.exp(-self.gases.depth(gas.Paths(row[water], row[dry] ** 2, row[at.OZONE]), water_vapour[y]).T)
-                for water, dry in ((at.WATER, at.DRY_ROOT), (at.HAZE_WATER, at.HAZE_DRY_ROOT))
-            )
+            *logs, dry_share = below + channels.blend[:, None] * (above - below)
+            path, transmittance, albedo = np.exp(logs)
+            ground_gas, haze_gas = self.gas_transmittances(row, water_vapour[y], dry_share)
             apparent = path * haze_gas + ground_gas * transmittance * ground / (1 - albedo * ground)
             out[y] = apparent * self.irradiance[:, None] / row[at.TO_REFLECTANCE]
         return out

@@ -18,6 +18,7 @@ MAX_HEIGHT_KM = 100.0
 
 _SEA_LEVEL_SLACK_KM = 0.15  # deliveries give heights above the ellipsoid, up to 107 m under the sea's surface
 _SLACK = 1e-3
+_WET_LAYER_KM = 4.0
 
 
 class Geometry(NamedTuple):
@@ -81,6 +82,8 @@ def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarr
     paths = gas.ray_paths(down, up, geometry.ground_km, height)
     sight[:, at.WATER], sight[:, at.DRY_ROOT], sight[:, at.OZONE] = paths.water, np.sqrt(paths.dry), paths.ozone
     # Haze scatters at about half the sensor's height, and never much above its own scale height.
-    haze = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / 2.5))
+    haze = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / 1.8))
     sight[:, at.HAZE_WATER], sight[:, at.HAZE_DRY_ROOT] = haze.water, np.sqrt(haze.dry)
+    wet_air = 1 - profile.relative_pressure(ground + _WET_LAYER_KM) / pressure
+    sight[:, at.DRY_AIR] = np.maximum(1 - wet_air / sight[:, at.AIR_BELOW], 0)
     return sight

@@ -139,7 +139,7 @@ class ScatteringTable:
             coefficients = np.zeros((scattering.TERM_GROUP, len(WAVELENGTHS_NM)))
             coefficients[0] = value
             table = self._table(coefficients, [_BASIS_STARTS] * len(coefficients), [quantity] * len(coefficients))
-            return np.moveaxis(scattering.interpolate_row(table, sight, aod), 1, 2).reshape(3, *SHAPE, -1).astype(float)
+            return np.moveaxis(scattering.interpolate_row(table, sight, aod), 1, 2).reshape(4, *SHAPE, -1).astype(float)
 
         # The kernel is linear in each polynomial, so running it on constants reveals its offset and scale.
         path, down, up, albedo = np.moveaxis(self.terms.astype(float), -2, 0)

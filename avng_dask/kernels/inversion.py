@@ -8,7 +8,7 @@ import numpy as np
 
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.jit import F, clamp, exp, formula, kernel, log
-from avng_dask.kernels.scattering import LOG_ALBEDO, LOG_PATH, LOG_TRANSMITTANCE, Table, interpolate_row
+from avng_dask.kernels.scattering import DRY_SHARE, LOG_ALBEDO, LOG_PATH, LOG_TRANSMITTANCE, Table, interpolate_row
 
 NO_DATA = -32768
 MAX_WATER_PATH = 40.0
@@ -74,8 +74,9 @@ def water_places(sight: np.ndarray, water_vapour: np.ndarray) -> np.ndarray:
 def scattering_terms(table: Table, sight: np.ndarray, aod: np.ndarray, scatter: bool) -> np.ndarray:
     if scatter:
         return interpolate_row(table, sight, aod)
-    terms = np.full((3, len(table.rayleigh_depth), len(aod)), F(-30), np.float32)
+    terms = np.full((4, len(table.rayleigh_depth), len(aod)), F(-30), np.float32)
     terms[LOG_TRANSMITTANCE] = 0
+    terms[DRY_SHARE] = 0
     return terms
 
 
@@ -96,9 +97,11 @@ def invert_band(
     for x in range(len(out)):
         high_gas = ozone * sight[at.OZONE, x]
         ground_gas = high_gas + water_depth(water, places[0, x]) + _dry_depth(dry, sight[at.DRY_ROOT, x])
-        haze_gas = high_gas + water_depth(water, places[1, x]) + _dry_depth(dry, sight[at.HAZE_DRY_ROOT, x])
+        haze_gas = high_gas + _dry_depth(dry, sight[at.HAZE_DRY_ROOT, x])
         apparent = radiance[x] * per_irradiance * sight[at.TO_REFLECTANCE, x]
+        wet = exp(-water_depth(water, places[1, x]))
         path = exp(_between(terms, LOG_PATH, node, blend, x) - haze_gas)
+        path *= wet + _between(terms, DRY_SHARE, node, blend, x) * (F(1) - wet)
         y = (apparent - path) * exp(clamp(ground_gas, -1, 20) - _between(terms, LOG_TRANSMITTANCE, node, blend, x))
         surface = y / clamp(F(1) + exp(_between(terms, LOG_ALBEDO, node, blend, x)) * y, 0.2, 1e30)
         out[x] = surface if (radiance[x] > F(-9990)) & (radiance[x] < F(1e20)) else F(np.nan)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels import sightline as at
-from avng_dask.kernels.jit import F, exp, formula, kernel, log
+from avng_dask.kernels.jit import F, clamp, exp, formula, kernel, log
 
-# The polynomials, and the three results; the latter are logarithms, in which 6S interpolates wavelength.
+# The polynomials, and the results. 6S interpolates wavelength in logarithms, so we do.
 PATH, DOWN, UP, ALBEDO = range(4)
-LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO = range(3)
+LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO, DRY_SHARE = range(4)
 
 # Where each axis's functions start among the basis rows.
 SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS, BASIS_ROWS = 0, 5, 10, 15, 20, 27
@@ -23,6 +23,7 @@ VIEW_DEGREES = (0, 1, 2, 2, 3, 3, 4)
 TERM_GROUP = 4
 
 _AOD_SPAN = F(2 / np.log(3))  # takes log(1 + AOD) from 0..2 onto -1..1
+_HIGH_AOD = 0.03  # of the free troposphere and the stratosphere, which is mixed like the air
 _UNSCATTERED_AEROSOL = F(0.7)  # the rest goes so nearly forward that it stays in the beam
 
 
@@ -110,10 +111,13 @@ def _polynomials(table: Table, basis: np.ndarray) -> np.ndarray:
 
 @kernel
 def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
-    """(result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo."""
+    """(result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo.
+
+    The last result is the share of the path reflectance that turns back before it meets any water vapour.
+    """
     nodes, width = len(table.rayleigh_depth), len(aod)
     smooth = _polynomials(table, basis_row(sight, aod))
-    result, phase = np.empty((3, nodes, width), np.float32), np.empty(width, np.float32)
+    result, phase = np.empty((4, nodes, width), np.float32), np.empty(width, np.float32)
     sun_airmass, view_airmass = F(1) / sight[at.SUN_COSINE], F(1) / sight[at.VIEW_COSINE]
     for node in range(nodes):
         rayleigh, extinction = table.rayleigh_depth[node], table.aerosol_extinction[node]
@@ -128,7 +132,10 @@ def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndar
             above = air + _UNSCATTERED_AEROSOL * aerosol - below
             slant = below * (down + up) + F(0.01)
             geometry = F(0.25) * down * up
-            single = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x]) + albedo * aerosol_below * phase[x]
+            by_air = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x])
+            single = by_air + albedo * aerosol_below * phase[x]
+            by_high_haze = albedo * extinction * clamp(aod[x], 0, _HIGH_AOD) * phase[x]
+            result[DRY_SHARE, node, x] = sight[at.DRY_AIR, x] * (by_air + by_high_haze) / single
             single *= exp(-above * down) * (F(1) - exp(-slant)) / slant
             scale = sight[at.AIR_BELOW, x] + sight[at.AEROSOL_BELOW, x]
             path = geometry * (single + scale * smooth[PATH, node, x])

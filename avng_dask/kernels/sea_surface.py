@@ -30,6 +30,7 @@ def reflected(optics: SurfaceOptics, sight: np.ndarray, aod: np.ndarray, glint: 
     rows, width = aod.shape
     out = np.empty((rows, len(optics.fresnel), width), np.float32)
     air_light, aerosol_light = np.empty(width, np.float32), np.empty(width, np.float32)
+    air_loss, aerosol_loss = np.empty(width, np.float32), np.empty(width, np.float32)
     for y in range(rows):
         for x in range(width):
             both = sight[y, at.SUN_COSINE, x] * sight[y, at.VIEW_COSINE, x]
@@ -37,14 +38,20 @@ def reflected(optics: SurfaceOptics, sight: np.ndarray, aod: np.ndarray, glint: 
             cosine = clamp(F(2) * both + sight[y, at.SCATTERING_COSINE, x], -1, 1)
             air_light[x] = sight[y, at.PRESSURE, x] * rayleigh_phase(cosine) / (F(4) * both)
             aerosol_light[x] = aod[y, x] * phase_at(optics.phase, np.arccos(cosine) * F(180 / np.pi)) / (F(4) * both)
+            # The mirrored sun is scattered through the same angle, by what lies below the sensor (eq. 11).
+            air_light[x] *= F(1) + sight[y, at.AIR_BELOW, x]
+            aerosol_light[x] *= F(1) + sight[y, at.AEROSOL_BELOW, x]
+            down, up = F(1) / sight[y, at.SUN_COSINE, x], F(1) / sight[y, at.VIEW_COSINE, x]
+            air_loss[x] = F(0.5) * sight[y, at.PRESSURE, x] * (down + up * sight[y, at.AIR_BELOW, x])
+            aerosol_loss[x] = F(0.35) * aod[y, x] * (down + up * sight[y, at.AEROSOL_BELOW, x])
         for band in range(len(optics.fresnel)):
             air, aerosol, fresnel = optics.rayleigh_depth[band], optics.aerosol_extinction[band], optics.fresnel[band]
             for x in range(width):
-                # pi L_sky / E_d in single scattering, levelled off towards an overcast sky's value.
+                # pi L_sky / E_d in single scattering, levelled off in thick haze.
                 thin = air * air_light[x] + aerosol * aerosol_light[x]
-                lost = F(0.5) * air * sight[y, at.PRESSURE, x] + F(0.4) * aerosol * aod[y, x]
-                beam = exp(-lost / sight[y, at.SUN_COSINE, x])
-                out[y, band, x] = fresnel * (F(sky) * thin / (F(1) + F(0.7) * thin) + glint[y, x] * beam)
+                # Glint needs light that goes straight, or nearly so, both ways.
+                beam = exp(-air * air_loss[x] - aerosol * aerosol_loss[x])
+                out[y, band, x] = fresnel * (F(sky) * thin / (F(1) + F(0.35) * thin) + glint[y, x] * beam)
     return out
 
 

@@ -24,4 +24,6 @@ OZONE = 15
 HAZE_WATER = 16
 HAZE_DRY_ROOT = 17
 
-FIELDS = 18
+DRY_AIR = 18  # share of the air under the sensor that lies above nearly all the water
+
+FIELDS = 19

@@ -63,7 +63,7 @@ class Corrector:
 
     @classmethod
     def of(cls, setup: Setup, scene: Scene) -> Corrector:
-        settings, atmosphere = setup.settings, setup.shifted(scene.facts["wavelength_shift_nm"])
+        settings, atmosphere = setup.settings, setup.for_scene(scene.facts)
         vapour = VapourRetrieval.of(atmosphere, settings.water_vapour_method)
         water = WaterRetrieval.of(atmosphere, setup.info.bands.between(*RRS_WINDOW_NM), settings.water_method)
         return cls(setup, scene, atmosphere, vapour, water, l2_arrays(setup))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,14 @@ from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.io.location import Location
 from avng_dask.io.product import read_arrays, write_arrays
 from avng_dask.kernels import sightline as at
-from avng_dask.pipeline.setup import Setup, co2_ppm
+from avng_dask.pipeline.setup import Setup, background_co2
 from avng_dask.pipeline.survey import Ingested
-from avng_dask.retrieval import aerosol, boxes, plumes
+from avng_dask.retrieval import aerosol, boxes, plumes, scene_fit
 from avng_dask.retrieval.pixels import as_row, normalised_difference
 from avng_dask.retrieval.polish import polishing_gain
-from avng_dask.retrieval.shift import estimate_shift
 from avng_dask.retrieval.water_vapour import VapourRetrieval
 
-_SHIFT_SAMPLES = 400
+_FITTED_SAMPLES = 400
 
 
 @dataclass
@@ -72,28 +73,35 @@ class _Solver:
         column, trust = retrieval.retrieve(self.radiance, self.sight, self.aod, self.settings.default_water_vapour)
         return column[0], trust[0]
 
-    def find_shift(self) -> None:
+    def _estimate(
+        self, unknown: scene_fit.Unknown, start: float, atmosphere_at: Callable[[float, np.ndarray], Atmosphere]
+    ) -> tuple[float, float] | None:
         bright = np.flatnonzero(self.trust == 1)
-        bright = bright[:: 1 + len(bright) // _SHIFT_SAMPLES]
+        bright = bright[:: 1 + len(bright) // _FITTED_SAMPLES]
         radiance, sight = (np.ascontiguousarray(cube[..., bright]) for cube in (self.radiance, self.sight))
+        state = self.aod[bright], self.water_vapour[bright]
 
-        def mean_reflectance(index: np.ndarray, shift: float) -> np.ndarray:
-            own = self.setup.shifted(shift, index)
-            spectra = own.reflectance(radiance.take(index, axis=1), sight, self.aod[bright], self.water_vapour[bright])[
-                0
-            ]
+        def mean_reflectance(index: np.ndarray, value: float) -> np.ndarray:
+            spectra = atmosphere_at(value, index).reflectance(radiance.take(index, axis=1), sight, *state)[0]
             whole = np.isfinite(spectra).all(axis=0)
             return spectra[:, whole].sum(axis=1, dtype=float) / whole.sum()
 
+        return scene_fit.estimate(unknown, start, self.atmosphere, mean_reflectance) if len(bright) else None
+
+    def find_shift_and_co2(self) -> None:
         shift, error, source = self.settings.wavelength_shift, None, "given"
+        co2 = background_co2(self.info, self.settings)
         if shift is None:
-            found = estimate_shift(self.atmosphere, mean_reflectance) if len(bright) else None
+            found = self._estimate(scene_fit.SHIFT_NM, 0, lambda nm, index: self.setup.in_flight(nm, co2, index))
             shift, error, source = (*found, "estimated") if found else (0.0, None, "not estimated")
+        if self.settings.co2 is None:
+            found = self._estimate(scene_fit.CO2_PPM, co2, partial(self.setup.in_flight, shift))
+            co2 = found[0] if found else co2
         self.scene.facts |= {"wavelength_shift_nm": shift, "wavelength_shift_error_nm": error, "shift_source": source}
+        self.scene.facts["effective_co2_ppm"] = round(co2, 1)
         if abs(shift) > 1:
             self.warnings.append(f"The bands lie {shift:+.2f} nm from their calibrated wavelengths.")
-        if shift:
-            self.atmosphere = self.setup.shifted(shift)
+        self.atmosphere = self.setup.for_scene(self.scene.facts)
 
     def find_water_vapour(self) -> None:
         """The smooth field that stands in over water and very dark ground."""
@@ -185,7 +193,7 @@ class _Solver:
         wanted = [name for name in plumes.GASES if name in self.settings.products]
         if not wanted:
             return
-        state = *self._typical_paths(), co2_ppm(self.info, self.settings)
+        state = *self._typical_paths(), self.scene.facts["effective_co2_ppm"]
         depth = {
             name: np.nan_to_num(gas.enhancement_depth(self.atmosphere.bands, name, *state)) for name in plumes.GASES
         }
@@ -214,7 +222,7 @@ def solve_scene(setup: Setup, ingested: list[Ingested]) -> Scene:
     solver = _Solver(setup, ingested)
     if not setup.info.has_elevation and setup.settings.elevation is None:
         solver.warnings.append("The delivery has no elevation; sea level was assumed. Give it with --elevation.")
-    solver.find_shift()
+    solver.find_shift_and_co2()
     solver.find_water_vapour()
     solver.find_aod()
     solver.find_polishing()

@@ -6,6 +6,7 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -81,20 +82,20 @@ class Setup:
     def of(cls, info: LineInfo, settings: Settings) -> Setup:
         polynomials = load_table(settings.lut).polynomials
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * _gains(info, settings)
-        atmosphere = Atmosphere.build(polynomials, info.bands, settings.ozone, co2_ppm(info, settings), to_standard)
+        atmosphere = Atmosphere.build(polynomials, info.bands, settings.ozone, background_co2(info, settings), to_standard)
         return cls(info, settings, polynomials, to_standard, atmosphere)
 
-    def shifted(self, shift_nm: float, index: np.ndarray | None = None) -> Atmosphere:
-        """The atmosphere at the in-flight wavelengths; with `index`, for a cube of just those bands."""
-        index = np.arange(len(self.to_standard)) if index is None else index
-        bands, gases = (
-            self.info.bands.subset(index).shifted(shift_nm),
-            (self.settings.ozone, co2_ppm(self.info, self.settings)),
-        )
-        return Atmosphere.build(self.polynomials, bands, *gases, self.to_standard[index])
+    def in_flight(self, shift_nm: float, co2: float, index: np.ndarray) -> Atmosphere:
+        """For a cube of just the bands in `index`."""
+        bands = self.info.bands.subset(index).shifted(shift_nm)
+        return Atmosphere.build(self.polynomials, bands, self.settings.ozone, co2, self.to_standard[index])
+
+    def for_scene(self, facts: dict[str, Any]) -> Atmosphere:
+        """With what the scene stage found."""
+        return self.in_flight(facts["wavelength_shift_nm"], facts["effective_co2_ppm"], np.arange(len(self.to_standard)))
 
 
-def co2_ppm(info: LineInfo, settings: Settings) -> float:
+def background_co2(info: LineInfo, settings: Settings) -> float:
     return settings.co2 or gas.background_co2_ppm(info.start.year + info.start.month / 12)
 
 

@@ -22,6 +22,7 @@ GLINT_REFLECTANCE = 0.01
 _MASK_WINDOWS_NM = ((432, 452), (552, 572), (652, 672), (850, 880), (1025, 1055), (1600, 1680))
 _BLACK_WINDOWS_NM = ((995, 1020), (1058, 1084), (1228, 1254), (1535, 1571), (2115, 2165))
 _AT_1007, _AT_1553 = 0, 3
+_SECANT_STEPS = 3
 _BLACK_WEIGHTS = np.array([1, 1, 1, 1, 0.5], np.float32)[:, None, None]
 
 
@@ -31,6 +32,15 @@ class WaterResult(NamedTuple):
     rrs: np.ndarray
     aod: np.ndarray
     angstrom: np.ndarray
+    glint: np.ndarray
+
+
+class _Trial(NamedTuple):
+    """At one AOD: the infrared left once sky and water are removed, glint's shape, and the glint that fits best."""
+
+    aod: np.ndarray
+    rest: np.ndarray
+    beam: np.ndarray
     glint: np.ndarray
 
 
@@ -116,21 +126,20 @@ class WaterRetrieval:
         def without(values: np.ndarray, shape: np.ndarray) -> np.ndarray:
             return values - shape * (dot(values, shape) / np.maximum(dot(shape, shape), 1e-20))
 
-        def leftover(surface: np.ndarray, aod: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """What neither sky, glint nor water explains, and the glint that goes with it."""
+        def evaluate(aod: np.ndarray, surface: np.ndarray | None = None) -> _Trial:
+            surface = bands.reflectance(black, sight, aod, water_vapour) if surface is None else surface
             sky, beam = (reflected(optics, sight, aod, dark + g, 1.0 - g).transpose(1, 0, 2) for g in (0, 1))
             rest, beam = (without(values * _BLACK_WEIGHTS, own_light) for values in (surface - sky, beam))
-            return without(rest, beam), dot(rest, beam) / dot(beam, beam)
+            return _Trial(aod, rest, beam, dot(rest, beam) / dot(beam, beam))
 
         clear_sky = bands.reflectance(black, sight, 0, water_vapour)
-        at_zero, _ = leftover(clear_sky, dark)
-        aod = as_plane(0.3 if given is None else given, sight)
-        for _ in range(2 if given is None else 0):
-            # A secant through zero AOD: the leftover is very nearly linear in it.
-            trial = np.maximum(aod, 0.05)
-            step = leftover(bands.reflectance(black, sight, trial, water_vapour), trial)[0] - at_zero
-            aod = np.nan_to_num(-trial * dot(at_zero, step) / np.maximum(dot(step, step), 1e-20)).clip(0, MAX_AOD)
-        _, glint = leftover(bands.reflectance(black, sight, aod, water_vapour), aod)
+        before, now = evaluate(dark, clear_sky), evaluate(as_plane(0.4 if given is None else given, sight))
+        for _ in range(_SECANT_STEPS if given is None else 0):
+            left, left_before = (without(trial.rest - now.glint * trial.beam, now.beam) for trial in (now, before))
+            step = left - left_before
+            change = -(now.aod - before.aod) * dot(left, step) / np.maximum(dot(step, step), 1e-12)
+            before, now = now, evaluate((now.aod + np.nan_to_num(change).clip(-0.5, 0.5)).clip(0, MAX_AOD))
+        aod, glint = now.aod, now.glint
         surface = self.visible.packed().reflectance(visible, sight, aod, water_vapour)
         surface -= reflected(_surface_optics(self.visible), sight, aod, glint, 1.0)
         surface /= np.float32(np.pi)
@@ -163,21 +172,25 @@ class WaterRetrieval:
         black_air = bands.of_bands(bands.atmosphere.optics(polynomials.rayleigh_depth))
         gas_free = bands.reflectance(black, sight, 0, water_vapour, scatter=False)
         near, far = (gas_free[i][:, None] - float(black_air[i]) * rayleigh for i in (_AT_1007, _AT_1553))
-        angstrom = _exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
-        wavelength = by_band(self.visible.bands.wavelength)
-        aerosol_path = _power_law(np.maximum(near, 0), angstrom, wavelength / 1007)  # eq. 15
-
         phase = _surface_optics(self.visible).phase
         phases = (phase[np.degrees(np.arccos(cosine)).round().astype(int)] for cosine in (direct, mirrored))
-        aod = _power_law(np.maximum(near, 0), angstrom, 550 / 1007) / path_per_depth(phases, field(at.AEROSOL_BELOW))
-        aod = aod.clip(0, MAX_AOD) if given is None else np.full_like(aod, given)
-        air = by_band(self.visible.optics(polynomials.rayleigh_depth))
-        # Eq. 16 for diffuse light: half of what air scatters, and three quarters of what haze does, still arrives.
-        air_loss, haze_loss = 0.5 * air * field(at.PRESSURE), 0.25 * _power_law(aod, angstrom, wavelength / 550)
-        down = (air_loss + haze_loss) / sun
-        up = (air_loss * field(at.AIR_BELOW) + haze_loss * field(at.AEROSOL_BELOW)) / view
+        haze = path_per_depth(phases, field(at.AEROSOL_BELOW))
+
+        def loss(air: np.ndarray | float, aerosol: np.ndarray) -> np.ndarray:
+            """Minus the log of eq. 16, for diffuse light: half of air's scatter and three quarters of haze's arrives."""
+            air, aerosol = 0.5 * air * field(at.PRESSURE), 0.25 * aerosol
+            return (air + aerosol) / sun + (air * field(at.AIR_BELOW) + aerosol * field(at.AEROSOL_BELOW)) / view
+
+        # Haze's light meets half of that loss. Without it, the power law of eq. 15 overshoots badly in the blue.
+        near, far = (np.maximum(path, 0) * np.exp(loss(0, np.maximum(path, 0) / haze) / 2) for path in (near, far))
+        angstrom = _exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
+        aod = (_power_law(near, angstrom, 550 / 1007) / haze).clip(0, MAX_AOD)
+        aod = aod if given is None else np.full_like(aod, given)
+        wavelength, air = by_band(self.visible.bands.wavelength), by_band(self.visible.optics(polynomials.rayleigh_depth))
+        transmittance = np.exp(-loss(air, _power_law(aod, angstrom, wavelength / 550)))
+        aerosol_path = _power_law(near, angstrom, wavelength / 1007) * np.sqrt(transmittance)
         total = self.visible.packed().reflectance(visible, sight, 0, water_vapour, scatter=False)
-        rrs = (total - air * rayleigh - aerosol_path) * np.exp(down + up) / np.float32(np.pi)  # eq. 17
+        rrs = (total - air * rayleigh - aerosol_path) / transmittance / np.float32(np.pi)  # eq. 17
         return WaterResult(rrs, aod[:, 0], angstrom[:, 0], np.zeros_like(aod[:, 0]))
 
 

@@ -17,6 +17,7 @@ RATIO_BANDS_NM = ((867, 940, 1009), (1045, 1140, 1240))
 """Reference, measurement and reference channels; the first set is that of Mishra et al. (2019)."""
 
 _TYPICAL_PATH = 4.0  # g cm-2
+_PATH_ERROR = 0.012  # as a share of a dark ground's reflectance
 _TRUST_WINDOWS_NM = ((1030, 1050), (1232, 1250))
 _DARK, _BRIGHT_ENOUGH = 0.015, 0.035
 
@@ -48,11 +49,15 @@ def _fit_index(atmosphere: Atmosphere) -> tuple[np.ndarray, np.ndarray, np.ndarr
         index = atmosphere.bands.between(*window)
         own = atmosphere.subset(index)
         depth = own.gases.water_depth(_TYPICAL_PATH)
-        signature, sigma = own.gases.water_depth(1.1 * _TYPICAL_PATH) - depth, model_error(depth)
-        shapes = surface_shapes(own.bands.wavelength, 2) / sigma[:, None]
-        unexplained = signature / sigma - shapes @ np.linalg.lstsq(shapes, signature / sigma, rcond=None)[0]
+        signature = own.gases.water_depth(1.1 * _TYPICAL_PATH) - depth
+        # Over dark ground, unmodelled haze above the water vapour fills the band in.
+        haze = _PATH_ERROR * np.exp(depth)
+        covariance = np.diag(model_error(depth) ** 2 + (0.003 * np.exp(depth)) ** 2) + np.outer(haze, haze)
+        shapes = surface_shapes(own.bands.wavelength, 2)
+        whitened = np.linalg.solve(covariance, shapes)
+        explained = shapes @ np.linalg.lstsq(shapes.T @ whitened, whitened.T @ signature, rcond=None)[0]
         members.append(index)
-        weights.append(unexplained / sigma)
+        weights.append(np.linalg.solve(covariance, signature - explained))
     weight = np.concatenate(weights)
     return np.concatenate(members), np.ones(len(weight)), weight / abs(weight).sum()
 

@@ -69,9 +69,9 @@ def _atmosphere_value(
 
 
 def _target(matcher: Matcher, l1: L1, settings: Settings, target: Observation, others: list[Observation]) -> Target:
-    window, shift = matcher.window(target), matcher.scene["wavelength_shift_nm"]
+    window = matcher.window(target)
     setup = Setup.of(l1.info, settings)
-    atmosphere, scale = setup.shifted(shift), setup.to_standard
+    atmosphere, scale = setup.for_scene(matcher.scene), setup.to_standard
     spectra, geometry = _measured(l1, setup, window)
     spectra, sight = (
         np.where(spectra > -9990, spectra, np.nan) * scale,
