@@ -331,6 +331,7 @@ def build(
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask owns the threads
+    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # a task's failure is reported once, by us
     logger = logging.getLogger("avng_dask")
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)

@@ -131,7 +131,7 @@ class Bench:
             errors[f"{case.site} {case.aod} {case.water_vapour}"] = (found - case.water_vapour).tolist()
         return errors
 
-    def turbid_water(self, method: str = "table", surface: str = "none") -> dict[float, float]:
+    def turbid_water(self, method: str = "table", surface: str = "none", from_nm: float = 420) -> dict[float, float]:
         """The worst Carder error (%) of three waters, by AOD. `surface` is 'none', or 'ocean' for 6S's own sea."""
         states = [
             sixs.State(40, 10, 70, 0.1, 0, 6),
@@ -144,8 +144,8 @@ class Bench:
             ground = np.pi * truth + (_sea_surface(state)[:, None] if surface == "ocean" else 0)
             l2 = self.l2(scenes.by_direct_6s(ground, state).noisy(), water_method=method)
             assert (l2.quality.values & Quality.WATER).all(), "water was not masked as water"
-            rrs = l2.rrs.sel(wavelength_rrs=slice(420, 700)).values
-            wanted = truth[0, (NM >= 420) & (NM <= 700)]
+            rrs = l2.rrs.sel(wavelength_rrs=slice(from_nm, 700)).values
+            wanted = truth[0, (from_nm <= NM) & (NM <= 700)]
             each = [[carder_error(rrs[:, y, x], wanted[:, x]) for y in range(4)] for x in range(3)]
             errors[state.aod550] = float(np.mean(each, axis=1).max())
         return errors
@@ -331,6 +331,7 @@ def main(data: Path, plots: Path | None) -> None:
         for method in ("table", "single-scattering"):
             for surface in ("none", "ocean"):
                 show(f"Carder error, {method}, surface {surface}", bench.turbid_water(method, surface))
+        show("the same from 520 nm", bench.turbid_water("single-scattering", "ocean", 520))
         show("shift, injected and recovered", bench.shift())
         show("feature kept", {f"{at} nm, {wide} wide": bench.feature_kept(at, wide) for at, wide in FEATURES})
         for method in ("matched-filter", "band-ratio"):

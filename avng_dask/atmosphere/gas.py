@@ -170,7 +170,9 @@ def enhancement_depth(bands: Bands, gas: str, paths: Paths, water_vapour: float,
     amount = paths.dry * (co2_ppm / TABLE_CO2_PPM if gas == "co2" else 1)
     background = water_depth(spectra, paths.water * water_vapour) + dry_depth(spectra, paths.dry, co2_ppm)
     step = 0.2  # columns: a secant over plumes of ordinary strength
-    added = saturated_depth(spectra, gas, amount + step) - saturated_depth(spectra, gas, amount)
+    # Lines at the ground are twice as wide as in the column's mean, so they saturate half as soon.
+    broad = spectra | {f"{gas}_saturation": 2 * spectra[f"{gas}_saturation"]}
+    added = saturated_depth(broad, gas, amount + step) - saturated_depth(broad, gas, amount)
     return (band_depth(bands, background + added) - band_depth(bands, background)) / (step * table_ppm * AIR_COLUMN_M)
 
 

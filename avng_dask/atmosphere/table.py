@@ -152,7 +152,9 @@ class ScatteringTable:
         }
         # Along each axis, basis = orthonormal x triangular. Dropping orthonormal terms is then a least-squares fit.
         factored = [
-            np.linalg.qr(np.moveaxis(basis[start : start + count], axis + 1, 0).reshape(count, count, -1)[..., 0].astype(float))
+            np.linalg.qr(
+                np.moveaxis(basis[start : start + count], axis + 1, 0).reshape(count, count, -1)[..., 0].astype(float)
+            )
             for axis, (start, count) in enumerate(zip(_BASIS_STARTS, SHAPE, strict=True))
         ]
         index = np.indices(SHAPE)

@@ -135,7 +135,7 @@ class Location:
 
         def fetch(piece: tuple[int, np.ndarray]) -> None:
             start, target = piece
-            data = self.fs.cat_file(self.url, start, start + target.nbytes)
+            data = self.fs.cat_file(self.url, start=start, end=start + target.nbytes)
             check(len(data), target)
             target.reshape(-1)[:] = np.frombuffer(data, target.dtype)
 

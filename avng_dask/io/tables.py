@@ -18,6 +18,7 @@ from avng_dask.errors import AvngError
 from avng_dask.io import limits
 
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}
+_FILLS = (-99, -99.9, -999, -999.9, -9999, -99999)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.:-])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
 
@@ -195,7 +196,7 @@ def spectrum_table(
             )
         value, spread = others[0], others[1] if len(others) == 2 and not titles else spread
     table = np.array([[number(row, column, name) for column in (band, value, spread)] for row in body])
-    table[(table < -90) | (table > 1e30)] = np.nan  # -999 and its kin
+    table[np.isin(table, _FILLS) | (abs(table) > 1e30)] = np.nan
     table = table[np.isfinite(table[:, 0])]
     steps = np.diff(table[:, 0])
     # Spectrometers overlap a little where their detectors meet; a long way back is a second spectrum or a misread.

@@ -11,8 +11,11 @@ TILE = 512
 
 @kernel
 def gather(cube: np.ndarray, bands: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Packs chosen bands of scattered pixels into rows of TILE, padded with the last pixel."""
-    width = min(TILE, len(rows))
+    """Packs chosen bands of scattered pixels into rows of TILE, padded with the last pixel.
+
+    Whole tiles keep every pixel out of a loop's scalar tail, which rounds differently from its vector body.
+    """
+    width = TILE
     out = np.empty(((len(rows) + width - 1) // width, len(bands), width), np.float32)
     for tile in range(len(out)):
         for band in range(len(bands)):

@@ -30,12 +30,17 @@ _LOCAL_CONFIG = {
 _scratch = threading.local()
 
 
-def local_cluster(settings: Settings, *, processes: bool = False) -> LocalCluster:
+@contextmanager
+def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[LocalCluster]:
     """Threads in this process by default: kernels, codecs and file I/O all release the GIL."""
     count = settings.workers or CPU_COUNT
+    # Dask's own `silence_logs` would also silence the handlers of the program that calls us.
+    chatter = logging.getLogger("distributed")
+    level = chatter.level
+    chatter.setLevel(logging.CRITICAL)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
-        return LocalCluster(
+        cluster = LocalCluster(
             n_workers=count if processes else 1,
             threads_per_worker=1 if processes else count,
             processes=processes,
@@ -45,8 +50,13 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> LocalCluste
             scheduler_kwargs={"dashboard": bool(settings.dashboard_address)},
             worker_dashboard_address="127.0.0.1:0",
             memory_limit=0,
-            silence_logs=logging.CRITICAL,
+            silence_logs=False,
         )
+    try:
+        with cluster:
+            yield cluster
+    finally:
+        chatter.setLevel(level)
 
 
 @contextmanager

@@ -150,6 +150,7 @@ class Corrector:
             else:
                 depth = self.scene.arrays[f"{gas}_depth"]
                 amount = plumes.by_band_ratio(self.atmosphere, gas, depth, block.radiance, sight, aod, vapour)
+                amount -= self.scene.arrays[f"{gas}_ratio_offset"]
                 noise = np.full_like(amount, np.nan)
             planes |= {f"{gas}_enhancement": amount, f"{gas}_enhancement_noise": noise}
         if "o2a" in products:

@@ -24,8 +24,8 @@ from avng_dask.io.l1 import L1
 from avng_dask.io.location import Location
 from avng_dask.io.product import Product, Run, write_arrays
 from avng_dask.pipeline import survey
-from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride
 from avng_dask.pipeline.cluster import Tasks
+from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride
 from avng_dask.pipeline.inspection import check_magnitude, describe
 from avng_dask.pipeline.scene import Scene, solve_scene
 from avng_dask.pipeline.setup import Setup, provenance, run_key

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -193,11 +193,15 @@ class _Solver:
         wanted = [name for name in plumes.GASES if name in self.settings.products]
         if not wanted:
             return
-        state = *self._typical_paths(), self.scene.facts["effective_co2_ppm"]
+        typical = *self._typical_paths(), self.scene.facts["effective_co2_ppm"]
         depth = {
-            name: np.nan_to_num(gas.enhancement_depth(self.atmosphere.bands, name, *state)) for name in plumes.GASES
+            name: np.nan_to_num(gas.enhancement_depth(self.atmosphere.bands, name, *typical)) for name in plumes.GASES
         }
         self.scene.arrays |= {f"{name}_depth": depth[name] for name in wanted}
+        for name in wanted:
+            state = self.radiance, self.sight, self.aod, self.water_vapour
+            found = plumes.by_band_ratio(self.atmosphere, name, depth[name], *state)
+            self.scene.arrays[f"{name}_ratio_offset"] = np.array(np.nanmedian(found) if np.isfinite(found).any() else 0)
         if self.settings.gas_method != "matched-filter":
             return
         detector, bright = (self._plume_samples(name) for name in ("detector", "bright"))

@@ -82,7 +82,9 @@ class Setup:
     def of(cls, info: LineInfo, settings: Settings) -> Setup:
         polynomials = load_table(settings.lut).polynomials
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * _gains(info, settings)
-        atmosphere = Atmosphere.build(polynomials, info.bands, settings.ozone, background_co2(info, settings), to_standard)
+        atmosphere = Atmosphere.build(
+            polynomials, info.bands, settings.ozone, background_co2(info, settings), to_standard
+        )
         return cls(info, settings, polynomials, to_standard, atmosphere)
 
     def in_flight(self, shift_nm: float, co2: float, index: np.ndarray) -> Atmosphere:
@@ -92,7 +94,9 @@ class Setup:
 
     def for_scene(self, facts: dict[str, Any]) -> Atmosphere:
         """With what the scene stage found."""
-        return self.in_flight(facts["wavelength_shift_nm"], facts["effective_co2_ppm"], np.arange(len(self.to_standard)))
+        return self.in_flight(
+            facts["wavelength_shift_nm"], facts["effective_co2_ppm"], np.arange(len(self.to_standard))
+        )
 
 
 def background_co2(info: LineInfo, settings: Settings) -> float:

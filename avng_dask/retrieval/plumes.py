@@ -16,7 +16,7 @@ from avng_dask.retrieval.water_vapour import continuum_weights
 GASES = ("ch4", "co2")
 WINDOWS_NM = {"ch4": (2122, 2460), "co2": (1975, 2125)}
 RATIO_WINDOWS_NM = {
-    "ch4": ((2125, 2160), (2340, 2380), (2385, 2400)),
+    "ch4": ((2323, 2333), (2338, 2357), (2358, 2368)),
     "co2": ((1982, 1992), (2002, 2022), (2032, 2042)),
 }
 SAMPLED_ROWS = 384

@@ -10,7 +10,7 @@ from avng_dask.retrieval.pixels import normalised_difference
 MIN_PIXELS = 2
 _MAX_ROUGHNESS = 0.02
 _MINERAL_WINDOWS_NM = ((1640, 1780), (2090, 2400))
-STIFF, SUPPLE = 1.0, 1.0
+_BEND, _MINERAL_BEND = 0.002, 0.03  # typical third difference of a ground's log reflectance, at 5 nm
 
 
 def artefact_size(wavelength: np.ndarray, gas_depth: np.ndarray) -> np.ndarray:
@@ -27,9 +27,7 @@ def _artefact_operator(wavelength: np.ndarray, size: np.ndarray) -> np.ndarray:
     spacing = float(np.median(np.diff(wavelength)))
     third = np.diff(np.eye(len(wavelength)), 3, axis=0)
     unbroken = wavelength[3:] - wavelength[:-3] < 6 * spacing
-    bend = (
-        np.where(in_windows(wavelength[1:-2], _MINERAL_WINDOWS_NM), 0.03 * SUPPLE, 0.002 * STIFF) * (spacing / 5) ** 3
-    )
+    bend = np.where(in_windows(wavelength[1:-2], _MINERAL_WINDOWS_NM), _MINERAL_BEND, _BEND) * (spacing / 5) ** 3
     rough = third[unbroken] / bend[unbroken, None]
     weight = np.diag(size**-2)
     return np.eye(len(wavelength)) - np.linalg.solve(weight + rough.T @ rough, weight)

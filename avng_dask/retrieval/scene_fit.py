@@ -12,7 +12,7 @@ from avng_dask.retrieval.water_vapour import model_error, surface_shapes
 
 
 class Unknown(NamedTuple):
-    """`step` is a small change; a result further than `reach` from the start, or less sure than `max_error`, is void."""
+    """`step` is a small change. A result beyond `reach` of the start, or less sure than `max_error`, is void."""
 
     windows: Windows
     step: float

@@ -86,14 +86,16 @@ class WaterRetrieval:
         clear_sky = self.mask_bands.packed().reflectance(own, dark.cube(sight), 0, dark.plane(water_vapour))
         blue, green, red, near, black, swir = clear_sky
         slope = _exponent(black, swir, 1640 / 1040).clip(0, 1.4)
-        green_haze, blue_haze = (_power_law(np.maximum(black, 0), slope, nm / 1040) for nm in (562, 442))
+        green_haze = _power_law(np.maximum(black, 0), slope, 562 / 1040)
+        blue_haze = _power_law(np.maximum(red, 0), _exponent(red, near, 865 / 662).clip(0, 2.5), 442 / 662)
         green_line = _power_law(np.maximum(near, 1e-4), _exponent(blue, near, 865 / 442), 562 / 865)
         above_haze = green > 1.1 * green_haze + 0.003
-        green_water = above_haze & (green > 1.04 * green_line + 0.001)
+        not_leaves = near < 1.3 * red + 0.001
+        green_water = above_haze & not_leaves & (green > 1.04 * green_line + 0.001)
         # Sediment keeps water bright to 900 nm; beyond, water's own absorption ends that abruptly.
         muddy_water = (near > 1.6 * black + 0.004) & (red > 1.3 * black)
-        blue_water = (blue > 1.6 * blue_haze + 0.01) & (blue < blue_haze + 0.06)
-        black_water = (near < 0.008) & (swir < 0.003) & (near < red + 0.001) & (green > 1.1 * green_line)
+        blue_water = (blue > 1.22 * blue_haze + 0.003) & (blue > 1.8 * red) & not_leaves
+        black_water = (near < 0.008) & (black < 0.5 * red) & not_leaves & (green > 1.1 * green_line)
         water = (
             (green_water | muddy_water | blue_water | black_water)
             & (swir < black + 0.003)
@@ -177,7 +179,7 @@ class WaterRetrieval:
         haze = path_per_depth(phases, field(at.AEROSOL_BELOW))
 
         def loss(air: np.ndarray | float, aerosol: np.ndarray) -> np.ndarray:
-            """Minus the log of eq. 16, for diffuse light: half of air's scatter and three quarters of haze's arrives."""
+            """Minus the log of eq. 16, for diffuse light: half of air's scatter is lost, and a quarter of haze's."""
             air, aerosol = 0.5 * air * field(at.PRESSURE), 0.25 * aerosol
             return (air + aerosol) / sun + (air * field(at.AIR_BELOW) + aerosol * field(at.AEROSOL_BELOW)) / view
 
@@ -186,7 +188,10 @@ class WaterRetrieval:
         angstrom = _exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
         aod = (_power_law(near, angstrom, 550 / 1007) / haze).clip(0, MAX_AOD)
         aod = aod if given is None else np.full_like(aod, given)
-        wavelength, air = by_band(self.visible.bands.wavelength), by_band(self.visible.optics(polynomials.rayleigh_depth))
+        wavelength, air = (
+            by_band(self.visible.bands.wavelength),
+            by_band(self.visible.optics(polynomials.rayleigh_depth)),
+        )
         transmittance = np.exp(-loss(air, _power_law(aod, angstrom, wavelength / 550)))
         aerosol_path = _power_law(near, angstrom, wavelength / 1007) * np.sqrt(transmittance)
         total = self.visible.packed().reflectance(visible, sight, 0, water_vapour, scatter=False)

@@ -115,7 +115,11 @@ class Flight:
             "data ignore value": FILL,
         }
         spectral = {"wavelength units": "Nanometers", "wavelength": bands.wavelength, "fwhm": bands.fwhm}
-        layouts: tuple[tuple[int, str, dict], ...] = (len(bands.wavelength), "f4", spectral), (len(Obs), "f8", {}), (3, "f8", {})
+        layouts: tuple[tuple[int, str, dict], ...] = (
+            (len(bands.wavelength), "f4", spectral),
+            (len(Obs), "f8", {}),
+            (3, "f8", {}),
+        )
         for path, (count, dtype, fields) in zip(files, layouts, strict=True):
             text = format_header((self.lines, count, width), dtype, "bil", described | common | fields)
             path.with_name(f"{path.name}.hdr").write_text(text)

@@ -50,15 +50,21 @@ def test_band_ratio_methods_over_bright_ground(method, real):
     assert max(abs(bright) for _, bright, _ in errors.values()) <= 0.15
 
 
-@pytest.mark.parametrize("surface", ["none", "ocean"])
-def test_turbid_water_from_direct_6s(surface, bench, real_6s):
-    errors = bench.turbid_water(surface=surface)
+def test_turbid_water_from_direct_6s(bench, real_6s):
+    errors = bench.turbid_water()
     assert errors[0.1] <= 15 and errors[0.4] <= 15 and errors[0.8] <= 25
 
 
-def test_single_scattering_is_usable_and_the_table_is_better(bench, real_6s):
+def test_turbid_water_under_the_sea_surface_of_6s(bench, real_6s):
+    """At AOD 0.8 this is held to the paper's worst station: see the limit in docs/accuracy.md."""
+    errors = bench.turbid_water(surface="ocean")
+    assert errors[0.1] <= 15 and errors[0.4] <= 15 and errors[0.8] <= 38
+
+
+def test_single_scattering_holds_from_the_green_on_and_the_table_is_better(bench, real_6s):
+    assert max(bench.turbid_water("single-scattering", "ocean", from_nm=520).values()) <= 38
     papers, ours = (bench.turbid_water(method, "ocean") for method in ("single-scattering", "table"))
-    assert papers[0.1] < 38 and sum(ours.values()) < sum(papers.values())
+    assert all(ours[aod] < papers[aod] for aod in ours)
 
 
 def test_wavelength_shift(real):

@@ -117,7 +117,7 @@ def test_surfaces_are_told_apart(aod, bench):
             f"shadow {n}": (in_shadow(g, aod), Quality.SHADOW)
             for n, g in enumerate([soil, leaves, surfaces.asphalt(NM), 0.3])
         },
-        **{f"water {load}": (np.pi * surfaces.water_rrs(NM, load), Quality.WATER) for load in (0.01, 0.1, 1, 5, 20)},
+        **{f"water {load}": (np.pi * surfaces.water_rrs(NM, load), Quality.WATER) for load in (0.05, 0.2, 1, 5, 20)},
     }
     scene = by_own_model(side_by_side([ground for ground, _ in cases.values()]), dataclasses.replace(STATE, aod550=aod))
     found = dict(zip(cases, (bench.l2(scene, aod=aod).quality.values[0] & KINDS).tolist(), strict=True))

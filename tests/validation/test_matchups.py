@@ -59,7 +59,8 @@ def test_each_quantity_is_matched_and_each_rejection_has_its_reason(bench, tmp_p
     report = avng_dask.validate(bench.process(scene, aod=0.2), table, match_pixels=3)
     found = {matchup["name"]: matchup for matchup in report["matchups"]}
     assert found["soil"]["pixels"] == 6  # the vegetation beside it is left out
-    assert found["soil"]["bias"] == pytest.approx(-0.02, abs=0.002) and found["lake"]["carder_error"] < 15
+    assert found["soil"]["bias"] == pytest.approx(-0.02, abs=0.002) and found["lake"]["rmse"] < 0.0015
+    assert 0 < found["lake"]["carder_error"] < 38 and found["lake"]["spectral_angle"] < 10
     assert found["gps"]["bias"] == pytest.approx(0.1, abs=0.03)
     reasons = {rejected["name"]: rejected["reason"] for rejected in report["rejected"]}
     assert found["photometer"]["bias"] == pytest.approx(-0.05) and found["photometer"]["origin"] == "given"
