@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 import socket
 import subprocess
@@ -73,8 +74,9 @@ class S3Server:
             "-s3.port.lance=0",
         ]
         command += [f"{name}={port}" for name, port in zip(names, self._ports, strict=True)]
+        plain = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}  # or it wants them
         with (self._folder / "weed.log").open("ab") as log:
-            self._process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self._folder)
+            self._process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self._folder, env=plain)
         bucket = f"{self.url}/{self.BUCKET}"
         wait_for(lambda: answers(bucket) or answers(bucket, "PUT"), "the S3 server", pause=0.3)
         wait_for(lambda: answers(f"{bucket}/.ready", "PUT", b"x" * 4096), "the S3 server's volumes", pause=0.3)

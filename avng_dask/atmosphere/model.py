@@ -95,7 +95,7 @@ class Atmosphere:
         aod, water_vapour = as_plane(aod, sight), as_plane(water_vapour, sight)
         out = np.empty((len(sight), len(self.source), sight.shape[2]), np.float32)
         for y, (row, ground) in enumerate(zip(sight, np.broadcast_to(reflectance, out.shape), strict=True)):
-            terms = scattering.interpolate_row(nodes, row, aod[y])
+            terms = scattering.interpolate_row(nodes, row, aod[y])[..., : row.shape[1]]
             below, above = terms[:, channels.node], terms[:, channels.node + 1]
             *logs, dry_share = below + channels.blend[:, None] * (above - below)
             path, transmittance, albedo = np.exp(logs)

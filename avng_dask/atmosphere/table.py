@@ -133,13 +133,17 @@ class ScatteringTable:
         grid = itertools.product(SUN_ZENITHS, AODS, GROUNDS_KM, HEIGHTS_KM, VIEWS)
         *geometry, aod = np.array([(s, *v, g, h, a) for s, a, g, h, v in grid], np.float32).T.copy()
         sight = sight_array(Geometry.of(*geometry))[0]
-        basis = scattering.basis_row(sight, aod).reshape(-1, *SHAPE)
+        basis = scattering.basis_row(sight, aod)[:, : len(aod)].reshape(-1, *SHAPE)
 
         def with_constant(quantity: int, value: float) -> np.ndarray:
             coefficients = np.zeros((scattering.TERM_GROUP, len(WAVELENGTHS_NM)))
             coefficients[0] = value
             table = self._table(coefficients, [_BASIS_STARTS] * len(coefficients), [quantity] * len(coefficients))
-            return np.moveaxis(scattering.interpolate_row(table, sight, aod), 1, 2).reshape(4, *SHAPE, -1).astype(float)
+            return (
+                np.moveaxis(scattering.interpolate_row(table, sight, aod)[..., : len(aod)], 1, 2)
+                .reshape(4, *SHAPE, -1)
+                .astype(float)
+            )
 
         # The kernel is linear in each polynomial, so running it on constants reveals its offset and scale.
         path, down, up, albedo = np.moveaxis(self.terms.astype(float), -2, 0)

@@ -27,7 +27,8 @@ blosc.use_threads = False  # Dask owns the threads
 Receipts = dict[str, int]
 """The size of each object written, by its key in the store."""
 
-_LEVEL = 5
+_LEVEL = 3
+_BLOCK_BYTES = 2**17  # Blosc works within the level 2 cache
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class ArraySpec:
                 piece = padded
             index = ((base + at) // chunk for base, at, chunk in zip(origin, start, self.chunks, strict=True))
             piece = np.ascontiguousarray(piece, self.dtype)
-            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, blosc.SHUFFLE, 0, piece.itemsize)
+            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, blosc.SHUFFLE, _BLOCK_BYTES, piece.itemsize)
 
     def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:
         """Fills `out` from an array that is chunked along its first axis alone."""
@@ -119,7 +120,7 @@ def seal(
             chunks=spec.chunks,
             dtype=spec.dtype,
             fill_value=spec.fill,
-            compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"),
+            compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle", blocksize=_BLOCK_BYTES),
             dimension_names=spec.dims,
             attributes=array_attrs,
             config={"write_empty_chunks": True},

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels import sightline as at
-from avng_dask.kernels.jit import F, clamp, exp, formula, kernel, log
+from avng_dask.kernels.jit import F, aligned_rows, clamp, exp, formula, kernel, log
 from avng_dask.kernels.scattering import DRY_SHARE, LOG_ALBEDO, LOG_PATH, LOG_TRANSMITTANCE, Table, interpolate_row
 
 NO_DATA = -32768
@@ -63,7 +63,7 @@ def _between(terms: np.ndarray, result: int, node: int, blend: float, x: int) ->
 @kernel
 def water_places(sight: np.ndarray, water_vapour: np.ndarray) -> np.ndarray:
     """Water coordinates of the ground's ray and the haze's."""
-    places = np.empty((2, len(water_vapour)), np.float32)
+    places = aligned_rows(2, len(water_vapour))
     for x in range(len(water_vapour)):
         places[0, x] = water_coordinate(water_vapour[x] * sight[at.WATER, x])
         places[1, x] = water_coordinate(water_vapour[x] * sight[at.HAZE_WATER, x])

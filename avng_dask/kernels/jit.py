@@ -85,3 +85,15 @@ def log(value: float) -> float:
     s = (mantissa - F(1)) / (mantissa + F(1))
     q = s * s
     return F(np.int32(twos)) * F(0.6931471806) + s * (F(2) + q * (F(2 / 3) + q * (F(2 / 5) + q * F(2 / 7))))
+
+
+@formula
+def aligned_rows(count: int, width: int) -> np.ndarray:
+    """Zeros whose rows start on a cache line and are whole vectors long, so at least `width`.
+
+    A vector load that straddles two cache lines costs double.
+    """
+    padded = (width + 15) // 16 * 16
+    buffer = np.zeros(count * padded + 16, np.float32)
+    skip = (64 - np.int64(buffer.ctypes.data) % 64) % 64 // 4
+    return buffer[skip : skip + count * padded].reshape(count, padded)

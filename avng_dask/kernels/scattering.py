@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels import sightline as at
-from avng_dask.kernels.jit import F, clamp, exp, formula, kernel, log
+from avng_dask.kernels.jit import F, aligned_rows, clamp, exp, formula, kernel, log
 
 # The polynomials, and the results. 6S interpolates wavelength in logarithms, so we do.
 PATH, DOWN, UP, ALBEDO = range(4)
@@ -20,7 +20,7 @@ LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO, DRY_SHARE = range(4)
 # Where each axis's functions start among the basis rows.
 SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS, BASIS_ROWS = 0, 5, 10, 15, 20, 27
 VIEW_DEGREES = (0, 1, 2, 2, 3, 3, 4)
-TERM_GROUP = 4
+TERM_GROUP = 8
 
 _AOD_SPAN = F(2 / np.log(3))  # takes log(1 + AOD) from 0..2 onto -1..1
 _HIGH_AOD = 0.03  # of the free troposphere and the stratosphere, which is mixed like the air
@@ -70,7 +70,7 @@ def _legendre(value: np.ndarray, basis: np.ndarray, first: int) -> None:
 def basis_row(sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
     """Legendre polynomials along four axes, and Zernike polynomials over the disc of view directions."""
     width = len(aod)
-    basis, place = np.empty((BASIS_ROWS, width), np.float32), np.empty(width, np.float32)
+    basis, place = aligned_rows(BASIS_ROWS, width), np.empty(width, np.float32)
     for x in range(width):
         place[x] = log(F(1) + aod[x]) * _AOD_SPAN - F(1)
     _legendre(place, basis, AOD_BASIS)
@@ -93,19 +93,20 @@ def basis_row(sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
 @kernel
 def _polynomials(table: Table, basis: np.ndarray) -> np.ndarray:
     nodes, width = len(table.rayleigh_depth), basis.shape[1]
-    sums, terms = np.zeros((4, nodes, width), np.float32), np.empty((TERM_GROUP, width), np.float32)
+    sums, terms = aligned_rows(4 * nodes, width).reshape(4, nodes, width), aligned_rows(TERM_GROUP, width)
     for first in range(0, len(table.factors), TERM_GROUP):
         for member in range(TERM_GROUP):
             rows = table.factors[first + member]
             i, j, k, m, n = rows[0], rows[1], rows[2], rows[3], rows[4]
             for x in range(width):
                 terms[member, x] = basis[i, x] * basis[j, x] * basis[k, x] * basis[m, x] * basis[n, x]
-        quantity, weights = table.quantity[first], table.coefficients
+        quantity = table.quantity[first]
         for node in range(nodes):
-            a, b = weights[first, node], weights[first + 1, node]
-            c, d = weights[first + 2, node], weights[first + 3, node]
+            w = table.coefficients[first : first + TERM_GROUP, node]
+            a, b, c, d, e, f, g, h = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7]
             for x in range(width):
-                sums[quantity, node, x] += a * terms[0, x] + b * terms[1, x] + c * terms[2, x] + d * terms[3, x]
+                half = sums[quantity, node, x] + a * terms[0, x] + b * terms[1, x] + c * terms[2, x] + d * terms[3, x]
+                sums[quantity, node, x] = half + e * terms[4, x] + f * terms[5, x] + g * terms[6, x] + h * terms[7, x]
     return sums
 
 
@@ -114,10 +115,11 @@ def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndar
     """(result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo.
 
     The last result is the share of the path reflectance that turns back before it meets any water vapour.
+    Rows are padded as by `aligned_rows`.
     """
     nodes, width = len(table.rayleigh_depth), len(aod)
     smooth = _polynomials(table, basis_row(sight, aod))
-    result, phase = np.empty((4, nodes, width), np.float32), np.empty(width, np.float32)
+    result, phase = aligned_rows(4 * nodes, width).reshape(smooth.shape), np.empty(width, np.float32)
     sun_airmass, view_airmass = F(1) / sight[at.SUN_COSINE], F(1) / sight[at.VIEW_COSINE]
     for node in range(nodes):
         rayleigh, extinction = table.rayleigh_depth[node], table.aerosol_extinction[node]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 import logging
+import platform
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import dask
@@ -93,7 +96,18 @@ def scratch(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return buffer[:size].view(dtype).reshape(shape)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stops glibc from handing each chunk's buffer back to the kernel, which halves the cost of compression."""
+    trim_threshold, mmap_threshold = -1, -3
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**25)
+        mallopt(trim_threshold, 2**28)
+
+
 def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    _keep_freed_memory()
     # No-data pixels run through every formula, and are masked afterwards.
     with np.errstate(all="ignore"):
         return function(*arguments)

@@ -28,7 +28,7 @@ from avng_dask.pipeline.cluster import Tasks
 from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride
 from avng_dask.pipeline.inspection import check_magnitude, describe
 from avng_dask.pipeline.scene import Scene, solve_scene
-from avng_dask.pipeline.setup import Setup, provenance, run_key
+from avng_dask.pipeline.setup import Setup, check_named_files, provenance, run_key
 from avng_dask.retrieval.water import RRS_WINDOW_NM
 from avng_dask.settings import Settings, science_choices
 
@@ -84,6 +84,7 @@ class LineJob:
 
     def _inspect(self, delivery: Delivery) -> None:
         self._reader, self.info = delivery, describe(delivery, self.settings)
+        check_named_files(self.info, self.settings)
 
     def _check_units(self, l1: L1) -> None:
         start = l1.info.lines // 2 // l1.info.block_rows * l1.info.block_rows

@@ -49,6 +49,11 @@ def _gains(info: LineInfo, settings: Settings) -> np.ndarray:
     return read_gains(Location.of(settings.gains), wavelength) if settings.gains else np.ones(len(wavelength))
 
 
+def check_named_files(info: LineInfo, settings: Settings) -> None:
+    load_table(settings.lut)
+    _gains(info, settings)
+
+
 def provenance(l1: L1, settings: Settings) -> dict[str, object]:
     """Everything that decides L2. Files count by their content, not by where they lie."""
     choices = science_choices(settings)
