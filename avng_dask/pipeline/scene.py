@@ -77,6 +77,9 @@ class _Solver:
         self, unknown: scene_fit.Unknown, start: float, atmosphere_at: Callable[[float, np.ndarray], Atmosphere]
     ) -> tuple[float, float] | None:
         bright = np.flatnonzero(self.trust == 1)
+        if not len(bright):
+            return None
+        bright = bright[self.water_vapour[bright] >= 0.75 * np.median(self.water_vapour[bright])]  # not cloud tops
         bright = bright[:: 1 + len(bright) // _FITTED_SAMPLES]
         radiance, sight = (np.ascontiguousarray(cube[..., bright]) for cube in (self.radiance, self.sight))
         state = self.aod[bright], self.water_vapour[bright]
@@ -86,7 +89,7 @@ class _Solver:
             whole = np.isfinite(spectra).all(axis=0)
             return spectra[:, whole].sum(axis=1, dtype=float) / whole.sum()
 
-        return scene_fit.estimate(unknown, start, self.atmosphere, mean_reflectance) if len(bright) else None
+        return scene_fit.estimate(unknown, start, self.atmosphere, mean_reflectance)
 
     def find_shift_and_co2(self) -> None:
         shift, error, source = self.settings.wavelength_shift, None, "given"

@@ -72,7 +72,7 @@ class _Drawing:
 def _figure(width: float = 5.6, height: float = 3.2, rows: int = 1) -> Iterator[_Drawing]:
     with _drawing, matplotlib.rc_context(_STYLE):
         figure = Figure((width, height), dpi=130)
-        figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.12 / width, 1 - 0.12 / height, hspace=0.18)
+        figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.22 / width, 1 - 0.12 / height, hspace=0.18)
         drawing = _Drawing(list(figure.subplots(rows, squeeze=False)[:, 0]))
         yield drawing
         canvas = FigureCanvasAgg(figure)

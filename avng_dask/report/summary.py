@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from avng_dask.io.l1 import LineInfo
-from avng_dask.retrieval.quality import FLAG_NAMES
+from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.validation.observation import jsonable
 from avng_dask.validation.statistics import ENVELOPES
 
@@ -73,6 +73,8 @@ def summarise(
         for name, (limit, text) in _FLAG_WARNINGS.items()
         if shares[name] > limit
     ]
+    clear = overview["quality"] & Quality.CLOUD == 0
+    clear |= not clear[overview["quality"] != Quality.NO_DATA].any()
     doubtful = max(shares[name] for name in ("outside_table", "cloud", "negative", "saturated")) > 0.5
     return jsonable(
         {
@@ -85,7 +87,9 @@ def summarise(
             "start": info.start.isoformat(),
             "shape": {"lines": info.lines, "samples": info.samples, "bands": len(info.wavelength)},
             "scene": {name: value for name, value in scene.items() if name != "warnings"},
-            "layers": {name: found for name in MAPPED if name in overview and (found := distribution(overview[name]))},
+            "layers": {
+                name: found for name in MAPPED if name in overview and (found := distribution(overview[name][clear]))
+            },
             "flag_shares": shares,
             **matched,
             "envelopes": ENVELOPES,

@@ -17,7 +17,7 @@ RATIO_BANDS_NM = ((867, 940, 1009), (1045, 1140, 1240))
 """Reference, measurement and reference channels; the first set is that of Mishra et al. (2019)."""
 
 _TYPICAL_PATH = 4.0  # g cm-2
-_PATH_ERROR = 0.012  # as a share of a dark ground's reflectance
+_PATH_ERRORS = (0.002, 0.012)  # an error in path reflectance, as a share of bright ground's and of dark ground's
 _TRUST_WINDOWS_NM = ((1030, 1050), (1232, 1250))
 _DARK, _BRIGHT_ENOUGH = 0.015, 0.035
 
@@ -42,24 +42,25 @@ def model_error(depth: np.ndarray) -> np.ndarray:
     return 0.004 + 0.015 * depth
 
 
-def _fit_index(atmosphere: Atmosphere) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fit_index(atmosphere: Atmosphere, path_error: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Generalised least squares for the vapour's signature, blind to the surface's shapes."""
-    members, weights = [], []
+    members, weights, response = [], [], 0.0
     for window in FIT_WINDOWS_NM:
         index = atmosphere.bands.between(*window)
         own = atmosphere.subset(index)
         depth = own.gases.water_depth(_TYPICAL_PATH)
         signature = own.gases.water_depth(1.1 * _TYPICAL_PATH) - depth
         # Over dark ground, unmodelled haze above the water vapour fills the band in.
-        haze = _PATH_ERROR * np.exp(depth)
-        covariance = np.diag(model_error(depth) ** 2 + (0.003 * np.exp(depth)) ** 2) + np.outer(haze, haze)
+        haze = path_error * np.exp(depth)
+        covariance = np.diag(model_error(depth) ** 2 + (0.25 * haze) ** 2) + np.outer(haze, haze)
         shapes = surface_shapes(own.bands.wavelength, 2)
         whitened = np.linalg.solve(covariance, shapes)
         explained = shapes @ np.linalg.lstsq(shapes.T @ whitened, whitened.T @ signature, rcond=None)[0]
         members.append(index)
         weights.append(np.linalg.solve(covariance, signature - explained))
+        response += weights[-1] @ signature
     weight = np.concatenate(weights)
-    return np.concatenate(members), np.ones(len(weight)), weight / abs(weight).sum()
+    return np.concatenate(members), np.ones(len(weight)), 0.1 * weight / response
 
 
 def _ratio_index(atmosphere: Atmosphere) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,10 +86,13 @@ class VapourRetrieval:
 
     @classmethod
     def of(cls, atmosphere: Atmosphere, method: str) -> VapourRetrieval:
-        members, share, weight = (_fit_index if method == "fit" else _ratio_index)(atmosphere)
-        own, closing = atmosphere.subset(members), np.flatnonzero(weight)
-        group_weight = weight[closing[np.minimum(np.searchsorted(closing, np.arange(len(weight))), len(closing) - 1)]]
-        growth = (share * group_weight) @ own.gases.water
+        indices = [
+            _fit_index(atmosphere, error) if method == "fit" else _ratio_index(atmosphere) for error in _PATH_ERRORS
+        ]
+        (members, share, _), weight = indices[0], np.array([weight for *_, weight in indices])
+        own, closing = atmosphere.subset(members), np.flatnonzero(weight[0])
+        group_end = closing[np.minimum(np.searchsorted(closing, np.arange(len(share))), len(closing) - 1)]
+        growth = (share * weight[:, group_end]) @ own.gases.water
         index = kernels.Index(*(values.astype(np.float32) for values in (share, weight, growth)))
         greenness = Broadbands.of(atmosphere, ((655, 665), (860, 870)))
         return cls(method, own, index, Broadbands.of(atmosphere, _TRUST_WINDOWS_NM), greenness)
@@ -97,13 +101,14 @@ class VapourRetrieval:
         self, radiance: np.ndarray, sight: np.ndarray, aod: Field, first_guess: Field
     ) -> tuple[np.ndarray, np.ndarray]:
         """The column in g cm-2, and how far to trust it: 0 over very dark ground, where it is noise, up to 1."""
+        brightness = self.trust_bands.reflectance(radiance, sight, aod, first_guess).min(axis=0)
         if self.method == "cibr-fixed":
             column = self._by_equation_9(radiance, sight)
         else:
-            planes = as_plane(aod, sight), as_plane(first_guess, sight)
+            darkness = (0.05 / np.fmax(brightness, 0.05)) ** 2
+            planes = (as_plane(field, sight) for field in (aod, first_guess, darkness))
             tables = self.atmosphere.kernel_tables
             column = kernels.retrieve(*tables, self.index, radiance, sight, *planes, self.method != "cibr")
-        brightness = self.trust_bands.reflectance(radiance, sight, aod, first_guess).min(axis=0)
         trust = ((brightness - _DARK) / (_BRIGHT_ENOUGH - _DARK)).clip(0, 1)
         known = np.isfinite(column + trust)
         return np.where(known, column, 0), np.where(known, trust, 0)

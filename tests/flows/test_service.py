@@ -78,7 +78,7 @@ def test_uploads_and_events(serve, s3, tmp_path, browser):
     )
     assert TOKEN not in everything and os.environ["AWS_SECRET_ACCESS_KEY"] not in everything
     with browser as chromium:
-        page = chromium.new_page()
+        page = chromium.new_page(viewport={"width": 1280, "height": 1600})
         page.goto(service.addresses["Prefect UI"] + "/runs")
         page.get_by_text(EARLY).first.wait_for()
         page.goto(service.addresses["Dask dashboard"])
