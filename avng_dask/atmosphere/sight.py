@@ -55,6 +55,15 @@ def height_place(height_km: np.ndarray) -> np.ndarray:
     return 1 - above(height_km) * float(2 / above(MIN_HEIGHT_KM))
 
 
+def _airmass(zenith: np.ndarray) -> np.ndarray:
+    return 1 / np.cos(np.radians(np.minimum(zenith, 88)))
+
+
+def to_reflectance(sun_zenith: np.ndarray, earth_sun_distance: float) -> np.ndarray:
+    """Turns radiance over irradiance at 1 AU into at-sensor reflectance; eq. 1 omits the distance."""
+    return np.pi * earth_sun_distance**2 * _airmass(sun_zenith)
+
+
 def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarray:
     """Outside the table, scattering is that of its nearest edge; the sun's angle and gas paths stay true."""
     sight = np.empty((len(geometry.sun_zenith), at.FIELDS, geometry.sun_zenith.shape[1]), np.float32)
@@ -76,8 +85,8 @@ def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarr
     sight[:, at.GROUND] = ground * (2 / MAX_GROUND_KM) - 1
     sight[:, at.HEIGHT] = height_place(height)
 
-    down, up = (1 / np.cos(np.radians(np.minimum(zenith, 88))) for zenith in geometry[:2])
-    sight[:, at.TO_REFLECTANCE] = np.pi * earth_sun_distance**2 * down
+    down, up = _airmass(geometry.sun_zenith), _airmass(geometry.view_zenith)
+    sight[:, at.TO_REFLECTANCE] = to_reflectance(geometry.sun_zenith, earth_sun_distance)
     height = np.minimum(geometry.height_km, MAX_HEIGHT_KM)
     paths = gas.ray_paths(down, up, geometry.ground_km, height)
     sight[:, at.WATER], sight[:, at.DRY_ROOT], sight[:, at.OZONE] = paths.water, np.sqrt(paths.dry), paths.ozone

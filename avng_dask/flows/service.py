@@ -26,6 +26,7 @@ from avng_dask.flows.guard import guarded
 from avng_dask.flows.notifications import endpoint
 from avng_dask.flows.server import http_address, listening_socket, prefect_api
 from avng_dask.io.location import Location
+from avng_dask.kernels.jit import cache_folder
 from avng_dask.pipeline.cluster import connect, local_cluster
 from avng_dask.pipeline.inbox import Watcher
 from avng_dask.settings import Settings, explicit
@@ -159,6 +160,12 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         listener = stack.enter_context(listening_socket(options.host, options.port, _USUAL_PORT))
+        if not any(
+            cache_folder().glob("*/*invert_to_counts*")
+        ):  # so that the first line need not wait for the compiler
+            plain = {name: value for name, value in os.environ.items() if not name.startswith("AVNG_")}
+            warm_up = [sys.executable, "-P", "-m", "avng_dask.pipeline.warm_up"]
+            stack.enter_context(guarded(warm_up, plain, subprocess.DEVNULL))
         scheduler = stack.enter_context(_scheduler(settings, options.host))
         api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))
         if embedded:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,12 @@ class Candidate:
     def fingerprint(self, names: list[str] | None = None) -> str:
         listed = sorted((name.rsplit("/", 1)[-1], *self.files[name]) for name in names or self.files)
         return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
+
+    def check_unchanged(self, names: Collection[str]) -> None:
+        """A file that is replaced while it is read would give a cube of two versions."""
+        for name, entry in self.files.items():
+            if name.rsplit("/", 1)[-1] in names and (self.root / name).entry() != entry:
+                raise AvngError(f"{self.root / name}: changed while it was being read")
 
     def open(self) -> Delivery:
         """Reads headers only. Raises IncompleteError while files are missing or short."""

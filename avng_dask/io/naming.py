@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar")
 _DATA_SUFFIXES = (".img", ".bin", ".dat", ".bil", ".bip", ".bsq", ".raw")
@@ -33,7 +33,8 @@ def start_time(line: str) -> datetime | None:
     try:
         if line[7] == "t":
             return datetime.strptime(line[1:7], "%y%m%d").replace(hour=18, tzinfo=UTC)
-        return datetime.strptime(line[3:18], "%Y%m%dt%H%M%S").replace(tzinfo=UTC)
+        clock = timedelta(hours=int(line[12:14]), minutes=int(line[14:16]), seconds=int(line[16:18]))
+        return datetime.strptime(line[3:11], "%Y%m%d").replace(tzinfo=UTC) + clock
     except ValueError:
         return None
 

@@ -64,19 +64,21 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[Lo
 
 @contextmanager
 def connect(settings: Settings) -> Iterator[Client]:
+    """The client becomes the calling program's default only where Dask's performance report needs that."""
+    reporting = settings.performance_report is not None
     with ExitStack() as stack:
         # BLAS threads would compete with Dask's, and could change the order of a sum.
         stack.enter_context(threadpool_limits(1))
         if settings.scheduler:
             try:
-                client = stack.enter_context(Client(settings.scheduler, timeout=10))
+                client = stack.enter_context(Client(settings.scheduler, timeout=10, set_as_default=reporting))
             except (OSError, ValueError):
                 raise PassingError(f"{settings.scheduler}: no Dask scheduler answers there") from None
             if not client.nthreads():
                 log.info("Waiting for a worker to join %s", settings.scheduler)
         else:
-            stack.enter_context(dask.config.set({} if settings.performance_report else _LOCAL_CONFIG))
-            client = stack.enter_context(Client(stack.enter_context(local_cluster(settings))))
+            stack.enter_context(dask.config.set({} if reporting else _LOCAL_CONFIG))
+            client = stack.enter_context(Client(stack.enter_context(local_cluster(settings)), set_as_default=reporting))
         if settings.scheduler or settings.dashboard_address:
             log.info("Dask dashboard: %s", client.dashboard_link)
         if settings.performance_report:

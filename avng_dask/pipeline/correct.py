@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, as_plane
-from avng_dask.atmosphere.sight import MAX_AOD, sight_array
+from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array, to_reflectance
 from avng_dask.io import l2
 from avng_dask.io.delivery import Block
 from avng_dask.io.geometry import Obs
@@ -31,6 +31,7 @@ from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterRet
 from avng_dask.retrieval.water_vapour import VapourRetrieval
 
 _OVERVIEW_PIXELS = 250_000
+_CROP_STEP = 64  # whole vector loops, so that cropping cannot move a pixel into a scalar tail
 _TRUE_COLOUR_NM = (640, 550, 460)
 
 
@@ -68,12 +69,33 @@ class Corrector:
         water = WaterRetrieval.of(atmosphere, setup.info.bands.between(*RRS_WINDOW_NM), settings.water_method)
         return cls(setup, scene, atmosphere, vapour, water, l2_arrays(setup))
 
-    def layers(self, start: int, block: Block) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Each layer as it is stored, and the block's `sight`."""
-        info, settings, radiance = self.setup.info, self.setup.settings, block.radiance
+    def layers(self, start: int, block: Block) -> tuple[dict[str, np.ndarray], Geometry]:
+        """Each layer as it is stored, and the block's geometry. No work is spent on margins of no data."""
+        info, settings = self.setup.info, self.setup.settings
         geometry, valid = pixel_geometry(block, info, settings)
+        used = np.flatnonzero(valid.any(axis=0)) // _CROP_STEP if valid.any() else np.zeros(1, int)
+        span = slice(used[0] * _CROP_STEP, min((used[-1] + 1) * _CROP_STEP, info.samples))
+        radiance = block.radiance[..., span]
+        if radiance.shape != block.radiance.shape:
+            radiance = scratch("cropped", radiance.shape, np.float32)
+            radiance[:] = block.radiance[..., span]
+        cropped = Block(radiance, *(values[..., span] for values in block[1:]))
+        layers = self._retrieve(
+            start, span, cropped, Geometry(*(field[:, span] for field in geometry)), valid[:, span].copy()
+        )
+        for name, values in layers.items() if radiance.shape != block.radiance.shape else ():
+            layers[name] = whole = scratch(f"whole {name}", (*values.shape[:-1], info.samples), values.dtype.type)
+            whole[..., : span.start] = whole[..., span.stop :] = self.arrays[name].fill
+            whole[..., span] = values
+        located = block.longitude, block.latitude, ground_elevation(block, info, settings)
+        return layers | dict(zip(("longitude", "latitude", "elevation"), located, strict=True)), geometry
+
+    def _retrieve(
+        self, start: int, span: slice, block: Block, geometry: Geometry, valid: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        info, settings, radiance = self.setup.info, self.setup.settings, block.radiance
         sight = sight_array(geometry, info.earth_sun_distance)
-        rows, columns = np.arange(start, start + len(valid))[:, None], np.arange(info.samples)
+        rows, columns = np.arange(start, start + len(valid))[:, None], np.arange(span.start, span.stop)
         aod, background = (boxes.bilinear(self.scene.arrays[name], rows, columns) for name in ("aod", "water_vapour"))
         water = self.water.mask(radiance, sight, background, valid)
         flags = {Quality.WATER: water, Quality.OUTSIDE_TABLE: geometry.outside_table}
@@ -113,13 +135,10 @@ class Corrector:
         layers |= {
             "reflectance": counts,
             "quality": np.where(valid, quality, np.uint16(Quality.NO_DATA)),
-            "longitude": block.longitude,
-            "latitude": block.latitude,
-            "elevation": ground_elevation(block, info, settings),
         }
         if "uncertainty" in settings.products:
             layers["reflectance_uncertainty"] = self._uncertainty(layers, radiance, sight, aod, water_vapour)
-        return layers, sight
+        return layers
 
     def _add_water(
         self,
@@ -178,7 +197,7 @@ class Corrector:
         return counts
 
     def overview(
-        self, start: int, block: Block, layers: dict[str, np.ndarray], sight: np.ndarray
+        self, start: int, block: Block, layers: dict[str, np.ndarray], geometry: Geometry
     ) -> dict[str, np.ndarray]:
         """Thinned maps and exact counts, so that the report and the STAC item need no pass of their own."""
         info, quality = self.setup.info, layers["quality"]
@@ -194,8 +213,9 @@ class Corrector:
             for name, spec in self.arrays.items()
             if spec.dims == ("y", "x")
         }
-        rrs = layers.get("rrs", np.full((self.arrays["rrs"].shape[0], *valid.shape), 0, np.int16))[:, rows, columns]
-        rrs = rrs[:, quality[thin] & Quality.WATER > 0]
+        rrs = np.zeros((self.arrays["rrs"].shape[0], 0), np.int16)
+        if "rrs" in layers:
+            rrs = layers["rrs"][:, rows, columns][:, quality[thin] & Quality.WATER > 0]
         hours = block.obs[:, Obs.UTC_HOURS].astype(float)
         timed = valid & (hours >= 0) & (hours < 48)
         start_hour = info.start.hour + info.start.minute / 60 + info.start.second / 3600
@@ -203,7 +223,9 @@ class Corrector:
         return {
             name: values.astype(np.uint16 if name == "quality" else np.float32) for name, values in maps.items()
         } | {
-            "before": (before * sight[rows, at.TO_REFLECTANCE, columns, None]).astype(np.float16),
+            "before": (before * to_reflectance(geometry.sun_zenith[thin], info.earth_sun_distance)[..., None]).astype(
+                np.float16
+            ),
             "after": after.astype(np.float16),
             "flag_counts": np.array([[np.count_nonzero(quality & np.uint16(flag)) for flag in Quality]]),
             "rrs_sum": rrs.sum(axis=1, where=rrs != NO_DATA)[None],
@@ -223,7 +245,7 @@ def _edges(block: Block, valid: np.ndarray) -> np.ndarray:
 def correct_rows(starts: range, source: L1, corrector: Corrector, where: Location) -> list[Corrected]:
     done = []
     for start, block in read_blocks(starts, source, source.info):
-        layers, sight = corrector.layers(start, block)
+        layers, geometry = corrector.layers(start, block)
         encoded = (item for name, values in layers.items() for item in corrector.arrays[name].encode(values, start))
-        done.append(Corrected(where.write_many(encoded), corrector.overview(start, block, layers, sight)))
+        done.append(Corrected(where.write_many(encoded), corrector.overview(start, block, layers, geometry)))
     return done

@@ -30,7 +30,7 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
     name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
     start = naming.start_time(delivery.line)
     if start is None:
-        raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date and time")
+        raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date")
     info = LineInfo(
         line=delivery.line,
         lines=lines,

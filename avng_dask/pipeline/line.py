@@ -175,6 +175,8 @@ class LineJob:
             importlib.import_module("zarr")  # while the workers are busy
             done = tasks.gather("ingest", light)
             files = reader.source_files if isinstance(reader, L1) else list(reader.files)
+            if isinstance(self.source, Candidate) and not self.source.archive:
+                self.source.check_unchanged(files)
             l1 = L1(where, self.info, [each for part in done for each in part.checksums], files, self._fingerprint())
             l1.seal({key: size for part in done for key, size in part.receipts.items()})
         return l1

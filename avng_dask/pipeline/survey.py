@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere import sight
 from avng_dask.atmosphere.model import Broadbands
 from avng_dask.io import l1
 from avng_dask.io.delivery import Block, Delivery
@@ -63,7 +64,7 @@ def lattice(start: int, shape: tuple[int, int], info: LineInfo, stride: int) -> 
 def survey_block(start: int, block: Block, setup: Setup) -> Survey:
     info, settings = setup.info, setup.settings
     geometry, valid = pixel_geometry(block, info, settings)
-    to_reflectance = np.pi * info.earth_sun_distance**2 / np.cos(np.radians(geometry.sun_zenith))
+    to_reflectance = sight.to_reflectance(geometry.sun_zenith, info.earth_sun_distance)
     boxes = aerosol.survey_boxes(setup.atmosphere, block.radiance, geometry, to_reflectance, valid)
     sampled = np.zeros_like(valid)
     sampled[lattice(start, valid.shape, info, math.ceil(math.sqrt(info.lines * info.samples / _SAMPLED_PIXELS)))] = True

@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from distributed import Client
 
 import avng_dask
 from avng_dask.io.location import Location
-from avng_dask.pipeline import publish
+from avng_dask.pipeline import line, publish
 from avng_dask.pipeline.cluster import local_cluster
+from avng_dask.simulation.flight import Flight
 from tests.support import avng, digests, refused, small_scene, upload
 from tools.scenes import LINE, Scene
 from tools.servers import script, wait_for
@@ -233,3 +235,35 @@ def test_tasks_are_named_as_the_stages_and_a_performance_report_is_written(tmp_p
     avng_dask.process(folder, tmp_path / "out", performance_report=tmp_path / "dask.html", **cluster)
     page = (tmp_path / "dask.html").read_text()
     assert all(json.dumps(stage) in page for stage in ("ingest", "scene", "correct"))
+
+
+def test_margins_of_no_data_change_nothing_inside_them(tmp_path, bench):
+    folder = Flight(lines=100, samples=70, margin=400).write(tmp_path / "line")
+    image = np.memmap(next(folder.glob("*_img")), "f4", "r+", shape=(100, 425, 470))
+    image[80:] = -9999
+    image.flush()
+    cropped = bench.l2(folder, products=ALL)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("avng_dask.pipeline.correct._CROP_STEP", 512)
+        xr.testing.assert_equal(cropped, bench.l2(folder, products=ALL))
+    assert np.count_nonzero(cropped.reflectance[50].notnull()) == 80 * 70 and cropped.rrs.notnull().any()
+
+
+def test_a_line_whose_only_pixel_misses_every_sample(bench):
+    scene = Scene.stack([Scene.stack([small_scene()] * 15)] * 12, axis=2)
+    kept = scene.radiance[9, :, 8].copy()
+    scene.radiance[:] = -9999
+    scene.radiance[9, :, 8] = kept
+    assert np.argwhere(bench.l2(scene, products=ALL).reflectance[50].notnull().values).tolist() == [[9, 8]]
+
+
+def test_a_file_replaced_while_it_is_read_is_not_published(tmp_path, cluster, monkeypatch):
+    folder, describe = small_scene().write(tmp_path / "line"), line.describe
+    monkeypatch.setattr(line, "describe", lambda *given: (describe(*given), small_scene().noisy(3).write(folder))[0])
+    with refused(LINE, "changed while it was being read"):
+        avng_dask.process(folder, tmp_path / "out", **cluster)
+    assert not (tmp_path / "out" / LINE / "l1.zarr" / "zarr.json").exists()
+
+
+def test_the_warm_up_runs():
+    assert subprocess.run([sys.executable, "-m", "avng_dask.pipeline.warm_up"]).returncode == 0
