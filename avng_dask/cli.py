@@ -1,6 +1,7 @@
 """The `avng` command: options in, a verb of the API, and its result on stdout."""
 
 import dataclasses
+import io
 import json
 import logging
 import os
@@ -332,6 +333,8 @@ def build(
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask owns the threads
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # a task's failure is reported once, by us
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a station's name must not crash an ASCII terminal
     logger = logging.getLogger("avng_dask")
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)

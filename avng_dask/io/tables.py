@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import math
 import re
 import warnings
@@ -18,6 +19,7 @@ from avng_dask.errors import AvngError
 from avng_dask.io import limits
 
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}
+_SEPARATORS = ";\t|,"
 _FILLS = (-99, -99.9, -999, -999.9, -9999, -99999)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.:-])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
@@ -45,7 +47,10 @@ def split_rows(text: str, name: str) -> list[Row]:
     """Rows that are not empty, split by the separator that most lines hold."""
     lines = [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
     sample = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines[:: 1 + len(lines) // 200]]
-    separator = next((mark for mark in ";\t|," if 2 * sum(mark in line for line in sample) > len(sample)), None)
+    # A wide table counts even under a preamble that is longer than it is.
+    wide = (mark for mark in _SEPARATORS if sum(line.count(mark) >= 15 for line in sample) >= 2)
+    common = (mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) > len(sample))
+    separator = next(itertools.chain(wide, common), None)
     if (
         separator == ","
         and sum(bool(re.fullmatch(r"[-\d,e]*\d +[-\d, e]*,\d+", line)) for line in sample) > len(sample) / 2
@@ -138,7 +143,7 @@ def time_parser(
     def parse(text: str, line: int) -> float:
         text = written = text.strip()
         if (serial := as_number(text)) is not None and 20_000 < serial < 80_000 and serial % 1:  # a spreadsheet's days
-            return round((datetime(1899, 12, 30, tzinfo=UTC) + timedelta(days=serial)).timestamp())
+            return round((datetime(1899, 12, 30, tzinfo=UTC) + timedelta(days=serial)).timestamp(), 0)
         if date := _NUMERIC_DATE.fullmatch(text):
             if order is None and int(date[1]) != int(date[3]):
                 raise AvngError(
@@ -164,20 +169,32 @@ def time_parser(
     return parse
 
 
+def _has_decimal(row: Row) -> bool:
+    return any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in row.cells)
+
+
 def spectrum_table(
     rows: list[Row], name: str, value_column: str = ""
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
     """Wavelength in nm (ascending), values, their standard deviation (NaN if not given) and the value's title."""
 
-    def is_data(row: Row) -> bool:
-        values = [as_number(cell) for cell in row.cells if cell]
-        return len(values) >= 2 and None not in values
+    def numeric(row: Row) -> list[int]:
+        return [column for column, cell in enumerate(row.cells) if cell and as_number(cell) is not None]
 
-    first = next((i for i in range(len(rows) - 2) if all(map(is_data, rows[i : i + 3]))), None)
+    def starts_data(index: int) -> bool:
+        own, *following = map(numeric, rows[index : index + 3])
+        return len(own) >= 2 and all(set(own) <= set(columns) for columns in following)
+
+    first = next(filter(starts_data, range(len(rows) - 2)), None)
     if first is None:
         raise AvngError(f"{name}: not a format that avng reads: it holds no columns of wavelength and value")
-    body = [row for row in rows[first:] if not row.cells[0].startswith(("#", "!"))]
-    filled = [column for column, cell in enumerate(body[0].cells) if any(row.cell(column) for row in body[:50])]
+    filled = numeric(rows[first + 1])
+    # A row of the same shape with a number in it is damaged data, and must not pass for the titles.
+    while first and len(rows[first - 1].cells) == len(rows[first].cells) and _has_decimal(rows[first - 1]):
+        first -= 1
+    body = [
+        row for row in rows[first:] if not re.match(r"[#!](?![A-Z/0]+[!?]?$)", row.cells[0])
+    ]  # #DIV/0! is no comment
     above = rows[first - 1].cells if first else []
     titles = [key(cell) for cell in above] if len(above) == len(body[0].cells) else []
 
@@ -188,7 +205,8 @@ def spectrum_table(
     band = filled[0] if band is None else band
     spread = titled(r"^(sd|std|standarddev|sigma)", (band,))
     value = titled(f"^{value_column}$" if value_column else r"refl|mean|rrs|value|average", (band, spread))
-    others = [column for column in filled if column > band and column not in (spread, value)]
+    others = [column for column in filled if column not in (band, spread, value)]
+    others = [column for column in others if column > band] or others
     if value is None:
         if not others or len(others) > 2:
             raise AvngError(
@@ -201,9 +219,11 @@ def spectrum_table(
     steps = np.diff(table[:, 0])
     # Spectrometers overlap a little where their detectors meet; a long way back is a second spectrum or a misread.
     if len(table) < 3 or min(steps.max(), -steps.min()) > 0.05 * np.ptp(table[:, 0]):
-        raise AvngError(f"{name}: the wavelengths do not run in one direction; give one spectrum to a file")
+        raise AvngError(f"{name}: the wavelengths do not run in one direction; is it two spectra?")
     table = table[np.unique(table[:, 0], return_index=True)[1]]
     wavelength = table[:, 0] * (1000 if table[-1, 0] < 20 else 1)
     if not (wavelength[0] >= 200 and wavelength[-1] <= 20_000):
-        raise AvngError(f"{name}: wavelengths from {table[0, 0]:g} to {table[-1, 0]:g} are neither nm nor um")
+        raise AvngError(
+            f"{name}: wavelengths from {table[0, 0]:g} to {table[-1, 0]:g} are neither nm nor um; do they have thousands marks?"
+        )
     return wavelength, table[:, 1], table[:, 2], titles[value] if titles else key(" ".join(above))

@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import codecs
+import logging
+import re
 
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
 
+log = logging.getLogger(__name__)
+
+_TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")  # as in a log of a serial console
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _LOOKALIKES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
-def decode(data: bytes) -> str:
-    """Text with plain newlines. Bytes that are not Unicode are read as Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+def decode(data: bytes, name: str = "") -> str:
+    """Text with plain newlines. Bytes that are not Unicode are read as Windows-1252; give `name` to warn of it."""
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     if encoding is None and (zeros := data[:200].count(0)) > len(data[:200]) / 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > zeros / 2 else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
+        text = data.decode(encoding or "utf-8", errors="replace")
+        broken = text.count("\ufffd")
+        if encoding is None and sum(letter > "\x7f" for letter in text) - broken <= 2 * broken:  # not just a stray byte
+            text = data.decode("cp1252", errors="replace")
+        if name:
+            log.warning("%s: is not Unicode, so letters in names may be wrong; save it as UTF-8", name)
+    text = _TERMINAL_CODES.sub("", text)
     return text.translate(_LOOKALIKES).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

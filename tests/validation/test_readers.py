@@ -159,6 +159,8 @@ def test_an_ambiguous_date_is_named_unless_told_or_shown(tmp_path):
         (TABLE.replace("0.31", "0,31"), ("line 2", "more cells")),
         (SPECTRUM.replace("0.", "1"), ("ambiguous", "percent")),
         (SPECTRUM + SPECTRUM.split("\n", 1)[1], ("one direction",)),
+        (SPECTRUM.replace("400", "about 400"), ("line 2", "'about 400'")),
+        (SPECTRUM.replace("400", "#DIV/0!"), ("line 2", "#DIV/0!")),
         ("", ("not a format",)),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", ("not a format",)),
     ],
@@ -173,6 +175,9 @@ def test_bad_tables_are_named(content, parts, tmp_path):
     [
         SPECTRUM,
         european(SPECTRUM),
+        SPECTRUM.replace("\n", ",note\n"),
+        "target,Wavelength\n0.125,400\n0.25,1000\n0.5,1500\n0.375,2000\n",
+        SPECTRUM.replace("1000", "\x1b[1m1000\x1b[0m"),
         european(SPECTRUM).replace(";", " "),
         "# comment, with a comma\n2.0 0.375\n1.5 0.5\n1.0 0.25\n0.4 0.125\n",
         "nm,Reflectance (%)\n400,12.5\n1000,25\n1500,50\n2000,37.5\n",
@@ -183,3 +188,19 @@ def test_bad_tables_are_named(content, parts, tmp_path):
 def test_a_spectrum_however_it_was_saved(content, tmp_path):
     (found,) = read(tmp_path / "s.txt", content)
     assert found.wavelength == [400, 1000, 1500, 2000] and found.values == pytest.approx([0.125, 0.25, 0.5, 0.375])
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"), [("aeronet-AOD15-example.txt", np.r_[:7]), ("DPSS20160610.log", np.r_[:24, 300])]
+)
+def test_one_reading_under_a_long_preamble(name, lines, data, tmp_path):
+    text = (data / "field" / name).read_text().splitlines(keepends=True)
+    assert [len(found.values) for found in read(tmp_path / name, "".join(text[line] for line in lines))] == [1, 1]
+
+
+def test_a_stray_byte_spoils_only_itself_and_a_code_page_is_warned_of(tmp_path, caplog):
+    assert (
+        read(tmp_path / "t.csv", TABLE.replace("Z\xfc", "\xc9\xe0\xfc").encode().replace(b"rich", b"\xff"))[0].name
+        == "\xc9\xe0\xfc\ufffd"
+    )
+    assert "t.csv: is not Unicode" in caplog.text

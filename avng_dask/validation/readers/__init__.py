@@ -35,7 +35,7 @@ def _read(file: Location, date_order: str | None, placed_only: bool) -> list[Obs
     if data.startswith(b"PK\x03\x04"):
         sheets = workbook_sheets(data, name)
     elif not spectra.is_asd(data):
-        text = decode(data)
+        text = decode(data, "" if b"\0\0" in data[:1000] else name)
         if "\0" in text[:1000]:
             raise UnrecognisedError(f"{name}: not a format that avng reads")
         if spectra.is_seabass(text):
