@@ -223,7 +223,5 @@ def spectrum_table(
     table = table[np.unique(table[:, 0], return_index=True)[1]]
     wavelength = table[:, 0] * (1000 if table[-1, 0] < 20 else 1)
     if not (wavelength[0] >= 200 and wavelength[-1] <= 20_000):
-        raise AvngError(
-            f"{name}: wavelengths from {table[0, 0]:g} to {table[-1, 0]:g} are neither nm nor um; do they have thousands marks?"
-        )
+        raise AvngError(f"{name}: wavelengths from {table[0, 0]:g} to {table[-1, 0]:g} are neither nm nor um")
     return wavelength, table[:, 1], table[:, 2], titles[value] if titles else key(" ".join(above))

@@ -191,10 +191,14 @@ class Benchmark:
         yield "NumPy", {"lines": short, "seconds": round(seconds, 2), "spectra/s": round(short * SAMPLES / seconds)}
 
     def layers(self):
-        plain = self.median(lambda: self.process(self.line()))["seconds"]
-        for products in ("ch4,co2,o2a", "uncertainty"):
-            run = self.median(lambda products=products: self.process(self.line(), "--products", products))
-            yield products, run | {"added": round(run["seconds"] / plain - 1, 2)}
+        """In turns, and by the best of each: the disk's swings are larger than the difference."""
+        choices = "", "ch4,co2,o2a", "uncertainty"
+        runs = [
+            [self.process(self.line(), "--products", products) for products in choices] for _ in range(self.repeats)
+        ]
+        best = [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
+        for products, run in zip(choices, best, strict=True):
+            yield products or "no layers", run | {"added": round(run["seconds"] / best[0]["seconds"] - 1, 2)}
 
     @contextlib.contextmanager
     def workers(self, count):
