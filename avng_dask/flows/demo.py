@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from avng_dask.api import Result
-from avng_dask.errors import AvngError
 from avng_dask.flows.server import prefect_api
 from avng_dask.io.location import Location
 from avng_dask.settings import Settings, explicit
@@ -24,8 +23,7 @@ def _simulate(flight: Flight, inbox: Location, scratch: Path) -> None:
 
 
 def run_demo(folder: Location, settings: Settings) -> Result:
-    if folder.entry():
-        raise AvngError(f"{folder}: is a file, and the demo needs a folder")
+    folder.check_can_hold_files()
     flight, inbox = Flight(), folder / "simulated"
     log.info("Simulating a flight line in %s", inbox)
     with tempfile.TemporaryDirectory(prefix="avng-") as scratch, ThreadPoolExecutor(1) as pool:

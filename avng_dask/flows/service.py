@@ -67,7 +67,7 @@ def _token(state: Path) -> str:
 def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
     from prefect.client.schemas.schedules import CronSchedule
 
-    if inbox.entry() or out.entry() or inbox == out:
+    if inbox == out:
         raise AvngError(f"{inbox} and {out} must be two different folders")
     if options.concurrency < 1 or not options.sweep_seconds > 0:
         raise AvngError("the concurrency and the sweep's interval must be positive")
@@ -76,10 +76,9 @@ def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
     except ValueError:
         raise AvngError(f"--cron {options.cron!r}: not a cron schedule like '0 2 * * *'") from None
     for folder in (inbox, out):
+        folder.check_can_hold_files()
         if folder.is_local:
             os.makedirs(folder.url, exist_ok=True)
-        elif not (bucket := Location("/".join(folder.url.split("/")[:3]))).fs.exists(bucket.url):
-            raise AvngError(f"{bucket}: no such bucket")
 
 
 @contextmanager

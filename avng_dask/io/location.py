@@ -94,6 +94,13 @@ class Location:
     def is_folder(self) -> bool:
         return bool(self.fs.isdir(self.url))
 
+    def check_can_hold_files(self) -> None:
+        """Folders are made as they are needed, but buckets are not."""
+        if self.url.startswith("s3://") and not self.fs.exists(bucket := "/".join(self.url.split("/")[:3])):
+            raise AvngError(f"{bucket}: no such bucket, or no access to it")
+        if self.entry():
+            raise AvngError(f"{self}: is a file, where a folder is needed")
+
     def files(self, depth: int | None = None) -> dict[str, Entry]:
         """Files below this folder, by relative name."""
         if self.is_local:

@@ -73,8 +73,7 @@ class LineJob:
         self._solving: Future | None = None
         self._reader: Delivery | L1 | None = None
         self._setup: Setup | None = None
-        if out.entry():
-            raise AvngError(f"{out}: is a file, and OUT must be a folder")
+        out.check_can_hold_files()
         if isinstance(source, L1):
             self._reader, self.info = source, source.info
             if settings.radiance_units:

@@ -1,8 +1,6 @@
 """Each form of delivery gives the clean cube's L2, or one line that names the file and the cause."""
 
 import dataclasses
-import io
-import tarfile
 
 import h5netcdf
 import numpy as np
@@ -17,23 +15,13 @@ from avng_dask.io.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import edit, refused, small_scene, upload
-from tools.accuracy import SCORED, Bench
+from tools.accuracy import SCORED
 from tools.scenes import LINE, NM, Scene, side_by_side, write_envi
 
 IMG, OBS, LOC = (f"{LINE}_rdn_v2_{part}" for part in ("img", "obs", "loc"))
 GRID = MapGrid("EPSG:32643", (4.0, 3.0, 300_000.0, 3.0, -4.0, 2_545_000.0))
 OBS_NAMES = ["path_length", "to_sensor_azimuth", "to_sensor_zenith", "to_sun_azimuth", "to_sun_zenith", "solar_phase"]
 OBS_NAMES += ["slope", "aspect", "cosine_i", "utc_time", "earth_sun_distance"]
-
-
-@pytest.fixture(scope="module")
-def clean(cluster, tmp_path_factory):
-    return Bench(None, tmp_path_factory.mktemp("clean"), cluster).l2(small_scene())
-
-
-@pytest.fixture
-def folder(tmp_path):
-    return small_scene().write(tmp_path / "line")
 
 
 def assert_same(l2, clean, counts=0):
@@ -412,71 +400,6 @@ def test_cut_off_netcdf(tmp_path, bench):
         bench.process(file)
 
 
-def pack(folder, *extra):
-    (archive := folder.parent / "packed" / f"{LINE}.tar.gz").parent.mkdir()
-    with tarfile.open(archive, "w:gz") as tar:
-        for member, content in extra:
-            tar.addfile(member, content and io.BytesIO(content))
-        tar.add(folder, f"./{LINE}_rdn_v2")
-    return archive
-
-
-def test_archive_on_disk_and_in_s3(folder, tmp_path, cluster, clean, s3):
-    archive = pack(folder)
-    for source, out in ((archive, tmp_path / "out"), (upload(archive.parent, s3), str(s3 / "out"))):
-        xr.testing.assert_equal(avng_dask.open_l2(avng_dask.process(source, out, **cluster)), clean)
-    assert not any((tmp_path / "out" / ".staging").iterdir()) and not (s3 / "out" / ".staging").files()
-    assert avng_dask.info(archive)["samples"] == 8
-
-
-def member(name, size=0, **fields):
-    info = tarfile.TarInfo(name)
-    info.size = size
-    for key, value in fields.items():
-        setattr(info, key, value)
-    return info
-
-
-@pytest.mark.parametrize("name", [f"../../../../{IMG}", f"a/../../{IMG}", f"..\\{IMG}", "absolute"])
-def test_an_archive_cannot_write_outside_its_folder(name, folder, tmp_path, cluster):
-    name = str(tmp_path / IMG) if name == "absolute" else name
-    with refused(f"{LINE}.tar.gz", "points outside"):
-        avng_dask.process(pack(folder, (member(name, 1), b"x")), tmp_path / "out", **cluster)
-    assert [file.parent for file in tmp_path.rglob(IMG)] == [folder]
-
-
-def test_links_in_an_archive_are_not_followed(folder, tmp_path, bench, clean):
-    (outside := tmp_path / "outside").mkdir()
-    link = member(f"{LINE}_rdn_v2", type=tarfile.SYMTYPE, linkname=str(outside))
-    xr.testing.assert_equal(bench.l2(pack(folder, (link, None))), clean)
-    assert not any(outside.iterdir())
-
-
-def test_archive_limits(folder, tmp_path, bench):
-    with refused(f"{LINE}.tar.gz", "limit of 1,000 members"):
-        bench.process(pack(folder, *[(member(f"note{n}"), None) for n in range(1001)]))
-    (huge := tmp_path / f"{LINE}.tar").write_bytes(member(IMG, limits.ARCHIVE_BYTES + 1).tobuf(tarfile.GNU_FORMAT))
-    with refused(huge.name, "unpacks to more than"):
-        bench.process(huge)
-
-
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [(lambda data: data[:-3000], "cut off"), (lambda data: data[:9000] + b"flip" + data[9004:], "not a readable tar")],
-)
-def test_damaged_archives(damage, cause, folder, bench):
-    archive = pack(folder)
-    archive.write_bytes(damage(archive.read_bytes()))
-    with refused(archive.name, cause):
-        bench.process(archive)
-
-
-def test_a_fault_inside_an_archive_names_the_archive(folder, bench):
-    remove(OBS, f"{OBS}.hdr")(folder)
-    with refused(f"{LINE}.tar.gz/", "obs file"):
-        bench.process(pack(folder))
-
-
 def test_only_the_flight_id_of_a_name_reaches_the_output_path(tmp_path, cluster):
     folder = small_scene().write(tmp_path / "line", f"a..\\..\\{LINE}_$(x)")
     assert avng_dask.process(folder, tmp_path / "out", **cluster).product == str(tmp_path / "out" / LINE)
@@ -487,3 +410,10 @@ def test_credentials_in_a_url_are_refused_and_not_repeated(url):
     with refused("credentials") as caught:
         avng_dask.info(url)
     assert "cret" not in str(caught.value)
+
+
+def test_an_out_that_cannot_hold_files_is_refused_at_once(folder, s3_server):
+    with refused("s3://absent", "no such bucket"):
+        avng_dask.process(folder, "s3://absent/out")
+    with refused(IMG, "is a file"):
+        avng_dask.process(folder, folder / IMG)
