@@ -161,12 +161,12 @@ class ScatteringTable:
             )
             for axis, (start, count) in enumerate(zip(_BASIS_STARTS, SHAPE, strict=True))
         ]
+        inverses = [np.linalg.inv(triangular) for _, triangular in factored]
         index = np.indices(SHAPE)
         within_degree = index[:-1].sum(axis=0) + np.array(scattering.VIEW_DEGREES)[index[-1]] <= _MAX_DEGREE
         coefficients, factors, quantities = [], [], []
         for quantity, (values, scale) in parts.items():
             projected = _along_each_axis([orthonormal.T for orthonormal, _ in factored], values / scale)
-            inverses = [np.linalg.inv(triangular) for _, triangular in factored]
             solved = _along_each_axis(inverses, projected * within_degree[..., None])
             effect = (abs(solved) * abs(scale).mean(axis=(0, 1, 2, 3, 4))).max(axis=-1)
             groups = -(-np.count_nonzero(effect > _NEGLIGIBLE) // scattering.TERM_GROUP)

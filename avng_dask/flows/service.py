@@ -159,9 +159,8 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         listener = stack.enter_context(listening_socket(options.host, options.port, _USUAL_PORT))
-        if not any(
-            cache_folder().glob("*/*invert_to_counts*")
-        ):  # so that the first line need not wait for the compiler
+        # So that the first line need not wait for the compiler.
+        if not any(cache_folder().glob("*/*invert_to_counts*")):
             plain = {name: value for name, value in os.environ.items() if not name.startswith("AVNG_")}
             warm_up = [sys.executable, "-P", "-m", "avng_dask.pipeline.warm_up"]
             stack.enter_context(guarded(warm_up, plain, subprocess.DEVNULL))

@@ -21,6 +21,7 @@ from avng_dask.io import limits
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}
 _SEPARATORS = ";\t|,"
 _FILLS = (-99, -99.9, -999, -999.9, -9999, -99999)
+_COMMENT = re.compile(r"[#!](?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #DIV/0!
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.:-])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
 
@@ -192,9 +193,7 @@ def spectrum_table(
     # A row of the same shape with a number in it is damaged data, and must not pass for the titles.
     while first and len(rows[first - 1].cells) == len(rows[first].cells) and _has_decimal(rows[first - 1]):
         first -= 1
-    body = [
-        row for row in rows[first:] if not re.match(r"[#!](?![A-Z/0]+[!?]?$)", row.cells[0])
-    ]  # #DIV/0! is no comment
+    body = [row for row in rows[first:] if not _COMMENT.match(row.cells[0])]
     above = rows[first - 1].cells if first else []
     titles = [key(cell) for cell in above] if len(above) == len(body[0].cells) else []
 

@@ -39,27 +39,24 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[Lo
     count = settings.workers or CPU_COUNT
     # Dask's own `silence_logs` would also silence the handlers of the program that calls us.
     chatter = logging.getLogger("distributed")
-    level = chatter.level
-    chatter.setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
-        cluster = LocalCluster(
-            n_workers=count if processes else 1,
-            threads_per_worker=1 if processes else count,
-            processes=processes,
-            host="127.0.0.1",
-            protocol="tcp",
-            dashboard_address=settings.dashboard_address or "127.0.0.1:0",
-            scheduler_kwargs={"dashboard": bool(settings.dashboard_address)},
-            worker_dashboard_address="127.0.0.1:0",
-            memory_limit=0,
-            silence_logs=False,
-        )
-    try:
-        with cluster:
-            yield cluster
-    finally:
-        chatter.setLevel(level)
+    with ExitStack() as stack:
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+            cluster = LocalCluster(
+                n_workers=count if processes else 1,
+                threads_per_worker=1 if processes else count,
+                processes=processes,
+                host="127.0.0.1",
+                protocol="tcp",
+                dashboard_address=settings.dashboard_address or "127.0.0.1:0",
+                scheduler_kwargs={"dashboard": bool(settings.dashboard_address)},
+                worker_dashboard_address="127.0.0.1:0",
+                memory_limit=0,
+                silence_logs=False,
+            )
+        yield stack.enter_context(cluster)
 
 
 @contextmanager
@@ -100,7 +97,7 @@ def scratch(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
 
 @cache
 def _keep_freed_memory() -> None:
-    """Stops glibc from handing each chunk's buffer back to the kernel, which halves the cost of compression."""
+    """Otherwise glibc hands each chunk's buffer back to the kernel, and the page faults double compression's cost."""
     trim_threshold, mmap_threshold = -1, -3
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt

@@ -75,18 +75,12 @@ class Corrector:
         geometry, valid = pixel_geometry(block, info, settings)
         used = np.flatnonzero(valid.any(axis=0)) // _CROP_STEP if valid.any() else np.zeros(1, int)
         span = slice(used[0] * _CROP_STEP, min((used[-1] + 1) * _CROP_STEP, info.samples))
-        radiance = block.radiance[..., span]
-        if radiance.shape != block.radiance.shape:
-            radiance = scratch("cropped", radiance.shape, np.float32)
-            radiance[:] = block.radiance[..., span]
-        cropped = Block(radiance, *(values[..., span] for values in block[1:]))
-        layers = self._retrieve(
-            start, span, cropped, Geometry(*(field[:, span] for field in geometry)), valid[:, span].copy()
-        )
-        for name, values in layers.items() if radiance.shape != block.radiance.shape else ():
-            layers[name] = whole = scratch(f"whole {name}", (*values.shape[:-1], info.samples), values.dtype.type)
-            whole[..., : span.start] = whole[..., span.stop :] = self.arrays[name].fill
-            whole[..., span] = values
+        if span == slice(0, info.samples):
+            layers = self._retrieve(start, span, block, geometry, valid)
+        else:
+            inside = Geometry(*(field[:, span] for field in geometry))
+            found = self._retrieve(start, span, _cropped(block, span), inside, valid[:, span].copy())
+            layers = {name: _widened(values, span, self.arrays[name]) for name, values in found.items()}
         located = block.longitude, block.latitude, ground_elevation(block, info, settings)
         return layers | dict(zip(("longitude", "latitude", "elevation"), located, strict=True)), geometry
 
@@ -232,6 +226,19 @@ class Corrector:
             "row_seconds": (seconds.sum(axis=1, where=timed) / timed.sum(axis=1)).round(2),
             "edges": _edges(block, valid),
         }
+
+
+def _cropped(block: Block, span: slice) -> Block:
+    radiance = scratch("cropped", block.radiance[..., span].shape, np.float32)  # kernels need it contiguous
+    radiance[:] = block.radiance[..., span]
+    return Block(radiance, *(values[..., span] for values in block[1:]))
+
+
+def _widened(values: np.ndarray, span: slice, spec: ArraySpec) -> np.ndarray:
+    whole = scratch(f"whole {spec.name}", (*values.shape[:-1], spec.shape[-1]), values.dtype.type)
+    whole[..., : span.start] = whole[..., span.stop :] = spec.fill
+    whole[..., span] = values
+    return whole
 
 
 def _edges(block: Block, valid: np.ndarray) -> np.ndarray:

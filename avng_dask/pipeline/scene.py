@@ -201,8 +201,8 @@ class _Solver:
             name: np.nan_to_num(gas.enhancement_depth(self.atmosphere.bands, name, *typical)) for name in plumes.GASES
         }
         self.scene.arrays |= {f"{name}_depth": depth[name] for name in wanted}
+        state = self.radiance, self.sight, self.aod, self.water_vapour
         for name in wanted:
-            state = self.radiance, self.sight, self.aod, self.water_vapour
             found = plumes.by_band_ratio(self.atmosphere, name, depth[name], *state)
             self.scene.arrays[f"{name}_ratio_offset"] = np.array(np.nanmedian(found) if np.isfinite(found).any() else 0)
         if self.settings.gas_method != "matched-filter":
