@@ -15,7 +15,7 @@ from avng_dask.settings import Settings, explicit
 if TYPE_CHECKING:
     import xarray as xr
 
-    from avng_dask.io.product import Run
+    from avng_dask.io.stores.product import Run
     from avng_dask.validation.observation import Observation
 
 Place = str | os.PathLike[str]
@@ -46,7 +46,7 @@ def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
 
 def process(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> Result:
     """Corrects one line and publishes it under `out`. `options` are settings by name."""
-    from avng_dask.io.discovery import Candidate
+    from avng_dask.io.deliveries.discovery import Candidate
     from avng_dask.io.location import Location
     from avng_dask.pipeline.cluster import connect
     from avng_dask.pipeline.line import LineJob, find_source, with_retries
@@ -89,7 +89,7 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
 
 def open_l2(product: Place) -> xr.Dataset:
     """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
-    from avng_dask.io.product import Run
+    from avng_dask.io.stores.product import Run
 
     return Run.find(product).open()
 
@@ -108,9 +108,9 @@ def export(
 
     `bands` are wavelengths in nm, or text like "450,550,2000-2400". `bbox` is west, south, east, north in degrees.
     """
-    from avng_dask.io.export import export_run
+    from avng_dask.io.exports import export_run
     from avng_dask.io.location import Location
-    from avng_dask.io.product import Run
+    from avng_dask.io.stores.product import Run
 
     export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution)
     return str(Location.of(file))
@@ -133,7 +133,7 @@ def validate(
     **options: Any,
 ) -> dict[str, Any]:
     """Adds match-ups to the report, and returns report.json. With `replace`, earlier field data are dropped."""
-    from avng_dask.io.product import Run
+    from avng_dask.io.stores.product import Run
     from avng_dask.pipeline import publish
 
     settings, run = _settings(settings, options), Run.find(product)
@@ -147,7 +147,7 @@ def calibrate(
     product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
 ) -> dict[str, Any]:
     """Vicarious calibration. Returns the gains and their budget; `gains_file` is for the `gains` setting."""
-    from avng_dask.io.product import Run
+    from avng_dask.io.stores.product import Run
     from avng_dask.pipeline.calibrate import calibrate_run
 
     settings, run = _settings(settings, options), Run.find(product)

@@ -82,7 +82,7 @@ class Settings(BaseSettings):
     def load(cls, config: str | os.PathLike[str] | None = None, **overrides: Any) -> Self:
         """Settings from a TOML file, with the `overrides` that are not None on top."""
         from avng_dask.io.location import Location
-        from avng_dask.io.text import read_text
+        from avng_dask.io.text.decoding import read_text
 
         stored: dict[str, Any] = {}
         if config is not None:

@@ -21,9 +21,9 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.atmosphere import gas, sixs
-from avng_dask.atmosphere.bands import SCORED_WINDOWS_NM, in_windows
-from avng_dask.io.header import Header
+from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.header import Header
 from avng_dask.kernels import sightline as at
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces

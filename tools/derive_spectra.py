@@ -19,7 +19,7 @@ import xarray as xr
 from scipy import optimize, sparse
 
 from avng_dask.atmosphere import gas, sixs
-from avng_dask.atmosphere.bands import SCORED_WINDOWS_NM, in_windows
+from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from tools.modtran import Reference, read_references
 
 Spectra = dict[str, np.ndarray]

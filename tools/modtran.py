@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 
 FITTED = {("pasadena", 0.01, 1.5)} | {("high-altitude", 0.01, water) for water in (0.5, 1.5, 2.5, 3.5)}
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from avng_dask.atmosphere import gas, sixs
-from avng_dask.atmosphere.bands import Bands
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
-from avng_dask.io.discovery import find_line
-from avng_dask.io.geometry import Obs
-from avng_dask.io.header import format_header
+from avng_dask.bands import Bands
+from avng_dask.io.deliveries.discovery import find_line
+from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.header import format_header
 from avng_dask.kernels.scattering import DRY_SHARE, interpolate_row
 from avng_dask.simulation.flight import aviris_ng_bands
 from tools.modtran import Reference

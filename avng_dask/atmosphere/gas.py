@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from avng_dask.atmosphere import profile
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 from avng_dask.kernels.inversion import DRY_DEGREE, WATER_DEGREE, WATER_PATH_SCALE, WATER_SPAN
 
 SPECTRA_FILE = Path(__file__).parent / "data" / "spectra.npz"

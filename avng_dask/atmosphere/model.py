@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from avng_dask.atmosphere import gas, table
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 from avng_dask.kernels import inversion, scattering
 from avng_dask.kernels import sightline as at
 

@@ -17,7 +17,7 @@ from avng_dask.atmosphere import sixs
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
-from avng_dask.io.text import read_limited
+from avng_dask.io.text.decoding import read_limited
 from avng_dask.kernels import scattering
 from avng_dask.kernels.scattering import Table
 

@@ -16,7 +16,7 @@ from prefect.cache_policies import NO_CACHE
 from avng_dask.api import Result, result_of
 from avng_dask.errors import AvngError, is_permanent
 from avng_dask.io import naming
-from avng_dask.io.discovery import group_lines
+from avng_dask.io.deliveries.discovery import group_lines
 from avng_dask.io.location import Location
 from avng_dask.pipeline import archive
 from avng_dask.pipeline.cluster import connect

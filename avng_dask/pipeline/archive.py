@@ -12,9 +12,9 @@ from distributed import Client
 
 from avng_dask.errors import AvngError, one_line
 from avng_dask.io import naming
-from avng_dask.io.l1 import L1
 from avng_dask.io.location import Location
-from avng_dask.io.product import Product
+from avng_dask.io.stores.l1 import L1
+from avng_dask.io.stores.product import Product
 from avng_dask.pipeline.cluster import connect
 from avng_dask.pipeline.line import LineJob, with_retries
 from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from avng_dask.errors import AvngError
-from avng_dask.io.gains import write_gains
-from avng_dask.io.l1 import L1
-from avng_dask.io.product import Run, read_arrays
+from avng_dask.io.stores.l1 import L1
+from avng_dask.io.stores.product import Run, read_arrays
+from avng_dask.io.text.gains import write_gains
 from avng_dask.pipeline.publish import write_report
 from avng_dask.report import figures
 from avng_dask.settings import Settings, explicit

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
-from avng_dask.io.discovery import Candidate, group_lines
+from avng_dask.io.deliveries.discovery import Candidate, group_lines
 from avng_dask.io.location import Location
-from avng_dask.io.product import Product
+from avng_dask.io.stores.product import Product
 from avng_dask.pipeline.records import SILENCE_S, Ledger, Record
 from avng_dask.settings import Settings
 

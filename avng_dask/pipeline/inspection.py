@@ -10,9 +10,9 @@ from avng_dask.atmosphere import gas, profile
 from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
-from avng_dask.io.delivery import Block, Delivery
-from avng_dask.io.geometry import Obs
-from avng_dask.io.l1 import LineInfo
+from avng_dask.io.deliveries.delivery import Block, Delivery
+from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.stores.l1 import LineInfo
 from avng_dask.pipeline.setup import TO_STANDARD_UNITS, pixel_geometry
 from avng_dask.settings import Settings
 

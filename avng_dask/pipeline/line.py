@@ -17,12 +17,13 @@ from distributed import Client, Future
 
 from avng_dask import __version__
 from avng_dask.errors import AvngError, DamagedError, IncompleteError, is_worth_retrying, one_line
-from avng_dask.io import archive, l2, store
-from avng_dask.io.delivery import Delivery
-from avng_dask.io.discovery import Candidate, find_line, only_line
-from avng_dask.io.l1 import L1
+from avng_dask.io.deliveries import archive
+from avng_dask.io.deliveries.delivery import Delivery
+from avng_dask.io.deliveries.discovery import Candidate, find_line, only_line
 from avng_dask.io.location import Location
-from avng_dask.io.product import Product, Run, write_arrays
+from avng_dask.io.stores import l2, store
+from avng_dask.io.stores.l1 import L1
+from avng_dask.io.stores.product import Product, Run, write_arrays
 from avng_dask.pipeline import survey
 from avng_dask.pipeline.cluster import Tasks
 from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride

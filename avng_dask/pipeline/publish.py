@@ -7,10 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from avng_dask.errors import AvngError, PassingError
-from avng_dask.io import naming, stac
-from avng_dask.io.l1 import L1
+from avng_dask.io import naming
 from avng_dask.io.location import Location
-from avng_dask.io.product import Product, Run, read_arrays
+from avng_dask.io.stores import stac
+from avng_dask.io.stores.l1 import L1
+from avng_dask.io.stores.product import Product, Run, read_arrays
 from avng_dask.report import pages
 from avng_dask.report.summary import summarise
 from avng_dask.settings import MATCH_SETTINGS, Settings

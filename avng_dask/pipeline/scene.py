@@ -14,7 +14,7 @@ from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.io.location import Location
-from avng_dask.io.product import read_arrays, write_arrays
+from avng_dask.io.stores.product import read_arrays, write_arrays
 from avng_dask.kernels import sightline as at
 from avng_dask.pipeline.setup import Setup, background_co2
 from avng_dask.pipeline.survey import Ingested

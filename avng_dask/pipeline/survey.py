@@ -10,11 +10,11 @@ import numpy as np
 
 from avng_dask.atmosphere import sight
 from avng_dask.atmosphere.model import Broadbands
-from avng_dask.io import l1
-from avng_dask.io.delivery import Block, Delivery
-from avng_dask.io.l1 import L1, LineInfo
+from avng_dask.io.deliveries.delivery import Block, Delivery
 from avng_dask.io.location import Location
-from avng_dask.io.store import Receipts
+from avng_dask.io.stores import l1
+from avng_dask.io.stores.l1 import L1, LineInfo
+from avng_dask.io.stores.store import Receipts
 from avng_dask.pipeline.cluster import scratch
 from avng_dask.pipeline.setup import Setup, pixel_geometry
 from avng_dask.retrieval import aerosol, plumes

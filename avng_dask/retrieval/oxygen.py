@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import Bands
 from avng_dask.atmosphere.model import Atmosphere
+from avng_dask.bands import Bands
 from avng_dask.kernels import sightline as at
 from avng_dask.retrieval.water_vapour import continuum_weights
 

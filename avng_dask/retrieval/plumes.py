@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import Bands
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.atmosphere.noise import noise_terms
+from avng_dask.bands import Bands
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.pixels import filter_by_column
 from avng_dask.retrieval.water_vapour import continuum_weights

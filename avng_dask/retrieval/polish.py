@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import Bands, in_windows
+from avng_dask.bands import Bands, in_windows
 from avng_dask.retrieval.pixels import normalised_difference
 
 MIN_PIXELS = 2

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from avng_dask.atmosphere import gas
-from avng_dask.atmosphere.bands import Bands
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.table import ScatteringTable
-from avng_dask.io.delivery import in_nanometres
-from avng_dask.io.geometry import Obs
-from avng_dask.io.header import format_header
-from avng_dask.io.mapgrid import MapGrid
-from avng_dask.io.raster import FILL
+from avng_dask.bands import Bands
+from avng_dask.io.deliveries.delivery import in_nanometres
+from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.rasters.header import format_header
+from avng_dask.io.rasters.mapgrid import MapGrid
+from avng_dask.io.rasters.raster import FILL
 from avng_dask.kernels import sightline as at
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.landscape import Landscape

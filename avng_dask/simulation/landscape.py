@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 from avng_dask.retrieval import aerosol
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.simulation import surfaces

@@ -9,7 +9,7 @@ import numpy as np
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array
 from avng_dask.errors import AvngError
-from avng_dask.io.l1 import L1
+from avng_dask.io.stores.l1 import L1
 from avng_dask.kernels import sightline as at
 from avng_dask.pipeline.setup import Setup, pixel_geometry
 from avng_dask.retrieval.pixels import as_row

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import SCORED_WINDOWS_NM, Bands, in_windows
+from avng_dask.bands import SCORED_WINDOWS_NM, Bands, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.io.product import Run
+from avng_dask.io.stores.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
 from avng_dask.validation.observation import SPECTRAL, Observation

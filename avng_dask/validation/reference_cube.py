@@ -9,13 +9,13 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io import limits, naming
-from avng_dask.io.delivery import in_nanometres
-from avng_dask.io.header import Header
+from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.location import Location
-from avng_dask.io.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.io.product import Run
-from avng_dask.io.raster import EnviRaster, read_rows
-from avng_dask.io.text import read_limited
+from avng_dask.io.rasters.header import Header
+from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.io.rasters.raster import EnviRaster, read_rows
+from avng_dask.io.stores.product import Run
+from avng_dask.io.text.decoding import read_limited
 from avng_dask.validation.matchups import UNUSABLE, Matcher, RejectedError
 from avng_dask.validation.observation import Observation
 from avng_dask.validation.statistics import agreement, spectral_angle

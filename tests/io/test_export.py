@@ -11,7 +11,7 @@ import xarray as xr
 from rasterio.warp import transform as reproject
 
 import avng_dask
-from avng_dask.io.stac import footprint
+from avng_dask.io.stores.stac import footprint
 from avng_dask.simulation import surfaces
 from tests.support import refused
 from tools import scenes

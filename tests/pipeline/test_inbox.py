@@ -3,7 +3,7 @@ import time
 import pytest
 
 import avng_dask
-from avng_dask.io.discovery import group_lines
+from avng_dask.io.deliveries.discovery import group_lines
 from avng_dask.io.location import Location
 from avng_dask.pipeline.inbox import PATIENCE_S, Watcher
 from avng_dask.pipeline.records import Ledger

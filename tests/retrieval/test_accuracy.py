@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from avng_dask.atmosphere.bands import SCORED_WINDOWS_NM, in_windows
+from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from avng_dask.retrieval.quality import Quality
 from tools import modtran
 from tools.accuracy import FEATURES

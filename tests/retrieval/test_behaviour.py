@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.atmosphere.bands import Bands
-from avng_dask.io.geometry import Obs
+from avng_dask.bands import Bands
+from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.retrieval.oxygen import oxygen_bands
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces

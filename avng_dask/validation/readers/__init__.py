@@ -8,8 +8,8 @@ import re
 from avng_dask.errors import AvngError
 from avng_dask.io import limits, naming
 from avng_dask.io.location import Location
-from avng_dask.io.tables import Row, split_rows, workbook_sheets
-from avng_dask.io.text import decode, read_limited
+from avng_dask.io.text.decoding import decode, read_limited
+from avng_dask.io.text.tables import Row, split_rows, workbook_sheets
 from avng_dask.validation.observation import Observation
 from avng_dask.validation.readers import photometers, soundings, spectra, stations
 

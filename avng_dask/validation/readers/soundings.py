@@ -11,7 +11,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
-from avng_dask.io.tables import Row, degrees, number, time_parser
+from avng_dask.io.text.tables import Row, degrees, number, time_parser
 from avng_dask.validation.observation import Observation
 from avng_dask.validation.readers.photometers import column, find_header
 

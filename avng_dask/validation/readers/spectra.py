@@ -11,8 +11,8 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io import limits
 from avng_dask.io.location import Location
-from avng_dask.io.tables import Row, degrees, number, spectrum_table, split_rows, time_parser, workbook_sheets
-from avng_dask.io.text import decode, read_limited
+from avng_dask.io.text.decoding import decode, read_limited
+from avng_dask.io.text.tables import Row, degrees, number, spectrum_table, split_rows, time_parser, workbook_sheets
 from avng_dask.validation.observation import Observation
 
 _ASD_HEADER_BYTES = 484

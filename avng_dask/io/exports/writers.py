@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from avng_dask.io.export.layer import Layer
-from avng_dask.io.export.views import TILE, View
-from avng_dask.io.header import format_header
-from avng_dask.io.mapgrid import WGS84, transformer
-from avng_dask.io.raster import FILL
+from avng_dask.io.exports.variable import StoredVariable
+from avng_dask.io.exports.views import TILE, View
+from avng_dask.io.rasters.header import format_header
+from avng_dask.io.rasters.mapgrid import WGS84, transformer
+from avng_dask.io.rasters.raster import FILL
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _GDAL_CACHE_BYTES = 256 * 2**20
 
 
-def geotiff(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[Path]:
+def geotiff(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset) -> list[Path]:
     import rasterio
     import rasterio.shutil
     from rasterio.enums import Resampling
@@ -56,7 +56,7 @@ def geotiff(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list
     return [file]
 
 
-def _envi_cube(file: Path, layers: list[Layer], view: View, dtype: str, fields: dict[str, Any]) -> list[Path]:
+def _envi_cube(file: Path, layers: list[StoredVariable], view: View, dtype: str, fields: dict[str, Any]) -> list[Path]:
     """Band-sequential, in physical values."""
     data, (lines, samples), first = file.with_suffix(".img"), view.shape, 0
     if file.stem.lower().endswith((".img", ".bin", ".dat", ".bsq")):
@@ -81,7 +81,7 @@ def _envi_cube(file: Path, layers: list[Layer], view: View, dtype: str, fields: 
     return [data, file]
 
 
-def envi(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[Path]:
+def envi(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset) -> list[Path]:
     """Raw geometry has no map info, so it comes with a loc cube, from which ENVI builds a GLT."""
     (layer,), made = layers, []
     fields: dict[str, Any] = {"description": [f"{l2.attrs['title']}: {layer.name}; {l2.attrs['source']}"]}
@@ -92,12 +92,12 @@ def envi(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[Pa
         fields["band names"] = [layer.name]
     if view.grid is None:
         names = ["longitude", "latitude", "elevation"]
-        location = [Layer(name, l2.variables[name]) for name in names]
+        location = [StoredVariable(name, l2.variables[name]) for name in names]
         made = _envi_cube(file.with_name(f"{file.stem}_loc.hdr"), location, view, "<f8", {"band names": names})
     return made + _envi_cube(file, layers, view, "<u2" if layer.name == "quality" else "<f4", fields)
 
 
-def netcdf(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[Path]:
+def netcdf(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset) -> list[Path]:
     import h5netcdf
 
     def add(
@@ -120,7 +120,8 @@ def netcdf(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[
                 add(name, (name,) * values.ndim, values.dtype, attrs, data=values)
             placed["grid_mapping"] = "crs"
             located = [
-                add(name, ("y", "x"), "f8", Layer(name, l2.variables[name]).attrs) for name in ("longitude", "latitude")
+                add(name, ("y", "x"), "f8", StoredVariable(name, l2.variables[name]).attrs)
+                for name in ("longitude", "latitude")
             ]
             for rows, columns in view.windows():
                 centres = view.grid.centres(np.r_[rows][:, None], np.r_[columns])
@@ -129,7 +130,7 @@ def netcdf(file: Path, layers: list[Layer], view: View, l2: xr.Dataset) -> list[
                 ):
                     variable[rows, columns] = values
         else:
-            layers = [*layers, *(Layer(name, l2.variables[name]) for name in ("longitude", "latitude"))]
+            layers = [*layers, *(StoredVariable(name, l2.variables[name]) for name in ("longitude", "latitude"))]
         for layer in layers:
             if layer.name in root.variables:
                 continue

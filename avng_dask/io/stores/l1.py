@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 from avng_dask.errors import AvngError, DamagedError
-from avng_dask.io import naming, store
-from avng_dask.io.delivery import Block
-from avng_dask.io.geometry import Obs
+from avng_dask.io import naming
+from avng_dask.io.deliveries.delivery import Block
+from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.io.location import Location
-from avng_dask.io.mapgrid import MapGrid
-from avng_dask.io.store import ArraySpec, Receipts
+from avng_dask.io.rasters.mapgrid import MapGrid
+from avng_dask.io.stores import store
+from avng_dask.io.stores.store import ArraySpec, Receipts
 
 FORMAT_VERSION = 1
 STRIP_ROWS = 20

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from avng_dask.io.header import Header
+from avng_dask.io.rasters.header import Header
 
 if TYPE_CHECKING:
     import pyproj

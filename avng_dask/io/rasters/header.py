@@ -11,7 +11,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io import limits
-from avng_dask.io.text import decode
+from avng_dask.io.text.decoding import decode
 
 ENVI_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _FREE_TEXT = ("description", "coordinate system string")

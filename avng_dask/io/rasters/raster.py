@@ -12,8 +12,8 @@ import numpy as np
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import limits
-from avng_dask.io.header import ENVI_TYPES, Header
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.header import ENVI_TYPES, Header
 
 FILL = -9999.0
 

@@ -10,8 +10,8 @@ import pystac
 import shapely
 from shapely import affinity
 
-from avng_dask.io.l1 import LineInfo
-from avng_dask.io.product import Run
+from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.stores.product import Run
 
 _ROWS_IN_HULL = 40
 _LONE_PIXEL_DEGREES = 5e-5

@@ -12,13 +12,13 @@ import numpy as np
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import limits, naming
-from avng_dask.io.delivery import Delivery, Layer, in_nanometres
-from avng_dask.io.geometry import NEEDED_OBS, find_obs_bands, loc_order, obs_order
-from avng_dask.io.header import Header
+from avng_dask.io.deliveries.delivery import Companion, Delivery, in_nanometres
+from avng_dask.io.deliveries.geometry import NEEDED_OBS, find_obs_bands, loc_order, obs_order
 from avng_dask.io.location import Entry, Location
-from avng_dask.io.mapgrid import WGS84, MapGrid, utm_crs
-from avng_dask.io.raster import EnviRaster, NetcdfRaster, open_netcdf, read_rows
-from avng_dask.io.text import read_limited
+from avng_dask.io.rasters.header import Header
+from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, utm_crs
+from avng_dask.io.rasters.raster import EnviRaster, NetcdfRaster, open_netcdf, read_rows
+from avng_dask.io.text.decoding import read_limited
 
 SEARCH_DEPTH = 3
 
@@ -133,12 +133,12 @@ class Candidate:
         if obs_stem is None:
             raise IncompleteError(f"{radiance.file}: its obs file (sun and view geometry) is missing")
         obs_header, obs_raster, through_glt = on_grid(obs_stem)
-        obs = Layer(obs_raster, obs_order(obs_header), through_glt)
+        obs = Companion(obs_raster, obs_order(obs_header), through_glt)
         awaits = "obs_ort" if through_glt else None
         loc, loc_crs = None, WGS84
         if place_stem := loc_stem or igm_stem:
             loc_header, loc_raster, through_glt = on_grid(place_stem)
-            loc = Layer(loc_raster, loc_order(loc_header), through_glt)
+            loc = Companion(loc_raster, loc_order(loc_header), through_glt)
             loc_crs = WGS84 if grid else _coordinate_system(loc_header, loc)
         elif grid is None:
             raise IncompleteError(f"{radiance.file}: its loc file is missing, and its header has no 'map info'")
@@ -195,8 +195,8 @@ class Candidate:
             wavelength,
             fwhm,
             np.ones(bands, bool),
-            Layer(obs, tuple(range(len(order)))),
-            Layer(loc, (0, 1, 2)),
+            Companion(obs, tuple(range(len(order)))),
+            Companion(loc, (0, 1, 2)),
             files=(file.name, obs.file.name),
             fingerprint=self.fingerprint([name, obs_name]),
         )
@@ -209,7 +209,7 @@ def _mismatch(raster: EnviRaster, radiance: EnviRaster, kind: type[AvngError], m
     return kind(f"{raster.file}: its grid, {grid(raster)}, does not match {grid(radiance)} of the radiance{more}")
 
 
-def _coordinate_system(header: Header, loc: Layer) -> str:
+def _coordinate_system(header: Header, loc: Companion) -> str:
     """An igm may hold UTM metres, and name the zone in its description."""
     text = f"{header.fields.get('description', '')} {header.fields.get('band names', '')}".lower()
     middle = loc.raster.shape[0] // 2

@@ -175,7 +175,7 @@ def open_dataset(store: Location, **options: Any) -> xr.Dataset:
     import xarray as xr
     from zarr.storage import FsspecStore, LocalStore
 
-    from avng_dask.io.strict_store import StrictStore
+    from avng_dask.io.stores.strict_store import StrictStore
 
     expected = expected_chunks(store)
     inner = LocalStore(store.url, read_only=True) if store.is_local else FsspecStore.from_url(store.url, read_only=True)

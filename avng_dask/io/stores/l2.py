@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.io.l1 import LineInfo
-from avng_dask.io.store import ArraySpec, small_array
+from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.stores.store import ArraySpec, small_array
 
 FORMAT_VERSION = 1
 NO_DATA = -32768

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from avng_dask.io.header import Header
+from avng_dask.io.rasters.header import Header
 
 
 class Obs(IntEnum):

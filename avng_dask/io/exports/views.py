@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.io.export.layer import Layer
-from avng_dask.io.l1 import LineInfo
-from avng_dask.io.mapgrid import WGS84, MapGrid, transformer, utm_crs
+from avng_dask.io.exports.variable import StoredVariable
+from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer, utm_crs
+from avng_dask.io.stores.l1 import LineInfo
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +52,7 @@ class View:
         )
         return itertools.product(*spans)  # type: ignore[return-value]
 
-    def tiles(self, layer: Layer) -> Iterator[Tile]:
+    def tiles(self, layer: StoredVariable) -> Iterator[Tile]:
         """Leaves out the tiles that hold no pixel of the line."""
         top, left = self.origin
         for rows, columns in self.windows():

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.io.geometry import Obs
-from avng_dask.io.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.io.raster import FILL, Raster, read_rows
+from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.io.rasters.raster import FILL, Raster, read_rows
 
 _GLT_STEP_ROWS = 1000
 
@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layer:
+class Companion:
     """obs or loc: which of its bands are wanted, and whether it reaches the radiance's grid through the GLT."""
 
     raster: Raster
@@ -71,8 +71,8 @@ class Delivery:
     wavelength: np.ndarray
     fwhm: np.ndarray
     listed_good: np.ndarray
-    obs: Layer
-    loc: Layer | None
+    obs: Companion
+    loc: Companion | None
     loc_crs: str = WGS84
     glt: Raster | None = None
     grid: MapGrid | None = None

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from avng_dask.errors import AvngError
-from avng_dask.io.export import writers
-from avng_dask.io.export.layer import Layer
-from avng_dask.io.export.views import native_view, north_up_view
+from avng_dask.io.exports import writers
+from avng_dask.io.exports.variable import StoredVariable
+from avng_dask.io.exports.views import native_view, north_up_view
 from avng_dask.io.location import Location
-from avng_dask.io.product import Run
+from avng_dask.io.stores.product import Run
 
 _WRITERS = {".tif": writers.geotiff, ".tiff": writers.geotiff, ".hdr": writers.envi, ".nc": writers.netcdf}
 _WITH_REFLECTANCE_IN_NETCDF = ("quality", "water_vapour", "aod550")
@@ -37,9 +37,9 @@ def export_run(
     if resolution is not None and not resolution > 0:
         raise AvngError("the resolution must be positive")
     l2, info = run.open(chunks=None, mask_and_scale=False), run.info()
-    layers = [Layer.of(l2, variable or "reflectance", bands, str(run.l2))]
+    layers = [StoredVariable.of(l2, variable or "reflectance", bands, str(run.l2))]
     if write is writers.netcdf and variable is None:
-        layers += [Layer.of(l2, name, None, str(run.l2)) for name in _WITH_REFLECTANCE_IN_NETCDF]
+        layers += [StoredVariable.of(l2, name, None, str(run.l2)) for name in _WITH_REFLECTANCE_IN_NETCDF]
     # ENVI can state a rotation, and ENVI and CF can both hold raw geometry; nothing else needs resampling.
     rotated = info.grid is not None and not info.grid.north_up
     resample = north_up or resolution or write is writers.geotiff or (write is writers.netcdf and rotated)

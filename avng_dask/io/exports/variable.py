@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from avng_dask.atmosphere.bands import Bands
+from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io.l2 import BAND_GROUP
+from avng_dask.io.stores.l2 import BAND_GROUP
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +41,7 @@ def _choose(wavelength: np.ndarray, wanted: str | Sequence[float] | None) -> np.
 
 
 @dataclass(frozen=True)
-class Layer:
+class StoredVariable:
     """`index` and `bands` are None for a plane. In `bands`, `live` marks the good ones."""
 
     name: str
@@ -50,7 +50,7 @@ class Layer:
     bands: Bands | None = None
 
     @classmethod
-    def of(cls, l2: xr.Dataset, name: str, wanted: str | Sequence[float] | None, where: str) -> Layer:
+    def of(cls, l2: xr.Dataset, name: str, wanted: str | Sequence[float] | None, where: str) -> StoredVariable:
         mapped = sorted(str(key) for key, values in l2.variables.items() if values.dims[-2:] == ("y", "x"))
         if name not in mapped:
             raise AvngError(f"{where}: has no layer '{name}'; it has {', '.join(mapped)}")

@@ -1,0 +1,1 @@
+"""ENVI and NetCDF cubes, and their map grids."""
