@@ -9,8 +9,8 @@ import numpy as np
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.jit import F, aligned_rows, clamp, exp, formula, kernel, log
 from avng_dask.kernels.scattering import DRY_SHARE, LOG_ALBEDO, LOG_PATH, LOG_TRANSMITTANCE, Table, interpolate_row
+from avng_dask.nodata import FILL_BELOW, NO_DATA
 
-NO_DATA = -32768
 MAX_WATER_PATH = 40.0
 WATER_PATH_SCALE = 0.3
 WATER_SPAN = float(np.log1p(MAX_WATER_PATH / WATER_PATH_SCALE))
@@ -104,7 +104,7 @@ def invert_band(
         path *= wet + _between(terms, DRY_SHARE, node, blend, x) * (F(1) - wet)
         y = (apparent - path) * exp(clamp(ground_gas, -1, 20) - _between(terms, LOG_TRANSMITTANCE, node, blend, x))
         surface = y / clamp(F(1) + exp(_between(terms, LOG_ALBEDO, node, blend, x)) * y, 0.2, 1e30)
-        out[x] = surface if (radiance[x] > F(-9990)) & (radiance[x] < F(1e20)) else F(np.nan)
+        out[x] = surface if (radiance[x] > F(FILL_BELOW)) & (radiance[x] < F(1e20)) else F(np.nan)
 
 
 @kernel

@@ -17,8 +17,9 @@ from avng_dask.io.stores import l2
 from avng_dask.io.stores.l1 import L1, LineInfo
 from avng_dask.io.stores.store import ArraySpec, Receipts
 from avng_dask.kernels import sightline as at
-from avng_dask.kernels.inversion import NO_DATA, invert_to_counts
+from avng_dask.kernels.inversion import invert_to_counts
 from avng_dask.kernels.sea_surface import scatter_counts
+from avng_dask.nodata import NO_DATA
 from avng_dask.pipeline.cluster import scratch
 from avng_dask.pipeline.scene import Scene
 from avng_dask.pipeline.setup import Setup, ground_elevation, pixel_geometry

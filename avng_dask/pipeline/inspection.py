@@ -13,6 +13,7 @@ from avng_dask.io import naming
 from avng_dask.io.deliveries.delivery import Block, Delivery
 from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.nodata import has_data
 from avng_dask.pipeline.setup import TO_STANDARD_UNITS, pixel_geometry
 from avng_dask.settings import Settings
 
@@ -51,7 +52,7 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
     with np.errstate(all="ignore"):
         block, valid = _probe(delivery, info, settings)
         spectra = block.radiance.transpose(0, 2, 1)[valid]
-        has_signal = (np.isfinite(spectra) & (spectra != 0) & (spectra > -9990)).any(axis=0)
+        has_signal = (has_data(spectra) & (spectra != 0)).any(axis=0)
         # Radiance in the deepest vapour bands can round to zero in a band that works.
         has_signal |= ~info.bands.good & (spectra == 0).all(axis=0) & (info.bands.wavelength > 1000)
         in_range = (delivery.wavelength >= gas.RANGE_NM[0]) & (delivery.wavelength <= gas.RANGE_NM[1])

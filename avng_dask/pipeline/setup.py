@@ -20,6 +20,7 @@ from avng_dask.io.location import Entry, Location
 from avng_dask.io.stores.l1 import L1, LineInfo
 from avng_dask.io.text.gains import read_gains
 from avng_dask.kernels.scattering import Table
+from avng_dask.nodata import has_data
 from avng_dask.settings import Settings, science_choices
 
 ALGORITHM_VERSION = 1
@@ -116,7 +117,7 @@ def pixel_geometry(block: Block, info: LineInfo, settings: Settings) -> tuple[Ge
     """Each pixel's geometry, and whether it holds data. Those that do not get a harmless stand-in."""
     obs, elevation = block.obs, ground_elevation(block, info, settings)
     probes = block.radiance[:, [info.bands.nearest(wavelength) for wavelength in _PROBE_BANDS_NM]]
-    present = np.isfinite(probes) & (probes > -9990)
+    present = has_data(probes)
     # An undeclared fill is the same in every band, as no real spectrum is.
     valid = (2 * present.sum(axis=1) > len(_PROBE_BANDS_NM)) & (probes != probes[:, :1]).any(axis=1)
     valid &= usable_geometry(obs, block.latitude, elevation)

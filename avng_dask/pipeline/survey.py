@@ -15,6 +15,7 @@ from avng_dask.io.location import Location
 from avng_dask.io.stores import l1
 from avng_dask.io.stores.l1 import L1, LineInfo
 from avng_dask.io.stores.store import Receipts
+from avng_dask.nodata import has_data
 from avng_dask.pipeline.cluster import scratch
 from avng_dask.pipeline.setup import Setup, pixel_geometry
 from avng_dask.retrieval import aerosol, plumes
@@ -79,7 +80,7 @@ def survey_block(start: int, block: Block, setup: Setup) -> Survey:
         spectra = {gas: radiance[:, plumes.filter_bands(info.bands, gas)] for gas in gases}
         land = valid[some] & (swir > 0.03) & (swir < 1.2)
         for cube in spectra.values():
-            land &= (abs(cube) < 9990).all(axis=1)
+            land &= has_data(cube).all(axis=1)
         plume_samples = {gas: cube.transpose(0, 2, 1)[land] for gas, cube in spectra.items()}
         plume_samples |= {"detector": block.detector_column[some][land], "bright": blue[land] > 0.35}
     return Survey(

@@ -7,6 +7,7 @@ import numpy as np
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import Bands
 from avng_dask.kernels import sightline as at
+from avng_dask.nodata import has_data
 from avng_dask.retrieval.water_vapour import continuum_weights
 
 
@@ -25,7 +26,7 @@ def band_ratio(wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
     """T0 of their eq. 6, with the weights of their eq. 4, from a cube of the three bands."""
     left, right = map(float, continuum_weights(*wavelength))
     continuum = left * values[:, 0] + right * values[:, 2]
-    return np.where((continuum > 0) & (values[:, 1] > -9990), values[:, 1] / continuum, np.nan)
+    return np.where((continuum > 0) & has_data(values[:, 1]), values[:, 1] / continuum, np.nan)
 
 
 def oxygen_ratios(

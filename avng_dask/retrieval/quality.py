@@ -8,7 +8,7 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import in_windows
-from avng_dask.kernels.inversion import NO_DATA
+from avng_dask.nodata import NO_DATA
 from avng_dask.retrieval.pixels import normalised_difference
 
 

@@ -19,8 +19,8 @@ from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.io.rasters.header import format_header
 from avng_dask.io.rasters.mapgrid import MapGrid
-from avng_dask.io.rasters.raster import FILL
 from avng_dask.kernels import sightline as at
+from avng_dask.nodata import FILL
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.landscape import Landscape
 

@@ -11,6 +11,7 @@ from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array
 from avng_dask.errors import AvngError
 from avng_dask.io.stores.l1 import L1
 from avng_dask.kernels import sightline as at
+from avng_dask.nodata import has_data
 from avng_dask.pipeline.setup import Setup, pixel_geometry
 from avng_dask.retrieval.pixels import as_row
 from avng_dask.settings import Settings
@@ -74,7 +75,7 @@ def _target(matcher: Matcher, l1: L1, settings: Settings, target: Observation, o
     atmosphere, scale = setup.for_scene(matcher.scene), setup.to_standard
     spectra, geometry = _measured(l1, setup, window)
     spectra, sight = (
-        np.where(spectra > -9990, spectra, np.nan) * scale,
+        np.where(has_data(spectra), spectra, np.nan) * scale,
         sight_array(geometry, l1.info.earth_sun_distance),
     )
     aod, aod_origin = _atmosphere_value(matcher, others, window, "aod550", settings.aod)

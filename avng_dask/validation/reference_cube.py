@@ -16,6 +16,7 @@ from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import EnviRaster, read_rows
 from avng_dask.io.stores.product import Run
 from avng_dask.io.text.decoding import read_limited
+from avng_dask.nodata import has_data
 from avng_dask.validation.matchups import UNUSABLE, Matcher, RejectedError
 from avng_dask.validation.observation import Observation
 from avng_dask.validation.statistics import agreement, spectral_angle
@@ -55,7 +56,7 @@ def open_cube(file: Location) -> Cube:
 
     def read_row(row: int) -> np.ndarray:
         values = read_rows(raster, row, row + 1)[0]
-        return np.where((values < -9990) | (values == values[:1]).all(axis=0), np.nan, values / scale)
+        return np.where(~has_data(values) | (values == values[:1]).all(axis=0), np.nan, values / scale)
 
     return Cube(raster.shape[::2], wavelength, MapGrid.from_header(header), read_row)
 

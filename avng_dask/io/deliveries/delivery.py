@@ -10,7 +10,8 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io.deliveries.geometry import Obs
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.io.rasters.raster import FILL, Raster, read_rows
+from avng_dask.io.rasters.raster import Raster, read_rows
+from avng_dask.nodata import FILL
 
 _GLT_STEP_ROWS = 1000
 

@@ -12,7 +12,7 @@ from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.exports.views import TILE, View
 from avng_dask.io.rasters.header import format_header
 from avng_dask.io.rasters.mapgrid import WGS84, transformer
-from avng_dask.io.rasters.raster import FILL
+from avng_dask.nodata import FILL
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -14,8 +14,7 @@ from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import limits
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.header import ENVI_TYPES, Header
-
-FILL = -9999.0
+from avng_dask.nodata import FILL
 
 
 class Raster(Protocol):

@@ -9,9 +9,9 @@ import numpy as np
 
 from avng_dask.io.stores.l1 import LineInfo
 from avng_dask.io.stores.store import ArraySpec, small_array
+from avng_dask.nodata import NO_DATA
 
 FORMAT_VERSION = 1
-NO_DATA = -32768
 REFLECTANCE_SCALE = 1e-4
 RRS_SCALE = 1e-5
 BAND_GROUP = 25
