@@ -7,15 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.errors import AvngError
-from avng_dask.io import limits, naming
 from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.location import Location
-from avng_dask.io.rasters.header import Header
+from avng_dask.io.rasters.envi import open_envi
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.io.rasters.raster import EnviRaster, read_rows
+from avng_dask.io.rasters.raster import read_rows
 from avng_dask.io.stores.product import Run
-from avng_dask.io.text.decoding import read_limited
 from avng_dask.nodata import has_data
 from avng_dask.validation.matchups import UNUSABLE, Matcher, RejectedError
 from avng_dask.validation.observation import Observation
@@ -38,14 +35,7 @@ def open_cube(file: Location) -> Cube:
         info, cube = run.info(), run.open(chunks=None).reflectance
         wavelength = np.where(info.good_band, info.bands.wavelength, np.nan)
         return Cube((info.lines, info.samples), wavelength, info.grid, lambda row: cube[:, row].values)
-    beside = {
-        name: entry for name, entry in file.parent.files(depth=1).items() if naming.stem(name) == naming.stem(file.name)
-    }
-    headers, data = ([name for name in beside if naming.is_header(name) == wanted] for wanted in (True, False))
-    if not headers or len(data) != 1:
-        raise AvngError(f"{file}: a reference cube needs its header and one data file")
-    header = Header.parse(read_limited(file.parent / headers[0], limits.HEADER_BYTES), str(file.parent / headers[0]))
-    raster = EnviRaster.from_header(header, file.parent / data[0], beside[data[0]].size)
+    header, raster, _ = open_envi(file.parent, file.name)
     centres, listed_good = header.per_band("wavelength"), header.per_band("bbl")
     if centres is None:
         raise header.error("'wavelength' is missing")

@@ -10,9 +10,9 @@ from avng_dask import AvngError
 from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.deliveries.geometry import loc_order, obs_order
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.envi import EnviRaster
 from avng_dask.io.rasters.header import Header, format_header
 from avng_dask.io.rasters.mapgrid import MapGrid
-from avng_dask.io.rasters.raster import EnviRaster
 from tools.scenes import write_envi
 
 VALID = format_header(

@@ -15,10 +15,11 @@ from avng_dask.io import limits, naming
 from avng_dask.io.deliveries.delivery import Companion, Delivery, in_nanometres
 from avng_dask.io.deliveries.geometry import NEEDED_OBS, find_obs_bands, loc_order, obs_order
 from avng_dask.io.location import Entry, Location
+from avng_dask.io.rasters.envi import EnviRaster, open_envi
 from avng_dask.io.rasters.header import Header
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, utm_crs
-from avng_dask.io.rasters.raster import EnviRaster, NetcdfRaster, open_netcdf, read_rows
-from avng_dask.io.text.decoding import read_limited
+from avng_dask.io.rasters.netcdf import NetcdfRaster, open_netcdf
+from avng_dask.io.rasters.raster import read_rows
 
 SEARCH_DEPTH = 3
 
@@ -91,18 +92,10 @@ class Candidate:
         return self._only([stem for stem in stems if likeness(stem) == best], f"{role} files")
 
     def _envi(self, stem: str, used: list[str]) -> tuple[Header, EnviRaster]:
-        names = [name for name in self.files if naming.stem(name) == stem]
-        headers, data = ([name for name in names if naming.is_header(name) == wanted] for wanted in (True, False))
-        if not headers:
-            raise IncompleteError(f"{self.root / data[0]}: its header (.hdr) is missing")
-        if not data:
-            raise IncompleteError(f"{self.root / headers[0]}: its data file is missing")
-        name = self.main if self.main in data else self._only(data, "data files for one header")
-        header_name = f"{name}.hdr" if f"{name}.hdr" in headers else min(headers, key=len)
-        header = Header.parse(read_limited(self.root / header_name, limits.HEADER_BYTES), str(self.root / header_name))
-        raster = EnviRaster.from_header(header, self.root / name, self.files[name].size)
-        used += [name, header_name]
-        return header, raster if "byte order" in header.fields else raster.with_likelier_byte_order()
+        names = sorted((name for name in self.files if naming.stem(name) == stem), key=naming.is_header)
+        opened = open_envi(self.root, self.main if self.main in names else names[-1], self.files)
+        used += opened.names
+        return opened.header, opened.raster
 
     def _open_envi(self, stem: str) -> Delivery:
         used: list[str] = []
