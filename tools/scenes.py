@@ -18,7 +18,7 @@ from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
 from avng_dask.bands import Bands
 from avng_dask.io.deliveries.discovery import find_line
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Obs
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.header import format_header
 from avng_dask.kernels.scattering import DRY_SHARE, interpolate_row

@@ -10,11 +10,10 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, as_plane
 from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array, to_reflectance
-from avng_dask.io.deliveries.delivery import Block
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Block, LineInfo, Obs
 from avng_dask.io.location import Location
 from avng_dask.io.stores import l2
-from avng_dask.io.stores.l1 import L1, LineInfo
+from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.store import ArraySpec, Receipts
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.inversion import invert_to_counts

@@ -8,8 +8,9 @@ from typing import Any
 from avng_dask.errors import AvngError
 from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.discovery import only_line
+from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location
-from avng_dask.io.stores.l1 import L1, LineInfo
+from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run
 from avng_dask.pipeline.inspection import describe
 from avng_dask.pipeline.line import find_source

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,9 +11,8 @@ from avng_dask.atmosphere import gas, profile
 from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
-from avng_dask.io.deliveries.delivery import Block, Delivery
-from avng_dask.io.deliveries.geometry import Obs
-from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.deliveries.delivery import Delivery
+from avng_dask.io.line import Block, LineInfo, Obs
 from avng_dask.nodata import has_data
 from avng_dask.pipeline.setup import TO_STANDARD_UNITS, pixel_geometry
 from avng_dask.settings import Settings
@@ -48,14 +48,24 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
         simulated=delivery.simulated,
         warnings=list(delivery.warnings),
     )
+
+    def read_row(row: int) -> Block:
+        return delivery.read(row, np.empty((1, *delivery.radiance.shape[1:]), np.float32))
+
+    return inspect_rows(name, info, read_row, settings)
+
+
+def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block], settings: Settings) -> LineInfo:
+    """`info` with what only the pixels can tell: the empty bands, and the sun's distance."""
     _check_coverage(name, info)
+    wavelength = info.bands.wavelength
     with np.errstate(all="ignore"):
-        block, valid = _probe(delivery, info, settings)
+        block, valid = _probe(name, read_row, info, settings)
         spectra = block.radiance.transpose(0, 2, 1)[valid]
         has_signal = (has_data(spectra) & (spectra != 0)).any(axis=0)
         # Radiance in the deepest vapour bands can round to zero in a band that works.
         has_signal |= ~info.bands.good & (spectra == 0).all(axis=0) & (info.bands.wavelength > 1000)
-        in_range = (delivery.wavelength >= gas.RANGE_NM[0]) & (delivery.wavelength <= gas.RANGE_NM[1])
+        in_range = (wavelength >= gas.RANGE_NM[0]) & (wavelength <= gas.RANGE_NM[1])
         info = dataclasses.replace(info, dead_bands=np.flatnonzero(~(has_signal & in_range)).tolist())
         distance = float(np.median(block.obs[:, Obs.EARTH_SUN_DISTANCE][valid]))
         if 0.98 < distance < 1.02:
@@ -65,12 +75,14 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
     return info
 
 
-def _probe(delivery: Delivery, info: LineInfo, settings: Settings) -> tuple[Block, np.ndarray]:
+def _probe(
+    name: object, read_row: Callable[[int], Block], info: LineInfo, settings: Settings
+) -> tuple[Block, np.ndarray]:
     """Rows spread along the line; more of them only if the first hold no data."""
     for count in (_PROBE_ROWS, 64, 512):
         found = []
         for row in np.unique(((np.arange(count) + 0.5) * info.lines / count).astype(int)):
-            block = delivery.read(int(row), np.empty((1, *delivery.radiance.shape[1:]), np.float32))
+            block = read_row(int(row))
             if pixel_geometry(block, info, settings)[1].any():
                 found.append(block)
             if len(found) == _PROBE_ROWS:
@@ -78,7 +90,7 @@ def _probe(delivery: Delivery, info: LineInfo, settings: Settings) -> tuple[Bloc
         if found:
             block = Block(*map(np.concatenate, zip(*found, strict=True)))
             return block, pixel_geometry(block, info, settings)[1]
-    raise AvngError(f"{delivery.radiance.file}: {_why_empty(block)}")
+    raise AvngError(f"{name}: {_why_empty(block)}")
 
 
 def _why_empty(block: Block) -> str:

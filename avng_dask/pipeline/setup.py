@@ -14,10 +14,9 @@ from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.sight import Geometry
 from avng_dask.atmosphere.table import ScatteringTable
-from avng_dask.io.deliveries.delivery import Block
-from avng_dask.io.deliveries.geometry import Obs, usable_geometry
+from avng_dask.io.line import Block, LineInfo, Obs, usable_geometry
 from avng_dask.io.location import Entry, Location
-from avng_dask.io.stores.l1 import L1, LineInfo
+from avng_dask.io.stores.l1 import L1
 from avng_dask.io.text.gains import read_gains
 from avng_dask.kernels.scattering import Table
 from avng_dask.nodata import has_data

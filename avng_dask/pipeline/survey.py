@@ -10,10 +10,11 @@ import numpy as np
 
 from avng_dask.atmosphere import sight
 from avng_dask.atmosphere.model import Broadbands
-from avng_dask.io.deliveries.delivery import Block, Delivery
+from avng_dask.io.deliveries.delivery import Delivery
+from avng_dask.io.line import Block, LineInfo
 from avng_dask.io.location import Location
 from avng_dask.io.stores import l1
-from avng_dask.io.stores.l1 import L1, LineInfo
+from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.store import Receipts
 from avng_dask.nodata import has_data
 from avng_dask.pipeline.cluster import scratch

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.line import LineInfo
 from avng_dask.report import figures
 from avng_dask.retrieval.quality import Quality
 from avng_dask.validation.matchups import paired_values

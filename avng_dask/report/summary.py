@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.line import LineInfo
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.validation.observation import jsonable
 from avng_dask.validation.statistics import ENVELOPES

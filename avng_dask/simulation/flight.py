@@ -16,7 +16,7 @@ from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.table import ScatteringTable
 from avng_dask.bands import Bands
 from avng_dask.io.deliveries.delivery import in_nanometres
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Obs
 from avng_dask.io.rasters.header import format_header
 from avng_dask.io.rasters.mapgrid import MapGrid
 from avng_dask.kernels import sightline as at

@@ -10,7 +10,7 @@ import xarray as xr
 import avng_dask
 from avng_dask.bands import Bands
 from avng_dask.io import limits
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Obs
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces

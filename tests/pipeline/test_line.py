@@ -58,7 +58,7 @@ def test_output_is_identical_across_chunks_workers_and_stores(landscape_line, tm
 
 def test_values_do_not_depend_on_the_stored_chunks_either(landscape_line, tmp_path, cluster, monkeypatch):
     usual = avng_dask.open_l2(avng_dask.process(landscape_line, tmp_path / "a", products=ALL, **cluster))
-    monkeypatch.setattr("avng_dask.io.stores.l1._BLOCK_ROWS", 20)
+    monkeypatch.setattr("avng_dask.io.line._BLOCK_ROWS", 20)
     small = avng_dask.open_l2(avng_dask.process(landscape_line, tmp_path / "b", products=ALL, **cluster))
     assert small.quality.encoding["chunks"][0] == 20
     xr.testing.assert_equal(small, usual)

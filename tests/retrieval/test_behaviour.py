@@ -9,7 +9,7 @@ import pytest
 
 import avng_dask
 from avng_dask.bands import Bands
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Obs
 from avng_dask.retrieval.oxygen import oxygen_bands
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces

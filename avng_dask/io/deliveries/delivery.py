@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import Block, Obs
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import Raster, read_rows
 from avng_dask.nodata import FILL
@@ -18,18 +17,6 @@ _GLT_STEP_ROWS = 1000
 # AVIRIS-NG's band width (nm) by wavelength, from its 2017 calibration.
 _NG_WAVELENGTH = (377, 700, 1000, 1300, 1600, 1900, 2200, 2500)
 _NG_FWHM = (5.585, 5.73, 5.778, 5.79, 5.8, 5.834, 5.906, 6.022)
-
-
-class Block(NamedTuple):
-    """Some rows of a line. Radiance and obs are (rows, band, samples); the others (rows, samples)."""
-
-    radiance: np.ndarray
-    obs: np.ndarray
-    longitude: np.ndarray
-    latitude: np.ndarray
-    elevation: np.ndarray
-    detector_column: np.ndarray
-    """From 0; -1 where it is not known."""
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,11 @@
-"""The order and validity of obs and loc bands."""
+"""The order of obs and loc bands."""
 
 from __future__ import annotations
 
 import re
-from enum import IntEnum
 
-import numpy as np
-
+from avng_dask.io.line import Obs
 from avng_dask.io.rasters.header import Header
-
-
-class Obs(IntEnum):
-    """Bands of `obs`, in JPL's order. Metres, degrees, hours and AU."""
-
-    PATH_LENGTH = 0
-    VIEW_AZIMUTH = 1
-    VIEW_ZENITH = 2
-    SUN_AZIMUTH = 3
-    SUN_ZENITH = 4
-    PHASE = 5
-    SLOPE = 6
-    ASPECT = 7
-    COSINE_I = 8
-    UTC_HOURS = 9
-    EARTH_SUN_DISTANCE = 10
-
 
 NEEDED_OBS = 5
 """The first bands of `Obs`, without which a pixel cannot be corrected."""
@@ -79,19 +60,3 @@ def loc_order(header: Header) -> tuple[int | None, ...]:
         raise header.error(f"loc and igm need 3 bands, not {header.integer('bands')}")
     found = _find(_LOC_NAMES, _band_names(header))
     return (0, 1, 2) if None in found else found
-
-
-def usable_geometry(obs: np.ndarray, latitude: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    """False for no data, declared or not. `obs` is (rows, band, samples)."""
-    return (
-        (obs[:, Obs.PATH_LENGTH] > 0)
-        & (obs[:, Obs.PATH_LENGTH] < 5e7)
-        & (obs[:, Obs.SUN_ZENITH] >= 0)
-        & (obs[:, Obs.SUN_ZENITH] < 90)
-        & (abs(obs[:, Obs.VIEW_ZENITH]) < 90)
-        & (abs(obs[:, Obs.SUN_AZIMUTH]) <= 720)
-        & (abs(obs[:, Obs.VIEW_AZIMUTH]) <= 720)
-        & np.isfinite(latitude)
-        & (elevation > -600)
-        & (elevation < 9100)
-    )

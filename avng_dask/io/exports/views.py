@@ -12,8 +12,8 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io.exports.variable import StoredVariable
+from avng_dask.io.line import LineInfo
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer, utm_crs
-from avng_dask.io.stores.l1 import LineInfo
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,34 +4,20 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass
-from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xxhash
 
-from avng_dask.bands import Bands
 from avng_dask.errors import AvngError, DamagedError
 from avng_dask.io import naming
-from avng_dask.io.deliveries.delivery import Block
-from avng_dask.io.deliveries.geometry import Obs
+from avng_dask.io.line import STRIP_ROWS, Block, LineInfo, Obs
 from avng_dask.io.location import Location
-from avng_dask.io.rasters.mapgrid import MapGrid
-from avng_dask.io.stores import store
+from avng_dask.io.stores import layout, store
 from avng_dask.io.stores.store import ArraySpec, Receipts
 
 FORMAT_VERSION = 1
-STRIP_ROWS = 20
-"""Rows in a stored radiance chunk, and in an AOD box."""
-
-_BLOCK_PIXELS = 52_000
-_BLOCK_ROWS = 80
-
-
-def block_rows(samples: int) -> int:
-    """Rows in the other stored chunks. It depends on nothing but the width, so racing runs write the same objects."""
-    return min(max(_BLOCK_PIXELS // samples // STRIP_ROWS, 1) * STRIP_ROWS, _BLOCK_ROWS)
 
 
 def check_format(where: Location, attrs: dict[str, Any], level: str, newest: int) -> None:
@@ -39,68 +25,6 @@ def check_format(where: Location, attrs: dict[str, Any], level: str, newest: int
         raise AvngError(f"{where}: not an avng-dask {level} store")
     if attrs["format_version"] > newest:
         raise AvngError(f"{where}: {level} format {attrs['format_version']} is from a newer avng-dask; upgrade")
-
-
-@dataclass(frozen=True)
-class LineInfo:
-    """All that is known of a line apart from its pixels."""
-
-    line: str
-    lines: int
-    samples: int
-    wavelength: list[float]
-    fwhm: list[float]
-    dead_bands: list[int]
-    listed_bad_bands: list[int]
-    earth_sun_distance: float
-    radiance_units: str
-    has_elevation: bool
-    crs: str | None
-    transform: list[float] | None
-    simulated: bool
-    warnings: list[str]
-
-    @cached_property
-    def bands(self) -> Bands:
-        live = ~np.isin(np.arange(len(self.wavelength)), self.dead_bands)
-        return Bands(np.array(self.wavelength), np.array(self.fwhm), live)
-
-    @property
-    def good_band(self) -> np.ndarray:
-        return self.bands.good & ~np.isin(np.arange(len(self.wavelength)), self.listed_bad_bands)
-
-    @property
-    def grid(self) -> MapGrid | None:
-        return MapGrid(self.crs, tuple(self.transform)) if self.crs and self.transform else None
-
-    @property
-    def start(self) -> datetime:
-        start = naming.start_time(self.line)
-        assert start is not None, "checked when the delivery was inspected"
-        return start
-
-    @property
-    def block_rows(self) -> int:
-        return min(block_rows(self.samples), self.lines)
-
-    def plane(self, name: str, dtype: str, fill: Any, sparse: bool = False, **attrs: Any) -> ArraySpec:
-        shape, chunks = (self.lines, self.samples), (self.block_rows, self.samples)
-        return ArraySpec(name, ("y", "x"), shape, chunks, dtype, fill, attrs, sparse)
-
-    def location_arrays(self) -> list[ArraySpec]:
-        return [
-            self.plane("longitude", "float64", np.nan, standard_name="longitude", units="degrees_east"),
-            self.plane("latitude", "float64", np.nan, standard_name="latitude", units="degrees_north"),
-            self.plane("elevation", "float32", np.nan, standard_name="surface_altitude", units="m"),
-        ]
-
-    def band_arrays(self) -> list[tuple[ArraySpec, np.ndarray]]:
-        axis, bands = ("wavelength",), self.bands
-        return [
-            store.small_array("wavelength", axis, bands.wavelength, standard_name="radiation_wavelength", units="nm"),
-            store.small_array("fwhm", axis, bands.fwhm, long_name="full width at half maximum", units="nm"),
-            store.small_array("good_band", axis, self.good_band, long_name="whether the band carries ground signal"),
-        ]
 
 
 def arrays(info: LineInfo) -> list[ArraySpec]:
@@ -114,8 +38,8 @@ def arrays(info: LineInfo) -> list[ArraySpec]:
     return [
         cube("radiance", "wavelength", len(info.wavelength), STRIP_ROWS, **radiance_attrs),
         cube("obs", "obs_band", len(Obs), info.block_rows, band_names=" ".join(band.name.lower() for band in Obs)),
-        *info.location_arrays(),
-        info.plane("detector_column", "int16", -1, long_name="detector column, from 0; -1 where unknown"),
+        *layout.location_arrays(info),
+        layout.plane(info, "detector_column", "int16", -1, long_name="detector column, from 0; -1 where unknown"),
     ]
 
 
@@ -172,7 +96,7 @@ class L1:
             "source_files": self.source_files,
             "source_fingerprint": self.source_fingerprint,
         }
-        store.seal(self.where, arrays(self.info), receipts, self.info.band_arrays(), attrs)
+        store.seal(self.where, arrays(self.info), receipts, layout.band_arrays(self.info), attrs)
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads the block that starts at row `start` into the buffer `radiance`."""

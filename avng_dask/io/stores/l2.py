@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.line import LineInfo
+from avng_dask.io.stores import layout
 from avng_dask.io.stores.store import ArraySpec, small_array
 from avng_dask.nodata import NO_DATA
 
@@ -62,7 +63,8 @@ def pixel_arrays(
     specs = [
         reflectance("reflectance", standard_name="surface_bidirectional_reflectance", long_name="surface reflectance"),
         cube("rrs", "wavelength_rrs", rrs_bands, RRS_SCALE, True, long_name="remote-sensing reflectance", units="sr-1"),
-        info.plane(
+        layout.plane(
+            info,
             "quality",
             "uint16",
             1,
@@ -72,11 +74,11 @@ def pixel_arrays(
             **placed,
         ),
         *(
-            info.plane(name, "float32", np.nan, name in ("water_aod550", "water_angstrom"), **attrs, **placed)
+            layout.plane(info, name, "float32", np.nan, name in ("water_aod550", "water_angstrom"), **attrs, **placed)
             for name, attrs in _PLANES.items()
             if name.startswith(wanted)
         ),
-        *info.location_arrays(),
+        *layout.location_arrays(info),
     ]
     if "uncertainty" in wanted:
         specs.append(reflectance("reflectance_uncertainty", long_name="one standard deviation of reflectance"))
@@ -87,7 +89,7 @@ def small_arrays(
     info: LineInfo, rrs_wavelength: np.ndarray, aod_box: np.ndarray, polishing_gain: np.ndarray, row_seconds: np.ndarray
 ) -> list[tuple[ArraySpec, np.ndarray]]:
     arrays = [
-        *info.band_arrays(),
+        *layout.band_arrays(info),
         small_array(
             "wavelength_rrs", ("wavelength_rrs",), rrs_wavelength, standard_name="radiation_wavelength", units="nm"
         ),

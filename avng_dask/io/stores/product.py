@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from avng_dask.errors import AvngError
+from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location, PathLike
 from avng_dask.io.stores import l2, store
-from avng_dask.io.stores.l1 import LineInfo, check_format
+from avng_dask.io.stores.l1 import check_format
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,7 +10,7 @@ import pystac
 import shapely
 from shapely import affinity
 
-from avng_dask.io.stores.l1 import LineInfo
+from avng_dask.io.line import LineInfo
 from avng_dask.io.stores.product import Run
 
 _ROWS_IN_HULL = 40
