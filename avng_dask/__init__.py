@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from avng_dask.errors import AvngError
+from avng_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from avng_dask.api import (
-        Result,
         build_lut,
         calibrate,
         demo,
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
         status,
         validate,
     )
+    from avng_dask.result import Result
     from avng_dask.settings import Settings
 
-__version__ = "0.1.0"
 __all__ = [
     "AvngError",
     "Result",

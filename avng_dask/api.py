@@ -4,40 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from contextlib import closing, nullcontext
-from dataclasses import dataclass, field
+from contextlib import closing
 from datetime import date
 from typing import TYPE_CHECKING, Any
 
 from avng_dask.errors import AvngError
+from avng_dask.result import Result
 from avng_dask.settings import Settings, explicit
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from avng_dask.io.stores.product import Run
     from avng_dask.validation.observation import Observation
 
 Place = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class Result:
-    """Where a line's product lies. It can stand for the product in any other verb."""
-
-    product: str
-    l1: str
-    l2: str
-    report: str
-    seconds: dict[str, float] = field(default_factory=dict, compare=False)
-    """How long each stage took; a stage that was already finished is absent."""
-
-    def __fspath__(self) -> str:
-        return self.product
-
-
-def result_of(run: Run, seconds: dict[str, float]) -> Result:
-    return Result(str(run.product.folder), str(run.product.l1), str(run.l2), str(run.report), seconds)
 
 
 def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -46,23 +26,10 @@ def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
 
 def process(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> Result:
     """Corrects one line and publishes it under `out`. `options` are settings by name."""
-    from avng_dask.io.deliveries.discovery import Candidate
     from avng_dask.io.location import Location
-    from avng_dask.pipeline.cluster import connect
-    from avng_dask.pipeline.line import LineJob, find_source, with_retries
-    from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
+    from avng_dask.pipeline.line import process_line
 
-    settings, found = _settings(settings, options), find_source(Location.of(source))
-    job = LineJob(found, Location.of(out), settings)
-    record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
-    with (
-        connect(settings) as client,
-        Ledger(job.out).tracking(job.line, *record) if job.line else nullcontext(),
-        closing(job),
-    ):
-        run = with_retries(lambda: job.correct(client, job.ingest(client)))
-        with_retries(lambda: job.publish(run))
-    return result_of(run, job.seconds)
+    return process_line(Location.of(source), Location.of(out), _settings(settings, options))
 
 
 def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
@@ -212,8 +179,8 @@ def build_lut(
 
 def demo(folder: Place = "avng-demo", settings: Settings | None = None, **options: Any) -> Result:
     """Simulates a line in `folder` and corrects it with the Prefect flow."""
-    from avng_dask.flows.demo import run_demo
     from avng_dask.io.location import Location
+    from avng_flows.demo import run_demo
 
     return run_demo(Location.of(folder), _settings(settings, options))
 
@@ -232,8 +199,8 @@ def serve(
     **options: Any,
 ) -> None:
     """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted."""
-    from avng_dask.flows.service import ServiceOptions, run_service
     from avng_dask.io.location import Location
+    from avng_flows.service import ServiceOptions, run_service
 
     chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency)
     run_service(Location.of(inbox), Location.of(out), _settings(settings, options), chosen)

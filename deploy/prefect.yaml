@@ -8,7 +8,7 @@ pull:
 
 deployments:
   - name: uploads
-    entrypoint: avng_dask.flows.definitions.process_line
+    entrypoint: avng_flows.definitions.process_line
     parameters:
       inbox: "{{ $AVNG_INBOX }}"
       out: "{{ $AVNG_OUT }}"
@@ -23,7 +23,7 @@ deployments:
           line: "{{ event.payload.line }}"
 
   - name: schedule
-    entrypoint: avng_dask.flows.definitions.reprocess_archive
+    entrypoint: avng_flows.definitions.reprocess_archive
     parameters:
       out: "{{ $AVNG_OUT }}"
     work_pool:

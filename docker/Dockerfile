@@ -2,6 +2,7 @@ FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE NOTICE requirements/pins.txt ./
 COPY avng_dask avng_dask
+COPY flows flows
 RUN python -m venv /opt/avng \
     && /opt/avng/bin/pip install --no-cache-dir --constraint pins.txt .
 

@@ -84,6 +84,7 @@ def test_the_wheel_holds_its_tables_and_runs_away_from_the_checkout(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         assert {name.split("/")[0] for name in archive.namelist()} == {
             "avng_dask",
+            "avng_flows",
             f"avng_dask-{avng_dask.__version__}.dist-info",
         }
         archive.extractall(site := tmp_path / "site")

@@ -9,13 +9,12 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
 from distributed import Client, Future
 
-from avng_dask import __version__
 from avng_dask.errors import AvngError, DamagedError, IncompleteError, is_worth_retrying, one_line
 from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.delivery import Delivery
@@ -25,23 +24,26 @@ from avng_dask.io.stores import l2, store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, write_arrays
 from avng_dask.pipeline import survey
-from avng_dask.pipeline.cluster import Tasks
+from avng_dask.pipeline.cluster import Tasks, connect
 from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride
 from avng_dask.pipeline.inspection import check_magnitude, describe
+from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
 from avng_dask.pipeline.scene import Scene, solve_scene
 from avng_dask.pipeline.setup import Setup, check_named_files, provenance, run_key
+from avng_dask.result import Result
 from avng_dask.retrieval.water import RRS_WINDOW_NM
 from avng_dask.settings import Settings, science_choices
+from avng_dask.version import __version__
 
 log = logging.getLogger(__name__)
 
-Result = TypeVar("Result")
+Outcome = TypeVar("Outcome")
 
 RETRY_DELAYS_S = (1, 4, 10, 30, 60)
 _ABANDONED_S = 86400
 
 
-def with_retries(attempt: Callable[[], Result]) -> Result:
+def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
     """For runs outside Prefect, where someone is waiting: a few short delays."""
     for delay in RETRY_DELAYS_S[:3]:
         try:
@@ -270,7 +272,25 @@ class LineJob:
             log.warning("%s: %s", self.line, warning)
         return report
 
+    def result(self, run: Run) -> Result:
+        return Result(str(run.product.folder), str(run.product.l1), str(run.l2), str(run.report), self.seconds)
+
     def close(self) -> None:
         if self._staging:
             self._staging.remove_tree()
             self._staging = None
+
+
+def process_line(source: Location, out: Location, settings: Settings) -> Result:
+    """Every stage, on Dask alone."""
+    found = find_source(source)
+    job = LineJob(found, out, settings)
+    record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
+    with (
+        connect(settings) as client,
+        Ledger(job.out).tracking(job.line, *record) if job.line else nullcontext(),
+        closing(job),
+    ):
+        run = with_retries(lambda: job.correct(client, job.ingest(client)))
+        with_retries(lambda: job.publish(run))
+    return job.result(run)

@@ -11,8 +11,9 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from avng_dask.flows import QUIET_PREFECT
 from avng_dask.io.location import Location
+from avng_flows import QUIET_PREFECT
+from tests.flows.conftest import post
 from tests.support import small_scene, upload
 from tools.scenes import LINE
 from tools.servers import answers, free_ports, script, wait_for
@@ -64,6 +65,22 @@ def containers():
     return {pod["containers"][0]["name"]: pod["containers"][0]["args"] for pod in pods}
 
 
+def run_through_the_released_entry_point(api, environment, s3, tmp_path):
+    """As a deployment that release 0.1.0 registered, which names the flow by its import path of that time."""
+    parameters = {"inbox": str(s3 / "inbox"), "line": LINE, "out": str(tmp_path / "released")}
+    deployment = {
+        "name": "released",
+        "flow_id": post(f"{api}/flows/", {"name": "avng-process"})[1]["id"],
+        "entrypoint": "avng_dask.flows.definitions.process_line",
+        "path": str(tmp_path),
+        "parameters": parameters | {"settings": {"dashboard_address": ""}},
+    }
+    made = post(f"{api}/deployments/", deployment)[1]
+    run = post(f"{api}/deployments/{made['id']}/create_flow_run", {"state": {"type": "SCHEDULED"}})[1]
+    subprocess.run([script("prefect"), "flow-run", "execute", run["id"]], env=environment, cwd=tmp_path, check=True)
+    assert (tmp_path / "released" / LINE / "item.json").exists()
+
+
 def test_the_stacks_commands_as_plain_processes(serve, background, s3, tmp_path):
     """Compose's servers with a worker of each stack; then each stack's service; then the work pool's deployments."""
     ports = dict(zip(("4200", "8786", "8787", "8642", "8333"), map(str, free_ports(5)), strict=True))
@@ -104,5 +121,6 @@ def test_the_stacks_commands_as_plain_processes(serve, background, s3, tmp_path)
         ["deploy", "--all", "--prefect-file", ROOT / "deploy/prefect.yaml"],
     ):
         subprocess.run([script("prefect"), "--no-prompt", *command], env=environment, cwd=tmp_path, check=True)
+    run_through_the_released_entry_point(api, environment, s3, tmp_path)
     made = {found["name"]: found for found in service.prefect("deployments")}
     assert made["uploads"]["parameters"]["inbox"] == str(s3 / "inbox") and made["schedule"]["schedules"]

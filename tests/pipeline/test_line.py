@@ -266,4 +266,4 @@ def test_a_file_replaced_while_it_is_read_is_not_published(tmp_path, cluster, mo
 
 
 def test_the_warm_up_runs():
-    assert subprocess.run([sys.executable, "-m", "avng_dask.pipeline.warm_up"]).returncode == 0
+    assert subprocess.run([sys.executable, "-m", "avng_flows.warm_up"]).returncode == 0

@@ -7,13 +7,13 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from avng_dask.api import Result
-from avng_dask.flows.server import prefect_api
 from avng_dask.io.location import Location
+from avng_dask.result import Result
 from avng_dask.settings import Settings, explicit
 from avng_dask.simulation.flight import Flight
+from avng_flows.server import prefect_api
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("avng_dask.flows.demo")
 
 
 def _simulate(flight: Flight, inbox: Location, scratch: Path) -> None:
@@ -29,7 +29,7 @@ def run_demo(folder: Location, settings: Settings) -> Result:
     with tempfile.TemporaryDirectory(prefix="avng-") as scratch, ThreadPoolExecutor(1) as pool:
         simulated = pool.submit(_simulate, flight, inbox, Path(scratch, "line"))
         with prefect_api(None, Path(scratch, "prefect")):
-            from avng_dask.flows.definitions import process_line
+            from avng_flows.definitions import process_line
 
             simulated.result()
             return process_line(str(inbox), flight.line, str(folder / "out"), explicit(settings))

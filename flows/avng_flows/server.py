@@ -14,9 +14,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from avng_dask.errors import AvngError, PassingError
-from avng_dask.flows.guard import guarded
+from avng_flows.guard import guarded
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("avng_dask.flows.server")
 
 _START_TIMEOUT_S = 180
 

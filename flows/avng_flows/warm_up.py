@@ -3,10 +3,13 @@
 import tempfile
 from pathlib import Path
 
-from avng_dask.api import process
+from avng_dask.io.location import Location
+from avng_dask.pipeline.line import process_line
+from avng_dask.settings import Settings
 from avng_dask.simulation.flight import Flight
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(prefix="avng-") as scratch:
         line = Flight(lines=40, samples=40, half_water=True).write(Path(scratch, "line"))
-        process(line, Path(scratch, "out"), products="ch4", workers=1, dashboard_address="")
+        settings = Settings.load(products="ch4", workers=1, dashboard_address="")
+        process_line(Location.of(line), Location.of(Path(scratch, "out")), settings)

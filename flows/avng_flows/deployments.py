@@ -34,7 +34,7 @@ class Plan:
         from prefect.events import DeploymentEventTrigger
         from prefect.types.entrypoint import EntrypointType
 
-        from avng_dask.flows.definitions import process_line, reprocess_archive
+        from avng_flows.definitions import process_line, reprocess_archive
 
         shared, by_module = {"out": self.out, "settings": self.settings}, EntrypointType.MODULE_PATH
         trigger = DeploymentEventTrigger(

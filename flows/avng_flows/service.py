@@ -21,17 +21,17 @@ from typing import Any, NamedTuple
 import uvicorn
 
 from avng_dask.errors import AvngError, PassingError, one_line
-from avng_dask.flows.deployments import READY_EVENT, Plan
-from avng_dask.flows.guard import guarded
-from avng_dask.flows.notifications import endpoint
-from avng_dask.flows.server import http_address, listening_socket, prefect_api
 from avng_dask.io.location import Location
 from avng_dask.kernels.jit import cache_folder
 from avng_dask.pipeline.cluster import connect, local_cluster
 from avng_dask.pipeline.inbox import Watcher
 from avng_dask.settings import Settings, explicit
+from avng_flows.deployments import READY_EVENT, Plan
+from avng_flows.guard import guarded
+from avng_flows.notifications import endpoint
+from avng_flows.server import http_address, listening_socket, prefect_api
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("avng_dask.flows.service")
 
 _USUAL_PORT = 8642
 _MIN_SWEEP_GAP_S = 1.0
@@ -117,7 +117,7 @@ def _runner(plan: Plan, api_url: str, state: Path) -> Iterator[subprocess.Popen]
     def triggers() -> set[object]:
         return {found.id for found in client.read_automations_by_name(f"avng-uploads-{plan.name}")}
 
-    command = [sys.executable, "-P", "-m", "avng_dask.flows.deployments", json.dumps(dataclasses.asdict(plan))]
+    command = [sys.executable, "-P", "-m", "avng_flows.deployments", json.dumps(dataclasses.asdict(plan))]
     environment = {name: value for name, value in os.environ.items() if name != "AVNG_EVENT_TOKEN"}
     environment |= {"PREFECT_API_URL": api_url, "PREFECT_RUNNER_POLL_FREQUENCY": "1", "OPENBLAS_NUM_THREADS": "1"}
     environment.setdefault("PREFECT_HOME", str(state / "prefect"))
@@ -162,7 +162,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         # So that the first line need not wait for the compiler.
         if not any(cache_folder().glob("*/*invert_to_counts*")):
             plain = {name: value for name, value in os.environ.items() if not name.startswith("AVNG_")}
-            warm_up = [sys.executable, "-P", "-m", "avng_dask.pipeline.warm_up"]
+            warm_up = [sys.executable, "-P", "-m", "avng_flows.warm_up"]
             stack.enter_context(guarded(warm_up, plain, subprocess.DEVNULL))
         scheduler = stack.enter_context(_scheduler(settings, options.host))
         api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))

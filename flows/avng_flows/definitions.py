@@ -1,0 +1,112 @@
+"""The flows. Tasks run in the flow's process with a plain Dask client: graphs nested in Dask tasks can deadlock."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+from urllib.parse import quote
+
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from avng_dask.errors import AvngError, is_permanent
+from avng_dask.io import naming
+from avng_dask.io.deliveries.discovery import group_lines
+from avng_dask.io.location import Location
+from avng_dask.pipeline import archive
+from avng_dask.pipeline.cluster import connect
+from avng_dask.pipeline.line import RETRY_DELAYS_S, LineJob
+from avng_dask.pipeline.records import Ledger
+from avng_dask.result import Result
+from avng_dask.settings import Settings
+
+
+def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
+    return not is_permanent(state.result(raise_on_failure=False))
+
+
+def _stage(name: str, work: Callable[[], Any]) -> Any:
+    """A closure, so that neither the client nor the job becomes a task parameter."""
+    retrying: dict[str, Any] = {"retries": len(RETRY_DELAYS_S), "retry_delay_seconds": list(RETRY_DELAYS_S)}
+    held = []
+    task(name=name, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, **retrying)(lambda: held.append(work()))()
+    return held[-1]
+
+
+@contextmanager
+def _logs_in_prefect() -> Iterator[None]:
+    run_logger, ours = get_run_logger(), logging.getLogger("avng_dask")
+
+    class Forward(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            run_logger.log(record.levelno, "%s", record.getMessage())
+
+    before, level, propagate = ours.handlers, ours.level, ours.propagate
+    ours.handlers, ours.propagate = [Forward()], False
+    ours.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        ours.handlers, ours.propagate = before, propagate
+        ours.setLevel(level)
+
+
+def _plain(text: object) -> str:
+    """Users' text must not become Markdown or HTML."""
+    return re.sub(r"([\\`*_\[\]<>|#!&~])", r"\\\1", " ".join(str(text).split()))
+
+
+def _table(rows: dict[str, object]) -> str:
+    return "| Figure | Value |\n|---|---|\n" + "".join(
+        f"| {name} | {_plain(value)} |\n" for name, value in rows.items()
+    )
+
+
+def _artifact(report: dict[str, Any], result: Result) -> None:
+    medians = {f"median {name.replace('_', ' ')}": f"{layer['median']:.3g}" for name, layer in report["layers"].items()}
+    figures = {"verdict": report["verdict"], "run key": report["run_key"], **medians}
+    figures |= {"cloud": f"{report['flag_shares']['cloud']:.1%}", "match-ups": len(report["matchups"])}
+    figures |= {f"{stage} time": f"{seconds:.1f} s" for stage, seconds in result.seconds.items()}
+    link = quote(result.report if "://" in result.report else f"file://{result.report}", safe=":/")
+    warnings = "".join(f"- {_plain(warning)}\n" for warning in report["warnings"])
+    text = f"{_table(figures)}\n{warnings}\n[Report]({link}): {_plain(result.report)}\n"
+    create_markdown_artifact(text, key=report["flight_id"].replace("_", "-"), description="Key figures")
+
+
+@flow(name="avng-process", flow_run_name="{line}", persist_result=False)
+def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None) -> Result:
+    """Corrects the line with this flight id, wherever its files lie under `inbox`."""
+    if not naming.is_line_id(line):
+        raise AvngError(f"{line[:60]!r} is not a flight id")
+    root, target, chosen = Location.of(inbox), Location.of(out), Settings.load(**(settings or {}))
+    with _logs_in_prefect():
+        found = _stage("find", lambda: group_lines(root, root.files()).get(line))
+        if found is None:
+            raise AvngError(f"{root}: holds no files of {line}")
+        with Ledger(target).tracking(line, found.fingerprint()):
+            job = _stage("inspect", lambda: LineJob(found, target, chosen))
+            with connect(chosen) as client, closing(job):
+                l1 = _stage("ingest", lambda: job.ingest(client))
+                run = _stage("correct", lambda: job.correct(client, l1))
+                report = _stage("publish", lambda: job.publish(run))
+        result = job.result(run)
+        _artifact(report, result)
+    return result
+
+
+@flow(name="avng-reprocess", persist_result=False)
+def reprocess_archive(out: str, settings: dict[str, Any] | None = None, concurrency: int = 2) -> dict[str, Any]:
+    """Brings every line under `out` up to date."""
+    target, chosen = Location.of(out), Settings.load(**(settings or {}))
+    with _logs_in_prefect():
+        summary = _stage("reprocess", lambda: archive.reprocess(target, chosen, archive.Filter(), concurrency))
+    counts: dict[str, object] = {name: len(summary[name]) for name in ("published", "current", "running", "failed")}
+    text = f"{_table(counts | summary['failed'])}\nCampaign page: {_plain(target / 'index.html')}\n"
+    create_markdown_artifact(text, key="avng-reprocess", description="Summary")
+    if summary["failed"]:
+        raise AvngError(f"{target}: could not reprocess {', '.join(summary['failed'])}")
+    return summary
