@@ -2,24 +2,45 @@
 
 from __future__ import annotations
 
+import getpass
 import os
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 
-def free_ports(count: int) -> list[int]:
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
-    return ports
+_QUIET_PORTS = range(20_000, 30_000)
+"""Below the range from which Linux, macOS and Windows hand out ports to clients and to servers that ask for any."""
+
+_claims: list[FileLock] = []
+
+
+def reserve_ports(count: int) -> list[int]:
+    """For servers that must be told their port. Until this process ends, no other caller is given the same ones."""
+    folder = Path(tempfile.gettempdir(), f"avng-ports-{getpass.getuser()}")
+    folder.mkdir(exist_ok=True)
+    ports: list[int] = []
+    for port in _QUIET_PORTS:
+        claim = FileLock(folder / str(port), blocking=False, thread_local=False)
+        try:
+            claim.acquire()
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.release()
+            continue
+        _claims.append(claim)
+        ports.append(port)
+        if len(ports) == count:
+            return ports
+    raise OSError(f"fewer than {count} ports are free in {_QUIET_PORTS}")
 
 
 def script(name: str) -> str:
@@ -53,7 +74,7 @@ class S3Server:
     BUCKET = "avng"
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._ports = folder, free_ports(8)
+        self._folder, self._ports = folder, reserve_ports(8)
         self.url = f"http://127.0.0.1:{self._ports[0]}"
         self.environment = {
             "AWS_ENDPOINT_URL": self.url,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import os
 import re
-import socket
 import sys
 import time
 import urllib.request
@@ -21,23 +20,6 @@ log = logging.getLogger("avng_dask.flows.server")
 _START_TIMEOUT_S = 180
 
 
-def listening_socket(host: str, port: int | None, usual: int) -> socket.socket:
-    """On `port`; if that is None, on the `usual` one or else any that is free."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host, usual if port is None else port), family=family)
-    except OSError as error:
-        if port is None:
-            return listening_socket(host, 0, 0)
-        raise AvngError(f"{host}:{port}: cannot listen there: {error.strerror}") from None
-
-
-def http_address(host: str, port: int) -> str:
-    """How this machine reaches a server that listens on `host`."""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
 def _answers(api_url: str) -> bool:
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"{api_url}/health", timeout=2):
@@ -49,26 +31,24 @@ def _answers(api_url: str) -> bool:
 @contextmanager
 def embedded_server(home: Path, host: str = "127.0.0.1", usual_port: int = 4200) -> Iterator[str]:
     """Yields the API's address. The database and log are kept in `home`."""
-    with listening_socket(host, None, usual_port) as probe:
-        port = probe.getsockname()[1]
-    api_url, log_file = f"{http_address(host, port)}/api", home / "server.log"
     home.mkdir(parents=True, exist_ok=True)
+    address_file, log_file = home / "address.txt", home / "server.log"
+    address_file.unlink(missing_ok=True)
     environment = os.environ | {
         "PREFECT_HOME": str(home),
-        "PREFECT_API_URL": api_url,
         "PREFECT_SERVER_UI_API_URL": "/api",
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
     }
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host", host, "--port", str(port)]
+    command = [sys.executable, "-P", "-m", "avng_flows.prefect_process", host, str(usual_port), str(address_file)]
     log.info("Starting a Prefect server")
     with log_file.open("wb") as output, guarded(command, environment, output) as server:
         deadline = time.monotonic() + _START_TIMEOUT_S
-        while not _answers(api_url):
+        while not (address_file.exists() and _answers(address_file.read_text())):
             if server.poll() is not None or time.monotonic() > deadline:
                 last = log_file.read_text(errors="replace").strip().rsplit("\n", 1)[-1]
                 raise PassingError(f"the Prefect server did not start: {last}")
             time.sleep(0.25)
-        yield api_url
+        yield address_file.read_text()
 
 
 @contextmanager

@@ -29,7 +29,8 @@ from avng_dask.settings import Settings, explicit
 from avng_flows.deployments import READY_EVENT, Plan
 from avng_flows.guard import guarded
 from avng_flows.notifications import endpoint
-from avng_flows.server import http_address, listening_socket, prefect_api
+from avng_flows.server import prefect_api
+from avng_flows.sockets import http_address, listening_socket
 
 log = logging.getLogger("avng_dask.flows.service")
 

@@ -26,7 +26,7 @@ import zarr
 from avng_dask.io.location import Location
 from avng_dask.simulation.flight import LINE, Flight
 from tools import scenes
-from tools.servers import S3Server, free_ports, script
+from tools.servers import S3Server, reserve_ports, script
 
 SAMPLES, BANDS = 598, 425
 PARTS = ("land", "layers", "scaling", "half-water", "orthorectified", "s3", "start-up")
@@ -202,7 +202,7 @@ class Benchmark:
 
     @contextlib.contextmanager
     def workers(self, count):
-        address, quiet = f"127.0.0.1:{free_ports(1)[0]}", {"stderr": subprocess.DEVNULL}
+        address, quiet = f"127.0.0.1:{reserve_ports(1)[0]}", {"stderr": subprocess.DEVNULL}
         pin = ["taskset", "-c", f"0-{count - 1}"]
         scheduler = [
             *pin,

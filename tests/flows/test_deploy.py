@@ -16,7 +16,7 @@ from avng_flows import QUIET_PREFECT
 from tests.flows.conftest import post
 from tests.support import small_scene, upload
 from tools.scenes import LINE
-from tools.servers import answers, free_ports, script, wait_for
+from tools.servers import answers, reserve_ports, script, wait_for
 
 ROOT = Path(__file__).parents[2]
 COMPOSE = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
@@ -83,7 +83,7 @@ def run_through_the_released_entry_point(api, environment, s3, tmp_path):
 
 def test_the_stacks_commands_as_plain_processes(serve, background, s3, tmp_path):
     """Compose's servers with a worker of each stack; then each stack's service; then the work pool's deployments."""
-    ports = dict(zip(("4200", "8786", "8787", "8642", "8333"), map(str, free_ports(5)), strict=True))
+    ports = dict(zip(("4200", "8786", "8787", "8642", "8333"), map(str, reserve_ports(5)), strict=True))
     pods = containers()
     assert all(pods[name] == COMPOSE[name]["command"] for name in ("prefect", "scheduler"))
 
