@@ -1,0 +1,63 @@
+"""The `avng` command: options in, a verb of the API, and its result on stdout."""
+
+import io
+import logging
+import os
+import sys
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from avng_dask.cli import archives, exports, field, lines, tables
+from avng_dask.errors import one_line
+from avng_dask.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+lut_app = typer.Typer(no_args_is_help=True, help="6S tables.", rich_markup_mode=None)
+app.add_typer(lut_app, name="lut")
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"avng-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(version: Annotated[bool, Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+    """Atmospheric correction for AVIRIS-NG. Every location is a path or a URL such as s3://bucket/prefix."""
+
+
+for command in (
+    lines.demo,
+    lines.process,
+    lines.ingest,
+    lines.info,
+    exports.export,
+    field.validate,
+    field.calibrate,
+    archives.serve,
+    archives.reprocess,
+    archives.status,
+):
+    app.command()(command)
+lut_app.command()(tables.build)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask owns the threads
+    os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # a task's failure is reported once, by us
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a station's name must not crash an ASCII terminal
+    logger = logging.getLogger("avng_dask")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        app(prog_name="avng")
+    except Exception as error:
+        if os.environ.get("AVNG_DEBUG"):
+            raise
+        print(f"avng: {one_line(error)}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,37 @@
+"""Arguments and options that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import avng_dask as api
+from avng_dask.errors import AvngError
+
+if TYPE_CHECKING:
+    from avng_dask.settings import Settings
+
+Source = Annotated[
+    str, Argument(help="A folder or prefix with one line, its radiance file, an archive, or an L1 store.")
+]
+Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
+Product = Annotated[str, Argument(help="OUT/<flight id>.")]
+FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, spectra or tables of targets.")]
+Aod = Annotated[float | None, Option(help="Measured AOD at 550 nm, in place of the retrieval.")]
+WaterVapour = Annotated[float | None, Option(help="Measured water vapour in g/cm2, in place of the retrieval.")]
+Products = Annotated[str | None, Option(help="Optional layers: any of ch4,co2,o2a,uncertainty.")]
+Units = Annotated[str | None, Option(help="Units of the radiance, if not uW/cm2/nm/sr; for example W/m2/um/sr.")]
+DateOrder = Annotated[str | None, Option(help="day-first or month-first, for dates like 01/02/2016.")]
+Config = Annotated[str | None, Option(help="A TOML file of settings.")]
+Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any setting; may be repeated.")]
+Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler, in place of a local cluster.")]
+Workers = Annotated[int | None, Option(help="Cores for the local cluster; all by default.")]
+Concurrency = Annotated[int, Option(min=1, help="Lines in progress at once.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def settings_from(config: str | None, pairs: list[str] | None, **options: Any) -> "Settings":
+    if bad := [pair for pair in pairs or () if "=" not in pair]:
+        raise AvngError(f"--set {bad[0]}: write it as NAME=VALUE")
+    named = {name.strip().replace("-", "_"): value for name, value in (pair.split("=", 1) for pair in pairs or ())}
+    given = {name: value for name, value in options.items() if value is not None}
+    return api.Settings.load(config, **({"progress": True} | named | given))

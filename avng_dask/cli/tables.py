@@ -1,0 +1,31 @@
+"""`avng lut`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import avng_dask as api
+from avng_dask.cli.options import (
+    Config,
+    Json,
+    Scheduler,
+    Workers,
+    settings_from,
+)
+from avng_dask.cli.output import show
+
+
+def build(
+    file: Annotated[str | None, Argument(help="Where the table goes; <aerosol>.npz by default.")] = None,
+    aerosol: Annotated[
+        str, Option(help="continental, maritime, urban, desert, or fractions of dust,water-soluble,oceanic,soot.")
+    ] = "continental",
+    work: Annotated[str | None, Option(help="Where finished runs are kept; FILE.runs by default.")] = None,
+    config: Config = None,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Build a 6S table on the cluster. A stopped build resumes."""
+    settings = settings_from(config, None, scheduler=scheduler, workers=workers)
+    show({"file": api.build_lut(file or f"{aerosol.replace(',', '_')}.npz", aerosol, settings, work=work)}, as_json)
