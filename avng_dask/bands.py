@@ -44,6 +44,9 @@ class Bands:
     def nearest(self, wavelength_nm: float) -> int:
         return int(np.argmin(np.where(self.live, abs(self.wavelength - wavelength_nm), np.inf)))
 
+    def covers(self, wavelength_nm: float, reach_nm: float) -> bool:
+        return bool((self.live & (abs(self.wavelength - wavelength_nm) <= reach_nm)).any())
+
     def between(self, low_nm: float, high_nm: float) -> np.ndarray:
         """Live bands in a range, in order of wavelength; the nearest one if the range holds none."""
         index = np.flatnonzero(self.live & (self.wavelength >= low_nm) & (self.wavelength <= high_nm))

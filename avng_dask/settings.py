@@ -4,17 +4,13 @@ from __future__ import annotations
 
 import os
 import tomllib
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator
-from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from avng_dask.errors import AvngError
+from avng_dask.science import ScienceSettings
 
-Layer = Literal["ch4", "co2", "o2a", "uncertainty"]
-RadianceUnits = Literal["uW/cm2/nm/sr", "W/m2/um/sr", "W/m2/nm/sr", "W/cm2/um/sr"]
-
-_EXECUTION = {"scheduler", "workers", "chunk_rows", "dashboard_address", "performance_report", "progress"}
 MATCH_SETTINGS = (
     "match_distance_m",
     "match_station_km",
@@ -25,27 +21,8 @@ MATCH_SETTINGS = (
 )
 
 
-class Settings(BaseSettings):
+class Settings(ScienceSettings):
     """Keyword arguments win over `AVNG_*` environment variables."""
-
-    model_config = SettingsConfigDict(env_prefix="AVNG_", extra="forbid", frozen=True, allow_inf_nan=False)
-
-    aod: float | None = Field(None, ge=0, le=2)
-    default_aod: float = Field(0.1, ge=0, le=2)
-    water_vapour: float | None = Field(None, ge=0, le=8)
-    default_water_vapour: float = Field(1.5, gt=0, le=8)
-    water_vapour_method: Literal["fit", "apda", "cibr", "cibr-fixed"] = "fit"
-    ozone: float = Field(0.3, ge=0, le=1)
-    co2: float | None = Field(None, ge=250, le=1000)
-    wavelength_shift: float | None = Field(None, ge=-5, le=5)
-    polish: bool = True
-    water_method: Literal["table", "single-scattering"] = "table"
-    gas_method: Literal["matched-filter", "band-ratio"] = "matched-filter"
-    products: Annotated[tuple[Layer, ...], NoDecode] = ()
-    lut: str | None = None
-    gains: str | None = None
-    radiance_units: RadianceUnits | None = None
-    elevation: float | None = Field(None, ge=-500, le=9000)
 
     match_distance_m: float = Field(30, gt=0)
     match_station_km: float = Field(25, gt=0)
@@ -62,13 +39,18 @@ class Settings(BaseSettings):
     performance_report: str | None = None
     progress: bool = False
 
-    @field_validator("products", mode="before")
+    @field_validator("products")
     @classmethod
-    def _split_products(cls, value: Any) -> Any:
-        if not isinstance(value, str | list | tuple | set):
-            return value
-        names = value.split(",") if isinstance(value, str) else value
-        return tuple(sorted({str(name).strip().lower() for name in names} - {""}))
+    def _known_layers(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not names:  # spares most commands the layers' imports
+            return names
+        from avng_dask.layers.registry import optional_layers
+
+        known = optional_layers()
+        for name in names:
+            if name not in known:
+                raise ValueError(f"there is no layer {name!r}; choose from {', '.join(known)}")
+        return names
 
     @field_validator("lut", "gains", "performance_report", mode="before")
     @classmethod
@@ -103,12 +85,7 @@ class Settings(BaseSettings):
             first = error.errors()[0]
             name = str(first["loc"][0])
             origin = f"{config}: " if name in stored and name not in given else ""
-            raise AvngError(f"{origin}setting '{name}': {first['msg']}") from None
-
-
-def science_choices(settings: Settings) -> dict[str, Any]:
-    """The settings that change L2 and differ from their defaults, so that a new setting outdates no product."""
-    return settings.model_dump(mode="json", exclude={*_EXECUTION, *MATCH_SETTINGS, "date_order"}, exclude_defaults=True)
+            raise AvngError(f"{origin}setting '{name}': {first['msg'].removeprefix('Value error, ')}") from None
 
 
 def explicit(settings: Settings) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import typer
 from typer import Option
 
 from avng_dask.cli import archives, exports, field, lines, tables
+from avng_dask.cli.options import Command
 from avng_dask.errors import one_line
 from avng_dask.version import __version__
 
@@ -41,7 +42,7 @@ for command in (
     archives.reprocess,
     archives.status,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 lut_app.command()(tables.build)
 
 

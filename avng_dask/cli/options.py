@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import avng_dask as api
 from avng_dask.errors import AvngError
@@ -18,7 +19,7 @@ Product = Annotated[str, Argument(help="OUT/<flight id>.")]
 FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, spectra or tables of targets.")]
 Aod = Annotated[float | None, Option(help="Measured AOD at 550 nm, in place of the retrieval.")]
 WaterVapour = Annotated[float | None, Option(help="Measured water vapour in g/cm2, in place of the retrieval.")]
-Products = Annotated[str | None, Option(help="Optional layers: any of ch4,co2,o2a,uncertainty.")]
+Products = Annotated[str | None, Option(help="Optional layers, with commas between; see below.")]
 Units = Annotated[str | None, Option(help="Units of the radiance, if not uW/cm2/nm/sr; for example W/m2/um/sr.")]
 DateOrder = Annotated[str | None, Option(help="day-first or month-first, for dates like 01/02/2016.")]
 Config = Annotated[str | None, Option(help="A TOML file of settings.")]
@@ -27,6 +28,17 @@ Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler, in p
 Workers = Annotated[int | None, Option(help="Cores for the local cluster; all by default.")]
 Concurrency = Annotated[int, Option(min=1, help="Lines in progress at once.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+class Command(TyperCommand):
+    """Lists the optional layers in its help. They are looked up only then, because importing them takes a second."""
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        if any(parameter.name == "products" for parameter in self.params):
+            from avng_dask.layers.registry import optional_layers
+
+            with formatter.section("Layers for --products"):
+                formatter.write_dl([(name, layer.summary) for name, layer in optional_layers().items()])
 
 
 def settings_from(config: str | None, pairs: list[str] | None, **options: Any) -> "Settings":

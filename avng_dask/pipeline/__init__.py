@@ -1,1 +1,1 @@
-"""Dask graphs over the kernels, and the order of a line's stages."""
+"""Dask, and the order of the stages. It holds no physics, and knows no optional layer by name."""

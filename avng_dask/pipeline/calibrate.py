@@ -9,6 +9,7 @@ from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run, read_arrays
 from avng_dask.io.text.gains import write_gains
 from avng_dask.pipeline.publish import write_report
+from avng_dask.pipeline.setup import load_setup
 from avng_dask.report import figures
 from avng_dask.settings import Settings, explicit
 from avng_dask.validation.calibration import calibrate
@@ -22,7 +23,8 @@ def calibrate_run(run: Run, observations: list[Observation], settings: Settings)
         raise AvngError(f"{run.product.l1}: calibration needs the L1 that this product was made from")
     inherited = {name: value for name, value in attrs["settings"].items() if name not in ("aod", "water_vapour")}
     settings = Settings.load(**(inherited | explicit(settings)))
-    result = calibrate(Matcher(run, read_arrays(run.overview), settings), l1, settings, observations)
+    as_delivered = load_setup(l1.info, settings.model_copy(update={"gains": None}))
+    result = calibrate(Matcher(run, read_arrays(run.overview), settings), l1, as_delivered, observations)
     columns = {"wavelength_nm": result["wavelength"], "gain": result["gain"], "uncertainty": result["uncertainty"]}
     write_gains(folder / "gains.csv", columns | {f"share_{name}": error for name, error in result["budget"].items()})
     result = jsonable(result)

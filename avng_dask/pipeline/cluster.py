@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import logging
 import platform
-import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -30,7 +29,6 @@ _LOCAL_CONFIG = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.worker.profile.enabled": False,  # its sampling thread costs the workers the GIL
 }
-_scratch = threading.local()
 
 
 @contextmanager
@@ -83,16 +81,6 @@ def connect(settings: Settings) -> Iterator[Client]:
                 raise AvngError(f"{settings.performance_report}: the performance report needs a local path")
             stack.enter_context(performance_report(filename=settings.performance_report))
         yield client
-
-
-def scratch(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """This thread's reusable buffer. Faulting in fresh pages for each block would cost as much as filling them."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    buffer = getattr(_scratch, name, None)
-    if buffer is None or len(buffer) < size:
-        buffer = np.empty(size, np.uint8)
-        setattr(_scratch, name, buffer)
-    return buffer[:size].view(dtype).reshape(shape)
 
 
 @cache

@@ -14,7 +14,8 @@ from avng_dask.io import naming
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.line import Block, LineInfo, Obs
 from avng_dask.nodata import has_data
-from avng_dask.pipeline.setup import TO_STANDARD_UNITS, pixel_geometry
+from avng_dask.retrieval.rows import pixel_geometry
+from avng_dask.retrieval.setup import TO_STANDARD_UNITS
 from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)

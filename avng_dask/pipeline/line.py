@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
-import json
 import logging
 import time
 import uuid
@@ -20,20 +19,20 @@ from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.deliveries.discovery import Candidate, find_line, only_line
 from avng_dask.io.location import Location
-from avng_dask.io.stores import l2, store
+from avng_dask.io.stores import checkpoint, store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, write_arrays
-from avng_dask.pipeline import survey
+from avng_dask.pipeline import contents, overview, survey
 from avng_dask.pipeline.cluster import Tasks, connect
-from avng_dask.pipeline.correct import Corrected, Corrector, correct_rows, l2_arrays, overview_stride
+from avng_dask.pipeline.correct import Mapper, Written, correct_rows
 from avng_dask.pipeline.inspection import check_magnitude, describe
 from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
-from avng_dask.pipeline.scene import Scene, solve_scene
-from avng_dask.pipeline.setup import Setup, check_named_files, provenance, run_key
+from avng_dask.pipeline.scene import Solution
+from avng_dask.pipeline.setup import check_named_files, load_setup, provenance, run_key
 from avng_dask.result import Result
-from avng_dask.retrieval.water import RRS_WINDOW_NM
-from avng_dask.settings import Settings, science_choices
-from avng_dask.version import __version__
+from avng_dask.retrieval.scene import Scene
+from avng_dask.retrieval.setup import Setup
+from avng_dask.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +103,7 @@ class LineJob:
 
     @property
     def setup(self) -> Setup:
-        self._setup = self._setup or Setup.of(self.info, self.settings)
+        self._setup = self._setup or load_setup(self.info, self.settings)
         return self._setup
 
     @contextmanager
@@ -173,7 +172,7 @@ class LineJob:
             )
             light = tasks.map("receipt", survey.without_surveys, futures)
             if and_survey:
-                self._solving = tasks.submit("scene", solve_scene, setup, futures)
+                self._solving = tasks.submit("scene", survey.solve_ingested, setup, futures)
             importlib.import_module("zarr")  # while the workers are busy
             done = tasks.gather("ingest", light)
             files = reader.source_files if isinstance(reader, L1) else list(reader.files)
@@ -200,58 +199,29 @@ class LineJob:
         tasks, rows = self._tasks(client), survey.task_rows(self.info, self.settings.chunk_rows)
         setup, source, saved = tasks.share(self.setup), tasks.share(l1), run.folder / "scene.npz"
         with self._stage("scene"):
-            if (scene := Scene.load(saved)) is None:
+            if not isinstance(solution := checkpoint.load(saved), Solution):
                 if solving is None:
-                    solving = tasks.submit(
-                        "scene", solve_scene, setup, tasks.map("survey", survey.survey_rows, rows, source, setup)
-                    )
-                scene = tasks.gather("scene", [solving])[0]
-                scene.save(saved)
+                    surveys = tasks.map("survey", survey.survey_rows, rows, source, setup)
+                    solving = tasks.submit("scene", survey.solve_ingested, setup, surveys)
+                solution = tasks.gather("scene", [solving])[0]
+                checkpoint.save(saved, solution)
         del solving
         self.close()
         with self._stage("correct"):
-            corrector = tasks.submit("tables", Corrector.of, setup, tasks.share(scene))
-            futures = tasks.map("correct", correct_rows, rows, source, corrector, run.l2)
+            mapper = tasks.submit("tables", Mapper.of, setup, tasks.share(solution))
+            futures = tasks.map("correct", correct_rows, rows, source, mapper, run.l2)
             importlib.import_module("avng_dask.pipeline.publish")  # while the workers are busy
             blocks = [block for part in tasks.gather("correct", futures) for block in part]
-            self._seal(run, l1, scene, blocks)
+            self._seal(run, l1, solution.scene, blocks)
         saved.remove()
         return run
 
-    def _seal(self, run: Run, l1: L1, scene: Scene, blocks: list[Corrected]) -> None:
-        info = l1.info
-        overview = {name: np.concatenate([block.overview[name] for block in blocks]) for name in blocks[0].overview}
-        seconds, rrs_wavelength = overview["row_seconds"], info.bands.wavelength[info.bands.between(*RRS_WINDOW_NM)]
-        timed = np.flatnonzero(np.isfinite(seconds))
-        seconds = np.interp(np.arange(info.lines), timed, seconds[timed]) if len(timed) else np.zeros(info.lines)
-        overview |= {name: scene.arrays[name] for name in ("example_surface", "example_apparent", "polishing_gain")}
-        overview |= {
-            "row_seconds": seconds,
-            "rrs_wavelength": rrs_wavelength,
-            "rrs_sum": overview["rrs_sum"] * l2.RRS_SCALE,
-        }
-        write_arrays(run.overview, overview | {"stride": np.array(overview_stride(info))})
-        attrs: dict[str, Any] = {
-            "Conventions": "CF-1.10",
-            "title": f"{'SIMULATED s' if info.simulated else 'S'}urface reflectance of {info.line}",
-            "source": f"avng-dask {__version__}",
-            "avng_level": "L2",
-            "format_version": l2.FORMAT_VERSION,
-            "flight_id": info.line,
-            "run_key": run.key,
-            "source_files": l1.source_files,
-            "wavelength_shift_nm": scene.facts["wavelength_shift_nm"],
-            "aod_source": scene.facts["aod_source"],
-            "settings": json.dumps(science_choices(self.settings)),
-            "provenance": json.dumps(provenance(l1, self.settings)),
-            "scene": json.dumps(scene.facts),
-            "line_info": json.dumps(dataclasses.asdict(info)),
-        }
-        small = l2.small_arrays(
-            info, rrs_wavelength, scene.arrays["aod550_box"], scene.arrays["polishing_gain"], seconds
-        )
+    def _seal(self, run: Run, l1: L1, scene: Scene, blocks: list[Written]) -> None:
+        write_arrays(run.overview, overview.of_line([block.overview for block in blocks], l1.info, scene))
+        attrs = contents.attributes(self.setup, scene, provenance(l1.info, l1.identity, self.settings), l1.source_files)
         receipts = {key: size for block in blocks for key, size in block.receipts.items()}
-        store.seal(run.l2, l2_arrays(self.setup).values(), receipts, small, attrs)
+        arrays = contents.pixel_arrays(self.setup).values()
+        store.seal(run.l2, arrays, receipts, contents.small_arrays(self.setup, scene), attrs)
 
     def publish(self, run: Run, *, list_out: bool = True) -> dict[str, Any]:
         """Returns the report's figures."""

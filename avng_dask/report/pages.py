@@ -10,20 +10,12 @@ import jinja2
 import numpy as np
 
 from avng_dask.io.line import LineInfo
+from avng_dask.layers.registry import pictures
 from avng_dask.report import figures
 from avng_dask.retrieval.quality import Quality
 from avng_dask.validation.matchups import paired_values
 
 _MAX_PLOTTED_SPECTRA = 24
-_LAYERS = {
-    "aod550": ("Aerosol optical depth at 550 nm", "", "YlOrBr"),
-    "water_vapour": ("Water vapour", "g/cm²", "YlGnBu"),
-    "water_aod550": ("AOD over water, for Rrs", "", "YlOrBr"),
-    "ch4_enhancement": ("Methane enhancement", "ppm m", "inferno"),
-    "co2_enhancement": ("Carbon dioxide enhancement", "ppm m", "inferno"),
-    "o2a_ratio": ("O₂-A band ratio", "", "viridis"),
-    "o2a_ratio_normalised": ("O₂-A band ratio, normalised", "", "viridis"),
-}
 
 
 def _data_url(image: bytes) -> str:
@@ -65,11 +57,11 @@ def render_report(
 ) -> str:
     valid, white = overview["quality"] != Quality.NO_DATA, _white_level(overview)
     wavelength, good = info.bands.wavelength, info.good_band
-    maps = []
+    maps, drawn = [], pictures()
     for name, layer in report["layers"].items():
-        title, units, colours = _LAYERS[name]
-        image, stops = figures.colour_map(overview[name], layer["range"], colours)
-        maps.append(layer | {"title": title, "units": units, "image": image, "stops": stops})
+        picture = drawn[name]
+        image, stops = figures.colour_map(overview[name], layer["range"], picture.colours)
+        maps.append(layer | {"title": picture.title, "units": picture.units, "image": image, "stops": stops})
     examples = list(zip(report["scene"]["examples"], overview["example_surface"], strict=True))
     plots = {
         "Sample pixels: surface (thick) and at the sensor (thin)": figures.spectra(

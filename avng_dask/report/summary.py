@@ -7,20 +7,12 @@ from typing import Any
 import numpy as np
 
 from avng_dask.io.line import LineInfo
+from avng_dask.layers.registry import pictures
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.validation.observation import jsonable
 from avng_dask.validation.statistics import ENVELOPES
 
 FORMAT_VERSION = 1
-MAPPED = (
-    "aod550",
-    "water_vapour",
-    "water_aod550",
-    "ch4_enhancement",
-    "co2_enhancement",
-    "o2a_ratio",
-    "o2a_ratio_normalised",
-)
 _HISTOGRAM_BINS = 40
 
 # A flag's share of the pixels with data at which the verdict mentions it, and what it says.
@@ -88,7 +80,9 @@ def summarise(
             "shape": {"lines": info.lines, "samples": info.samples, "bands": len(info.wavelength)},
             "scene": {name: value for name, value in scene.items() if name != "warnings"},
             "layers": {
-                name: found for name in MAPPED if name in overview and (found := distribution(overview[name][clear]))
+                name: found
+                for name in pictures()
+                if name in overview and (found := distribution(overview[name][clear]))
             },
             "flag_shares": shares,
             **matched,

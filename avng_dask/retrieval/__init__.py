@@ -1,1 +1,1 @@
-"""One module for each thing retrieved: NumPy around the kernels, with no Dask and no I/O."""
+"""The physics that every layer rests on: NumPy around the kernels, with no Dask and no files."""

@@ -12,6 +12,13 @@ def box_shape(lines: int, samples: int) -> tuple[int, int]:
     return -(-lines // BOX), -(-samples // BOX)
 
 
+def box_sums(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Of values at scattered pixels."""
+    sums = np.zeros(shape)
+    np.add.at(sums, (rows // BOX, columns // BOX), values)
+    return sums
+
+
 def _blur(values: np.ndarray) -> np.ndarray:
     padded = np.pad(values, 1, mode="edge")
     rows = (padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4

@@ -8,6 +8,10 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.kernels.pixels import gather
+from avng_dask.nodata import NO_DATA
+
+REFLECTANCE_SCALE = 1e-4
+"""Reflectance of one stored count."""
 
 
 @dataclass(frozen=True)
@@ -44,5 +48,18 @@ def apparent(bands: Broadbands, radiance: np.ndarray, to_reflectance: np.ndarray
     return bands.means(radiance[:, own.source]) / irradiance[:, None, None] * to_reflectance
 
 
+def from_counts(counts: np.ndarray) -> np.ndarray:
+    return np.where(counts == NO_DATA, np.float32(np.nan), counts * np.float32(REFLECTANCE_SCALE))
+
+
 def normalised_difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (first - second) / np.maximum(abs(first) + abs(second), 1e-6)
+
+
+def power_law(far: np.ndarray, exponent: np.ndarray, wavelength_ratio: float | np.ndarray) -> np.ndarray:
+    return far * np.exp(-exponent * np.log(wavelength_ratio, dtype=np.float32))
+
+
+def power_exponent(near: np.ndarray, far: np.ndarray, wavelength_ratio: float) -> np.ndarray:
+    """Mishra et al. (2019) eq. 15, for the ratio of the far wavelength to the near one."""
+    return np.log(np.maximum(near, 1e-4) / np.maximum(far, 1e-4)) / float(np.log(wavelength_ratio))

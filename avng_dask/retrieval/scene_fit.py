@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Windows
-from avng_dask.retrieval.water_vapour import model_error, surface_shapes
+from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.setup import Setup, background_co2
+from avng_dask.retrieval.water_vapour import VapourRetrieval, model_error, surface_shapes
+
+_FITTED_SAMPLES = 400
+_CLOUD_TOP_DRYNESS = 0.75  # of the median water vapour
+_NOTABLE_SHIFT_NM = 1.0
 
 
 class Unknown(NamedTuple):
@@ -65,3 +72,50 @@ def estimate(
             error = float(np.linalg.norm(here + change * slope) / np.sqrt(freedom * curvature))
             return (round(value, 3), round(error, 3)) if error < unknown.max_error else None
     return None
+
+
+class SpectralFit(NamedTuple):
+    shift_nm: float
+    shift_error_nm: float | None
+    shift_source: Literal["given", "estimated", "not estimated"]
+    co2_ppm: float
+
+    @property
+    def warnings(self) -> list[str]:
+        if abs(self.shift_nm) <= _NOTABLE_SHIFT_NM:
+            return []
+        return [f"The bands lie {self.shift_nm:+.2f} nm from their calibrated wavelengths."]
+
+
+def fit_shift_and_co2(setup: Setup, air: SampledAir) -> SpectralFit:
+    """From the samples that are bright enough, unless the settings give the values."""
+    settings = setup.settings
+    retrieval = VapourRetrieval.of(air.atmosphere, settings.water_vapour_method)
+    (vapour,), (trust,) = retrieval.retrieve(air.radiance, air.sight, air.aod, air.water_vapour)
+    bright = np.flatnonzero(trust == 1)
+    if len(bright):
+        bright = bright[vapour[bright] >= _CLOUD_TOP_DRYNESS * np.median(vapour[bright])]
+        bright = bright[:: 1 + len(bright) // _FITTED_SAMPLES]
+    radiance, sight = (np.ascontiguousarray(cube[..., bright]) for cube in (air.radiance, air.sight))
+
+    def fitted(
+        unknown: Unknown, start: float, atmosphere_at: Callable[[float, np.ndarray], Atmosphere]
+    ) -> tuple[float, float] | None:
+        def mean_reflectance(index: np.ndarray, value: float) -> np.ndarray:
+            own = radiance.take(index, axis=1)
+            spectra = atmosphere_at(value, index).reflectance(own, sight, air.aod[bright], vapour[bright])[0]
+            whole = np.isfinite(spectra).all(axis=0)
+            return spectra[:, whole].sum(axis=1, dtype=float) / whole.sum()
+
+        return estimate(unknown, start, air.atmosphere, mean_reflectance) if len(bright) else None
+
+    co2 = background_co2(setup.info, settings)
+    if settings.wavelength_shift is not None:
+        fit = SpectralFit(settings.wavelength_shift, None, "given", co2)
+    elif shift := fitted(SHIFT_NM, 0, lambda nm, index: setup.in_flight(nm, co2, index)):
+        fit = SpectralFit(*shift, "estimated", co2)
+    else:
+        fit = SpectralFit(0.0, None, "not estimated", co2)
+    if settings.co2 is None and (effective := fitted(CO2_PPM, co2, partial(setup.in_flight, fit.shift_nm))):
+        co2, _ = effective
+    return fit._replace(co2_ppm=round(co2, 1))

@@ -1,4 +1,4 @@
-"""Water: where it is, the aerosol above it, and its remote-sensing reflectance."""
+"""The aerosol above water, and the water's remote-sensing reflectance."""
 
 from __future__ import annotations
 
@@ -14,12 +14,11 @@ from avng_dask.atmosphere.model import Atmosphere, Broadbands, as_plane
 from avng_dask.atmosphere.sight import MAX_AOD
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.sea_surface import SurfaceOptics, reflected
-from avng_dask.retrieval.pixels import Selection, apparent, normalised_difference
+from avng_dask.retrieval.pixels import Selection, power_exponent, power_law
 
 RRS_WINDOW_NM = (400, 900)
 GLINT_REFLECTANCE = 0.01
 
-_MASK_WINDOWS_NM = ((432, 452), (552, 572), (652, 672), (850, 880), (1025, 1055), (1600, 1680))
 _BLACK_WINDOWS_NM = ((995, 1020), (1058, 1084), (1228, 1254), (1535, 1571), (2115, 2165))
 _AT_1007, _AT_1553 = 0, 3
 _SECANT_STEPS = 3
@@ -44,20 +43,9 @@ class _Trial(NamedTuple):
     glint: np.ndarray
 
 
-def _power_law(far: np.ndarray, exponent: np.ndarray, wavelength_ratio: float | np.ndarray) -> np.ndarray:
-    return far * np.exp(-exponent * np.log(wavelength_ratio, dtype=np.float32))
-
-
-def _exponent(near: np.ndarray, far: np.ndarray, wavelength_ratio: float) -> np.ndarray:
-    """Eq. 15, for the ratio of the far wavelength to the near one."""
-    return np.log(np.maximum(near, 1e-4) / np.maximum(far, 1e-4)) / float(np.log(wavelength_ratio))
-
-
 @dataclass(frozen=True)
 class WaterRetrieval:
     method: str
-    screen_bands: Broadbands
-    mask_bands: Broadbands
     black_bands: Broadbands
     visible: Atmosphere
 
@@ -65,43 +53,9 @@ class WaterRetrieval:
     def of(cls, atmosphere: Atmosphere, rrs_bands: np.ndarray, method: str) -> WaterRetrieval:
         return cls(
             method,
-            Broadbands.of(atmosphere, ((660, 665), (860, 865), (1645, 1650))),
-            Broadbands.of(atmosphere, _MASK_WINDOWS_NM),
             Broadbands.of(atmosphere, _BLACK_WINDOWS_NM),
             atmosphere.subset(rrs_bands),
         )
-
-    def mask(self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """Water is dark in the infrared and has a colour of its own in the visible.
-
-        Haze, glint and sky-lit shadow all follow a power law in wavelength, and asphalt is flat; water stands above
-        the power law through its infrared. The test needs no AOD.
-        """
-        red, near, swir = apparent(self.screen_bands, radiance, sight[:, at.TO_REFLECTANCE])
-        found = valid & (swir < 0.12) & (normalised_difference(near, red) < 0.3)
-        if not found.any():
-            return found
-        dark = Selection.where(found)
-        own = dark.cube(radiance, self.mask_bands.atmosphere.source)
-        clear_sky = self.mask_bands.packed().reflectance(own, dark.cube(sight), 0, dark.plane(water_vapour))
-        blue, green, red, near, black, swir = clear_sky
-        slope = _exponent(black, swir, 1640 / 1040).clip(0, 1.4)
-        green_haze = _power_law(np.maximum(black, 0), slope, 562 / 1040)
-        blue_haze = _power_law(np.maximum(red, 0), _exponent(red, near, 865 / 662).clip(0, 2.5), 442 / 662)
-        green_line = _power_law(np.maximum(near, 1e-4), _exponent(blue, near, 865 / 442), 562 / 865)
-        above_haze = green > 1.1 * green_haze + 0.003
-        not_leaves = near < 1.3 * red + 0.001
-        green_water = above_haze & not_leaves & (green > 1.04 * green_line + 0.001)
-        # Sediment keeps water bright to 900 nm; beyond, water's own absorption ends that abruptly.
-        muddy_water = (near > 1.6 * black + 0.004) & (red > 1.3 * black)
-        blue_water = (blue > 1.22 * blue_haze + 0.003) & (blue > 1.8 * red) & not_leaves
-        black_water = (near < 0.008) & (black < 0.5 * red) & not_leaves & (green > 1.1 * green_line)
-        water = (
-            (green_water | muddy_water | blue_water | black_water)
-            & (swir < black + 0.003)
-            & (swir < 0.6 * green + 0.02)
-        )
-        return dark.unpack(water, found)
 
     def retrieve(
         self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, water: Selection, aod: float | None
@@ -145,7 +99,7 @@ class WaterRetrieval:
         surface = self.visible.packed().reflectance(visible, sight, aod, water_vapour)
         surface -= reflected(_surface_optics(self.visible), sight, aod, glint, 1.0)
         surface /= np.float32(np.pi)
-        angstrom = _exponent(clear_sky[_AT_1007], clear_sky[_AT_1553], 1553 / 1007)
+        angstrom = power_exponent(clear_sky[_AT_1007], clear_sky[_AT_1553], 1553 / 1007)
         return WaterResult(surface, aod, angstrom, glint * optics.fresnel[0])
 
     def _by_single_scattering(
@@ -185,15 +139,15 @@ class WaterRetrieval:
 
         # Haze's light meets half of that loss. Without it, the power law of eq. 15 overshoots badly in the blue.
         near, far = (np.maximum(path, 0) * np.exp(loss(0, np.maximum(path, 0) / haze) / 2) for path in (near, far))
-        angstrom = _exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
-        aod = (_power_law(near, angstrom, 550 / 1007) / haze).clip(0, MAX_AOD)
+        angstrom = power_exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
+        aod = (power_law(near, angstrom, 550 / 1007) / haze).clip(0, MAX_AOD)
         aod = aod if given is None else np.full_like(aod, given)
         wavelength, air = (
             by_band(self.visible.bands.wavelength),
             by_band(self.visible.optics(polynomials.rayleigh_depth)),
         )
-        transmittance = np.exp(-loss(air, _power_law(aod, angstrom, wavelength / 550)))
-        aerosol_path = _power_law(near, angstrom, wavelength / 1007) * np.sqrt(transmittance)
+        transmittance = np.exp(-loss(air, power_law(aod, angstrom, wavelength / 550)))
+        aerosol_path = power_law(near, angstrom, wavelength / 1007) * np.sqrt(transmittance)
         total = self.visible.packed().reflectance(visible, sight, 0, water_vapour, scatter=False)
         rrs = (total - air * rayleigh - aerosol_path) / transmittance / np.float32(np.pi)  # eq. 17
         return WaterResult(rrs, aod[:, 0], angstrom[:, 0], np.zeros_like(aod[:, 0]))

@@ -12,9 +12,9 @@ from avng_dask.errors import AvngError
 from avng_dask.io.stores.l1 import L1
 from avng_dask.kernels import sightline as at
 from avng_dask.nodata import has_data
-from avng_dask.pipeline.setup import Setup, pixel_geometry
 from avng_dask.retrieval.pixels import as_row
-from avng_dask.settings import Settings
+from avng_dask.retrieval.rows import pixel_geometry
+from avng_dask.retrieval.setup import Setup
 from avng_dask.validation.matchups import Matcher, RejectedError, Window, resample
 from avng_dask.validation.observation import Observation
 
@@ -69,10 +69,10 @@ def _atmosphere_value(
     return float(matcher.retrieved(quantity, window)), "given" if origin == "given" else f"product: {origin}"
 
 
-def _target(matcher: Matcher, l1: L1, settings: Settings, target: Observation, others: list[Observation]) -> Target:
+def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others: list[Observation]) -> Target:
     window = matcher.window(target)
-    setup = Setup.of(l1.info, settings)
-    atmosphere, scale = setup.for_scene(matcher.scene), setup.to_standard
+    settings, scale = setup.settings, setup.to_standard
+    atmosphere = setup.in_flight(matcher.scene["wavelength_shift_nm"], matcher.scene["effective_co2_ppm"])
     spectra, geometry = _measured(l1, setup, window)
     spectra, sight = (
         np.where(has_data(spectra), spectra, np.nan) * scale,
@@ -112,15 +112,14 @@ def _target(matcher: Matcher, l1: L1, settings: Settings, target: Observation, o
     return Target(facts, measured, predicted, {name: abs(error) for name, error in budget.items()})
 
 
-def calibrate(matcher: Matcher, l1: L1, settings: Settings, observations: list[Observation]) -> dict[str, Any]:
-    """Gain is predicted over measured radiance, as delivered; 1 in bands that cannot be calibrated."""
-    settings = settings.model_copy(update={"gains": None})
+def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observation]) -> dict[str, Any]:
+    """Gain is predicted over measured radiance, so `setup` must hold no gains; 1 where it is not known."""
     targets, rejected = [], []
     with np.errstate(all="ignore"):
         for observation in observations:
             if observation.quantity == "reflectance" and observation.kind == "spectrum":
                 try:
-                    targets.append(_target(matcher, l1, settings, observation, observations))
+                    targets.append(_target(matcher, l1, setup, observation, observations))
                 except RejectedError as reason:
                     rejected.append({"name": observation.name, "reason": str(reason)})
         if not targets:

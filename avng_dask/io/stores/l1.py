@@ -50,6 +50,12 @@ def checksum(block: Block) -> str:
     return digest.hexdigest()
 
 
+def identity(info: LineInfo, checksums: list[str]) -> str:
+    """A hash of the content, the same wherever and in whichever layout the line was delivered."""
+    described = {key: value for key, value in asdict(info).items() if key != "warnings"}
+    return xxhash.xxh3_128_hexdigest(json.dumps([described, checksums]).encode())
+
+
 def write_block(where: Location, info: LineInfo, start: int, block: Block) -> Receipts:
     pairs = zip(arrays(info), block, strict=True)
     return where.write_many(stored for spec, values in pairs for stored in spec.encode(values, start))
@@ -67,9 +73,7 @@ class L1:
 
     @cached_property
     def identity(self) -> str:
-        """A hash of the content, the same wherever and in whichever layout the line was delivered."""
-        described = {key: value for key, value in asdict(self.info).items() if key != "warnings"}
-        return xxhash.xxh3_128_hexdigest(json.dumps([described, self.checksums]).encode())
+        return identity(self.info, self.checksums)
 
     @classmethod
     def open(cls, where: Location) -> L1 | None:

@@ -24,7 +24,7 @@ def location_arrays(info: LineInfo) -> list[ArraySpec]:
     ]
 
 
-def band_arrays(info: LineInfo) -> list[tuple[ArraySpec, np.ndarray]]:
+def band_arrays(info: LineInfo) -> list[store.SmallArray]:
     axis, bands = ("wavelength",), info.bands
     return [
         store.small_array("wavelength", axis, bands.wavelength, standard_name="radiation_wavelength", units="nm"),

@@ -11,7 +11,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numcodecs import blosc
@@ -88,17 +88,22 @@ class ArraySpec:
         return out
 
 
-def small_array(name: str, dims: tuple[str, ...], values: np.ndarray, **attrs: Any) -> tuple[ArraySpec, np.ndarray]:
+class SmallArray(NamedTuple):
+    spec: ArraySpec
+    values: np.ndarray
+
+
+def small_array(name: str, dims: tuple[str, ...], values: np.ndarray, **attrs: Any) -> SmallArray:
     """An array of one chunk, for `seal`."""
     fill = np.nan if values.dtype.kind == "f" else 0
-    return ArraySpec(name, dims, values.shape, values.shape, values.dtype.name, fill, attrs), values
+    return SmallArray(ArraySpec(name, dims, values.shape, values.shape, values.dtype.name, fill, attrs), values)
 
 
 def seal(
     store: Location,
     arrays: Iterable[ArraySpec],
     receipts: Receipts,
-    small: Iterable[tuple[ArraySpec, np.ndarray]],
+    small: Iterable[SmallArray],
     attrs: dict[str, Any],
 ) -> None:
     """Checks that every chunk arrived, then writes the metadata. The root's zarr.json marks a whole store."""

@@ -7,8 +7,20 @@ import numpy as np
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import Bands
 from avng_dask.kernels import sightline as at
+from avng_dask.layers.base import Layer
+from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.nodata import has_data
+from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.water_vapour import continuum_weights
+
+RATIO = Plane(
+    "o2a_ratio", {"long_name": "O2-A band ratio T0, a relative index", "units": "1"}, Picture("O₂-A band ratio")
+)
+NORMALISED = Plane(
+    "o2a_ratio_normalised",
+    {"long_name": "o2a_ratio over that of absorbing air alone on this path", "units": "1"},
+    Picture("O₂-A band ratio, normalised"),
+)
 
 
 def oxygen_bands(bands: Bands) -> np.ndarray:
@@ -40,3 +52,17 @@ def oxygen_ratios(
     unit = np.ones((len(sight), 3, sight.shape[2]), np.float32)
     clear = sight[:, at.TO_REFLECTANCE, None] / own.packed().reflectance(unit, sight, 0, 1.0, scatter=False)
     return ratio, ratio / band_ratio(wavelength, clear)
+
+
+class OxygenRatio(Layer):
+    name = "o2a"
+    summary = "the oxygen A-band index of haze"
+    variables = (RATIO, NORMALISED)
+    needs_nm = (761.5,)
+
+    def map(self, block: Corrected, fit: None) -> Values:
+        ratio, normalised = oxygen_ratios(block.atmosphere, block.setup.info.bands, block.rows.radiance, block.sight)
+        return {RATIO: ratio, NORMALISED: normalised}
+
+
+LAYERS = (OxygenRatio(),)

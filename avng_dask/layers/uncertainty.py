@@ -7,8 +7,17 @@ import numpy as np
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import MAX_AOD
+from avng_dask.kernels.buffers import scratch
+from avng_dask.layers.base import Layer
+from avng_dask.layers.variables import Cube, Values
+from avng_dask.nodata import NO_DATA
+from avng_dask.retrieval.correction import Corrected
+from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
 from avng_dask.retrieval.quality import Quality
 
+UNCERTAINTY = Cube(
+    "reflectance_uncertainty", {"units": "1", "long_name": "one standard deviation of reflectance"}, REFLECTANCE_SCALE
+)
 CALIBRATION_ERROR = 0.03
 
 
@@ -45,3 +54,24 @@ def reflectance_error(
         (radiance, aod, water_vapour + water_vapour_step),
     )
     return np.sqrt(sum((atmosphere.reflectance(cube, sight, *state) - central) ** 2 for cube, *state in moved))
+
+
+class Uncertainty(Layer):
+    name = "uncertainty"
+    summary = "one standard deviation of each reflectance"
+    variables = (UNCERTAINTY,)
+
+    def map(self, block: Corrected, fit: None) -> Values:
+        aod_step = aod_error(block.aod, block.quality, block.scene.aerosol.source == "given")
+        vapour_step = water_vapour_error(block.water_vapour, block.quality)
+        inputs = block.rows.radiance, block.sight, block.aod, aod_step, block.water_vapour, vapour_step
+        counts = scratch("uncertainty", block.counts.shape, np.int16)
+        for y in range(len(block.aod)):  # a row at a time stays in the cache
+            row = (values[y : y + 1] for values in inputs)
+            error = reflectance_error(block.atmosphere, block.setup.to_standard, *row)[0]
+            error = np.ceil(np.fmin(error / UNCERTAINTY.scale, np.iinfo(np.int16).max))
+            counts[:, y] = np.where(block.counts[:, y] == NO_DATA, NO_DATA, error)
+        return {UNCERTAINTY: counts}
+
+
+LAYERS = (Uncertainty(),)

@@ -1,4 +1,4 @@
-"""Methane and carbon dioxide above their background, in ppm m."""
+"""A matched filter for a gas plume, with statistics for each detector column."""
 
 from __future__ import annotations
 
@@ -6,21 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.atmosphere.noise import noise_terms
-from avng_dask.bands import Bands
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.pixels import filter_by_column
-from avng_dask.retrieval.water_vapour import continuum_weights
-
-GASES = ("ch4", "co2")
-WINDOWS_NM = {"ch4": (2122, 2460), "co2": (1975, 2125)}
-RATIO_WINDOWS_NM = {
-    "ch4": ((2323, 2333), (2338, 2357), (2358, 2368)),
-    "co2": ((1982, 1992), (2002, 2022), (2032, 2042)),
-}
-SAMPLED_ROWS = 384
-MIN_SAMPLES = 200
 
 _OWN_STATISTICS = 50  # a detector column with fewer samples takes the pooled ones
 _OWN_MEDIAN = 150  # with more, no plume fills half of it
@@ -37,10 +25,6 @@ class MatchedFilter(NamedTuple):
     noise: np.ndarray
     brightness: np.ndarray
     """A spectrum's dot product with this is its albedo, relative to the scene's mean."""
-
-
-def filter_bands(bands: Bands, gas: str) -> np.ndarray:
-    return bands.between(*WINDOWS_NM[gas])
 
 
 def _spread(scores: np.ndarray) -> float:
@@ -113,7 +97,7 @@ def train_filter(
     return MatchedFilter(weights.T.copy(), offset, noise, brightness.astype(np.float32))
 
 
-def _crossings(sight: np.ndarray) -> np.ndarray:
+def crossings(sight: np.ndarray) -> np.ndarray:
     """A plume lies near the ground, so light crosses it on the way down and up."""
     return 1 / sight[:, at.SUN_COSINE] + 1 / sight[:, at.VIEW_COSINE]
 
@@ -125,26 +109,5 @@ def apply_filter(
     group = np.where(detector + 1 < len(matched.offset), detector + 1, 0).astype(np.int32)
     score, albedo = filter_by_column(radiance, bands, group, matched.weights, matched.brightness)
     albedo = np.where(albedo > _DARKEST, albedo, np.nan)
-    crossings = _crossings(sight)
-    return (score / albedo - matched.offset[group]) / crossings, matched.noise[group] / np.sqrt(albedo) / crossings
-
-
-def by_band_ratio(
-    atmosphere: Atmosphere,
-    gas: str,
-    depth: np.ndarray,
-    radiance: np.ndarray,
-    sight: np.ndarray,
-    aod: np.ndarray,
-    water_vapour: np.ndarray,
-) -> np.ndarray:
-    """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out.
-
-    `depth` is that of one ppm m, for every band.
-    """
-    bands = Broadbands.of(atmosphere, RATIO_WINDOWS_NM[gas])
-    weights = continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength))
-    contrast = np.array([-weights[0], 1, -weights[1]]) @ bands.of_bands(depth[bands.atmosphere.source])
-    left, middle, right = bands.reflectance(radiance, sight, aod, water_vapour)
-    ratio = np.where(middle > 0.01, middle, np.nan) / (float(weights[0]) * left + float(weights[1]) * right)
-    return -np.log(ratio) / float(contrast) / _crossings(sight)
+    airmass = crossings(sight)
+    return (score / albedo - matched.offset[group]) / airmass, matched.noise[group] / np.sqrt(albedo) / airmass

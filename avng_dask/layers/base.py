@@ -1,0 +1,76 @@
+"""The shape of a layer. docs/development.md shows how to add one."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from avng_dask.bands import Bands
+from avng_dask.errors import AvngError
+from avng_dask.io.stores.store import SmallArray
+from avng_dask.layers.variables import Values, Variable
+from avng_dask.retrieval.correction import Corrected
+from avng_dask.retrieval.pixels import from_counts
+from avng_dask.retrieval.rows import Rows
+from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.scene import Scene
+from avng_dask.retrieval.setup import Setup
+
+_REACH_NM = 25
+
+
+class Layer(ABC):
+    """`survey` runs on each block of radiance, `fit` once for the line, and `map` on each corrected block.
+
+    What `fit` returns is saved, so that a stopped run resumes: make it of arrays, plain values and NamedTuples.
+    """
+
+    name: str
+    """As `--products` takes it."""
+    summary: str
+    """For `--help`."""
+    variables: tuple[Variable, ...]
+    needs_nm: tuple[float, ...] = ()
+    """A line with no band near one of these is refused."""
+    optional: bool = True
+
+    def survey(self, rows: Rows, setup: Setup) -> Any:
+        return None
+
+    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledAir) -> Any:
+        return None
+
+    def warnings(self, fit: Any) -> list[str]:
+        return []
+
+    @abstractmethod
+    def map(self, block: Corrected, fit: Any) -> Values:
+        """What it gives for pixels with no data does not matter in a plane, which is filled there afterwards."""
+
+    def small_arrays(self, scene: Scene) -> list[SmallArray]:
+        """Stored arrays that are not by pixel."""
+        return []
+
+    def check_bands(self, bands: Bands, source: object) -> None:
+        for wavelength in self.needs_nm:
+            if not bands.covers(wavelength, _REACH_NM):
+                raise AvngError(f"{source}: has no band near {wavelength:g} nm, which the layer '{self.name}' needs")
+
+
+class ReflectanceLayer(Layer):
+    """Needs nothing but reflectance, and so runs on a finished cube too."""
+
+    def bands(self, bands: Bands) -> np.ndarray:
+        """Those that `of_reflectance` is given; no others are read."""
+        return np.array([bands.nearest(wavelength) for wavelength in self.needs_nm])
+
+    @abstractmethod
+    def of_reflectance(self, reflectance: np.ndarray, bands: Bands) -> Values:
+        """From float32 (band, row, column), which is NaN where there are no data."""
+
+    def map(self, block: Corrected, fit: None) -> Values:
+        bands = block.setup.info.bands
+        index = self.bands(bands)
+        return self.of_reflectance(from_counts(block.counts[index]), bands.subset(index))

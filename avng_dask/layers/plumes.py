@@ -1,0 +1,128 @@
+"""Methane and carbon dioxide above their background, in ppm m."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere import gas
+from avng_dask.atmosphere.model import Broadbands, Windows
+from avng_dask.layers.base import Layer
+from avng_dask.layers.variables import Picture, Plane, Values
+from avng_dask.nodata import has_data
+from avng_dask.retrieval.correction import Corrected
+from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, crossings, train_filter
+from avng_dask.retrieval.pixels import apparent
+from avng_dask.retrieval.rows import Rows
+from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.scene import Scene
+from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.water_vapour import continuum_weights
+
+_SAMPLED_ROWS = 384
+_MIN_SAMPLES = 200
+_SCREEN_WINDOWS_NM = ((448, 452), (2125, 2135))
+# In at-sensor reflectance: water is darker than land at 2130 nm, and only a saturated pixel brighter.
+_DARKEST_LAND, _BRIGHTEST_LAND = 0.03, 1.2
+_CLOUD_BLUE = 0.35
+_MIN_DARK_SHARE = 0.1  # a line with less ground that is not bright is a playa, and not cloud
+_DARKEST_FOR_RATIO = 0.01
+
+
+class Background(NamedTuple):
+    """Spectra of land, (sample, band)."""
+
+    spectra: np.ndarray
+    detector_column: np.ndarray
+    may_be_cloud: np.ndarray
+
+
+class PlumeFit(NamedTuple):
+    depth: np.ndarray
+    """Optical depth of one ppm m, for every band."""
+    ratio_offset: float
+    """The line's median band ratio, in ppm m."""
+    matched: MatchedFilter | None = None
+    too_few_samples: bool = False
+
+
+class Plume(Layer):
+    """`name` is the gas's in the gas table. The filter is made blind to `other_gas`."""
+
+    def __init__(
+        self, name: str, title: str, other_gas: str, window_nm: tuple[float, float], ratio_windows_nm: Windows
+    ) -> None:
+        self.name, self.summary = name, f"{title} plumes"
+        self._other_gas, self._window_nm, self._ratio_windows_nm = other_gas, window_nm, ratio_windows_nm
+        self._amount = Plane(
+            f"{name}_enhancement",
+            {"long_name": f"{title} above the background", "units": "ppm m"},
+            Picture(f"{title.capitalize()} enhancement", "ppm m", "inferno"),
+        )
+        self._noise = Plane(
+            f"{name}_enhancement_noise",
+            {"long_name": f"one standard deviation of {name}_enhancement", "units": "ppm m"},
+        )
+        self.variables = (self._amount, self._noise)
+
+    def survey(self, rows: Rows, setup: Setup) -> Background | None:
+        if setup.settings.gas_method != "matched-filter":
+            return None
+        some, _ = rows.lattice(math.ceil(rows.info.lines / _SAMPLED_ROWS))
+        radiance = rows.radiance[some]
+        blue, swir = apparent(Broadbands.of(setup.atmosphere, _SCREEN_WINDOWS_NM), radiance, rows.to_reflectance[some])
+        spectra = radiance[:, rows.info.bands.between(*self._window_nm)].transpose(0, 2, 1)
+        land = rows.valid[some] & (swir > _DARKEST_LAND) & (swir < _BRIGHTEST_LAND) & has_data(spectra).all(axis=-1)
+        return Background(spectra[land], rows.block.detector_column[some][land], blue[land] > _CLOUD_BLUE)
+
+    def fit(self, surveys: list[Background], setup: Setup, scene: Scene, air: SampledAir) -> PlumeFit:
+        typical = *air.typical_paths(setup.settings.default_water_vapour), scene.spectral.co2_ppm
+        depth, other_depth = (
+            np.nan_to_num(gas.enhancement_depth(air.atmosphere.bands, name, *typical))
+            for name in (self.name, self._other_gas)
+        )
+        ratios = self._by_band_ratio(depth, air.radiance, air)
+        fit = PlumeFit(depth, float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else 0.0)
+        if setup.settings.gas_method != "matched-filter":
+            return fit
+        land = Background(*map(np.concatenate, zip(*surveys, strict=True)))
+        kept = ~land.may_be_cloud
+        if np.count_nonzero(kept) < max(_MIN_SAMPLES, _MIN_DARK_SHARE * len(kept)):
+            kept[:] = True
+        if np.count_nonzero(kept) < _MIN_SAMPLES:
+            return fit._replace(too_few_samples=True)
+        index = setup.info.bands.between(*self._window_nm)
+        by_band = (values[index] for values in (setup.info.bands.wavelength, depth, other_depth, setup.to_standard))
+        return fit._replace(matched=train_filter(land.spectra[kept], land.detector_column[kept], *by_band))
+
+    def warnings(self, fit: PlumeFit) -> list[str]:
+        if not fit.too_few_samples:
+            return []
+        return ["The line has too few land pixels for a matched filter; band ratios were used."]
+
+    def map(self, block: Corrected, fit: PlumeFit) -> Values:
+        rows = block.rows
+        if fit.matched:
+            index = rows.info.bands.between(*self._window_nm)
+            amount, noise = apply_filter(fit.matched, index, rows.radiance, block.sight, rows.block.detector_column)
+        else:
+            amount = self._by_band_ratio(fit.depth, rows.radiance, block) - fit.ratio_offset
+            noise = np.full_like(amount, np.nan)
+        return {self._amount: amount, self._noise: noise}
+
+    def _by_band_ratio(self, depth: np.ndarray, radiance: np.ndarray, air: SampledAir | Corrected) -> np.ndarray:
+        """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out."""
+        bands = Broadbands.of(air.atmosphere, self._ratio_windows_nm)
+        left_weight, right_weight = map(float, continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength)))
+        contrast = np.array([-left_weight, 1, -right_weight]) @ bands.of_bands(depth[bands.atmosphere.source])
+        left, middle, right = bands.reflectance(radiance, air.sight, air.aod, air.water_vapour)
+        ratio = np.where(middle > _DARKEST_FOR_RATIO, middle, np.nan) / (left_weight * left + right_weight * right)
+        return -np.log(ratio) / float(contrast) / crossings(air.sight)
+
+
+LAYERS = (
+    Plume("ch4", "methane", "co2", (2122, 2460), ((2323, 2333), (2338, 2357), (2358, 2368))),
+    Plume("co2", "carbon dioxide", "ch4", (1975, 2125), ((1982, 1992), (2002, 2022), (2032, 2042))),
+)

@@ -1,0 +1,54 @@
+"""What a line's L2 holds, whether it is stored or handed back as a Dataset."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from typing import Any
+
+from avng_dask.io.stores import l2, layout
+from avng_dask.io.stores.store import ArraySpec, SmallArray
+from avng_dask.layers.registry import chosen_layers
+from avng_dask.layers.variables import Cube, Variable
+from avng_dask.pipeline.setup import key_of
+from avng_dask.retrieval.scene import Scene
+from avng_dask.retrieval.setup import Setup
+from avng_dask.science import science_choices
+from avng_dask.version import __version__
+
+
+def _variables(setup: Setup) -> list[Variable]:
+    return [variable for layer in chosen_layers(setup.settings.products) for variable in layer.variables]
+
+
+def pixel_arrays(setup: Setup) -> dict[str, ArraySpec]:
+    """The arrays that workers fill, by name."""
+    specs = [variable.spec(setup.info) for variable in _variables(setup)] + layout.location_arrays(setup.info)
+    return {spec.name: spec for spec in specs}
+
+
+def small_arrays(setup: Setup, scene: Scene) -> list[SmallArray]:
+    windowed = (each for each in _variables(setup) if isinstance(each, Cube) and each.window_nm)
+    band_axes = {cube.axis: cube.wavelength(setup.info) for cube in windowed}
+    of_layers = [array for layer in chosen_layers(setup.settings.products) for array in layer.small_arrays(scene)]
+    return l2.coordinates(setup.info, band_axes, scene.row_seconds) + of_layers
+
+
+def attributes(setup: Setup, scene: Scene, provenance: dict[str, object], source_files: list[str]) -> dict[str, Any]:
+    info = setup.info
+    return {
+        "Conventions": "CF-1.10",
+        "title": f"{'SIMULATED s' if info.simulated else 'S'}urface reflectance of {info.line}",
+        "source": f"avng-dask {__version__}",
+        "avng_level": "L2",
+        "format_version": l2.FORMAT_VERSION,
+        "flight_id": info.line,
+        "run_key": key_of(provenance),
+        "source_files": source_files,
+        "wavelength_shift_nm": scene.spectral.shift_nm,
+        "aod_source": scene.aerosol.source,
+        "settings": json.dumps(science_choices(setup.settings)),
+        "provenance": json.dumps(provenance),
+        "scene": json.dumps(scene.facts()),
+        "line_info": json.dumps(dataclasses.asdict(info)),
+    }

@@ -1,0 +1,93 @@
+"""A block of a line with its place, and with the geometry that the physics needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from avng_dask.atmosphere import sight
+from avng_dask.atmosphere.sight import Geometry
+from avng_dask.io.line import Block, LineInfo, Obs, usable_geometry
+from avng_dask.kernels.buffers import scratch
+from avng_dask.nodata import has_data
+from avng_dask.science import ScienceSettings
+
+_PROBE_BANDS_NM = (450, 550, 660, 865, 1240, 1650, 2130)
+_STAND_IN = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
+_LATEST_HOUR = 48  # a flight that passes midnight may count on
+
+
+@dataclass(frozen=True)
+class Rows:
+    info: LineInfo
+    block: Block
+    geometry: Geometry
+    valid: np.ndarray
+    """Where there are data. Other pixels have a harmless stand-in for their geometry."""
+    first_row: int
+    first_column: int = 0
+
+    @classmethod
+    def of(cls, first_row: int, block: Block, info: LineInfo, settings: ScienceSettings) -> Rows:
+        return cls(info, block, *pixel_geometry(block, info, settings), first_row)
+
+    @property
+    def radiance(self) -> np.ndarray:
+        return self.block.radiance
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column in the whole line; they broadcast to the block's shape."""
+        height, width = self.valid.shape
+        return self.first_row + np.arange(height)[:, None], self.first_column + np.arange(width)
+
+    @property
+    def to_reflectance(self) -> np.ndarray:
+        return sight.to_reflectance(self.geometry.sun_zenith, self.info.earth_sun_distance)
+
+    def lattice(self, stride: int) -> tuple[slice, slice]:
+        """This block's part of every `stride`th pixel of the line, so that chunks cannot change a sample."""
+        row, column = (min(stride // 2, (size - 1) // 2) for size in (self.info.lines, self.info.samples))
+        rows = slice((row - self.first_row) % stride, None, stride)
+        return rows, slice((column - self.first_column) % stride, None, stride)
+
+    def cropped(self, columns: slice) -> Rows:
+        """Its radiance is overwritten by this thread's next crop."""
+        radiance = scratch("cropped", self.radiance[..., columns].shape, np.float32)  # kernels need it contiguous
+        radiance[:] = self.radiance[..., columns]
+        block = Block(*(values[..., columns] for values in self.block))._replace(radiance=radiance)
+        geometry = Geometry(*(field[:, columns] for field in self.geometry))
+        return Rows(self.info, block, geometry, self.valid[:, columns].copy(), self.first_row, columns.start)
+
+    def seconds(self) -> np.ndarray:
+        """Of each row since the line's start; NaN where obs gives no time."""
+        hours, start = self.block.obs[:, Obs.UTC_HOURS].astype(float), self.info.start
+        timed = self.valid & (hours >= 0) & (hours < _LATEST_HOUR)
+        start_hour = start.hour + start.minute / 60 + start.second / 3600
+        seconds = 3600 * ((hours - start_hour + 12) % 24 - 12)
+        return (seconds.sum(axis=1, where=timed) / timed.sum(axis=1)).round(2)
+
+
+def ground_elevation(block: Block, info: LineInfo, settings: ScienceSettings) -> np.ndarray:
+    return block.elevation if info.has_elevation else np.full_like(block.elevation, settings.elevation or 0)
+
+
+def pixel_geometry(block: Block, info: LineInfo, settings: ScienceSettings) -> tuple[Geometry, np.ndarray]:
+    """Each pixel's geometry, and whether it holds data. Those that do not get a harmless stand-in."""
+    obs, elevation = block.obs, ground_elevation(block, info, settings)
+    probes = block.radiance[:, [info.bands.nearest(wavelength) for wavelength in _PROBE_BANDS_NM]]
+    present = has_data(probes)
+    # An undeclared fill is the same in every band, as no real spectrum is.
+    valid = (2 * present.sum(axis=1) > len(_PROBE_BANDS_NM)) & (probes != probes[:, :1]).any(axis=1)
+    valid &= usable_geometry(obs, block.latitude, elevation)
+    view_zenith = obs[:, Obs.VIEW_ZENITH]
+    turn = obs[:, Obs.SUN_AZIMUTH] - obs[:, Obs.VIEW_AZIMUTH] + np.float32(180) * (view_zenith < 0)
+    fields = (
+        obs[:, Obs.SUN_ZENITH],
+        abs(view_zenith),
+        abs(turn - 360 * np.rint(turn / 360)),
+        elevation / 1000,
+        obs[:, Obs.PATH_LENGTH] * np.cos(np.radians(view_zenith)) / 1000,
+    )
+    return Geometry(*(np.where(valid, field, other) for field, other in zip(fields, _STAND_IN, strict=True))), valid
