@@ -54,6 +54,26 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
     return describe_source(Location.of(source), _settings(settings, options))
 
 
+def open_delivery(source: Place, settings: Settings | None = None, **options: Any) -> xr.Dataset:
+    """A delivery or an L1 store as a lazy Dataset of radiance and geometry, which `correct` takes."""
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.opening import open_source
+
+    return open_source(Location.of(source), _settings(settings, options))
+
+
+def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: Any) -> xr.Dataset:
+    """The L2 Dataset, backed by Dask. It computes the scene on your own Dask scheduler, and writes nothing.
+
+    `dataset` holds `radiance` (y, x and wavelength, in any order), `wavelength` (nm) and `time` (UTC); and, by pixel or
+    as one number, `sun_zenith`, `sun_azimuth`, `view_zenith`, `view_azimuth`, `latitude` and `longitude` (degrees), and
+    `path_length` and `elevation` (m).
+    """
+    from avng_dask.pipeline.lazy import correct_dataset
+
+    return correct_dataset(dataset, _settings(settings, options))
+
+
 def open_l2(product: Place) -> xr.Dataset:
     """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
     from avng_dask.io.stores.product import Run

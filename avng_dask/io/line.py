@@ -14,6 +14,9 @@ from avng_dask.bands import Bands
 from avng_dask.io import naming
 from avng_dask.io.rasters.mapgrid import MapGrid
 
+TO_STANDARD_UNITS = {"uW/cm2/nm/sr": 1.0, "W/m2/um/sr": 0.1, "W/m2/nm/sr": 100.0, "W/cm2/um/sr": 1000.0}
+"""Radiance in each of the units that we read, in uW cm-2 nm-1 sr-1."""
+
 STRIP_ROWS = 20
 """Rows in a stored radiance chunk, and in an AOD box."""
 
@@ -52,6 +55,16 @@ class Block(NamedTuple):
     elevation: np.ndarray
     detector_column: np.ndarray
     """From 0; -1 where it is not known."""
+
+
+class Placement(NamedTuple):
+    """A `Block` without its radiance."""
+
+    obs: np.ndarray
+    longitude: np.ndarray
+    latitude: np.ndarray
+    elevation: np.ndarray
+    detector_column: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
 from avng_dask.io.deliveries.delivery import Delivery
-from avng_dask.io.line import Block, LineInfo, Obs
+from avng_dask.io.line import TO_STANDARD_UNITS, Block, LineInfo, Obs
 from avng_dask.nodata import has_data
 from avng_dask.retrieval.rows import pixel_geometry
-from avng_dask.retrieval.setup import TO_STANDARD_UNITS
 from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
 _PROBE_ROWS = 5
+_MAX_ORBIT_SWING_AU = 0.02
 
 
 def _check_coverage(name: object, info: LineInfo) -> None:
@@ -30,8 +30,7 @@ def _check_coverage(name: object, info: LineInfo) -> None:
 
 def describe(delivery: Delivery, settings: Settings) -> LineInfo:
     name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
-    start = naming.start_time(delivery.line)
-    if start is None:
+    if naming.start_time(delivery.line) is None:
         raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date")
     info = LineInfo(
         line=delivery.line,
@@ -41,7 +40,7 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
         fwhm=delivery.fwhm.tolist(),
         dead_bands=[],
         listed_bad_bands=np.flatnonzero(~delivery.listed_good).tolist(),
-        earth_sun_distance=round(earth_sun_distance(start), 5),
+        earth_sun_distance=1.0,
         radiance_units=settings.radiance_units or "uW/cm2/nm/sr",
         has_elevation=delivery.loc is not None,
         crs=delivery.grid.crs if delivery.grid else None,
@@ -69,8 +68,9 @@ def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block],
         in_range = (wavelength >= gas.RANGE_NM[0]) & (wavelength <= gas.RANGE_NM[1])
         info = dataclasses.replace(info, dead_bands=np.flatnonzero(~(has_signal & in_range)).tolist())
         distance = float(np.median(block.obs[:, Obs.EARTH_SUN_DISTANCE][valid]))
-        if 0.98 < distance < 1.02:
-            info = dataclasses.replace(info, earth_sun_distance=round(distance, 5))
+        if not abs(distance - 1) < _MAX_ORBIT_SWING_AU:
+            distance = earth_sun_distance(info.start)
+        info = dataclasses.replace(info, earth_sun_distance=round(distance, 5))
         _check_coverage(name, info)
         check_magnitude(name, block, info, settings)
     return info

@@ -8,11 +8,9 @@ import numpy as np
 
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.io.line import LineInfo
+from avng_dask.io.line import TO_STANDARD_UNITS, LineInfo
 from avng_dask.kernels.scattering import Table
 from avng_dask.science import ScienceSettings
-
-TO_STANDARD_UNITS = {"uW/cm2/nm/sr": 1.0, "W/m2/um/sr": 0.1, "W/m2/nm/sr": 100.0, "W/cm2/um/sr": 1000.0}
 
 
 @dataclass(frozen=True)

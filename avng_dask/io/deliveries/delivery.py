@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.io.line import Block, Obs
+from avng_dask.io.line import Block, Obs, Placement
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import Raster, read_rows
 from avng_dask.nodata import FILL
@@ -75,7 +75,10 @@ class Delivery:
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads as many rows as the float32 buffer `radiance` holds."""
         self.radiance.read(start, radiance)
-        stop, samples = start + len(radiance), radiance.shape[2]
+        return Block(radiance, *self.read_placement(start, start + len(radiance)))
+
+    def read_placement(self, start: int, stop: int) -> Placement:
+        samples = self.radiance.shape[2]
         glt = None
         if self.glt:
             # Negative entries are infill from a neighbour; zero is no pixel.
@@ -87,7 +90,7 @@ class Delivery:
         obs = self.obs.read(start, stop, glt, np.float32)
         assert obs.shape[1] == len(Obs)
         detector = np.broadcast_to(detector, obs[:, 0].shape).astype(np.int16)
-        return Block(radiance, obs, *self._locate(start, stop, glt), detector)
+        return Placement(obs, *self._locate(start, stop, glt), detector)
 
     def _locate(self, start: int, stop: int, glt: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         samples = self.radiance.shape[2]

@@ -12,7 +12,7 @@ import xxhash
 
 from avng_dask.errors import AvngError, DamagedError
 from avng_dask.io import naming
-from avng_dask.io.line import STRIP_ROWS, Block, LineInfo, Obs
+from avng_dask.io.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
 from avng_dask.io.location import Location
 from avng_dask.io.stores import layout, store
 from avng_dask.io.stores.store import ArraySpec, Receipts
@@ -104,9 +104,13 @@ class L1:
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads the block that starts at row `start` into the buffer `radiance`."""
-        first, *others = arrays(self.info)
-        rest = (spec.read(self.where, start, np.empty((len(radiance), *spec.shape[1:]), spec.dtype)) for spec in others)
-        block = Block(first.read(self.where, start, radiance), *rest)
+        stored, *_ = arrays(self.info)
+        block = Block(stored.read(self.where, start, radiance), *self.read_placement(start, start + len(radiance)))
         if checksum(block) != self.checksums[start // self.info.block_rows]:
             raise DamagedError(f"{self.where}: rows from {start} are damaged: they differ from what was ingested")
         return block
+
+    def read_placement(self, start: int, stop: int) -> Placement:
+        _, *specs = arrays(self.info)
+        buffers = (np.empty((stop - start, *spec.shape[1:]), spec.dtype) for spec in specs)
+        return Placement(*(spec.read(self.where, start, out) for spec, out in zip(specs, buffers, strict=True)))
