@@ -12,7 +12,7 @@ from avng_dask.pipeline.publish import write_report
 from avng_dask.pipeline.setup import load_setup
 from avng_dask.report import figures
 from avng_dask.settings import Settings, explicit
-from avng_dask.validation.calibration import calibrate
+from avng_dask.validation.calibration import calibrate, gains_columns
 from avng_dask.validation.matchups import Matcher
 from avng_dask.validation.observation import Observation, jsonable
 
@@ -25,8 +25,7 @@ def calibrate_run(run: Run, observations: list[Observation], settings: Settings)
     settings = Settings.load(**(inherited | explicit(settings)))
     as_delivered = load_setup(l1.info, settings.model_copy(update={"gains": None}))
     result = calibrate(Matcher(run, read_arrays(run.overview), settings), l1, as_delivered, observations)
-    columns = {"wavelength_nm": result["wavelength"], "gain": result["gain"], "uncertainty": result["uncertainty"]}
-    write_gains(folder / "gains.csv", columns | {f"share_{name}": error for name, error in result["budget"].items()})
+    write_gains(folder / "gains.csv", gains_columns(result))
     result = jsonable(result)
     (folder / "comparison.png").write(figures.calibration(result))
     (folder / "calibration.json").write_json(result)

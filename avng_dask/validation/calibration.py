@@ -156,3 +156,8 @@ def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observa
         "targets": [target.facts | {"measured": target.measured, "predicted": target.predicted} for target in targets],
         "rejected": rejected,
     }
+
+
+def gains_columns(result: dict[str, Any]) -> dict[str, np.ndarray]:
+    columns = {"wavelength_nm": result["wavelength"], "gain": result["gain"], "uncertainty": result["uncertainty"]}
+    return columns | {f"share_{name}": error for name, error in result["budget"].items()}
