@@ -2,6 +2,7 @@
 
 python3 run.py demo        (or any other avng command)
 python3 run.py test        (further arguments go to pytest)
+python3 run.py quick       (the tests that are not marked slow)
 python3 run.py lint
 """
 
@@ -40,13 +41,17 @@ def main(arguments: list[str]) -> int:
         venv.create(VENV, with_pip=True)
     pinned = "--constraint", "requirements/pins.txt"
     install("product", *pinned, "--editable", ".")
-    if arguments[:1] not in (["test"], ["lint"]):
+    checks = {
+        "test": [["pytest", *arguments[1:]]],
+        "quick": [["pytest", "-m", "not slow", *arguments[1:]]],
+        "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports", "--no-cache"]],
+    }
+    if not arguments or arguments[0] not in checks:
         return subprocess.call([PYTHON, "-m", "avng_dask", *arguments])
     install("development", *pinned, "--requirement", "requirements/dev.txt")
     install("data", "--no-deps", "--requirement", "requirements/data.txt")
-    lint = [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]]
-    for command in lint if arguments[0] == "lint" else [["pytest", *arguments[1:]]]:
-        if code := subprocess.call([PYTHON, "-m", *command], cwd=ROOT):
+    for program, *options in checks[arguments[0]]:
+        if code := subprocess.call([Path(PYTHON).with_name(program), *options], cwd=ROOT):
             return code
     return 0
 
