@@ -12,16 +12,18 @@ import numpy as np
 
 from avng_dask.bands import SCORED_WINDOWS_NM, Bands, in_windows
 from avng_dask.errors import AvngError
+from avng_dask.io.location import Location
 from avng_dask.io.stores.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
 from avng_dask.validation.observation import SPECTRAL, Observation
+from avng_dask.validation.reference_cube import compare_cube
+from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
 
 if TYPE_CHECKING:
     import xarray as xr
 
-UNUSABLE = Quality.NO_DATA | Quality.SATURATED | Quality.CLOUD | Quality.CIRRUS | Quality.OUTSIDE_TABLE
 _EXCLUDED = {
     "reflectance": UNUSABLE | Quality.SHADOW,
     "rrs": UNUSABLE,
@@ -32,10 +34,6 @@ _CARDER_WINDOW_NM = ((420, 700),)
 _EARTH_RADIUS_M = 6_371_000
 _ALIKE = 0.1
 """A neighbour joins a target's window if its spectrum is within this share of the centre pixel's."""
-
-
-class RejectedError(Exception):
-    """Why an observation makes no match-up."""
 
 
 @dataclass(frozen=True)
@@ -154,9 +152,7 @@ class Matcher:
 
     def match(self, observation: Observation) -> dict[str, Any]:
         if observation.kind == "cube":
-            from avng_dask.validation.reference_cube import compare_cube
-
-            return compare_cube(self, observation)
+            return compare_cube(Location.of(observation.source), self.info, self.l2, self.scored)
         quantity, window = observation.quantity, self.window(observation)
         retrieved = self.retrieved(quantity, window)
         found = {

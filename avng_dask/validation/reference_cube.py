@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from avng_dask.io.deliveries.delivery import in_nanometres
+from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.envi import open_envi
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import read_rows
 from avng_dask.io.stores.product import Run
 from avng_dask.nodata import has_data
-from avng_dask.validation.matchups import UNUSABLE, Matcher, RejectedError
-from avng_dask.validation.observation import Observation
+from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, spectral_angle
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 12, 40
 
@@ -51,9 +54,9 @@ def open_cube(file: Location) -> Cube:
     return Cube(raster.shape[::2], wavelength, MapGrid.from_header(header), read_row)
 
 
-def compare_cube(matcher: Matcher, observation: Observation) -> dict[str, Any]:
+def compare_cube(file: Location, info: LineInfo, l2: xr.Dataset, scored: np.ndarray) -> dict[str, Any]:
     """On a lattice of unflagged pixels, paired by position if the cube has a map grid and otherwise by index."""
-    cube, info, l2 = open_cube(Location.of(observation.source)), matcher.info, matcher.l2
+    cube = open_cube(file)
     same_grid = cube.size == (info.lines, info.samples) and (cube.grid is None or info.grid in (None, cube.grid))
     if not same_grid and cube.grid is None:
         raise RejectedError(f"it has no map info, and its size {cube.size} is not the product's")
@@ -79,7 +82,7 @@ def compare_cube(matcher: Matcher, observation: Observation) -> dict[str, Any]:
                 ours.append(own[:, column])
                 theirs.append(np.interp(wavelength, centres, rows[y][order, x]))
     retrieved, reference = (np.array(spectra, float).reshape(-1, len(wavelength)) for spectra in (ours, theirs))
-    used = np.isfinite(retrieved + reference) & matcher.scored & covered
+    used = np.isfinite(retrieved + reference) & scored & covered
     if not used.any():
         raise RejectedError("it shares no unflagged pixel with the product")
     if np.median(reference[used]) > 1.5:
