@@ -7,7 +7,8 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
 from avng_dask.io.text.decoding import read_text
-from avng_dask.io.text.tables import spectrum_table, split_rows
+from avng_dask.io.text.spectra import spectrum_table
+from avng_dask.io.text.tables import split_rows
 
 _MAX_OFFSET_NM = 2.0
 

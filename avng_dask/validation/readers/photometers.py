@@ -11,7 +11,9 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
-from avng_dask.io.text.tables import Row, as_number, degrees, key, number, time_parser
+from avng_dask.io.text.cells import as_number, degrees, number
+from avng_dask.io.text.tables import Row, key
+from avng_dask.io.text.times import time_parser
 from avng_dask.validation.observation import Observation
 
 Place = tuple[str, float, float]

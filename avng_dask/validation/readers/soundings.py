@@ -11,7 +11,9 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
-from avng_dask.io.text.tables import Row, degrees, number, time_parser
+from avng_dask.io.text.cells import degrees, number
+from avng_dask.io.text.tables import Row
+from avng_dask.io.text.times import time_parser
 from avng_dask.validation.observation import Observation
 from avng_dask.validation.readers.photometers import column, find_header
 

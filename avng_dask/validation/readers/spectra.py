@@ -11,8 +11,11 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io import limits
 from avng_dask.io.location import Location
+from avng_dask.io.text.cells import degrees, number
 from avng_dask.io.text.decoding import decode, read_limited
-from avng_dask.io.text.tables import Row, degrees, number, spectrum_table, split_rows, time_parser, workbook_sheets
+from avng_dask.io.text.spectra import spectrum_table
+from avng_dask.io.text.tables import Row, split_rows, workbook_sheets
+from avng_dask.io.text.times import time_parser
 from avng_dask.validation.observation import Observation
 
 _ASD_HEADER_BYTES = 484

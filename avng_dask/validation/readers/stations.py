@@ -8,7 +8,9 @@ import re
 
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
-from avng_dask.io.text.tables import Row, degrees, key, number, time_parser
+from avng_dask.io.text.cells import degrees, number
+from avng_dask.io.text.tables import Row, key
+from avng_dask.io.text.times import time_parser
 from avng_dask.validation.observation import SPECTRAL, Observation
 from avng_dask.validation.readers.photometers import aod_at_550, aod_channels, column, find_header
 from avng_dask.validation.readers.spectra import read_bare_spectrum
