@@ -16,11 +16,17 @@ _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (cod
 _LOOKALIKES = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 
 
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Its zeros fall on every other byte, unlike the runs of them that pad an instrument's header."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) <= len(head) / 3:
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
 def decode(data: bytes, name: str = "") -> str:
     """Text with plain newlines. Bytes that are not Unicode are read as Windows-1252; give `name` to warn of it."""
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (zeros := data[:200].count(0)) > len(data[:200]) / 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > zeros / 2 else "utf-16-be"
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or _unmarked_utf16(data[:200])
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
