@@ -19,7 +19,7 @@ from avng_dask.validation.matchups import Matcher, paired_values
 from avng_dask.validation.observation import Observation, jsonable
 from avng_dask.validation.statistics import ENVELOPES, agreement
 
-_FIELD_FORMAT_VERSION = 1
+_FIELD_FORMAT_VERSION = 2
 
 
 def stored_field_data(product: Product) -> tuple[list[Observation], dict[str, Any]]:

@@ -5,25 +5,14 @@ import numpy as np
 import openpyxl
 import pytest
 
-from avng_dask.io.location import Location
-from avng_dask.validation.readers import read_field_file
 from avng_dask.validation.readers.photometers import aod_at_550
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
 from tests.support import refused
+from tests.validation.reading import read, utc
 
 WHEN = datetime(2016, 2, 10, 6, 12, tzinfo=UTC).timestamp()
 TABLE = "name,latitude,longitude,time,aod550,water_vapour\nZürich,23.5,-73.25,2016-02-10T06:12:00Z,0.31,1.5\n"
 SPECTRUM = "wavelength,reflectance\n400,0.125\n1000,0.25\n1500,0.5\n2000,0.375\n"
-
-
-def read(file, content=None, **options):
-    if content is not None:
-        file.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_field_file(Location.of(file), **options)
-
-
-def utc(text):
-    return datetime.fromisoformat(text + "Z").timestamp()
 
 
 def test_statistics_of_mishras_table_2():

@@ -7,10 +7,13 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
 from avng_dask.io.text.decoding import read_text
-from avng_dask.io.text.spectra import spectrum_table
-from avng_dask.io.text.tables import split_rows
+from avng_dask.io.text.layout import Sheet
+from avng_dask.io.text.spectra import Standing, TableSpectrum, table_spectra
+from avng_dask.io.text.tables import key
 
 _MAX_OFFSET_NM = 2.0
+_MAX_BYTES = 10**7
+_MAX_UNCERTAINTY = 0.5
 
 
 def write_gains(file: Location, columns: dict[str, np.ndarray]) -> None:
@@ -18,8 +21,21 @@ def write_gains(file: Location, columns: dict[str, np.ndarray]) -> None:
     file.write("\n".join([",".join(columns), *rows]) + "\n")
 
 
+def _gain_column(file: Location) -> TableSpectrum:
+    columns = table_spectra(Sheet.of_text(read_text(file, _MAX_BYTES), str(file)), str(file))
+    titled = [column for column in columns if key(column.title) == "gain"]
+    found = titled or [column for column in columns if column.standing is not Standing.ASIDE]
+    # Gains lie near 1, as a white panel does, so an untitled uncertainty beside them is known by its size alone.
+    if len(found) == 2 and found[1].title == "column 3" and not (found[1].values > _MAX_UNCERTAINTY).any():
+        return found[0]
+    if len(found) != 1:
+        raise AvngError(f"{file}: cannot tell which column holds the values; title it 'gain'")
+    return found[0]
+
+
 def read_gains(file: Location, wavelength: np.ndarray) -> np.ndarray:
-    listed, gains, _, _ = spectrum_table(split_rows(read_text(file, 10**7), str(file)), str(file), "gain")
+    column = _gain_column(file)
+    listed, gains = column.wavelength, column.values
     nearest = abs(listed - wavelength[:, None]).argmin(axis=1)
     if (offset := abs(listed[nearest] - wavelength)).max() > _MAX_OFFSET_NM:
         raise AvngError(f"{file}: has no gain for the band at {wavelength[offset.argmax()]:g} nm")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import itertools
 import re
 import warnings
 import zipfile
@@ -15,7 +14,12 @@ from typing import NamedTuple
 from avng_dask.errors import AvngError
 from avng_dask.io import limits
 
-_SEPARATORS = ";\t|,"
+_WORD = re.compile(r'"[^"]*"|(?:[^\s(\[]| ?[(\[][^()\[\]]*[)\]]|[(\[])+')
+SPACES = " "
+GAPS = "  "
+"""Two spaces or more, as between aligned columns whose cells hold single ones."""
+SEPARATORS = (";", "\t", "|", ",", SPACES)
+"""In the order of preference, since commas and spaces also occur inside cells."""
 
 
 class Row(NamedTuple):
@@ -36,23 +40,22 @@ def _trimmed(rows: Iterable[tuple[int, Sequence[str]]]) -> list[Row]:
     return [row for row in stripped if any(row.cells)]
 
 
-def split_rows(text: str, name: str) -> list[Row]:
-    """Rows that are not empty, split by the separator that most lines hold."""
-    lines = [line for line in text.split("\n") if line.strip() and not line.lstrip().startswith("#")]
-    sample = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines[:: 1 + len(lines) // 200]]
-    # A wide table counts even under a preamble that is longer than it is.
-    wide = (mark for mark in _SEPARATORS if sum(line.count(mark) >= 15 for line in sample) >= 2)
-    common = (mark for mark in _SEPARATORS if 2 * sum(mark in line for line in sample) > len(sample))
-    separator = next(itertools.chain(wide, common), None)
-    if (
-        separator == ","
-        and sum(bool(re.fullmatch(r"[-\d,e]*\d +[-\d, e]*,\d+", line)) for line in sample) > len(sample) / 2
-    ):
-        separator = None  # decimal commas between spaces
-    if separator is None:
-        return _trimmed(
-            (number, [w.strip('"') for w in line.split()]) for number, line in enumerate(text.split("\n"), 1)
-        )
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line. Between SPACES, any white space parts them, except in quotes or before a bracket."""
+    if separator == GAPS:
+        return [cell.strip('"') for cell in re.split(r"\s{2,}", line.strip())]
+    if separator == SPACES:
+        return [word.strip('"') for word in _WORD.findall(line)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    except csv.Error:
+        return [line]
+
+
+def split_rows(text: str, name: str, separator: str) -> list[Row]:
+    """The rows that are not empty."""
+    if separator in (SPACES, GAPS):
+        return _trimmed((number, split_line(line, separator)) for number, line in enumerate(text.split("\n"), 1))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
         return _trimmed((reader.line_num, cells) for cells in reader)

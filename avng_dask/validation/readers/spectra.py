@@ -1,127 +1,162 @@
-"""Field spectra: ASD binary, plain columns (ASD's text export is one), and SeaBASS."""
+"""The spectra in a file of any format, and the choice of one among them."""
 
 from __future__ import annotations
 
-import math
-import re
-import struct
+import dataclasses
+from collections import Counter
 
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.io import limits
 from avng_dask.io.location import Location
-from avng_dask.io.text.cells import degrees, number
-from avng_dask.io.text.decoding import decode, read_limited
-from avng_dask.io.text.spectra import spectrum_table
-from avng_dask.io.text.tables import Row, split_rows, workbook_sheets
-from avng_dask.io.text.times import time_parser
+from avng_dask.io.text.layout import NoTableError
+from avng_dask.io.text.spectra import Standing, table_spectra
+from avng_dask.io.text.tables import key
 from avng_dask.validation.observation import Observation
+from avng_dask.validation.readers import asd, libraries, radcalnet, seabass, sli, spectrometers
+from avng_dask.validation.readers.source import Source, split_choice
+from avng_dask.validation.readers.spectrum import Spectrum
 
-_ASD_HEADER_BYTES = 484
-_ASD_FORMATS = {0: "<f4", 2: "<f8"}
-_ASD_RAW, _ASD_REFLECTANCE = 0, 1
-
-
-def is_asd(data: bytes) -> bool:
-    return bool(re.match(rb"ASD|as[d2-9]", data)) and b"\0\0" in data[:_ASD_HEADER_BYTES]
-
-
-def _read_asd(data: bytes, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The target over its white reference, which follows it in the file from version 2 on."""
-    try:
-        kind, first, step, data_format, channels = struct.unpack_from("<B4xffB4xH", data, 186)
-        if kind not in (_ASD_RAW, _ASD_REFLECTANCE) or data_format not in _ASD_FORMATS:
-            raise AvngError(f"{name}: this ASD file holds radiance or other data, not reflectance")
-        values = np.frombuffer(data, _ASD_FORMATS[data_format], channels, _ASD_HEADER_BYTES)
-        if data[:3] != b"ASD":
-            after = _ASD_HEADER_BYTES + values.nbytes
-            has_reference, comment_bytes = struct.unpack_from("<h16xH", data, after)
-            if not has_reference:
-                raise AvngError(f"{name}: this ASD file has no white reference, so it gives no reflectance")
-            reference = np.frombuffer(data, values.dtype, channels, after + 20 + comment_bytes)
-            values = values / np.where(reference != 0, reference, np.nan)
-    except (struct.error, ValueError):
-        raise AvngError(f"{name}: this ASD file is cut off") from None
-    if channels < 3 or not (100 < first < 3000 and 0 < step < 50):
-        raise AvngError(f"{name}: this ASD file's header is damaged")
-    return first + step * np.arange(channels), values
+_FORMATS = (
+    asd.read_binary,
+    asd.read_export,
+    seabass.read_seabass,
+    spectrometers.read_sig,
+    spectrometers.read_sed,
+    radcalnet.read_spectra,
+    libraries.read_ecostress,
+    libraries.read_usgs_columns,
+    libraries.read_usgs_record,
+)
+_LARGEST_TYPICAL = {"reflectance": 1.5, "rrs": 0.2}
+_LISTED_CHOICES = 8
 
 
-def read_bare_spectrum(file: Location, quantity: str | None = None, percent: bool = False) -> Observation:
-    data, name = read_limited(file, limits.FIELD_FILE_BYTES), str(file)
-    if is_asd(data):
-        wavelength, values = _read_asd(data, name)
-        spread, title = np.full(len(values), np.nan), ""
-    elif is_seabass(text := decode(data)):
-        if len(found := read_seabass(text, file)) != 1:
-            raise AvngError(f"{name}: holds {len(found)} spectra; give it directly and not through a table")
-        return found[0]
+def in_own_format(source: Source) -> list[Spectrum] | None:
+    """None for a file that no instrument or library marks as its own."""
+    return next((found for read in _FORMATS if (found := read(source)) is not None), None)
+
+
+def in_plain_table(source: Source) -> list[Spectrum]:
+    sheets = []
+    for sheet in source.sheets():
+        try:
+            sheets.append(table_spectra(sheet, source.name))
+        except NoTableError:  # a workbook's other sheets may hold notes
+            continue
+    if not sheets:
+        raise NoTableError(source.name)
+    found = []
+    for number, columns in enumerate(sheets, 1):
+        prefix = f"sheet {number} " if len(sheets) > 1 else ""
+        found += [Spectrum.of_column(column, prefix + column.title, "plain table") for column in columns]
+    return found
+
+
+def _everything(file: Location, date_order: str | None) -> list[Spectrum]:
+    if sli.is_library(file):
+        return sli.read_library(file)
+    source = Source(file, date_order)
+    found = in_own_format(source)
+    return in_plain_table(source) if found is None else found
+
+
+def _labelled(spectra: list[Spectrum]) -> dict[str, Spectrum]:
+    """By name, with a number after each name that recurs."""
+    counts, seen, labelled = Counter(spectrum.name for spectrum in spectra), Counter[str](), {}
+    for spectrum in spectra:
+        seen[spectrum.name] += 1
+        labelled[spectrum.name + (f" ({seen[spectrum.name]})" if counts[spectrum.name] > 1 else "")] = spectrum
+    return labelled
+
+
+def _choices(file: Location, spectra: list[Spectrum], among: list[Spectrum]) -> str:
+    offered = {id(spectrum) for spectrum in among}
+    labels = [label for label, spectrum in _labelled(spectra).items() if id(spectrum) in offered]
+    listed = ", ".join(repr(label[:60]) for label in labels[:_LISTED_CHOICES])
+    more = f" and {len(labels) - _LISTED_CHOICES} more" if len(labels) > _LISTED_CHOICES else ""
+    return f"{listed}{more}; choose one as {f'{file.name}#{labels[0][:60]}'!r}, or in a table's 'column'"
+
+
+def _named(file: Location, spectra: list[Spectrum], choice: str) -> Spectrum:
+    labelled = _labelled(spectra)
+    spellings = {key(choice), key(f"column {choice}")} - {""}
+    alike = [spectrum for label, spectrum in labelled.items() if spellings & {key(label), key(spectrum.column)}]
+    if choice not in labelled and len(alike) != 1:
+        raise AvngError(f"{file}: has no single spectrum named {choice[:60]!r}, but {_choices(file, spectra, spectra)}")
+    return labelled.get(choice) or alike[0]
+
+
+def _targets(file: Location, spectra: list[Spectrum]) -> list[Spectrum]:
+    """Without the columns that only go with a spectrum, such as its deviation or its panel."""
+    targets = [spectrum for spectrum in spectra if spectrum.standing is not Standing.ASIDE]
+    if spectra and not targets:
+        raise AvngError(f"{file}: no column is plainly reflectance, among {_choices(file, spectra, spectra)}")
+    if not any(np.isfinite(spectrum.values).any() for spectrum in targets):
+        raise AvngError(f"{file}: holds no valid measurement")
+    return targets
+
+
+def _main(targets: list[Spectrum]) -> list[Spectrum]:
+    main = [spectrum for spectrum in targets if spectrum.standing is Standing.MAIN]
+    return main if len(main) == 1 else targets
+
+
+def _in_unit(spectrum: Spectrum, file: Location, quantity: str | None = None, percent: bool = False) -> Spectrum:
+    """With what the caller knows of it, and checked against what such values can be."""
+    if quantity == "reflectance" and spectrum.quantity == "rrs":
+        raise AvngError(f"{file}: {spectrum.column[:60]!r} is Rrs, but its row in the table says reflectance")
+    spectrum = dataclasses.replace(spectrum, quantity=quantity or spectrum.quantity)
+    if percent and spectrum.divisor is None:
+        spread = None if spectrum.spread is None else spectrum.spread / 100
+        spectrum = dataclasses.replace(spectrum, values=spectrum.values / 100, spread=spread, divisor=100)
+    is_all_zero_or_one = not np.nan_to_num(spectrum.values * (spectrum.values - 1)).any()
+    if is_all_zero_or_one and spectrum.spread is not None and (spectrum.spread > 1).any():
+        raise AvngError(f"{file}: {spectrum.column[:60]!r} holds only 0 and 1; are decimal commas unquoted?")
+    known = spectrum.values[np.isfinite(spectrum.values)]
+    if len(known) and (typical := np.median(known)) > _LARGEST_TYPICAL[spectrum.quantity]:
+        values = f"values near {typical:.3g} in {spectrum.column[:60]!r}"
+        if spectrum.divisor is not None:
+            raise AvngError(f"{file}: {values} are too large for {spectrum.quantity}")
+        remedy = "give a 'reflectance scale factor'" if "ENVI" in spectrum.format else "put % in the column's title"
+        raise AvngError(f"{file}: the unit of {values} is ambiguous; if percent, {remedy}")
+    return spectrum
+
+
+def observations(file: Location, spectra: list[Spectrum], choice: str = "") -> list[Observation]:
+    """What a file stands for when it is given directly."""
+    chosen = [_named(file, spectra, choice)] if choice else _main(_targets(file, spectra))
+    if len(chosen) == 1 and not choice and chosen[0].name == chosen[0].column:  # a title is a poor name
+        chosen = [dataclasses.replace(chosen[0], name=file.name.rsplit(".", 1)[0])]
+    return [_in_unit(spectrum, file).observation(file) for spectrum in chosen]
+
+
+def read_spectra(where: Location, date_order: str | None = None) -> list[Spectrum]:
+    """Every spectrum in a file of any format, in the file's order: fractions, or sr-1 for Rrs.
+
+    `file#name` gives that one alone. Deviations, panels and the like are not spectra, and are left out.
+    """
+    file, choice = split_choice(where)
+    spectra = _everything(file, date_order)
+    chosen = [_named(file, spectra, choice)] if choice else _targets(file, spectra)
+    return [_in_unit(spectrum, file) for spectrum in chosen]
+
+
+def read_bare_spectrum(
+    file: Location, quantity: str | None = None, percent: bool = False, choice: str = "", date_order: str | None = None
+) -> Observation:
+    """The one spectrum that a file is about, or that `choice` or `file#name` picks."""
+    file, after_mark = split_choice(file)
+    if choice and after_mark and choice != after_mark:
+        raise AvngError(f"{file}: both {after_mark[:60]!r} and {choice[:60]!r} are chosen from it; keep one")
+    spectra = _everything(file, date_order)
+    if choice := choice or after_mark:
+        found = [_named(file, spectra, choice)]
     else:
-        rows = workbook_sheets(data, name)[0] if data.startswith(b"PK\x03\x04") else split_rows(text, name)
-        wavelength, values, spread, title = spectrum_table(rows, name)
-    if not np.isfinite(values).any():
-        raise AvngError(f"{name}: holds no valid measurement")
-    quantity, typical = quantity or ("rrs" if "rrs" in title else "reflectance"), float(np.nanmedian(values))
-    # Cells that carry their own % sign have been divided already.
-    if (percent or "%" in title or "percent" in title) and not re.search(rb"\d ?%", data):
-        values, spread = values / 100, spread / 100
-    elif typical > (0.2 if quantity == "rrs" else 1.5):
-        raise AvngError(
-            f"{name}: the unit of values near {typical:.3g} is ambiguous; if percent, put % in the column's title"
-        )
-    columns = {"values": values.tolist(), "wavelength": wavelength.tolist(), "spread": spread.tolist()}
-    return Observation(file.name.rsplit(".", 1)[0], quantity, "spectrum", file.name, **columns)
-
-
-def is_seabass(text: str) -> bool:
-    return "/begin_header" in text[:2000].lower()
-
-
-def read_seabass(text: str, file: Location) -> list[Observation]:
-    """A spectrum to a row (Rrs412, Rrs443, ...), or one down a `wavelength` column."""
-    name, end = str(file), re.search(r"/end_header.*\n", text, re.IGNORECASE)
-    if not end:
-        raise AvngError(f"{name}: /end_header is missing; is the file cut off?")
-    pairs = re.findall(r"^\s*/(\w+)\s*=(.*)$", text[: end.start()], re.MULTILINE)
-    header = {key.lower(): re.sub(r"\[\w+\]", "", value).strip(" \t,") for key, value in pairs}
-    fields, units = ([item.strip() for item in header.get(key, "").lower().split(",")] for key in ("fields", "units"))
-    lines = enumerate(text[end.end() :].split("\n"), text.count("\n", 0, end.end()) + 1)
-    rows = [
-        Row(at, re.split(r"\s*[,;]\s*|\s+", line.strip())) for at, line in lines if line.strip()[:1] not in ("", "!")
-    ]
-    for row in rows:
-        if len(row.cells) < len(fields) or any(row.cells[len(fields) :]):
-            raise AvngError(f"{name}: line {row.line} has {len(row.cells)} values for {len(fields)} fields")
-    bands = {float(found[1]): i for i, field in enumerate(fields) if (found := re.fullmatch(r"rrs(\d+\.?\d*)", field))}
-    columns = [*bands.values()] or ([fields.index("rrs")] if {"rrs", "wavelength"} <= set(fields) else [])
-    if not columns or not rows:
-        raise AvngError(f"{name}: this SeaBASS file holds no Rrs")
-    if len(units) == len(fields) and (odd := {units[i] for i in columns} - {"1/sr", "sr^-1", "sr-1"}):
-        raise AvngError(f"{name}: Rrs must be in 1/sr, not {odd.pop()!r}")
-    missing = {number(Row(0, [header.get(key, "")]), 0, name) for key in ("missing", "below_detection_limit")}
-
-    def rrs(row: Row, column: int) -> float:
-        value = number(row, column, name)
-        return math.nan if value in missing or value < -1 else value
-
-    def observation(row: Row, wavelength: list[float], values: list[float]) -> Observation:
-        own = dict(zip(fields, row.cells, strict=False))
-        if {"year", "month", "day"} <= own.keys():
-            own.setdefault("date", f"{own['year']}-{own['month']}-{own['day']}")
-        if {"hour", "minute"} <= own.keys():
-            own.setdefault("time", f"{own['hour']}:{own['minute']:0>2}:{own.get('second', '0'):0>2}")
-        usual = {"lat": "north_latitude", "lon": "east_longitude", "date": "start_date", "time": "start_time"}
-        place = Row(row.line, [own.get(field, header.get(key, "")) for field, key in usual.items()])
-        when = time_parser([], name, None)(" ".join(place.cells[2:]), row.line)
-        station, order = own.get("station") or header.get("station") or file.name, np.argsort(wavelength)
-        position = degrees(place, 0, name, 90), degrees(place, 1, name, 360)
-        spectrum = np.array(values)[order].tolist(), np.array(wavelength)[order].tolist()
-        return Observation(station, "rrs", "spectrum", file.name, *position, [when], *spectrum)
-
-    if bands:
-        return [observation(row, list(bands), [rrs(row, column) for column in columns]) for row in rows]
-    wavelength = [number(row, fields.index("wavelength"), name) for row in rows]
-    if len(set(wavelength)) < len(wavelength):
-        raise AvngError(f"{name}: its wavelengths repeat; give one spectrum to a file")
-    return [observation(rows[0], wavelength, [rrs(row, columns[0]) for row in rows])]
+        targets = _targets(file, spectra)
+        found = _main([spectrum for spectrum in targets if spectrum.quantity == quantity] or targets)
+    if len(found) > 1:
+        raise AvngError(f"{file}: holds {len(found)} spectra: {_choices(file, spectra, found)}")
+    if not np.isfinite(found[0].values).any():
+        raise AvngError(f"{file}: holds no valid measurement")
+    return _in_unit(found[0], file, quantity, percent).observation(file)
