@@ -36,6 +36,9 @@ def validate(
         say("{name} ({quantity}): n {n}, bias {bias:+.4f}, RMSE {rmse:.4f}".format(**found))
     for found in report["rejected"]:
         say(f"{found['name']} ({found['quantity']}): rejected, {found['reason']}")
+    listed = report["matchups"] + report["rejected"]
+    for note in dict.fromkeys(f"{found['source']}: {note}" for found in listed for note in found["notes"]):
+        say(note)
 
 
 def calibrate(

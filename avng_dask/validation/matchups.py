@@ -16,7 +16,7 @@ from avng_dask.io.location import Location
 from avng_dask.io.stores.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
-from avng_dask.validation.observation import SPECTRAL, Observation
+from avng_dask.validation.observation import DAILY_MEAN, SPECTRAL, Observation
 from avng_dask.validation.reference_cube import compare_cube
 from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
@@ -32,6 +32,7 @@ _EXCLUDED = {
 }
 _CARDER_WINDOW_NM = ((420, 700),)
 _EARTH_RADIUS_M = 6_371_000
+_DAY_SECONDS = 86400
 _ALIKE = 0.1
 """A neighbour joins a target's window if its spectrum is within this share of the centre pixel's."""
 
@@ -99,6 +100,30 @@ class Matcher:
             f"out of range: {_length(best)} from the nearest pixel, and the limit is {_length(limit_m)}"
         )
 
+    def _in_time(self, observation: Observation, row: int) -> tuple[np.ndarray, float]:
+        """Which readings go with the overpass of a row, and the minutes to the nearest (NaN for a daily mean)."""
+        if not observation.times:
+            raise RejectedError("it has no time")
+        if observation.is_superseded(self.info.start.timestamp()):
+            raise RejectedError("another spectrum of its site is nearer in time")
+        times = np.array(observation.times)
+        overpass = self.info.start.timestamp() + float(self.overview["row_seconds"][row])
+        minutes = abs(times - overpass) / 60
+        nearest = datetime.fromtimestamp(times[minutes.argmin()], UTC)
+        if observation.kind == DAILY_MEAN:
+            same_day = times // _DAY_SECONDS == overpass // _DAY_SECONDS
+            if not same_day.any():
+                raise RejectedError(f"out of range in time: the nearest daily mean is of {nearest:%Y-%m-%d}")
+            return same_day, math.nan
+        settings = self.settings
+        hours = settings.match_spectrum_hours if observation.quantity in SPECTRAL else settings.match_sounding_hours
+        limit = settings.match_minutes if observation.kind == "photometer" else 60 * hours
+        if minutes.min() > limit:
+            raise RejectedError(
+                f"out of range in time: nearest at {nearest:%Y-%m-%d %H:%M} UTC, and the limit is {limit:g} minutes"
+            )
+        return minutes <= limit, float(minutes.min())
+
     def window(self, observation: Observation) -> Window:
         settings, spectral = self.settings, observation.quantity in SPECTRAL
         if not math.isfinite(observation.latitude + observation.longitude):
@@ -108,18 +133,7 @@ class Matcher:
         row, column, distance = self._nearest(
             observation, settings.match_distance_m if spectral else 1000 * settings.match_station_km
         )
-        if not observation.times:
-            raise RejectedError("it has no time")
-        hours = settings.match_spectrum_hours if spectral else settings.match_sounding_hours
-        limit = settings.match_minutes if observation.kind == "photometer" else 60 * hours
-        minutes = (
-            abs(np.array(observation.times) - self.info.start.timestamp() - self.overview["row_seconds"][row]) / 60
-        )
-        if minutes.min() > limit:
-            nearest = datetime.fromtimestamp(observation.times[minutes.argmin()], UTC)
-            raise RejectedError(
-                f"out of range in time: nearest at {nearest:%Y-%m-%d %H:%M} UTC, and the limit is {limit:g} minutes"
-            )
+        in_time, minutes = self._in_time(observation, row)
 
         half = settings.match_pixels // 2
         top, left = max(row - half, 0), max(column - half, 0)
@@ -141,9 +155,7 @@ class Matcher:
             usable &= np.nansum((cube - own) ** 2, axis=0) <= _ALIKE**2 * np.nansum(own**2)
         rows, columns = np.nonzero(usable)
         values = np.array(observation.values)
-        return Window(
-            rows + top, columns + left, distance, float(minutes.min()), values if spectral else values[minutes <= limit]
-        )
+        return Window(rows + top, columns + left, distance, minutes, values if spectral else values[in_time])
 
     def retrieved(self, quantity: str, window: Window) -> np.ndarray:
         rows, columns = (slice(index.min(), index.max() + 1) for index in (window.rows, window.columns))
@@ -198,7 +210,14 @@ class Matcher:
         """The report's `matchups`, `rejected` and, pooled by quantity, `statistics`."""
         matchups, rejected = [], []
         for observation in observations:
-            label = {"name": observation.name, "quantity": observation.quantity, "source": observation.source}
+            if observation.is_superseded(self.info.start.timestamp()):
+                continue
+            label: dict[str, Any] = {
+                "name": observation.name,
+                "quantity": observation.quantity,
+                "source": observation.source,
+                "notes": observation.notes,
+            }
             try:
                 matchups.append(label | self.match(observation))
             except (RejectedError, AvngError) as reason:

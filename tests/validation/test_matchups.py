@@ -152,3 +152,34 @@ def test_calibration_needs_a_target_and_gains_need_every_band(bench, tmp_path):
     (tmp_path / "gains.csv").write_text("wavelength_nm,gain\n400,1\n405,1\n410,1\n")
     with refused("gains.csv", "no gain for the band"):
         bench.process(small_scene(), gains=tmp_path / "gains.csv")
+
+
+def test_a_daily_mean_is_matched_by_day_and_labelled(bench, tmp_path):
+    head = "Daily Averages\nDate(dd:mm:yyyy),Time(hh:mm:ss),AOD_551nm,AERONET_Site,Site_Latitude,Site_Longitude\n"
+    days = [("09", 0.5, "Near"), ("10", 0.25, "Near"), ("11", 0.5, "Near"), ("09", 0.5, "Early")]
+    rows = [f"{day}:02:2016,12:00:00,{aod},{site},23,73" for day, aod, site in days]
+    (tmp_path / "daily.lev20").write_text(head + "\n".join(rows))
+    product = bench.process(small_scene(), aod=0.2)
+    said = avng("validate", product.product, tmp_path / "daily.lev20", check=True).stdout
+    report = avng_dask.validate(product, [])
+    (found,), (rejected,) = report["matchups"], report["rejected"]
+    assert (found["name"], found["reference"], found["minutes"]) == ("Near (daily mean)", 0.25, None)
+    assert "nearest daily mean is of 2016-02-09" in rejected["reason"]
+    assert "daily.lev20: a mean over the UTC day" in said
+    assert "daily.lev20: a mean over the UTC day" in Path(product.report).read_text()
+
+
+def test_only_radcalnets_nearest_spectrum_counts(bench, tmp_path):
+    head = "Site:\tTEST01\nLat:\t22.99991\nLon:\t73.000049\nYear:\t2016\t2016\t2016\nDOY(U):\t41\t41\t41\n"
+    head += "UTC:\t05:30\t06:00\t07:00\nWV:\t9\t1.8\t9\nAOD:\t0.9\t0.2\t0.9\n"
+    nm = np.arange(400, 2501, 10.0)
+    rows = [f"{band}\t0.9\t{value}\t0.9" for band, value in zip(nm, surfaces.soil(nm), strict=True)]
+    (tmp_path / "day.input").write_text(head + "\n".join(rows))
+    product = bench.process(small_scene(), aod=0.2)
+    report = avng_dask.validate(product, tmp_path / "day.input")
+    ground, aerosol, vapour = report["matchups"]
+    assert ground["name"] == "TEST01 06:00" and ground["rmse"] < 0.005 and not report["rejected"]
+    assert (aerosol["reference"], vapour["reference"]) == (0.2, 1.8)
+    result = avng_dask.calibrate(product, tmp_path / "day.input")
+    assert [target["name"] for target in result["targets"]] == ["TEST01 06:00"]
+    assert result["median_gain"] == pytest.approx(1, abs=0.01)
