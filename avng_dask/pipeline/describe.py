@@ -1,4 +1,4 @@
-"""What `avng info` says of a delivery, an L1 store or a product."""
+"""What `avng info` says of a delivery, an L1 store, a product or a field file."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from avng_dask.io.stores.product import Run
 from avng_dask.pipeline.inspection import describe
 from avng_dask.pipeline.line import find_source
 from avng_dask.settings import Settings
+from avng_dask.validation.readers import is_field_file, read_field_file
+from avng_dask.validation.understood import understood
 
 
 def _facts(kind: str, info: LineInfo, files: list[str]) -> dict[str, Any]:
@@ -50,6 +52,8 @@ def describe_source(source: Location, settings: Settings) -> dict[str, Any]:
             **{name: report[name] for name in ("verdict", "warnings") if name in report},
             **{f"median_{name}": round(layer["median"], 4) for name, layer in report.get("layers", {}).items()},
         }
+    if is_field_file(source):
+        return understood(read_field_file(source, settings.date_order))
     found = find_source(source)
     if isinstance(found, L1):
         return _facts("L1", found.info, found.source_files)
