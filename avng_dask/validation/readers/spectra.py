@@ -110,7 +110,7 @@ def _in_unit(spectrum: Spectrum, file: Location, quantity: str | None = None, pe
     if percent and spectrum.divisor is None:
         spread = None if spectrum.spread is None else spectrum.spread / 100
         spectrum = dataclasses.replace(spectrum, values=spectrum.values / 100, spread=spread, divisor=100)
-    is_all_zero_or_one = not np.nan_to_num(spectrum.values * (spectrum.values - 1)).any()
+    is_all_zero_or_one = np.isin(np.nan_to_num(spectrum.values), (0, 1)).all()
     if is_all_zero_or_one and spectrum.spread is not None and (spectrum.spread > 1).any():
         raise AvngError(f"{file}: {spectrum.column[:60]!r} holds only 0 and 1; are decimal commas unquoted?")
     known = spectrum.values[np.isfinite(spectrum.values)]
