@@ -39,6 +39,7 @@ def test_hemispheres(titles, cells, tmp_path):
         ("time,tz", f"{UNIVERSAL}Z,-08:00"),
         ("time,zone", f"{UNIVERSAL},riparian"),
         ("Time (GMT-8)", LOCAL),
+        ("date,time", "43047,18:42"),
         ("date,time,AM/PM", "2017-11-08,6:42,PM"),
         ("date,local time,UTC", "2017-11-08,10:42,18:42"),
         ("Date(dd/mm/yyyy),Time(hh:mm)", "08/11/2017,18:42"),
@@ -47,6 +48,12 @@ def test_hemispheres(titles, cells, tmp_path):
 def test_zones(titles, cells, tmp_path):
     (found,) = read(tmp_path / "t.csv", f"lat,lon,{titles},aod\n34,-118,{cells},0.1")
     assert found.times == [utc(UNIVERSAL)]
+
+
+def test_a_row_of_units_and_a_row_of_totals(tmp_path):
+    rows = ["name,lat,lon,time,pwv", ",deg N,deg W,UTC-8,mm", f"Roof,34,118,{LOCAL},5", "Total,34,118,,5"]
+    (found,) = read(tmp_path / "t.csv", "\n".join(rows))
+    assert (found.latitude, found.longitude, found.times, found.values) == (34, -118, [utc(UNIVERSAL)], [0.5])
 
 
 def test_an_aod_with_a_wavelength_to_a_row(tmp_path):

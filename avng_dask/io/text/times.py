@@ -23,6 +23,8 @@ _ABBREVIATIONS: dict[str, float] = {
     **{"CST": -6, "CDT": -5, "EST": -5, "EDT": -4, "BST": 1, "CET": 1, "CEST": 2},
     **{"SAST": 2, "IST": 5.5, "JST": 9, "AEST": 10, "AEDT": 11},
 }
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_DAYS_AND_CLOCK = re.compile(r"([2-7]\d{4}) (\d\d?:\d\d.*)")
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.:-])(\d\d?)\2(\d{4}|\d\d)(?!\d)(.*)")
 
 
@@ -85,7 +87,9 @@ def time_parser(texts: Iterable[str], name: str, order: str | None, usual: str |
     def parse(text: str, line: int, zone: Callable[[], tzinfo] = lambda: UTC) -> float:
         text = written = text.strip()
         if (serial := as_number(text)) is not None and 20_000 < serial < 80_000 and serial % 1:  # a spreadsheet's days
-            return round(seconds(datetime(1899, 12, 30) + timedelta(days=serial), line, zone), 0)
+            return round(seconds(_SPREADSHEET_EPOCH + timedelta(days=serial), line, zone), 0)
+        if days := _DAYS_AND_CLOCK.fullmatch(text):
+            text = f"{_SPREADSHEET_EPOCH + timedelta(days=int(days[1])):%Y-%m-%d} {days[2]}"
         if date := _NUMERIC_DATE.fullmatch(text):
             if order is None and int(date[1]) != int(date[3]):
                 raise AvngError(

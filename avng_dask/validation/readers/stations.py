@@ -22,6 +22,7 @@ from avng_dask.validation.readers.station_times import Clock
 from avng_dask.validation.readers.station_values import QUANTITIES, Meaning, meaning, wavelength_in
 
 _FORMAT = "table of stations"
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 _NAMES = (r"(station|site|target)?name", "station|site|target", r"(station|site|target)?id")
 _VALUE = r"value(?P<unit>mm|cm|gcm2?|kgm2?|%|percent|(at)?\d+nm)?"
 _CHANNEL = (
@@ -54,11 +55,31 @@ class _Depths:
     exponent: float = math.nan
 
 
+def _is_record(row: Row) -> bool:
+    """A lone cell is a note, and a spreadsheet's row of totals has no time and no file."""
+    filled = [cell for cell in row.cells if cell]
+    is_total = _TOTAL.fullmatch(filled[0]) and all(as_number(cell) is not None for cell in filled[1:])
+    return len(filled) > 1 and not row.cells[0].startswith("#") and not is_total
+
+
+def _with_units(table: Table) -> Table:
+    """Joins a row of units, such as "deg W" or "mm", to the titles over it."""
+    if not table.body or table.spaced:
+        return table
+    header, units = table.header, table.body[0]
+    angle = next(units.cell(at) for at, title in enumerate(header.cells) if LONGITUDE.is_title(title))
+    if as_number(angle) is not None or re.search(r"[\d#]", angle):
+        return table
+    joined = [f"{title} ({units.cell(at)})" if units.cell(at) else title for at, title in enumerate(header.cells)]
+    if not has_positions(joined):
+        return table
+    return dataclasses.replace(table, header=Row(header.line, joined), body=table.body[1:])
+
+
 class _Reader:
     def __init__(self, table: Table, source: Source) -> None:
         self.table, self.source, self.name = table, source, source.name
-        # A lone cell is a note.
-        self.rows = [row for row in table.body if not row.cells[0].startswith("#") and sum(map(bool, row.cells)) > 1]
+        self.rows = list(filter(_is_record, table.body))
         self.latitude = Coordinate(LATITUDE, table, self.rows, self.name)
         self.longitude = Coordinate(LONGITUDE, table, self.rows, self.name)
         self.clock = Clock(table, self.rows, source)
@@ -187,4 +208,4 @@ class _Reader:
 
 def read_table(source: Source) -> list[Observation] | None:
     table = source.table(has_positions)
-    return None if table is None else _Reader(table, source).read()
+    return None if table is None else _Reader(_with_units(table), source).read()
