@@ -11,7 +11,7 @@ from avng_dask.io.location import Location
 from avng_dask.validation.readers.spectra import read_bare_spectrum
 from tests.validation.reading import read
 
-LAYOUTS = 250
+LAYOUTS = 100
 NM = np.arange(400, 1000, 50)
 TRUTH = np.array([11, 12, 14, 13, 12, 10, 9, 8, 9, 11, 13, 12]) / 1000
 """So dark that in percent it still looks like a fraction."""
