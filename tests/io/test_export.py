@@ -156,3 +156,14 @@ def test_a_footprint_splits_at_the_antimeridian():
     edges = np.array([[[179.99, 0], [-179.99, 0]], [[179.99, 0.01], [-179.99, 0.01]]])
     outline = footprint(edges, 600)
     assert len(outline.geoms) == 2 and outline.area == pytest.approx(2e-4, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_gdal_reads_raw_netcdf_the_right_way_up(landscape_product, tmp_path):
+    file, l2 = avng_dask.export(landscape_product, tmp_path / "a.nc", bands=[650]), avng_dask.open_l2(landscape_product)
+    for name in ("water_vapour", "latitude"):
+        with rasterio.open(f"NETCDF:{file}:{name}") as read:
+            np.testing.assert_array_equal(read.read(1, masked=True).filled(np.nan), l2[name])
+    with rasterio.open(f"NETCDF:{file}:reflectance") as read:
+        np.testing.assert_allclose(read.read(1) * read.scales[0], l2.reflectance[RED], atol=1e-6)
+        assert read.transform.is_identity and read.tags(ns="GEOLOCATION")  # so gdalwarp goes by the positions

@@ -130,6 +130,8 @@ def netcdf(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset)
                 ):
                     variable[rows, columns] = values
         else:
+            for name, (values, attrs) in _pixel_axes(view).items():
+                add(name, (name,), values.dtype, attrs, data=values)
             layers = [*layers, *(StoredVariable(name, l2.variables[name]) for name in ("longitude", "latitude"))]
         for layer in layers:
             if layer.name in root.variables:
@@ -152,6 +154,16 @@ def netcdf(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset)
                     tile.values if layer.bands else tile.values[0]
                 )
     return [file]
+
+
+def _pixel_axes(view: View) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
+    """For raw geometry. GDAL takes the first row for the bottom one, unless both axes are marked and y descends."""
+    (top, left), (lines, samples) = view.origin, view.shape
+    rows, columns = np.arange(top, top + lines, dtype="i4"), np.arange(left, left + samples, dtype="i4")
+    return {
+        "y": (-rows, {"axis": "Y", "long_name": "row of the line, negated", "units": "1"}),
+        "x": (columns, {"axis": "X", "long_name": "column of the line", "units": "1"}),
+    }
 
 
 def _set_attrs(target: Any, attrs: dict[str, Any]) -> None:
