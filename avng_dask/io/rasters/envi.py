@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from avng_dask.io.location import Entry, Location
 from avng_dask.io.rasters.header import ENVI_TYPES, Header
 from avng_dask.io.rasters.raster import read_rows, to_physical
 from avng_dask.io.text.decoding import read_limited
+from avng_dask.nodata import FILL
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,15 @@ class EnviRaster:
             self.file.read_into([(self.offset + start * bands * row_bytes, stored)])
             if self.interleave == "bip":
                 stored = stored.reshape(rows, samples, bands).transpose(0, 2, 1)
-        return to_physical(stored, out, self.gains, self.offsets, self.ignore)
+        if self.gains is None and self.offsets is None:
+            return to_physical(stored, out, None, None, self.ignore)
+        # An undeclared fill, such as AVIRIS Classic's -50, is the same in every band only until it is scaled.
+        is_fill = (stored == stored[:, :1]).all(axis=1) & (bands > 1)
+        if self.offsets is None:
+            is_fill &= stored[:, 0] != 0
+        to_physical(stored, out, self.gains, self.offsets, self.ignore)
+        out.transpose(0, 2, 1)[is_fill] = FILL
+        return out
 
 
 class EnviFile(NamedTuple):
@@ -95,6 +104,16 @@ class EnviFile(NamedTuple):
     raster: EnviRaster
     names: tuple[str, str]
     """Of the data file and the header, relative to the folder that was searched."""
+
+
+def _header_name(name: str, pair: Collection[str]) -> str:
+    return f"{name}.hdr" if f"{name}.hdr" in pair else min(sorted(filter(naming.is_header, pair)), key=len)
+
+
+def read_header(root: Location, name: str, pair: Collection[str]) -> Header:
+    """`pair` names the files with the stem of `name`, and one of them is a header."""
+    file = root / _header_name(name, pair)
+    return Header.parse(read_limited(file, limits.HEADER_BYTES), str(file))
 
 
 def open_envi(root: Location, name: str, files: Mapping[str, Entry] | None = None) -> EnviFile:
@@ -112,9 +131,8 @@ def open_envi(root: Location, name: str, files: Mapping[str, Entry] | None = Non
     if len(data) > 1 and name not in data:
         raise AvngError(f"{root / headers[0]}: has {len(data)} data files for one header ({', '.join(data[:4])})")
     data_name = name if name in data else data[0]
-    header_name = f"{data_name}.hdr" if f"{data_name}.hdr" in headers else min(headers, key=len)
-    header = Header.parse(read_limited(root / header_name, limits.HEADER_BYTES), str(root / header_name))
+    header = read_header(root, data_name, pair)
     raster = EnviRaster.from_header(header, root / data_name, files[data_name].size)
     if "byte order" not in header.fields:
         raster = raster.with_likelier_byte_order()
-    return EnviFile(header, raster, (data_name, header_name))
+    return EnviFile(header, raster, (data_name, _header_name(data_name, pair)))

@@ -26,6 +26,11 @@ def read_rows(raster: Raster, start: int, stop: int, dtype: type = np.float64) -
     return raster.read(start, np.empty((stop - start, *raster.shape[1:]), dtype))
 
 
+def spread_rows(lines: int, count: int) -> list[int]:
+    """At most `count` rows, evenly along a line."""
+    return np.unique(((np.arange(count) + 0.5) * lines / count).astype(int)).tolist()
+
+
 def to_physical(stored: np.ndarray, out: np.ndarray, gain: Any, offset: Any, ignore: float | None) -> np.ndarray:
     scaled = gain is not None or offset is not None
     # Zero is also a real value; a pixel of nothing but zeros is found later, as any undeclared fill is.
