@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from avng_dask.io.datasets.blocks import block_starts, per_block, shared, unpacked
+from avng_dask.io.datasets.ordering import in_wavelength_order
 from avng_dask.io.datasets.units import OBS_UNITS
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.line import LineInfo, Obs, Placement
@@ -50,7 +51,8 @@ def as_dataset(reader: Delivery | L1, info: LineInfo, files: list[str]) -> xr.Da
             values = unpacked(placements, attrgetter(spec.name), plane, spec.dtype, info)
             variables[spec.name] = (spec.dims, values, spec.attrs)
     variables["detector_column"] = (("y", "x"), detector, {"long_name": "detector column, from 0; -1 where unknown"})
-    return xr.Dataset(variables, _coordinates(info), _attributes(info, files)).set_coords(["longitude", "latitude"])
+    dataset = xr.Dataset(variables, _coordinates(info), _attributes(info, files)).set_coords(["longitude", "latitude"])
+    return in_wavelength_order(dataset)  # an L1 store may hold them as delivered
 
 
 def _coordinates(info: LineInfo) -> dict[str, Any]:

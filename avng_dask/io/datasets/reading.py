@@ -16,11 +16,12 @@ from avng_dask.errors import AvngError
 from avng_dask.io import limits, naming
 from avng_dask.io.datasets import units
 from avng_dask.io.datasets.blocks import per_block, row_chunks
+from avng_dask.io.datasets.ordering import in_wavelength_order
 from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.deliveries.geometry import NEEDED_OBS
 from avng_dask.io.line import TO_STANDARD_UNITS, Block, LineInfo, Obs
 from avng_dask.io.rasters.mapgrid import MapGrid
-from avng_dask.nodata import FILL
+from avng_dask.nodata import FILL, restore_scaled_fill
 from avng_dask.science import ScienceSettings
 
 NAME = "the Dataset"
@@ -39,7 +40,7 @@ class DatasetLine:
     def of(cls, dataset: xr.Dataset, settings: ScienceSettings) -> DatasetLine:
         if not isinstance(dataset, xr.Dataset):
             raise AvngError(f"correct takes an xarray Dataset, such as open_delivery's, not a {type(dataset).__name__}")
-        dataset = _with_named_obs(dataset)
+        dataset = in_wavelength_order(_with_named_obs(dataset))
         info = _line_info(dataset, settings)
         chunks: dict[str, Any] = {"y": row_chunks(info), "x": -1, "wavelength": -1}
 
@@ -78,6 +79,7 @@ def _as_block(radiance: np.ndarray, obs: np.ndarray, *planes: np.ndarray) -> Blo
     """As a delivery would have given it."""
     radiance = np.array(radiance, np.float32, order="C")
     radiance[np.isnan(radiance)] = FILL
+    restore_scaled_fill(radiance)
     return Block(radiance, np.where(obs == FILL, np.nan, obs), *planes)
 
 
@@ -131,7 +133,7 @@ def _flight_id(dataset: xr.Dataset) -> str:
     if times.dtype.kind != "M" or np.isnat(times).all():
         raise AvngError(f"{NAME}: 'time' must hold datetime64 values, in UTC")
     start: datetime = np.nanmin(times).astype("datetime64[s]").item()
-    return f"arr{start:%Y%m%dt%H%M%S}"
+    return naming.made_id(start)
 
 
 def _radiance_units(radiance: xr.Variable, settings: ScienceSettings) -> str:

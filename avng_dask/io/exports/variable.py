@@ -21,7 +21,7 @@ _PLACEMENT = ("_CRS", "_FillValue", "coordinates", "grid_mapping", "stored_chunk
 
 def _choose(wavelength: np.ndarray, wanted: str | Sequence[float] | None) -> np.ndarray:
     if wanted is None:
-        return np.arange(len(wavelength))
+        return np.argsort(wavelength, kind="stable")
     chosen: list[int] = []
     for item in wanted.split(",") if isinstance(wanted, str) else map(str, wanted):
         found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:[-:]\s*(\d+\.?\d*)\s*)?", item)
