@@ -12,10 +12,18 @@ from avng_dask.io.exports import writers
 from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.exports.views import native_view, north_up_view
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.lookup import LookupTable
+from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run
 
 _WRITERS = {".tif": writers.geotiff, ".tiff": writers.geotiff, ".hdr": writers.envi, ".nc": writers.netcdf}
 _WITH_REFLECTANCE_IN_NETCDF = ("quality", "water_vapour", "aod550")
+
+
+def _lookup_table(run: Run) -> LookupTable | None:
+    """The delivery's own, if the L1 that this run was made from is still there."""
+    l1 = L1.open(run.product.l1)
+    return l1.read_lookup() if l1 and l1.identity == run.attrs()["provenance"]["input"] else None
 
 
 def export_run(
@@ -43,7 +51,7 @@ def export_run(
     # ENVI can state a rotation, and ENVI and CF can both hold raw geometry; nothing else needs resampling.
     rotated = info.grid is not None and not info.grid.north_up
     resample = north_up or resolution or write is writers.geotiff or (write is writers.netcdf and rotated)
-    view = north_up_view(l2, info, bbox, resolution) if resample else native_view(l2, info, bbox)
+    view = north_up_view(l2, info, bbox, resolution, _lookup_table(run)) if resample else native_view(l2, info, bbox)
     if file.is_local:
         os.makedirs(file.parent.url, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".avng-", dir=file.parent.url if file.is_local else None) as scratch:

@@ -13,7 +13,9 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.line import LineInfo
+from avng_dask.io.rasters.lookup import LookupTable
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer, utm_crs
+from avng_dask.nodata import LOWEST_GROUND_M
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +24,7 @@ TILE = 256
 _TILE_STEP = 4 * TILE
 _ROWS_AT_ONCE = 320
 _MAX_PIXELS = 4 * 10**9
+_POSITION = ("longitude", "latitude", "elevation")
 
 Lookup = Callable[[slice, slice], tuple[np.ndarray, np.ndarray]]
 """For some output rows and columns, the row and column of L2 behind each pixel; row -1 for none."""
@@ -81,7 +84,9 @@ def _located_blocks(
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     for start in starts or range(0, info.lines, info.block_rows):
         rows = slice(start, start + info.block_rows)
-        yield start, l2.variables["longitude"][rows].values, l2.variables["latitude"][rows].values
+        longitude, latitude, elevation = (l2.variables[name][rows].values for name in _POSITION)
+        unlocated = elevation < LOWEST_GROUND_M  # a stored product may hold JPL's codes as positions
+        yield start, np.where(unlocated, np.nan, longitude), np.where(unlocated, np.nan, latitude)
 
 
 def _misses(info: LineInfo, bbox: Sequence[float] | None) -> AvngError:
@@ -99,22 +104,55 @@ def native_view(l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None) ->
         columns |= inside.any(axis=0)
     if not rows.any():
         raise _misses(info, bbox)
+    return _window(info.grid, rows, columns)
+
+
+def _window(grid: MapGrid | None, rows: np.ndarray, columns: np.ndarray) -> View:
+    """From the first to the last of the rows and columns that are marked."""
     (top, bottom), (left, right) = (np.flatnonzero(hit)[[0, -1]].tolist() for hit in (rows, columns))
-    grid = info.grid
     if grid:
         a, b, c, d, e, f = grid.transform
         grid = MapGrid(grid.crs, (a, b, c + a * left + b * top, d, e, f + d * left + e * top))
     return View((bottom - top + 1, right - left + 1), grid, (top, left))
 
 
-def north_up_view(l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None, resolution: float | None) -> View:
+def _projected_box(bbox: Sequence[float], crs: str) -> tuple[float, float, float, float]:
+    west, south, east, north = bbox
+    return transformer(WGS84, crs).transform_bounds(west, south, east, north)
+
+
+def _table_view(table: LookupTable, info: LineInfo, bbox: Sequence[float] | None) -> View:
+    """The north-up grid of the delivery's lookup table, or its cells in the box."""
+    view = View(table.row.shape, table.grid)
+    if bbox is not None:
+        west, south, east, north = _projected_box(bbox, table.grid.crs)
+        x = table.grid.centres(np.zeros(1), np.arange(view.shape[1]))[0]
+        y = table.grid.centres(np.arange(view.shape[0]), np.zeros(1))[1]
+        rows, columns = (y >= south) & (y <= north), (x >= west) & (x <= east)
+        if not (table.row[np.ix_(rows, columns)] >= 0).any():
+            raise _misses(info, bbox)
+        view = _window(table.grid, rows, columns)
+    top, left = view.origin
+    row, column = table.row[top:, left:], table.column[top:, left:]
+    return View(view.shape, view.grid, lookup=lambda rows, columns: (row[rows, columns], column[rows, columns]))
+
+
+def north_up_view(
+    l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None, resolution: float | None, table: LookupTable | None
+) -> View:
     """By default pixels are 1/sqrt(2) of L2's, the coarsest at which a turned grid loses none of them."""
     if info.grid and info.grid.north_up and resolution is None:
         return native_view(l2, info, bbox)
-    source = _Mapped(info.grid, info) if info.grid else _Swath(l2, info)
+    if table and table.grid.north_up and resolution is None:
+        return _table_view(table, info, bbox)
+    source: _Mapped | _Swath
+    if info.grid:
+        source = _Mapped(info.grid, (info.lines, info.samples))
+    else:
+        source = _LookedUp(table) if table else _Swath(l2, info)
     size, bounds = resolution or source.pixel_size / math.sqrt(2), source.bounds
     if bbox is not None:
-        box = transformer(WGS84, source.crs).transform_bounds(bbox[0], bbox[1], bbox[2], bbox[3])
+        box = _projected_box(bbox, source.crs)
         bounds = (*np.maximum(bounds[:2], box[:2]), *np.minimum(bounds[2:], box[2:]))
     west, south, east, north = map(float, bounds)
     shape = math.ceil((north - south) / size), math.ceil((east - west) / size)
@@ -135,17 +173,31 @@ def north_up_view(l2: xr.Dataset, info: LineInfo, bbox: Sequence[float] | None, 
 class _Mapped:
     """An orthorectified line."""
 
-    def __init__(self, grid: MapGrid, info: LineInfo) -> None:
-        self._grid, self._info, self.crs = grid, info, grid.crs
+    def __init__(self, grid: MapGrid, shape: tuple[int, ...]) -> None:
+        self._grid, self.crs = grid, grid.crs
+        self._lines, self._samples = shape
         a, b, _, d, e, _ = grid.transform
         self.pixel_size = min(math.hypot(a, d), math.hypot(b, e))
-        x, y = grid.centres(np.array([[0], [info.lines]]) - 0.5, np.array([0, info.samples]) - 0.5)
+        x, y = grid.centres(np.array([[0], [self._lines]]) - 0.5, np.array([0, self._samples]) - 0.5)
         self.bounds: tuple[float, ...] = x.min(), y.min(), x.max(), y.max()
 
     def find(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row, column = self._grid.pixels(x, y)
-        inside = (row >= 0) & (row < self._info.lines) & (column >= 0) & (column < self._info.samples)
+        inside = (row >= 0) & (row < self._lines) & (column >= 0) & (column < self._samples)
         return np.where(inside, row, -1), column
+
+
+class _LookedUp(_Mapped):
+    """A line in raw geometry that came with a lookup table."""
+
+    def __init__(self, table: LookupTable) -> None:
+        super().__init__(table.grid, table.row.shape)
+        self._table = table
+
+    def find(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        row, column = super().find(x, y)
+        cell = row, np.where(row < 0, 0, column)
+        return np.where(row < 0, -1, self._table.row[cell]), self._table.column[cell]
 
 
 class _Swath:

@@ -14,10 +14,13 @@ from avng_dask.errors import AvngError, DamagedError
 from avng_dask.io import naming
 from avng_dask.io.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.lookup import LookupTable
+from avng_dask.io.rasters.mapgrid import MapGrid
 from avng_dask.io.stores import layout, store
 from avng_dask.io.stores.store import ArraySpec, Receipts
 
 FORMAT_VERSION = 1
+_LOOKUP_CHUNK_ROWS = 1024
 
 
 def check_format(where: Location, attrs: dict[str, Any], level: str, newest: int) -> None:
@@ -40,6 +43,15 @@ def arrays(info: LineInfo) -> list[ArraySpec]:
         cube("obs", "obs_band", len(Obs), info.block_rows, band_names=" ".join(band.name.lower() for band in Obs)),
         *layout.location_arrays(info),
         layout.plane(info, "detector_column", "int16", -1, long_name="detector column, from 0; -1 where unknown"),
+    ]
+
+
+def _lookup_arrays(shape: tuple[int, ...]) -> list[ArraySpec]:
+    """The row and the column of a `LookupTable`."""
+    chunks = (min(_LOOKUP_CHUNK_ROWS, shape[0]), shape[1])
+    return [
+        ArraySpec(f"lookup_{name}", ("map_y", "map_x"), shape, chunks, "int32", -1, {"long_name": f"{name}, from 0"})
+        for name in ("row", "column")
     ]
 
 
@@ -90,8 +102,10 @@ class L1:
         except (KeyError, TypeError, ValueError):
             raise AvngError(f"{where}: its attributes are damaged") from None
 
-    def seal(self, receipts: Receipts) -> None:
-        attrs = {
+    def seal(self, receipts: Receipts, lookup: LookupTable | None = None) -> None:
+        """`lookup` decides nothing in L2, so it is no part of the identity."""
+        specs, receipts = arrays(self.info), dict(receipts)
+        attrs: dict[str, Any] = {
             "avng_level": "L1",
             "format_version": FORMAT_VERSION,
             "flight_id": self.info.line,
@@ -100,7 +114,21 @@ class L1:
             "source_files": self.source_files,
             "source_fingerprint": self.source_fingerprint,
         }
-        store.seal(self.where, arrays(self.info), receipts, layout.band_arrays(self.info), attrs)
+        if lookup:
+            attrs["lookup_grid"] = json.dumps([lookup.grid.crs, lookup.grid.transform, lookup.row.shape])
+            for spec, values in zip(_lookup_arrays(lookup.row.shape), (lookup.row, lookup.column), strict=True):
+                receipts |= self.where.write_many(spec.encode(values))
+                specs.append(spec)
+        store.seal(self.where, specs, receipts, layout.band_arrays(self.info), attrs)
+
+    def read_lookup(self) -> LookupTable | None:
+        """None unless the delivery had one."""
+        described = (store.read_attrs(self.where) or {}).get("lookup_grid")
+        if described is None:
+            return None
+        crs, transform, shape = json.loads(described)
+        row, column = (spec.read(self.where, 0, np.empty(shape, spec.dtype)) for spec in _lookup_arrays(tuple(shape)))
+        return LookupTable(MapGrid(crs, tuple(transform)), row, column)
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads the block that starts at row `start` into the buffer `radiance`."""
