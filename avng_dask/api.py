@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from avng_dask.errors import AvngError
 from avng_dask.result import Result
@@ -24,23 +24,38 @@ def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
     return Settings.load(**((explicit(settings) if settings else {}) | options))
 
 
-def process(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> Result:
-    """Corrects one line and publishes it under `out`. `options` are settings by name."""
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.line import process_line
+@overload
+def process(
+    source: Place, out: Place, settings: Settings | None = None, *, all_lines: Literal[False] = False, **options: Any
+) -> Result: ...
+@overload
+def process(
+    source: Place, out: Place, settings: Settings | None = None, *, all_lines: Literal[True], **options: Any
+) -> list[Result]: ...
+def process(
+    source: Place, out: Place, settings: Settings | None = None, *, all_lines: bool = False, **options: Any
+) -> Result | list[Result]:
+    """Corrects one line and publishes it under `out`. `options` are settings by name.
 
-    return process_line(Location.of(source), Location.of(out), _settings(settings, options))
+    With `all_lines`, it corrects every line of a folder or archive, and returns a list.
+    """
+    from avng_dask.io.location import Location
+    from avng_dask.pipeline.line import process_line, process_lines
+
+    work = process_lines if all_lines else process_line
+    return work(Location.of(source), Location.of(out), _settings(settings, options))
 
 
 def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
     """Writes a delivery as L1 under `out`, and returns the store's location."""
     from avng_dask.io.location import Location
     from avng_dask.pipeline.cluster import connect
-    from avng_dask.pipeline.line import LineJob, find_source, with_retries
+    from avng_dask.pipeline.line import LineJob, with_retries
+    from avng_dask.pipeline.sources import find_source
 
     settings = _settings(settings, options)
     with (
-        closing(LineJob(find_source(Location.of(source)), Location.of(out), settings)) as job,
+        closing(LineJob(find_source(Location.of(source), settings), Location.of(out), settings)) as job,
         connect(settings) as client,
     ):
         return str(with_retries(lambda: job.ingest(client, and_survey=False)).where)
@@ -76,9 +91,10 @@ def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: An
 
 def open_l2(product: Place) -> xr.Dataset:
     """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
+    from avng_dask.io.datasets.ordering import in_wavelength_order
     from avng_dask.io.stores.product import Run
 
-    return Run.find(product).open()
+    return in_wavelength_order(Run.find(product).open())
 
 
 def export(
@@ -220,7 +236,10 @@ def serve(
 ) -> None:
     """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted."""
     from avng_dask.io.location import Location
+    from avng_dask.pipeline.sources import check_picks_nothing
     from avng_flows.service import ServiceOptions, run_service
 
     chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency)
-    run_service(Location.of(inbox), Location.of(out), _settings(settings, options), chosen)
+    settings = _settings(settings, options)
+    check_picks_nothing(Location.of(inbox), settings)
+    run_service(Location.of(inbox), Location.of(out), settings, chosen)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import tomllib
+from datetime import UTC, datetime, time
+from datetime import date as Date
 from typing import Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator
 
 from avng_dask.errors import AvngError
+from avng_dask.io import naming
 from avng_dask.science import ScienceSettings
+
+_INPUT_FILES = ("lut", "gains", "obs_file", "loc_file", "gain_file")
 
 MATCH_SETTINGS = (
     "match_distance_m",
@@ -23,6 +29,12 @@ MATCH_SETTINGS = (
 
 class Settings(ScienceSettings):
     """Keyword arguments win over `AVNG_*` environment variables."""
+
+    line: str | None = None
+    date: datetime | None = None
+    obs_file: str | None = None
+    loc_file: str | None = None
+    gain_file: str | None = None
 
     match_distance_m: float = Field(30, gt=0)
     match_station_km: float = Field(25, gt=0)
@@ -52,7 +64,33 @@ class Settings(ScienceSettings):
                 raise ValueError(f"there is no layer {name!r}; choose from {', '.join(known)}")
         return names
 
-    @field_validator("lut", "gains", "performance_report", mode="before")
+    @field_validator("line")
+    @classmethod
+    def _flight_id(cls, name: str | None) -> str | None:
+        """It becomes a folder under OUT."""
+        if name is None:
+            return None
+        line = name.strip().lower().removesuffix("_000")
+        if not (naming.is_line_id(line) and naming.start_time(line)):
+            raise ValueError(f"{name[:60]!r} is not a flight id like ang20160210t061239")
+        return line
+
+    @field_validator("date", mode="before")
+    @classmethod
+    def _in_utc(cls, value: Any) -> datetime | None:
+        if isinstance(value, str):
+            with contextlib.suppress(ValueError):
+                is_date_alone = len(value.strip()) <= len("2016-02-10")
+                value = (Date if is_date_alone else datetime).fromisoformat(value.strip())
+        if isinstance(value, datetime):
+            return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
+        if isinstance(value, Date):
+            return datetime.combine(value, time(naming.DATE_ONLY_HOUR), UTC)
+        if value is not None:
+            raise ValueError("write it as 2016-02-10, or with the time in UTC as 2016-02-10T06:12:39")
+        return None
+
+    @field_validator(*_INPUT_FILES, "performance_report", mode="before")
     @classmethod
     def _as_location(cls, value: Any) -> Any:
         """Absolute, so that a stored setting means the same from any folder."""
@@ -73,7 +111,7 @@ class Settings(ScienceSettings):
                 stored = tomllib.loads(read_text(file, limit=2**20))
             except tomllib.TOMLDecodeError as error:
                 raise AvngError(f"{file}: not valid TOML: {error}") from None
-            for name in ("lut", "gains"):
+            for name in _INPUT_FILES:
                 if isinstance(stored.get(name), str):
                     stored[name] = str(file.parent.resolve(stored[name]))
         given = {name: value for name, value in overrides.items() if value is not None}

@@ -21,6 +21,14 @@ from avng_dask.cli.options import (
 )
 from avng_dask.cli.output import show, show_result
 
+Line = Annotated[str | None, Option(help="A flight id: picks one line of many, or names a cube that has no id.")]
+Date = Annotated[str | None, Option(help="For a cube that has no id: 2016-02-10, or 2016-02-10T06:12 in UTC.")]
+ObsFile = Annotated[str | None, Option("--obs-file", "--obs", help="The obs file, in place of the one found.")]
+LocFile = Annotated[str | None, Option("--loc-file", "--loc", help="The loc or igm file, in place of the one found.")]
+GainFile = Annotated[str | None, Option(help="The divisors of integer counts, as AVIRIS Classic delivers them.")]
+
+_LOCATIONS = ("product", "l1", "l2", "report")
+
 
 def demo(
     folder: Annotated[str, Argument(help="Where the simulated line and its product go.")] = "avng-demo",
@@ -47,6 +55,12 @@ def demo(
 def process(
     source: Source,
     out: Out,
+    all_lines: Annotated[bool, Option("--all", help="Every line of a folder or archive, in turn.")] = False,
+    line: Line = None,
+    date: Date = None,
+    obs_file: ObsFile = None,
+    loc_file: LocFile = None,
+    gain_file: GainFile = None,
     aod: Aod = None,
     water_vapour: WaterVapour = None,
     products: Products = None,
@@ -69,12 +83,26 @@ def process(
         "polish": polish,
     }
     options |= {"radiance_units": radiance_units, "elevation": elevation, "scheduler": scheduler, "workers": workers}
-    show_result(api.process(source, out, settings_from(config, pairs, **options)), as_json)
+    options |= {"line": line, "date": date, "obs_file": obs_file, "loc_file": loc_file, "gain_file": gain_file}
+    settings = settings_from(config, pairs, **options)
+    if not all_lines:
+        show_result(api.process(source, out, settings), as_json)
+    elif as_json:
+        results = api.process(source, out, settings, all_lines=True)
+        show({"lines": [{name: getattr(result, name) for name in _LOCATIONS} for result in results]}, as_json)
+    else:
+        for result in api.process(source, out, settings, all_lines=True):
+            show_result(result, as_json)
 
 
 def ingest(
     source: Source,
     out: Out,
+    line: Line = None,
+    date: Date = None,
+    obs_file: ObsFile = None,
+    loc_file: LocFile = None,
+    gain_file: GainFile = None,
     radiance_units: Units = None,
     config: Config = None,
     pairs: Set = None,
@@ -83,12 +111,23 @@ def ingest(
     as_json: Json = False,
 ) -> None:
     """Write a delivery as L1 Zarr, without correcting it."""
-    l1 = api.ingest(
-        source, out, settings_from(config, pairs, radiance_units=radiance_units, scheduler=scheduler, workers=workers)
-    )
+    options = {"line": line, "date": date, "obs_file": obs_file, "loc_file": loc_file, "gain_file": gain_file}
+    options |= {"radiance_units": radiance_units, "scheduler": scheduler}
+    l1 = api.ingest(source, out, settings_from(config, pairs, workers=workers, **options))
     show({"product": l1.rsplit("/", 1)[0], "l1": l1}, as_json)
 
 
-def info(source: Source, radiance_units: Units = None, config: Config = None, as_json: Json = False) -> None:
+def info(
+    source: Source,
+    line: Line = None,
+    date: Date = None,
+    obs_file: ObsFile = None,
+    loc_file: LocFile = None,
+    gain_file: GainFile = None,
+    radiance_units: Units = None,
+    config: Config = None,
+    as_json: Json = False,
+) -> None:
     """Describe a delivery, an L1 store or a product."""
-    show(api.info(source, settings_from(config, None, radiance_units=radiance_units)), as_json)
+    picks = {"line": line, "date": date, "obs_file": obs_file, "loc_file": loc_file, "gain_file": gain_file}
+    show(api.info(source, settings_from(config, None, radiance_units=radiance_units, **picks)), as_json)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
+from avng_dask.io import naming
 from avng_dask.io.deliveries.discovery import Candidate, group_lines
 from avng_dask.io.location import Location
 from avng_dask.io.stores.product import Product
@@ -76,7 +77,8 @@ class Watcher:
             back_off = min(_FIRST_RETRY_S * 2.0 ** min(record.attempts - 1, 20), _LAST_RETRY_S)
             return max(record.updated + back_off - self.clock(), 0)
         # Objects in a store appear whole, but files in a folder grow, and some copiers set their size first.
-        if self.inbox.is_local and unchanged_s < (3 * _SETTLE_S if found.archive else _SETTLE_S):
+        is_packed = any(map(naming.is_archive, found.files))
+        if self.inbox.is_local and unchanged_s < (3 * _SETTLE_S if is_packed else _SETTLE_S):
             return _SETTLE_S
         try:
             if not found.archive:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +14,17 @@ from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
 from avng_dask.io.deliveries.delivery import Delivery
-from avng_dask.io.line import TO_STANDARD_UNITS, Block, LineInfo, Obs
+from avng_dask.io.deliveries.places import Place
+from avng_dask.io.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, Placement
+from avng_dask.io.rasters.raster import spread_rows
 from avng_dask.nodata import has_data
+from avng_dask.pipeline import sun_check
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
 _PROBE_ROWS = 5
+_ROWS_SEARCHED = (_PROBE_ROWS, 64, 512)
 _MAX_ORBIT_SWING_AU = 0.02
 
 
@@ -28,7 +34,35 @@ def _check_coverage(name: object, info: LineInfo) -> None:
             raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs 450 to 2130 nm")
 
 
+class Inspected(NamedTuple):
+    delivery: Delivery
+    """With its certain faults mended."""
+    info: LineInfo
+
+
+def inspect(delivery: Delivery, settings: Settings) -> Inspected:
+    if rows := _located_rows(delivery):
+        located = np.isfinite(rows.latitude)
+        delivery = dataclasses.replace(delivery, middle=Place.amid(rows.longitude[located], rows.latitude[located]))
+        delivery = sun_check.with_bands_in_place(delivery, rows)
+    return Inspected(delivery, _line_info(delivery, settings))
+
+
 def describe(delivery: Delivery, settings: Settings) -> LineInfo:
+    return inspect(delivery, settings).info
+
+
+def _located_rows(delivery: Delivery) -> Placement | None:
+    """Geometry alone, because with swapped bands no pixel may seem usable."""
+    for count in _ROWS_SEARCHED:
+        rows = (delivery.read_placement(row, row + 1) for row in spread_rows(delivery.radiance.shape[0], count))
+        located = (row for row in rows if np.isfinite(row.latitude + row.obs[:, Obs.SUN_ZENITH]).any())
+        if found := list(itertools.islice(located, _PROBE_ROWS)):
+            return Placement(*map(np.concatenate, zip(*found, strict=True)))
+    return None
+
+
+def _line_info(delivery: Delivery, settings: Settings) -> LineInfo:
     name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
     if naming.start_time(delivery.line) is None:
         raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date")
@@ -56,7 +90,7 @@ def describe(delivery: Delivery, settings: Settings) -> LineInfo:
 
 
 def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block], settings: Settings) -> LineInfo:
-    """`info` with what only the pixels can tell: the empty bands, and the sun's distance."""
+    """`info` with what only the pixels can tell: the empty bands, the sun's distance, and whether obs fits."""
     _check_coverage(name, info)
     wavelength = info.bands.wavelength
     with np.errstate(all="ignore"):
@@ -73,17 +107,25 @@ def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block],
         info = dataclasses.replace(info, earth_sun_distance=round(distance, 5))
         _check_coverage(name, info)
         check_magnitude(name, block, info, settings)
-    return info
+    return _with_sun_warning(info, block)
+
+
+def _with_sun_warning(info: LineInfo, block: Block) -> LineInfo:
+    """A Dataset from `open_delivery` brings its warning with it."""
+    if info.simulated or any(warning.startswith(sun_check.DISAGREEMENT) for warning in info.warnings):
+        return info
+    warning = sun_check.disagreement(info.line, block)
+    return dataclasses.replace(info, warnings=[*info.warnings, warning]) if warning else info
 
 
 def _probe(
     name: object, read_row: Callable[[int], Block], info: LineInfo, settings: Settings
 ) -> tuple[Block, np.ndarray]:
     """Rows spread along the line; more of them only if the first hold no data."""
-    for count in (_PROBE_ROWS, 64, 512):
+    for count in _ROWS_SEARCHED:
         found = []
-        for row in np.unique(((np.arange(count) + 0.5) * info.lines / count).astype(int)):
-            block = read_row(int(row))
+        for row in spread_rows(info.lines, count):
+            block = read_row(row)
             if pixel_geometry(block, info, settings)[1].any():
                 found.append(block)
             if len(found) == _PROBE_ROWS:
@@ -99,6 +141,9 @@ def _why_empty(block: Block) -> str:
         return "no pixel holds radiance"
     if not np.isfinite(block.latitude + block.elevation).any():
         return "no pixel has a valid longitude, latitude and elevation in its loc file"
+    zenith, azimuth = block.obs[:, Obs.SUN_ZENITH], block.obs[:, Obs.SUN_AZIMUTH]
+    if ((zenith >= 90) & (azimuth >= 0) & (azimuth < 90)).any():
+        return "its obs file puts the sun below the horizon; are the sun's zenith and azimuth swapped?"
     return "no pixel has both radiance and a usable path length, sun angle and view angle in its obs file"
 
 

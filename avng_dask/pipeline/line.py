@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import importlib
 import logging
 import time
@@ -14,21 +13,23 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Client, Future
 
-from avng_dask.errors import AvngError, DamagedError, IncompleteError, is_worth_retrying, one_line
+from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
 from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.delivery import Delivery
-from avng_dask.io.deliveries.discovery import Candidate, find_line, only_line
+from avng_dask.io.deliveries.discovery import Candidate
 from avng_dask.io.location import Location
+from avng_dask.io.rasters.lookup import LookupTable
 from avng_dask.io.stores import checkpoint, store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, write_arrays
 from avng_dask.pipeline import contents, overview, survey
 from avng_dask.pipeline.cluster import Tasks, connect
 from avng_dask.pipeline.correct import Mapper, Written, correct_rows
-from avng_dask.pipeline.inspection import check_magnitude, describe
+from avng_dask.pipeline.inspection import Inspected, check_magnitude, inspect
 from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
 from avng_dask.pipeline.scene import Solution
 from avng_dask.pipeline.setup import check_named_files, load_setup, provenance, run_key
+from avng_dask.pipeline.sources import check_picks_nothing, every_line, find_source, open_archive
 from avng_dask.result import Result
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
@@ -55,14 +56,13 @@ def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
     return attempt()
 
 
-def find_source(source: Location) -> Candidate | L1:
-    if source.entry() is None:
-        for place in (source, Product(source).l1):
-            if l1 := L1.open(place):
-                return l1
-        if source.name.endswith(".zarr"):
-            raise AvngError(f"{source}: not a whole L1 store: zarr.json is missing")
-    return find_line(source)
+def _usable_lookup(reader: Delivery | L1) -> LookupTable | None:
+    """The correction needs none, so a faulty table costs only the exports' grid."""
+    try:
+        return reader.read_lookup()
+    except AvngError as error:
+        log.warning("%s; exports will be resampled from latitude and longitude", error)
+        return None
 
 
 class LineJob:
@@ -81,10 +81,10 @@ class LineJob:
             if settings.radiance_units:
                 self._check_units(source)
         elif not source.archive:
-            self._inspect(source.open())
+            self._take(inspect(source.open(), settings))
 
-    def _inspect(self, delivery: Delivery) -> None:
-        self._reader, self.info = delivery, describe(delivery, self.settings)
+    def _take(self, inspected: Inspected) -> None:
+        self._reader, self.info = inspected
         check_named_files(self.info, self.settings)
 
     def _check_units(self, l1: L1) -> None:
@@ -121,18 +121,14 @@ class LineJob:
             if folder.name.split("-")[0].isdigit() and time.time() - int(folder.name.split("-")[0]) > _ABANDONED_S:
                 folder.remove_tree()
         self.close()
-        file = packed.root / str(packed.archive)
-        folder = self._staging = self.out / ".staging" / f"{time.time():.0f}-{uuid.uuid4().hex}"
-        inner, tasks = folder / (packed.line or "delivery"), self._tasks(client)
-        with self._stage("unpack"):
-            tasks.gather("unpack", [tasks.submit("unpack", archive.unpack, file, inner)])
-        try:
-            delivery = only_line(inner, inner.files()).open()
-            self._inspect(dataclasses.replace(delivery, fingerprint=packed.fingerprint([str(packed.archive)])))
-        except AvngError as error:
-            # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
-            kind = AvngError if isinstance(error, IncompleteError) else type(error)
-            raise kind(str(error).replace(str(inner), str(file))) from None
+        self._staging = self.out / ".staging" / f"{time.time():.0f}-{uuid.uuid4().hex}"
+        tasks = self._tasks(client)
+
+        def on_a_worker(file: Location, folder: Location, line: str | None) -> None:
+            with self._stage("unpack"):
+                tasks.gather("unpack", [tasks.submit("unpack", archive.unpack, file, folder, line)])
+
+        self._take(open_archive(packed, self._staging, self.settings, on_a_worker))
 
     def _finished_l1(self) -> L1 | None:
         l1 = L1.open(self.product.l1) if self.line else None
@@ -143,14 +139,13 @@ class LineJob:
                 return l1
             same = self.source.identity == l1.identity
         else:
-            fingerprint = self.source.fingerprint([self.source.archive]) if self.source.archive else self._fingerprint()
-            same = l1.source_fingerprint == fingerprint and self.settings.radiance_units in (
-                None,
-                l1.info.radiance_units,
-            )
+            same_units = self.settings.radiance_units in (None, l1.info.radiance_units)
+            same = same_units and l1.source_fingerprint == self._fingerprint()
         return l1 if same and store.is_whole(l1.where) else None
 
     def _fingerprint(self) -> str:
+        if isinstance(self.source, Candidate) and self.source.archive:
+            return self.source.archive_fingerprint()
         assert self._reader is not None
         return self._reader.source_fingerprint if isinstance(self._reader, L1) else self._reader.fingerprint
 
@@ -175,11 +170,12 @@ class LineJob:
                 self._solving = tasks.submit("scene", survey.solve_ingested, setup, futures)
             importlib.import_module("zarr")  # while the workers are busy
             done = tasks.gather("ingest", light)
-            files = reader.source_files if isinstance(reader, L1) else list(reader.files)
-            if isinstance(self.source, Candidate) and not self.source.archive:
-                self.source.check_unchanged(files)
+            files = reader.source_files if isinstance(reader, L1) else reader.files
+            lookup = _usable_lookup(reader)
+            if isinstance(reader, Delivery):
+                reader.check_unchanged()
             l1 = L1(where, self.info, [each for part in done for each in part.checksums], files, self._fingerprint())
-            l1.seal({key: size for part in done for key, size in part.receipts.items()})
+            l1.seal({key: size for part in done for key, size in part.receipts.items()}, lookup)
         return l1
 
     def correct(self, client: Client, l1: L1) -> Run:
@@ -253,7 +249,27 @@ class LineJob:
 
 def process_line(source: Location, out: Location, settings: Settings) -> Result:
     """Every stage, on Dask alone."""
-    found = find_source(source)
+    return _process(find_source(source, settings), out, settings)
+
+
+def process_lines(source: Location, out: Location, settings: Settings) -> list[Result]:
+    """Every line in turn. One that fails does not stop the rest, and is raised at the end."""
+    check_picks_nothing(source, settings)
+    out.check_can_hold_files()
+    results, failures = [], []
+    for found in every_line(source):
+        try:
+            results.append(_process(found, out, settings))
+        except AvngError as error:
+            log.warning("%s", error)
+            failures.append(one_line(error))
+    if failures:
+        count = f"{len(failures)} of {len(failures) + len(results)} lines"
+        raise AvngError(f"{source}: {count} failed, and {len(results)} were published; the first: {failures[0]}")
+    return results
+
+
+def _process(found: Candidate | L1, out: Location, settings: Settings) -> Result:
     job = LineJob(found, out, settings)
     record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
     with (

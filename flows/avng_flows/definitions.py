@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import re
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ from avng_dask.pipeline import archive
 from avng_dask.pipeline.cluster import connect
 from avng_dask.pipeline.line import RETRY_DELAYS_S, LineJob
 from avng_dask.pipeline.records import Ledger
+from avng_dask.pipeline.sources import picks_of
 from avng_dask.result import Result
 from avng_dask.settings import Settings
 
@@ -87,6 +89,8 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
         found = _stage("find", lambda: group_lines(root, root.files()).get(line))
         if found is None:
             raise AvngError(f"{root}: holds no files of {line}")
+        found = dataclasses.replace(found, picks=picks_of(chosen))
+        found.picks.check_agrees(root, line)
         with Ledger(target).tracking(line, found.fingerprint()):
             job = _stage("inspect", lambda: LineJob(found, target, chosen))
             with connect(chosen) as client, closing(job):

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from avng_dask.errors import AvngError
+from avng_dask.io.deliveries import jpl_netcdf
+from avng_dask.io.deliveries.places import Place, is_unlocated
 from avng_dask.io.line import Block, Obs, Placement
+from avng_dask.io.location import Entry, Location
+from avng_dask.io.rasters.lookup import LookupTable, from_one
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import Raster, read_rows
-from avng_dask.nodata import FILL
+from avng_dask.nodata import FILL, is_unlocated_code, restore_scaled_fill
+
+READER_VERSION = 2
+"""Raise it whenever the same files would give another L1. `process` then ingests them again."""
 
 _GLT_STEP_ROWS = 1000
 
 # AVIRIS-NG's band width (nm) by wavelength, from its 2017 calibration.
 _NG_WAVELENGTH = (377, 700, 1000, 1300, 1600, 1900, 2200, 2500)
 _NG_FWHM = (5.585, 5.73, 5.778, 5.79, 5.8, 5.834, 5.906, 6.022)
+
+
+def fingerprint(entries: Mapping[Location, Entry]) -> str:
+    """Changes when any of the files is written again."""
+    listed = sorted((file.name, *entry) for file, entry in entries.items())
+    return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
+
+
+def reading_fingerprint(entries: Mapping[Location, Entry]) -> str:
+    return f"{fingerprint(entries)}-{READER_VERSION}"
 
 
 @dataclass(frozen=True)
@@ -26,6 +45,10 @@ class Companion:
     raster: Raster
     order: tuple[int | None, ...]
     through_glt: bool = False
+
+    @classmethod
+    def whole(cls, raster: Raster) -> Companion:
+        return cls(raster, tuple(range(raster.shape[1])))
 
     def read(self, start: int, stop: int, glt: np.ndarray | None, dtype: type) -> np.ndarray:
         stored = self._gather(glt, dtype) if self.through_glt and glt is not None else None
@@ -64,26 +87,47 @@ class Delivery:
     loc_crs: str = WGS84
     glt: Raster | None = None
     grid: MapGrid | None = None
-    files: tuple[str, ...] = ()
-    fingerprint: str = ""
-    """Changes when any of the files is written again."""
+    lookup_file: Location | None = None
+    """A NetCDF file whose table puts this line in raw geometry on JPL's map grid."""
+    middle: Place | None = None
+    """Positions far from this one are strays."""
+    entries: Mapping[Location, Entry] = field(default_factory=dict)
+    """The files in use, as they were listed."""
     simulated: bool = False
     warnings: tuple[str, ...] = ()
     awaits: str | None = None
     """A file that usually comes too, and would be used if it did."""
 
+    @property
+    def files(self) -> list[str]:
+        return sorted(file.name for file in self.entries)
+
+    @property
+    def fingerprint(self) -> str:
+        return reading_fingerprint(self.entries)
+
+    def check_unchanged(self) -> None:
+        """A file that is replaced while it is read would give a cube of two versions."""
+        for file, entry in self.entries.items():
+            if file.entry() != entry:
+                raise AvngError(f"{file}: changed while it was being read")
+
+    def read_lookup(self) -> LookupTable | None:
+        return jpl_netcdf.read_lookup(self.lookup_file, *self.radiance.shape[::2]) if self.lookup_file else None
+
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads as many rows as the float32 buffer `radiance` holds."""
         self.radiance.read(start, radiance)
+        restore_scaled_fill(radiance)
         return Block(radiance, *self.read_placement(start, start + len(radiance)))
 
     def read_placement(self, start: int, stop: int) -> Placement:
         samples = self.radiance.shape[2]
         glt = None
         if self.glt:
-            # Negative entries are infill from a neighbour; zero is no pixel.
             entries = read_rows(self.glt, start, stop)
-            glt = np.where(np.isfinite(entries) & (entries != FILL), abs(entries), 0).astype(np.int64) - 1
+            # Only a column can show a code: a long line has rows of that number.
+            glt = from_one(np.where(is_unlocated_code(entries[:, :1]), 0, entries), FILL)
             detector = glt[:, 0]
         else:
             detector = np.full(samples, -1) if self.grid else np.arange(samples)
@@ -96,7 +140,7 @@ class Delivery:
         samples = self.radiance.shape[2]
         if self.loc:
             x, y, elevation = self.loc.read(start, stop, glt, np.float64).transpose(1, 0, 2)
-            missing = ~np.isfinite(x + y) | ((x == y) & (y == elevation))
+            missing = is_unlocated(x, y, elevation)
         else:
             elevation = np.full((stop - start, samples), np.nan)
             missing = np.zeros(elevation.shape, bool)
@@ -106,6 +150,8 @@ class Delivery:
             if self.loc_crs != WGS84:
                 x, y = transformer(self.loc_crs, WGS84).transform(x, y)
             missing |= ~((abs(y) <= 90) & (abs(x) <= 360))
+            if self.middle:
+                missing |= self.middle.is_far_from(np.where(missing, np.nan, x), y)
             x, y = np.where(missing, np.nan, np.where(x > 180, x - 360, x)), np.where(missing, np.nan, y)
         return x, y, np.where(missing, np.nan, elevation).astype(np.float32)
 

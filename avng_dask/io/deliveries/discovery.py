@@ -1,27 +1,26 @@
-"""Finds a flight line's files among whatever else a folder holds, and checks that they fit together."""
+"""Finds flight lines, and the files that may belong to each, among whatever else a folder holds."""
 
 from __future__ import annotations
 
-import hashlib
-import re
+import contextlib
 from collections import defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from avng_dask.errors import AvngError, IncompleteError
-from avng_dask.io import limits, naming
-from avng_dask.io.deliveries.delivery import Companion, Delivery, in_nanometres
-from avng_dask.io.deliveries.geometry import NEEDED_OBS, find_obs_bands, loc_order, obs_order
+from avng_dask.errors import AvngError
+from avng_dask.io import naming
+from avng_dask.io.deliveries import choosing
+from avng_dask.io.deliveries.assembly import assemble
+from avng_dask.io.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
+from avng_dask.io.deliveries.holdings import Holding, holdings
+from avng_dask.io.deliveries.picks import NO_PICKS, Picks
 from avng_dask.io.location import Entry, Location
-from avng_dask.io.rasters.envi import EnviRaster, open_envi
-from avng_dask.io.rasters.header import Header
-from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, utm_crs
-from avng_dask.io.rasters.netcdf import NetcdfRaster, open_netcdf
-from avng_dask.io.rasters.raster import read_rows
+from avng_dask.io.naming import Role
 
 SEARCH_DEPTH = 3
+_MOST_FOLDERS_OF_KINDS = 16
+"""Among more neighbours than this, only a folder that is named for a kind of file is looked into."""
+
+_GIVE_AN_ID = "give one with --line, or a date with --date"
 
 
 @dataclass(frozen=True)
@@ -32,224 +31,174 @@ class Candidate:
     line: str
     files: dict[str, Entry]
     main: str | None = None
+    picks: Picks = NO_PICKS
+    looks_around: bool = False
+    """Whether geometry that is not among `files` is sought in the folders around the radiance."""
 
     @property
     def archive(self) -> str | None:
         """The archive to unpack, unless its content already lies beside it."""
         if self.main:
             return self.main if naming.is_archive(self.main) else None
-        archives = [name for name in self.files if naming.is_archive(name)]
-        if not archives or self._stems("radiance"):
+        archives = sorted(name for name in self.files if naming.is_archive(name))
+        if not archives or self._names_radiance:
             return None
-        return self._only(archives, "archives")
+        if len(archives) > 1:
+            raise AvngError(f"{self.root}: {self.line} has {len(archives)} archives ({', '.join(archives[:4])})")
+        return archives[0]
+
+    @property
+    def _names_radiance(self) -> bool:
+        return any(naming.role(name) is Role.RADIANCE for name in self.files)
+
+    @property
+    def may_hold_radiance(self) -> bool:
+        if self._names_radiance or any(map(naming.is_archive, self.files)):
+            return True
+        return any(holding.role is Role.RADIANCE for holding in holdings(self.root, self.files))
 
     @property
     def folder(self) -> Location:
         """The outermost folder that holds one of the line's files."""
         return (self.root / min(self.files, key=lambda name: name.count("/"))).parent
 
-    def fingerprint(self, names: list[str] | None = None) -> str:
-        listed = sorted((name.rsplit("/", 1)[-1], *self.files[name]) for name in names or self.files)
-        return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
+    def fingerprint(self) -> str:
+        return fingerprint({self.root / name: entry for name, entry in self.files.items()})
 
-    def check_unchanged(self, names: Collection[str]) -> None:
-        """A file that is replaced while it is read would give a cube of two versions."""
-        for name, entry in self.files.items():
-            if name.rsplit("/", 1)[-1] in names and (self.root / name).entry() != entry:
-                raise AvngError(f"{self.root / name}: changed while it was being read")
+    def archive_fingerprint(self) -> str:
+        """Stands for `Delivery.fingerprint`, which is not known until the archive is unpacked."""
+        name = str(self.archive)
+        entries = {self.root / name: self.files[name]}
+        for file in self.picks.files:
+            named = Holding.named(file)
+            entries |= {named.root / other: entry for other, entry in named.files.items()}
+        return reading_fingerprint(entries)
 
     def open(self) -> Delivery:
-        """Reads headers only. Raises IncompleteError while files are missing or short."""
-        stems = [naming.stem(self.main)] if self.main else self._stems("radiance")
-        if not stems:
-            raise IncompleteError(f"{self.root}: no radiance file (*_rdn_*) for {self.line}")
-        stem = self._only(stems, "radiance files")
-        return self._open_netcdf(stem) if naming.is_netcdf(stem) else self._open_envi(stem)
-
-    def _only(self, names: list[str], kind: str) -> str:
-        if len(names) > 1:
-            raise AvngError(f"{self.root}: {self.line} has {len(names)} {kind} ({', '.join(sorted(names)[:4])})")
-        return names[0]
-
-    def _stems(self, role: str) -> list[str]:
-        names = (name for name in self.files if not naming.is_archive(name) and naming.role(name) == role)
-        return sorted({naming.stem(name) for name in names})
-
-    def _companion(self, radiance: str, role: str, *, orthorectified: bool) -> str | None:
-        """The file of this role whose folder and name are most like the radiance's."""
-
-        def likeness(stem: str) -> tuple[bool, int, bool, int]:
-            words = naming.words(stem)
-            own = set(words) - {role, "ort", "rdn", "img", "l1b"}
-            shared = own & set(naming.words(radiance))
-            same_folder = stem.rpartition("/")[0] == radiance.rpartition("/")[0]
-            return same_folder, len(shared), ("ort" in words) == orthorectified, -len(own - shared)
-
-        stems = [stem for stem in self._stems(role) if naming.is_netcdf(stem) == naming.is_netcdf(radiance)]
-        if not stems:
-            return None
-        best = max(map(likeness, stems))
-        return self._only([stem for stem in stems if likeness(stem) == best], f"{role} files")
-
-    def _envi(self, stem: str, used: list[str]) -> tuple[Header, EnviRaster]:
-        names = sorted((name for name in self.files if naming.stem(name) == stem), key=naming.is_header)
-        opened = open_envi(self.root, self.main if self.main in names else names[-1], self.files)
-        used += opened.names
-        return opened.header, opened.raster
-
-    def _open_envi(self, stem: str) -> Delivery:
-        used: list[str] = []
-        header, radiance = self._envi(stem, used)
-        centres, widths, listed_good = (header.per_band(key) for key in ("wavelength", "fwhm", "bbl"))
-        if centres is None:
-            raise header.error("'wavelength' is missing")
-        wavelength, fwhm = in_nanometres(header.name, centres, widths)
-        grid, size = MapGrid.from_header(header), radiance.shape[::2]
-        obs_stem, loc_stem, igm_stem, glt_stem = (
-            self._companion(stem, role, orthorectified=grid is not None) for role in ("obs", "loc", "igm", "glt")
-        )
-        glt = self._envi(glt_stem, used)[1] if glt_stem and grid else None
-        if glt and glt.shape != (size[0], 2, size[1]):
-            raise _mismatch(glt, radiance, AvngError, "; a GLT has two bands on the radiance's grid")
-
-        def on_grid(layer_stem: str) -> tuple[Header, EnviRaster, bool]:
-            layer_header, raster = self._envi(layer_stem, used)
-            mapped = "map info" in layer_header.fields or naming.words(layer_stem)[-1] == "ort"
-            if raster.shape[::2] == size and (mapped or not glt):
-                return layer_header, raster, False
-            if glt and not mapped:
-                return layer_header, raster, True
-            if grid and not mapped:
-                raise _mismatch(raster, radiance, IncompleteError, ", and the GLT that joins them is missing")
-            raise _mismatch(raster, radiance, AvngError)
-
-        if obs_stem is None:
-            raise IncompleteError(f"{radiance.file}: its obs file (sun and view geometry) is missing")
-        obs_header, obs_raster, through_glt = on_grid(obs_stem)
-        obs = Companion(obs_raster, obs_order(obs_header), through_glt)
-        awaits = "obs_ort" if through_glt else None
-        loc, loc_crs = None, WGS84
-        if place_stem := loc_stem or igm_stem:
-            loc_header, loc_raster, through_glt = on_grid(place_stem)
-            loc = Companion(loc_raster, loc_order(loc_header), through_glt)
-            loc_crs = WGS84 if grid else _coordinate_system(loc_header, loc)
-        elif grid is None:
-            raise IncompleteError(f"{radiance.file}: its loc file is missing, and its header has no 'map info'")
-        if not loc_stem and "ort" not in naming.words(igm_stem or ""):
-            awaits = "loc"
-        return Delivery(
-            self.line,
-            radiance,
-            wavelength,
-            fwhm,
-            np.ones(len(wavelength), bool) if listed_good is None else listed_good != 0,
-            obs,
-            loc,
-            loc_crs,
-            glt,
-            grid,
-            tuple(sorted(name.rsplit("/", 1)[-1] for name in used)),
-            self.fingerprint(used),
-            simulated=header.fields.get("description", "").startswith("SIMULATED"),
-            warnings=() if widths is not None else ("The header has no fwhm, so usual band widths were assumed.",),
-            awaits=awaits,
-        )
-
-    def _open_netcdf(self, name: str) -> Delivery:
-        file, obs_name = self.root / name, self._companion(name, "obs", orthorectified=True)
-        if obs_name is None:
-            raise IncompleteError(f"{file}: its *_OBS.nc file is missing")
-        cube = "radiance/radiance"
-        with open_netcdf(file) as root:
-            for needed in (cube, "radiance/wavelength", "lon", "lat", "elev"):
-                if needed not in root:
-                    raise AvngError(f"{file}: has no variable '{needed}'")
-            widths = root["radiance/fwhm"][:].astype(float) if "radiance/fwhm" in root else None
-            wavelength, fwhm = in_nanometres(file, root["radiance/wavelength"][:].astype(float), widths)
-            size, bands = root["lat"].shape, len(wavelength)
-            layouts: dict[tuple[int, ...], int] = {(*size, bands): 2, (bands, *size): 0}
-            if len(size) != 2 or root[cube].shape not in layouts or {root[n].shape for n in ("lon", "elev")} != {size}:
-                raise AvngError(f"{file}: the grids of radiance, wavelength, lat, lon and elev do not match")
-            limits.check_shape(file, size[0], bands, size[1])
-            radiance = NetcdfRaster(file, (size[0], bands, size[1]), (cube,), layouts[root[cube].shape])
-        with open_netcdf(self.root / obs_name) as root:
-            names = list(root.get("observation_parameters", ()))
-            order = find_obs_bands(names)
-            if None in order[:NEEDED_OBS]:
-                raise AvngError(f"{self.root / obs_name}: 'observation_parameters' lacks the path length or an angle")
-            variables = tuple("" if index is None else f"observation_parameters/{names[index]}" for index in order)
-            if any(root[variable].shape != size for variable in variables if variable):
-                raise AvngError(f"{self.root / obs_name}: its grid does not match the {size} of {file.name}")
-        obs = NetcdfRaster(self.root / obs_name, (size[0], len(order), size[1]), variables)
-        loc = NetcdfRaster(file, (size[0], 3, size[1]), ("lon", "lat", "elev"))
-        return Delivery(
-            self.line,
-            radiance,
-            wavelength,
-            fwhm,
-            np.ones(bands, bool),
-            Companion(obs, tuple(range(len(order)))),
-            Companion(loc, (0, 1, 2)),
-            files=(file.name, obs.file.name),
-            fingerprint=self.fingerprint([name, obs_name]),
-        )
+        """Reads headers and a few positions. Raises IncompleteError while files are missing or short."""
+        held = holdings(self.root, self.files)
+        if self.main:
+            radiance = Holding.of(self.root, self.main, self.files)
+            if radiance.role not in (Role.RADIANCE, None):
+                raise AvngError(f"{radiance.file}: this is the line's {radiance.role} file; name its radiance")
+        else:
+            radiance = choosing.radiance_among(held, self.root, self.line)
+        roles = {holding.role for holding in held}
+        has_obs = self.picks.obs or Role.OBS in roles
+        has_place = self.picks.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
+        if self.looks_around and not (has_obs and has_place):
+            held += _around(radiance.file.parent, self.line, {holding.file for holding in held})
+        return assemble(self.line, radiance, held, self.picks)
 
 
-def _mismatch(raster: EnviRaster, radiance: EnviRaster, kind: type[AvngError], more: str = "") -> AvngError:
-    def grid(of: EnviRaster) -> str:
-        return f"{of.shape[0]} lines x {of.shape[2]} samples"
+def _around(folder: Location, line: str, known: set[Location]) -> list[Holding]:
+    """The line's files in the folders within and beside this one, as where each kind has a folder of its own."""
+    found: list[Holding] = []
+    for parent in (folder, folder.parent):
+        with contextlib.suppress(PermissionError):
+            others = [other for other in parent.folders() if other != folder and not naming.is_hidden(other.name)]
+            if len(others) > _MOST_FOLDERS_OF_KINDS:
+                others = [other for other in others if naming.role(other.name)]
+            found += [holding for other in others for holding in _geometry_in(other, line)]
+    return [holding for holding in found if holding.file not in known]
 
-    return kind(f"{raster.file}: its grid, {grid(raster)}, does not match {grid(radiance)} of the radiance{more}")
+
+def _geometry_in(folder: Location, line: str) -> list[Holding]:
+    try:
+        group = group_lines(folder, folder.files(depth=1)).get(line)
+    except PermissionError:
+        return []
+    held = holdings(folder, group.files) if group else []
+    # A folder with radiance of its own is another delivery of the line.
+    return [] if any(holding.role is Role.RADIANCE and holding.confirmed for holding in held) else held
 
 
-def _coordinate_system(header: Header, loc: Companion) -> str:
-    """An igm may hold UTM metres, and name the zone in its description."""
-    text = f"{header.fields.get('description', '')} {header.fields.get('band names', '')}".lower()
-    middle = loc.raster.shape[0] // 2
-    if not (read_rows(loc.raster, middle, middle + 1)[0, loc.order[0]] > 10_000).any():
-        return WGS84
-    zone = re.search(r"utm zone\W*(\d\d?)\W*(n|s)", text)
-    if not zone or not 1 <= int(zone[1]) <= 60:
-        raise header.error("it holds map coordinates, but neither it nor the radiance's header names their zone")
-    return utm_crs(int(zone[1]), zone[2] == "s")
+def _by_line(root: Location, files: dict[str, Entry]) -> dict[str | None, dict[str, Entry]]:
+    """A file without an id takes its folder's."""
+    stems = {naming.stem(name) for name in files if naming.is_header(name) or naming.is_netcdf(name)}
+    groups: dict[str | None, dict[str, Entry]] = defaultdict(dict)
+    for name, entry in files.items():
+        packed = naming.is_archive(name) and not naming.is_hidden(name) and not naming.is_level_2(name)
+        if packed or naming.role(name) or (naming.may_be_used(name) and naming.stem(name) in stems):
+            groups[naming.line_id(f"{root.name}/{name}")][name] = entry
+    return groups
 
 
 def group_lines(root: Location, files: dict[str, Entry]) -> dict[str, Candidate]:
-    """Delivery files by flight line; a file without an id takes its folder's."""
-    groups: dict[str, dict[str, Entry]] = defaultdict(dict)
-    for name, entry in files.items():
-        line = naming.line_id(f"{root.name}/{name}")
-        packed = naming.is_archive(name) and not naming.is_hidden(name) and not naming.is_level_2(name)
-        if line and (packed or naming.role(name)):
-            groups[line][name] = entry
+    """Delivery files by flight line."""
+    groups = {line: found for line, found in _by_line(root, files).items() if line}
     return {line: Candidate(root, line, found) for line, found in sorted(groups.items())}
 
 
-def find_line(source: Location) -> Candidate:
-    """The one line in a folder, or the line of a named radiance file, header or archive."""
+def _loose_files(root: Location, files: dict[str, Entry]) -> dict[str, Entry]:
+    """Those with no id, if there is no doubt whose they are: one line lies here, and they hold no other cube."""
+    groups = _by_line(root, files)
+    loose = {name: entry for name, entry in groups.pop(None, {}).items() if not naming.is_archive(name)}
+    return {} if len(groups) > 1 or Candidate(root, "", loose).may_hold_radiance else loose
+
+
+def whole_lines(folder: Location, files: dict[str, Entry]) -> dict[str, Candidate]:
+    """Leaves out the lines of which only geometry lies here, unless there are no others."""
+    lines = group_lines(folder, files)
+    whole = {line: found for line, found in lines.items() if found.may_hold_radiance} or lines
+    holds_one_kind = naming.role(folder.name) is Role.RADIANCE
+    return {line: replace(found, looks_around=holds_one_kind) for line, found in whole.items()}
+
+
+def find_line(source: Location, picks: Picks = NO_PICKS) -> Candidate:
+    """The one line in a folder, or the picked one; or the line of a named radiance file, header or archive."""
     if entry := source.entry():
-        line = naming.line_id(f"{source.parent.name}/{source.name}")
-        if naming.is_archive(source.name):
-            return Candidate(source.parent, line or "", {source.name: entry}, source.name)
-        if line is None:
-            raise AvngError(f"{source}: neither its name nor its folder's holds a flight id, like ang20160210t061239")
-        if naming.role(source.name) not in ("radiance", None):
-            raise AvngError(f"{source}: this is the line's {naming.role(source.name)} file; name its radiance")
-        beside = source.parent.files(depth=1)
-        own = {name: entry for name, entry in beside.items() if naming.stem(name) == naming.stem(source.name)}
-        group = group_lines(source.parent, beside).get(line)
-        return Candidate(source.parent, line, (group.files if group else {}) | own, source.name)
+        return _named_archive(source, entry, picks) if naming.is_archive(source.name) else _named_cube(source, picks)
     files = source.files(SEARCH_DEPTH)
     if not files:
         raise AvngError(f"{source}: no such file or folder, or it is empty")
-    return only_line(source, files)
+    return only_line(source, files, picks)
 
 
-def only_line(folder: Location, files: dict[str, Entry]) -> Candidate:
-    lines = group_lines(folder, files)
-    whole = {line: found for line, found in lines.items() if found._stems("radiance") or found.archive} or lines
-    if not whole:
+def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
+    """Its line may be unknown until it is unpacked."""
+    flight = naming.line_id(source.name)
+    if flight and picks.line and not picks.line.startswith(flight):  # it may hold that flight's later scenes
+        picks.check_agrees(source, flight)
+    line = picks.line or naming.line_id(f"{source.parent.name}/{source.name}")
+    return Candidate(source.parent, line or "", {source.name: entry}, source.name, picks)
+
+
+def _named_cube(source: Location, picks: Picks) -> Candidate:
+    folder, beside = source.parent, source.parent.files(depth=1)
+    own_id = naming.line_id(f"{folder.name}/{source.name}")
+    line = own_id or picks.given_id
+    if line is None:
+        example = "like ang20160210t061239"
+        raise AvngError(f"{source}: neither its name nor its folder's holds a flight id, {example}; {_GIVE_AN_ID}")
+    picks.check_agrees(source, line)
+    groups = _by_line(folder, beside)
+    own = {name: entry for name, entry in beside.items() if naming.stem(name) == naming.stem(source.name)}
+    loose = _loose_files(folder, beside) if own_id else groups[None]
+    return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True)
+
+
+def only_line(folder: Location, files: dict[str, Entry], picks: Picks = NO_PICKS) -> Candidate:
+    lines = whole_lines(folder, files)
+    if picks.line in lines:
+        lines = {picks.line: lines[picks.line]}
+    listed = ", ".join(list(lines)[:4]) + (", ..." if len(lines) > 4 else "")
+    groups = _by_line(folder, files)
+    unnamed = Candidate(folder, picks.given_id or "", groups[None], picks=picks)
+    has_named_cube = any(found.may_hold_radiance for found in lines.values())
+    if not has_named_cube and unnamed.may_hold_radiance:
+        if unnamed.archive:
+            return _named_archive(folder / unnamed.archive, files[unnamed.archive], picks)
+        if not unnamed.line:
+            raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img; {_GIVE_AN_ID}")
+        picks.check_agrees(folder, unnamed.line)
+        return replace(unnamed, files=unnamed.files | groups[unnamed.line])
+    if not lines:
         raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img")
-    if len(whole) > 1:
-        raise AvngError(f"{folder}: holds {len(whole)} lines ({', '.join(list(whole)[:4])}); name one's radiance file")
-    return next(iter(whole.values()))
+    if picks.line and picks.line not in lines:
+        raise AvngError(f"{folder}: holds no line {picks.line}; it holds {listed}")
+    if len(lines) > 1:
+        raise AvngError(f"{folder}: holds {len(lines)} lines ({listed}); pick one with --line, or process them --all")
+    (found,) = lines.values()
+    picks.check_agrees(folder, found.line)
+    return replace(found, files=found.files | _loose_files(folder, files), picks=picks)

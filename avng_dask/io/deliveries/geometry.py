@@ -10,6 +10,10 @@ from avng_dask.io.rasters.header import Header
 NEEDED_OBS = 5
 """The first bands of `Obs`, without which a pixel cannot be corrected."""
 
+OBS_BAND_COUNTS = (10, 11)
+LOC_BANDS = 3
+GLT_BANDS = 2
+
 _OBS_NAMES = (
     r"path|range",
     r"(sensor|view|observer).*az|^vaa",
@@ -42,12 +46,20 @@ def _band_names(header: Header) -> list[str]:
     return names if len(names) == header.integer("bands") else []
 
 
+def names_obs_bands(header: Header) -> bool:
+    return None not in find_obs_bands(_band_names(header))[:NEEDED_OBS]
+
+
+def names_loc_bands(header: Header) -> bool:
+    return None not in _find(_LOC_NAMES, _band_names(header))
+
+
 def obs_order(header: Header) -> tuple[int | None, ...]:
     """By name where the names say it all, otherwise JPL's order unless a name contradicts it."""
     count, found = header.integer("bands"), find_obs_bands(_band_names(header))
     if None not in found[:NEEDED_OBS]:
         return found
-    if count not in (10, 11):
+    if count not in OBS_BAND_COUNTS:
         raise header.error(f"obs needs 10 or 11 bands, or bands named as JPL names them; it has {count}")
     if any(index not in (None, usual) for usual, index in enumerate(found)):
         raise header.error("the band names are not in JPL's order, and not all of them are recognised")
@@ -56,7 +68,7 @@ def obs_order(header: Header) -> tuple[int | None, ...]:
 
 def loc_order(header: Header) -> tuple[int | None, ...]:
     """Longitude or easting, latitude or northing, elevation."""
-    if header.integer("bands") != 3:
+    if header.integer("bands") != LOC_BANDS:
         raise header.error(f"loc and igm need 3 bands, not {header.integer('bands')}")
     found = _find(_LOC_NAMES, _band_names(header))
     return (0, 1, 2) if None in found else found

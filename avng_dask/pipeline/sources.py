@@ -1,0 +1,80 @@
+"""What a SOURCE stands for: an L1 store, a delivery, or an archive that must first be unpacked."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+from avng_dask.errors import AvngError, IncompleteError
+from avng_dask.io import naming
+from avng_dask.io.deliveries import archive
+from avng_dask.io.deliveries.discovery import SEARCH_DEPTH, Candidate, find_line, only_line, whole_lines
+from avng_dask.io.deliveries.picks import NO_PICKS, Picks
+from avng_dask.io.location import Location
+from avng_dask.io.stores.l1 import L1
+from avng_dask.io.stores.product import Product
+from avng_dask.pipeline.inspection import Inspected, inspect
+from avng_dask.settings import Settings
+
+Unpacker = Callable[[Location, Location, str | None], object]
+
+
+def picks_of(settings: Settings) -> Picks:
+    obs, loc, gain = (
+        Location.of(file) if file else None for file in (settings.obs_file, settings.loc_file, settings.gain_file)
+    )
+    return Picks(settings.line, settings.date, obs, loc, gain)
+
+
+def check_picks_nothing(source: Location, settings: Settings) -> None:
+    """For work on many lines, where one line's obs must not be given to all."""
+    if picks_of(settings) != NO_PICKS:
+        raise AvngError(f"{source}: the settings line, date, obs_file, loc_file and gain_file are for a single line")
+
+
+def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
+    picks = picks_of(settings) if settings else NO_PICKS
+    if source.entry() is None:
+        for place in (source, Product(source).l1):
+            if l1 := L1.open(place):
+                picks.check_agrees(source, l1.info.line)
+                if picks.files:
+                    raise AvngError(f"{source}: an L1 store holds its own geometry and gains; name the delivery")
+                return l1
+        if source.name.endswith(".zarr"):
+            raise AvngError(f"{source}: not a whole L1 store: zarr.json is missing")
+    return find_line(source, picks)
+
+
+def every_line(source: Location) -> list[Candidate | L1]:
+    """Of a folder or an archive."""
+    if source.entry() is None and not (source / "zarr.json").entry():
+        lines = whole_lines(source, source.files(SEARCH_DEPTH))
+        if len(lines) > 1:
+            return list(lines.values())
+    found = find_source(source)
+    if isinstance(found, L1) or not found.archive:
+        return [found]
+    names = archive.names(found.root / found.archive)
+    ids = {line for name in names if naming.role(name) is naming.Role.RADIANCE and (line := naming.line_id(name))}
+    return [dataclasses.replace(found, line=line, picks=Picks(line)) for line in sorted(ids)] or [found]
+
+
+def open_archive(
+    found: Candidate, scratch: Location, settings: Settings, unpack: Unpacker = archive.unpack
+) -> Inspected:
+    """Unpacks it into `scratch`, which the caller removes once it has read the delivery."""
+    # Members with no flight id take the archive's, through this folder's name.
+    file, folder = found.root / str(found.archive), scratch / (found.line or "delivery")
+    try:
+        unpack(file, folder, found.picks.line)
+    except AvngError:
+        scratch.remove_tree()
+        raise
+    try:
+        return inspect(only_line(folder, folder.files(), found.picks).open(), settings)
+    except AvngError as error:
+        scratch.remove_tree()
+        # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
+        kind = AvngError if isinstance(error, IncompleteError) else type(error)
+        raise kind(str(error).replace(str(folder), str(file))) from None
