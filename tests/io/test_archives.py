@@ -1,5 +1,11 @@
 import io
+import resource
+import stat
+import struct
+import subprocess
+import sys
 import tarfile
+import zipfile
 
 import pytest
 import xarray as xr
@@ -7,7 +13,7 @@ import xarray as xr
 import avng_dask
 from avng_dask.io import limits
 from tests.io.test_deliveries import IMG, OBS, remove
-from tests.support import refused, upload
+from tests.support import refused, small_scene, upload
 from tools.scenes import LINE
 
 
@@ -74,3 +80,167 @@ def test_a_fault_inside_an_archive_names_the_archive(folder, bench):
     remove(OBS, f"{OBS}.hdr")(folder)
     with refused(f"{LINE}.tar.gz/", "obs file"):
         bench.process(pack(folder))
+
+
+def zipped(folder, *extra, method=zipfile.ZIP_DEFLATED, name=f"{LINE}.zip", inner=f"{LINE}_rdn_v2/"):
+    (archive := folder.parent / "packed" / name).parent.mkdir(exist_ok=True)
+    with zipfile.ZipFile(archive, "w", method) as packed:
+        for entry, content in extra:
+            packed.writestr(entry, content)
+        for file in sorted(folder.iterdir()):
+            packed.writestr(inner + file.name, file.read_bytes())
+    return archive
+
+
+def assert_reads_as(source, folder, **options):
+    xr.testing.assert_equal(avng_dask.open_delivery(source, **options), avng_dask.open_delivery(folder))
+
+
+def test_zip_on_disk_and_in_s3(folder, tmp_path, cluster, clean, s3):
+    archive = zipped(folder, (f"__MACOSX/._{IMG}", b"x"), ("readme.txt", b"x"))
+    for source, out in ((archive, tmp_path / "out"), (upload(archive.parent, s3), str(s3 / "out"))):
+        l2 = avng_dask.open_l2(avng_dask.process(source, out, **cluster))
+        xr.testing.assert_equal(l2, clean)
+        assert l2.run_key == clean.run_key
+    assert not any((tmp_path / "out" / ".staging").iterdir())
+
+
+@pytest.mark.parametrize("form", [{"method": zipfile.ZIP_STORED}, {"name": "Order 7.ZIP"}, {"inner": "a\\b\\"}])
+def test_forms_of_zip(form, folder):
+    assert_reads_as(zipped(folder, **form).parent, folder)
+
+
+def test_a_line_is_picked_from_an_archive_of_several(folder, tmp_path, cluster):
+    other = "ang20160211t070000"
+    alone = small_scene().noisy(3).write(tmp_path / "alone", other)
+    archive = zipped(small_scene().noisy(3).write(folder, other), name="order.zip", inner="")
+    with refused("order.zip", "holds 2 lines"):
+        avng_dask.open_delivery(archive)
+    assert_reads_as(archive, alone, line=other)
+    results = avng_dask.process(archive, tmp_path / "out", all_lines=True, **cluster)
+    assert [result.product for result in results] == [str(tmp_path / "out" / line) for line in (LINE, other)]
+
+
+@pytest.mark.parametrize("name", [f"../../../../{IMG}", f"a/../../{IMG}", f"..\\{IMG}", f"C:/{IMG}", "absolute"])
+def test_a_zip_cannot_write_outside_its_folder(name, folder, tmp_path, cluster):
+    name = str(tmp_path / IMG) if name == "absolute" else name
+    with refused(f"{LINE}.zip", "points outside"):
+        avng_dask.process(zipped(folder, (name, b"x")), tmp_path / "out", **cluster)
+    assert [file.parent for file in tmp_path.rglob(IMG)] == [folder]
+
+
+def test_a_link_in_a_zip_is_passed_over(folder, tmp_path):
+    link = zipfile.ZipInfo(f"{LINE}_rdn_v2")
+    link.external_attr = (stat.S_IFLNK | 0o777) << 16
+    assert_reads_as(zipped(folder, (link, str(tmp_path))), folder)
+
+
+def with_directory_field(archive, offset, layout, value):
+    """Overwrites a field of the first member's record in the zip's directory."""
+    data = bytearray(archive.read_bytes())
+    struct.pack_into(layout, data, data.index(b"PK\x01\x02") + offset, value)
+    archive.write_bytes(data)
+    return archive
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda file: file.write_bytes(file.read_bytes()[:-3000]), "cut off"),
+        (
+            lambda file: file.write_bytes((data := file.read_bytes())[:9000] + b"flip" + data[9004:]),
+            "not a readable zip",
+        ),
+        (lambda file: file.write_bytes(file.read_bytes()[:4] + file.read_bytes()[2000:]), "not a readable zip"),
+        (lambda file: file.write_text("<html>Please log in</html>" * 99), "not a readable zip"),
+        (lambda file: with_directory_field(file, 8, "<H", 1), "encrypted"),
+    ],
+)
+def test_damaged_zips(damage, cause, folder):
+    damage(archive := zipped(folder))
+    with refused(archive.name, cause):
+        avng_dask.open_delivery(archive)
+
+
+def test_a_member_that_is_both_file_and_folder(folder):
+    with refused(f"{LINE}.zip", "cannot unpack"):
+        avng_dask.open_delivery(zipped(folder, (f"{LINE}_rdn_v2", b"x")))
+
+
+CAP_BYTES, CAP_CPU_S = 300 * 2**20, 20
+UNPACK = """
+import sys
+from avng_dask.errors import AvngError
+from avng_dask.io.deliveries.archive import unpack
+from avng_dask.io.location import Location
+try:
+    unpack(*map(Location.of, sys.argv[1:]))
+except AvngError as error:
+    print(error)
+"""
+
+
+def zeros(file, method):
+    """One member that is larger than the cap on memory."""
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as packed, packed.open(IMG, "w") as content:
+        for _ in range(CAP_BYTES // 2**20 + 20):
+            content.write(bytes(2**20))
+    return file
+
+
+def many_members(file, count):
+    with zipfile.ZipFile(file, "w") as packed:
+        packed.writestr("a", b"")
+    data = file.read_bytes()
+    start, end = data.index(b"PK\x01\x02"), data.index(b"PK\x05\x06")
+    closing = bytearray(data[end:])
+    struct.pack_into("<I", closing, 12, (end - start) * count)
+    file.write_bytes(data[:start] + data[start:end] * count + closing)
+
+
+def declared_too_large(file):
+    with zipfile.ZipFile(file, "w") as packed:
+        packed.writestr(IMG, b"x")
+        packed.filelist[0].file_size = limits.ARCHIVE_BYTES + 1
+
+
+def bzip2(file):
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_BZIP2) as packed:
+        packed.writestr(IMG, bytes(2**20))
+
+
+ZIP_BOMBS = {
+    "a member too many": (lambda file: many_members(file, 1001), "limit of 1,000 members"),
+    "a million members": (lambda file: many_members(file, 10**6), "limit of 1,000 members"),
+    "too large": (declared_too_large, "unpacks to more than"),
+    "larger than it says": (
+        lambda file: with_directory_field(zeros(file, zipfile.ZIP_DEFLATED), 24, "<I", 100),
+        "not a readable zip",
+    ),
+    "a method with no bound on memory": (bzip2, "other than deflate"),
+}
+
+
+def unpack_under_caps(archive, folder, monkeypatch):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (CAP_BYTES, CAP_BYTES))
+        resource.setrlimit(resource.RLIMIT_CPU, (CAP_CPU_S, CAP_CPU_S))
+
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # each thread's buffer would count against the cap
+    command = [sys.executable, "-c", UNPACK, archive, folder]
+    return subprocess.run(command, capture_output=True, text=True, check=True, preexec_fn=cap).stdout
+
+
+@pytest.mark.parametrize("bomb", ZIP_BOMBS)
+def test_zip_limits_hold_under_a_cap_on_memory_and_time(bomb, tmp_path, monkeypatch):
+    make, cause = ZIP_BOMBS[bomb]
+    make(archive := tmp_path / f"{LINE}.zip")
+    assert cause in unpack_under_caps(archive, tmp_path / "out", monkeypatch)
+    assert not [file for file in tmp_path.rglob("*") if file.is_file() and file != archive]
+
+
+@pytest.mark.slow
+def test_a_member_larger_than_memory_is_streamed(tmp_path, monkeypatch):
+    assert unpack_under_caps(zeros(tmp_path / "a.zip", zipfile.ZIP_DEFLATED), tmp_path, monkeypatch) == ""
+    assert (tmp_path / IMG).stat().st_size > CAP_BYTES
+    (tmp_path / IMG).unlink()

@@ -8,6 +8,7 @@ from avng_dask.io.location import Location
 from avng_dask.pipeline.inbox import PATIENCE_S, Watcher
 from avng_dask.pipeline.records import Ledger
 from tests.io.test_deliveries import orthorectify
+from tests.io.test_spectral import gain_text, write_counts
 from tests.support import small_scene, upload
 from tools.scenes import LINE
 
@@ -111,3 +112,19 @@ def test_an_inbox_of_over_a_thousand_objects_is_listed_whole(tmp_path, inbox):
     inbox.place.write_many((f"a/{n}.txt", b"x") for n in range(1200))
     upload(small_scene().write(tmp_path), inbox.place / "z")
     assert len(inbox.place.files()) == 1206 and inbox.look() == [LINE]
+
+
+def test_counts_wait_for_their_gain_file(tmp_path, inbox):
+    write_counts(small_scene().write(tmp_path))
+    upload(tmp_path, inbox.place)
+    assert inbox.look() == []
+    (inbox.place / f"{LINE}_rdn_v2_gain").write(gain_text())
+    assert inbox.look() == [LINE]
+
+
+def test_two_archives_of_one_line_hold_up_no_other(tmp_path, inbox):
+    for suffix in (".zip", ".tar.gz"):
+        (inbox.place / f"ang20160101t000000{suffix}").write(b"x")
+    upload(small_scene().write(tmp_path), inbox.place)
+    assert inbox.look() == [LINE]
+    assert "2 archives" in Ledger(inbox.out).read("ang20160101t000000").reason
