@@ -157,12 +157,15 @@ def netcdf(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset)
 
 
 def _pixel_axes(view: View) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
-    """For raw geometry. GDAL takes the first row for the bottom one, unless both axes are marked and y descends."""
+    """For raw geometry. GDAL takes the first row for the bottom one, unless both axes are marked and y descends.
+
+    They have no units, because GDAL passes over an axis whose units are "1".
+    """
     (top, left), (lines, samples) = view.origin, view.shape
     rows, columns = np.arange(top, top + lines, dtype="i4"), np.arange(left, left + samples, dtype="i4")
     return {
-        "y": (-rows, {"axis": "Y", "long_name": "row of the line, negated", "units": "1"}),
-        "x": (columns, {"axis": "X", "long_name": "column of the line", "units": "1"}),
+        "y": (-rows, {"axis": "Y", "long_name": "row of the line, negated"}),
+        "x": (columns, {"axis": "X", "long_name": "column of the line"}),
     }
 
 
