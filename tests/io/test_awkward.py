@@ -25,10 +25,10 @@ def expected(awkward, cluster, tmp_path_factory):
     return Bench(None, tmp_path_factory.mktemp("expected"), cluster).l2(awkward / "clean", **AIR)
 
 
-def assert_like(l2, expected, atol=0.0):
+def assert_like(l2, expected, atol=0.0, degrees=1e-7):
     np.testing.assert_allclose(l2.reflectance[SCORED], expected.reflectance[SCORED], rtol=0, atol=atol)
     for name in ("longitude", "latitude", "elevation"):
-        np.testing.assert_allclose(l2[name], expected[name], rtol=0, atol=1e-7)
+        np.testing.assert_allclose(l2[name], expected[name], rtol=0, atol=degrees)
 
 
 @pytest.mark.parametrize("source", ["names-2023", "zipped", f"folder-per-kind/rdn/{LINE}_rdn_v2z4_clip"])
@@ -37,7 +37,8 @@ def test_forms_of_the_same_numbers(source, awkward, bench, expected):
 
 
 def test_band_mask(awkward, bench, expected):
-    assert_like(bench.l2(awkward / "band-mask", **AIR), expected, atol=1.01e-4)  # its wavelengths are float32
+    """Its wavelengths and positions are rounded to float32."""
+    assert_like(bench.l2(awkward / "band-mask", **AIR), expected, atol=1.01e-4, degrees=np.spacing(np.float32(73)) / 2)
 
 
 def test_folder_per_kind_by_line(awkward, bench, expected):

@@ -8,8 +8,8 @@ import xarray as xr
 import avng_dask
 from avng_dask.bands import Bands
 from avng_dask.io.deliveries import assembly
-from tests.io.test_deliveries import IMG
-from tests.support import refused, small_scene
+from tests.io.test_deliveries import GRID, IMG, orthorectify
+from tests.support import edit, refused, small_scene
 from tools.scenes import LINE, NM, write_envi
 
 DIVISORS = np.repeat([300.0, 600.0, 1200.0], [210, 100, 115])
@@ -115,6 +115,23 @@ def test_gain_files(name, folder):
     expected = write_counts(folder)
     (folder / f"{LINE}{name}").write_bytes(GAIN_FILES[name])
     np.testing.assert_allclose(avng_dask.open_delivery(folder).radiance, expected, rtol=1e-6)
+
+
+def test_a_whole_classic_delivery(tmp_path):
+    """Orthorectified big-endian counts in BIP, with overlapping bands, among the files that come with them."""
+    usual, root, name = orthorectify(tmp_path / "usual", "igm", "ort_"), tmp_path / "classic", "f160210t01p00r05rdn_e"
+    expected, scene = avng_dask.open_delivery(usual), in_order(OVERLAPPING)
+    counts = np.rint(expected.radiance.values[:, OVERLAPPING] * DIVISORS[:, None])
+    counts = np.nan_to_num(counts, nan=CLASSIC_FILL).astype("i2").byteswap()
+    write_envi(root / f"{name}_sc01_ort_img", counts, scene.spectral_fields | GRID.header_fields(), "bip")
+    edit(root / f"{name}_sc01_ort_img.hdr", "byte order = 0", "byte order = 1")
+    for file in set(usual.iterdir()) - set(usual.glob("*_img*")):
+        (root / file.name.replace(f"{LINE}_rdn_v2", name)).write_bytes(file.read_bytes())
+    for other in (".gain", ".spc", ".rcc", "_eph", "_lonlat_eph", "_ort.plog", "_ortho.readme"):
+        (root / f"{name}{other}").write_text(gain_text() if other == ".gain" else "1 2 3\n")
+    line = avng_dask.open_delivery(root)
+    np.testing.assert_allclose(line.radiance, expected.radiance, rtol=0, atol=0.501 / DIVISORS.min())
+    xr.testing.assert_equal(line.drop_vars(["radiance", "time"]), expected.drop_vars(["radiance", "time"]))
 
 
 def test_a_gain_file_of_any_name_can_be_named(folder, tmp_path):
