@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,22 +33,13 @@ def _check_coverage(name: object, info: LineInfo) -> None:
             raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs 450 to 2130 nm")
 
 
-class Inspected(NamedTuple):
-    delivery: Delivery
-    """With its certain faults mended."""
-    info: LineInfo
-
-
-def inspect(delivery: Delivery, settings: Settings) -> Inspected:
+def mended(delivery: Delivery) -> Delivery:
+    """Without the faults that a few rows make certain: stray positions, and swapped bands in obs."""
     if rows := _located_rows(delivery):
         located = np.isfinite(rows.latitude)
         delivery = dataclasses.replace(delivery, middle=Place.amid(rows.longitude[located], rows.latitude[located]))
         delivery = sun_check.with_bands_in_place(delivery, rows)
-    return Inspected(delivery, _line_info(delivery, settings))
-
-
-def describe(delivery: Delivery, settings: Settings) -> LineInfo:
-    return inspect(delivery, settings).info
+    return delivery
 
 
 def _located_rows(delivery: Delivery) -> Placement | None:
@@ -62,7 +52,7 @@ def _located_rows(delivery: Delivery) -> Placement | None:
     return None
 
 
-def _line_info(delivery: Delivery, settings: Settings) -> LineInfo:
+def describe(delivery: Delivery, settings: Settings) -> LineInfo:
     name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
     if naming.start_time(delivery.line) is None:
         raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date")

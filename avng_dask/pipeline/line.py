@@ -25,11 +25,11 @@ from avng_dask.io.stores.product import Product, Run, write_arrays
 from avng_dask.pipeline import contents, overview, survey
 from avng_dask.pipeline.cluster import Tasks, connect
 from avng_dask.pipeline.correct import Mapper, Written, correct_rows
-from avng_dask.pipeline.inspection import Inspected, check_magnitude, inspect
+from avng_dask.pipeline.inspection import check_magnitude, describe, mended
 from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
 from avng_dask.pipeline.scene import Solution
 from avng_dask.pipeline.setup import check_named_files, load_setup, provenance, run_key
-from avng_dask.pipeline.sources import check_picks_nothing, every_line, find_source, open_archive
+from avng_dask.pipeline.sources import check_picks_nothing, every_line, find_source, unpacked
 from avng_dask.result import Result
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
@@ -81,10 +81,11 @@ class LineJob:
             if settings.radiance_units:
                 self._check_units(source)
         elif not source.archive:
-            self._take(inspect(source.open(), settings))
+            self._inspect(source)
 
-    def _take(self, inspected: Inspected) -> None:
-        self._reader, self.info = inspected
+    def _inspect(self, found: Candidate) -> None:
+        delivery = mended(found.open())
+        self._reader, self.info = delivery, describe(delivery, self.settings)
         check_named_files(self.info, self.settings)
 
     def _check_units(self, l1: L1) -> None:
@@ -128,7 +129,8 @@ class LineJob:
             with self._stage("unpack"):
                 tasks.gather("unpack", [tasks.submit("unpack", archive.unpack, file, folder, line)])
 
-        self._take(open_archive(packed, self._staging, self.settings, on_a_worker))
+        with unpacked(packed, self._staging, on_a_worker) as found:
+            self._inspect(found)
 
     def _finished_l1(self) -> L1 | None:
         l1 = L1.open(self.product.l1) if self.line else None

@@ -9,10 +9,11 @@ import tempfile
 import xarray as xr
 
 from avng_dask.io.datasets.opening import as_dataset
+from avng_dask.io.deliveries.discovery import Candidate
 from avng_dask.io.location import Location
 from avng_dask.io.stores.l1 import L1
-from avng_dask.pipeline.inspection import inspect
-from avng_dask.pipeline.sources import find_source, open_archive
+from avng_dask.pipeline.inspection import describe, mended
+from avng_dask.pipeline.sources import find_source, unpacked
 from avng_dask.settings import Settings
 
 
@@ -21,11 +22,15 @@ def open_source(source: Location, settings: Settings) -> xr.Dataset:
     if isinstance(found, L1):
         units = settings.radiance_units or found.info.radiance_units
         return as_dataset(found, dataclasses.replace(found.info, radiance_units=units), found.source_files)
-    if found.archive:
-        # Graphs that read the unpacked files may outlive the Dataset, so they stay until Python ends.
-        scratch = Location.of(tempfile.mkdtemp(prefix="avng-"))
-        atexit.register(scratch.remove_tree)
-        delivery, info = open_archive(found, scratch, settings)
-    else:
-        delivery, info = inspect(found.open(), settings)
-    return as_dataset(delivery, info, delivery.files)
+    if not found.archive:
+        return _open(found, settings)
+    # Graphs that read the unpacked files may outlive the Dataset, so they stay until Python ends.
+    scratch = Location.of(tempfile.mkdtemp(prefix="avng-"))
+    atexit.register(scratch.remove_tree)
+    with unpacked(found, scratch) as inner:
+        return _open(inner, settings)
+
+
+def _open(found: Candidate, settings: Settings) -> xr.Dataset:
+    delivery = mended(found.open())
+    return as_dataset(delivery, describe(delivery, settings), delivery.files)

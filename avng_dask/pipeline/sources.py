@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import naming
@@ -13,7 +14,6 @@ from avng_dask.io.deliveries.picks import NO_PICKS, Picks
 from avng_dask.io.location import Location
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product
-from avng_dask.pipeline.inspection import Inspected, inspect
 from avng_dask.settings import Settings
 
 Unpacker = Callable[[Location, Location, str | None], object]
@@ -60,10 +60,9 @@ def every_line(source: Location) -> list[Candidate | L1]:
     return [dataclasses.replace(found, line=line, picks=Picks(line)) for line in sorted(ids)] or [found]
 
 
-def open_archive(
-    found: Candidate, scratch: Location, settings: Settings, unpack: Unpacker = archive.unpack
-) -> Inspected:
-    """Unpacks it into `scratch`, which the caller removes once it has read the delivery."""
+@contextmanager
+def unpacked(found: Candidate, scratch: Location, unpack: Unpacker = archive.unpack) -> Iterator[Candidate]:
+    """The line in an archive, for inspection. The caller removes `scratch` once it has read the delivery."""
     # Members with no flight id take the archive's, through this folder's name.
     file, folder = found.root / str(found.archive), scratch / (found.line or "delivery")
     try:
@@ -72,7 +71,7 @@ def open_archive(
         scratch.remove_tree()
         raise
     try:
-        return inspect(only_line(folder, folder.files(), found.picks).open(), settings)
+        yield only_line(folder, folder.files(), found.picks)
     except AvngError as error:
         scratch.remove_tree()
         # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
