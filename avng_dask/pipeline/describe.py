@@ -5,15 +5,13 @@ from __future__ import annotations
 import tempfile
 from typing import Any
 
-from avng_dask.errors import AvngError
-from avng_dask.io.deliveries import archive
-from avng_dask.io.deliveries.discovery import only_line
+from avng_dask.io.deliveries.discovery import Candidate
 from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run
-from avng_dask.pipeline.inspection import describe
-from avng_dask.pipeline.line import find_source
+from avng_dask.pipeline.inspection import describe, mended
+from avng_dask.pipeline.sources import find_source, unpacked
 from avng_dask.settings import Settings
 from avng_dask.validation.readers import is_field_file, read_field_file
 from avng_dask.validation.understood import understood
@@ -54,17 +52,15 @@ def describe_source(source: Location, settings: Settings) -> dict[str, Any]:
         }
     if is_field_file(source):
         return understood(read_field_file(source, settings.date_order))
-    found = find_source(source)
+    found = find_source(source, settings)
     if isinstance(found, L1):
         return _facts("L1", found.info, found.source_files)
-    with tempfile.TemporaryDirectory(prefix="avng-") as scratch:
-        folder = Location.of(scratch) / (found.line or "delivery")
-        file = found.root / found.archive if found.archive else folder
-        try:
-            if found.archive:
-                archive.unpack(file, folder)
-                found = only_line(folder, folder.files())
-            delivery = found.open()
-            return _facts("delivery", describe(delivery, settings), list(delivery.files))
-        except AvngError as error:
-            raise AvngError(str(error).replace(str(folder), str(file))) from None
+    if not found.archive:
+        return _of_delivery(found, settings)
+    with tempfile.TemporaryDirectory(prefix="avng-") as scratch, unpacked(found, Location.of(scratch)) as inner:
+        return _of_delivery(inner, settings)
+
+
+def _of_delivery(found: Candidate, settings: Settings) -> dict[str, Any]:
+    delivery = mended(found.open())
+    return _facts("delivery", describe(delivery, settings), delivery.files)

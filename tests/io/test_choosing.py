@@ -100,6 +100,12 @@ def test_a_folder_for_each_kind(folder, tmp_path, s3):
     assert_reads_as(root / "rdn", folder, line=LINE)
 
 
+def test_info_takes_the_same_picks(folder):
+    crowded = other_scene().write(folder, OTHER)
+    for source in (crowded, zipped(crowded, name="order.zip", inner="")):
+        assert avng_dask.info(source, line=OTHER)["flight_id"] == OTHER
+
+
 def test_geometry_is_not_borrowed_from_another_delivery_of_the_line(folder, tmp_path):
     other_scene().write(tmp_path / "earlier")
     remove(OBS, f"{OBS}.hdr")(folder)
