@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,14 @@ _FWHM_PER_SIGMA = 2.3548200450309493
 
 def in_windows(wavelength: np.ndarray, windows: tuple[tuple[float, float], ...]) -> np.ndarray:
     return np.any([(wavelength >= low) & (wavelength <= high) for low, high in windows], axis=0)
+
+
+class LocalShift(NamedTuple):
+    """How far the bands within one window lie from where the header says."""
+
+    low_nm: float
+    high_nm: float
+    shift_nm: float
 
 
 @dataclass(frozen=True)
@@ -35,8 +45,9 @@ class Bands:
     def good(self) -> np.ndarray:
         return self.live & in_windows(self.wavelength, USABLE_WINDOWS_NM)
 
-    def shifted(self, shift_nm: float) -> Bands:
-        return Bands(self.wavelength + shift_nm, self.fwhm, self.live)
+    def shifted(self, shift_nm: float, local: Iterable[LocalShift] = ()) -> Bands:
+        further = sum(each.shift_nm * in_windows(self.wavelength, ((each.low_nm, each.high_nm),)) for each in local)
+        return Bands(self.wavelength + shift_nm + further, self.fwhm, self.live)
 
     def subset(self, index: np.ndarray) -> Bands:
         return Bands(self.wavelength[index], self.fwhm[index], self.live[index])

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 RadianceUnits = Literal["uW/cm2/nm/sr", "W/m2/um/sr", "W/m2/nm/sr", "W/cm2/um/sr"]
+AerosolName = Literal["continental", "rural", "water-soluble", "urban", "maritime", "desert"]
 
 
 class ScienceSettings(BaseSettings):
@@ -15,6 +16,10 @@ class ScienceSettings(BaseSettings):
 
     aod: float | None = Field(None, ge=0, le=2)
     default_aod: float = Field(0.1, ge=0, le=2)
+    aod_method: Literal["combined", "dark-vegetation"] = "combined"
+    aerosol: AerosolName | None = None
+    aerosol_height: float | None = Field(None, ge=0.7, le=4)
+    adjacency: bool = True
     water_vapour: float | None = Field(None, ge=0, le=8)
     default_water_vapour: float = Field(1.5, gt=0, le=8)
     water_vapour_method: Literal["fit", "apda", "cibr", "cibr-fixed"] = "fit"
@@ -37,6 +42,13 @@ class ScienceSettings(BaseSettings):
             return value
         names = value.split(",") if isinstance(value, str) else value
         return tuple(sorted({str(name).strip().lower() for name in names} - {""}))
+
+    @field_validator("lut")
+    @classmethod
+    def _one_aerosol(cls, lut: str | None, others: ValidationInfo) -> str | None:
+        if lut and others.data.get("aerosol"):
+            raise ValueError("a table holds its own aerosol, so give either 'lut' or 'aerosol'")
+        return lut
 
 
 def science_choices(settings: ScienceSettings) -> dict[str, Any]:

@@ -5,13 +5,19 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere import gas, table
+from avng_dask.atmosphere.aerosols import Scattering
+from avng_dask.atmosphere.polynomials import at_nodes
+from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.bands import Bands
-from avng_dask.kernels import inversion, scattering
+from avng_dask.kernels import inversion
 from avng_dask.kernels import sightline as at
+from avng_dask.kernels.inversion import Around
+from avng_dask.kernels.scattering import Table, interpolate_row
 
 Windows = tuple[tuple[float, float], ...]
 Field = np.ndarray | float
@@ -24,6 +30,22 @@ def as_plane(value: Field, sight: np.ndarray) -> np.ndarray:
     return plane
 
 
+class Terms(NamedTuple):
+    """Of eq. 1 without its gases, as (band, column)."""
+
+    path: np.ndarray
+    transmittance: np.ndarray
+    spherical_albedo: np.ndarray
+    dry_share: np.ndarray
+    direct_share: np.ndarray
+
+    def surface(self, apparent: np.ndarray, around: np.ndarray) -> np.ndarray:
+        """As the inversion kernel does it, from apparent reflectances that are free of gas."""
+        own, around = ((values - self.path) / self.transmittance for values in (apparent, around))
+        trapping = np.maximum(1 + self.spherical_albedo * around, 0.2)
+        return (own - (1 - self.direct_share) * around) / (self.direct_share * trapping)
+
+
 @dataclass(frozen=True)
 class Atmosphere:
     """For some or all of a cube's bands; `source` gives their places in the cube.
@@ -31,7 +53,7 @@ class Atmosphere:
     `irradiance` is the sun at 1 AU, in the cube's own units and calibration.
     """
 
-    polynomials: scattering.Table
+    scattering: Scattering
     bands: Bands
     gases: gas.GasModel
     irradiance: np.ndarray
@@ -39,30 +61,41 @@ class Atmosphere:
 
     @classmethod
     def build(
-        cls, polynomials: scattering.Table, bands: Bands, ozone_atm_cm: float, co2_ppm: float, to_standard: Field = 1.0
+        cls, scattering: Scattering, bands: Bands, ozone_atm_cm: float, co2_ppm: float, to_standard: Field = 1.0
     ) -> Atmosphere:
         """`to_standard` turns the cube's values into uW cm-2 nm-1 sr-1."""
         inside = dataclasses.replace(bands, wavelength=bands.wavelength.clip(*gas.RANGE_NM))
         irradiance = np.where(bands.live, gas.solar_irradiance(inside) / to_standard, np.nan)
         gases = gas.GasModel.for_bands(inside, ozone_atm_cm, co2_ppm)
-        return cls(polynomials, bands, gases, irradiance, np.arange(len(irradiance)))
+        return cls(scattering, bands, gases, irradiance, np.arange(len(irradiance)))
 
     def subset(self, index: np.ndarray) -> Atmosphere:
         gases = gas.GasModel(self.gases.water[index], self.gases.dry[index], self.gases.ozone[index])
-        return Atmosphere(self.polynomials, self.bands.subset(index), gases, self.irradiance[index], self.source[index])
+        return Atmosphere(self.scattering, self.bands.subset(index), gases, self.irradiance[index], self.source[index])
+
+    def under(self, scattering: Scattering) -> Atmosphere:
+        """With another aerosol."""
+        return dataclasses.replace(self, scattering=scattering)
+
+    @property
+    def polynomials(self) -> Table:
+        return self.scattering.table
+
+    def sight(self, geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarray:
+        return sight_array(geometry, earth_sun_distance, self.scattering.scale_height_km)
 
     def packed(self) -> Atmosphere:
         """For a cube that holds just these bands."""
         return dataclasses.replace(self, source=np.arange(len(self.source)))
 
     @cached_property
-    def kernel_tables(self) -> tuple[scattering.Table, inversion.Channels]:
+    def kernel_tables(self) -> tuple[Table, inversion.Channels]:
         nodes = np.log(table.WAVELENGTHS_NM)
         place = np.interp(np.log(self.bands.wavelength), nodes, np.arange(len(nodes)))
         lower = np.minimum(place.astype(int), len(nodes) - 2)
         needed = np.union1d(lower, lower + 1)
         floats = place - lower, 1 / self.irradiance, self.gases.water, self.gases.dry, self.gases.ozone
-        return table.at_nodes(self.polynomials, needed), inversion.Channels(
+        return at_nodes(self.polynomials, needed), inversion.Channels(
             self.source.astype(np.int64),
             np.searchsorted(needed, lower),
             *(np.ascontiguousarray(values, np.float32) for values in floats),
@@ -73,34 +106,58 @@ class Atmosphere:
         return np.exp(np.interp(np.log(self.bands.wavelength), np.log(table.WAVELENGTHS_NM), np.log(by_node)))
 
     def reflectance(
-        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field, *, scatter: bool = True
+        self,
+        radiance: np.ndarray,
+        sight: np.ndarray,
+        aod: Field,
+        water_vapour: Field,
+        around: Around | None = None,
+        *,
+        scatter: bool = True,
     ) -> np.ndarray:
         """Surface reflectance (row, band, column). Without `scatter`, apparent reflectance free of gas."""
         planes = as_plane(aod, sight), as_plane(water_vapour, sight)
-        return inversion.invert(*self.kernel_tables, radiance, sight, *planes, scatter)
+        around = around or Around.by_pixel(radiance)
+        return inversion.invert(*self.kernel_tables, radiance, around, sight, *planes, scatter)
+
+    def terms(self, sight: np.ndarray, aod: Field) -> Terms:
+        """`sight` is one row."""
+        nodes, channels = self.kernel_tables
+        by_node = interpolate_row(nodes, sight, as_plane(aod, sight[None])[0])[..., : sight.shape[1]]
+        below, above = by_node[:, channels.node], by_node[:, channels.node + 1]
+        path, transmittance, albedo, dry_share, direct_share = below + channels.blend[:, None] * (above - below)
+        return Terms(np.exp(path), np.exp(transmittance), np.exp(albedo), dry_share, direct_share)
 
     def gas_transmittances(
-        self, sight: np.ndarray, water_vapour: Field, dry_share: Field
+        self, sight: np.ndarray, aod: Field, water_vapour: Field, dry_share: Field
     ) -> tuple[np.ndarray, np.ndarray]:
         """(band, column), for light from the ground and for path radiance; `sight` is one row."""
-        ground = gas.Paths(sight[at.WATER], sight[at.DRY_ROOT] ** 2, sight[at.OZONE])
+        water_airmass = sight[at.WATER] * (1 + inversion.LENGTHENING_PER_AOD * aod)
+        ground = gas.Paths(water_airmass, sight[at.DRY_ROOT] ** 2, sight[at.OZONE])
         haze = gas.Paths(sight[at.HAZE_WATER], sight[at.HAZE_DRY_ROOT] ** 2, sight[at.OZONE])
         rays = (ground, water_vapour), (haze, water_vapour), (haze, 0)
         through_all, wet, dry = (np.exp(-self.gases.depth(*ray).T) for ray in rays)
         return through_all, wet + dry_share * (dry - wet)
 
-    def radiance(self, reflectance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field) -> np.ndarray:
-        """Eq. 1 forwards, in NumPy: the radiance over a ground of `reflectance` (row, band, column)."""
-        nodes, channels = self.kernel_tables
+    def radiance(
+        self,
+        reflectance: np.ndarray,
+        sight: np.ndarray,
+        aod: Field,
+        water_vapour: Field,
+        surroundings: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Eq. 1 forwards, in NumPy: over a ground of `reflectance` (row, band, column), amid that of `surroundings`."""
         aod, water_vapour = as_plane(aod, sight), as_plane(water_vapour, sight)
         out = np.empty((len(sight), len(self.source), sight.shape[2]), np.float32)
-        for y, (row, ground) in enumerate(zip(sight, np.broadcast_to(reflectance, out.shape), strict=True)):
-            terms = scattering.interpolate_row(nodes, row, aod[y])[..., : row.shape[1]]
-            below, above = terms[:, channels.node], terms[:, channels.node + 1]
-            *logs, dry_share = below + channels.blend[:, None] * (above - below)
-            path, transmittance, albedo = np.exp(logs)
-            ground_gas, haze_gas = self.gas_transmittances(row, water_vapour[y], dry_share)
-            apparent = path * haze_gas + ground_gas * transmittance * ground / (1 - albedo * ground)
+        ground = np.broadcast_to(reflectance, out.shape)
+        around = ground if surroundings is None else np.broadcast_to(surroundings, out.shape)
+        for y, row in enumerate(sight):
+            terms = self.terms(row, aod[y])
+            ground_gas, haze_gas = self.gas_transmittances(row, aod[y], water_vapour[y], terms.dry_share)
+            seen = around[y] + terms.direct_share * (ground[y] - around[y])
+            from_ground = terms.transmittance * seen / (1 - terms.spherical_albedo * around[y])
+            apparent = terms.path * haze_gas + from_ground * ground_gas
             out[y] = apparent * self.irradiance[:, None] / row[at.TO_REFLECTANCE]
         return out
 
@@ -113,8 +170,9 @@ class Broadbands:
     spans: tuple[slice, ...]
 
     @classmethod
-    def of(cls, atmosphere: Atmosphere, windows: Windows) -> Broadbands:
-        members = [atmosphere.bands.between(*window) for window in windows]
+    def of(cls, atmosphere: Atmosphere, windows: Windows, calibrated: Bands | None = None) -> Broadbands:
+        """Given the `calibrated` bands, those choose the members: a shift must not change which ones a survey took."""
+        members = [(calibrated or atmosphere.bands).between(*window) for window in windows]
         stops = np.cumsum([len(index) for index in members])
         spans = tuple(slice(stop - len(index), stop) for index, stop in zip(members, stops, strict=True))
         return cls(atmosphere.subset(np.concatenate(members)), spans)
@@ -135,6 +193,13 @@ class Broadbands:
         )
 
     def reflectance(
-        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, water_vapour: Field, *, scatter: bool = True
+        self,
+        radiance: np.ndarray,
+        sight: np.ndarray,
+        aod: Field,
+        water_vapour: Field,
+        around: Around | None = None,
+        *,
+        scatter: bool = True,
     ) -> np.ndarray:
-        return self.means(self.atmosphere.reflectance(radiance, sight, aod, water_vapour, scatter=scatter))
+        return self.means(self.atmosphere.reflectance(radiance, sight, aod, water_vapour, around, scatter=scatter))

@@ -5,9 +5,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-AEROSOL_SCALE_HEIGHT_KM = 2.0
-"""6S's own exponential aerosol profile."""
-
 WATER_SCALE_HEIGHT_KM = 2.0
 
 # Share of a mid-latitude ozone column that lies below each altitude (US Standard Atmosphere 1976).

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere import gas, profile
+from avng_dask.atmosphere.sixs import USUAL_SCALE_HEIGHT_KM
 from avng_dask.kernels import sightline as at
 
 MAX_SUN_ZENITH = 70.0
@@ -15,6 +16,7 @@ MAX_AOD = 2.0
 MAX_GROUND_KM = 5.5
 MIN_HEIGHT_KM = 1.0
 MAX_HEIGHT_KM = 100.0
+MIN_SCALE_HEIGHT_KM, MAX_SCALE_HEIGHT_KM = 0.7, 4.0
 
 _SEA_LEVEL_SLACK_KM = 0.15  # deliveries give heights above the ellipsoid, up to 107 m under the sea's surface
 _SLACK = 1e-3
@@ -64,8 +66,13 @@ def to_reflectance(sun_zenith: np.ndarray, earth_sun_distance: float) -> np.ndar
     return np.pi * earth_sun_distance**2 * _airmass(sun_zenith)
 
 
-def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarray:
-    """Outside the table, scattering is that of its nearest edge; the sun's angle and gas paths stay true."""
+def sight_array(
+    geometry: Geometry, earth_sun_distance: float = 1.0, scale_height_km: float | np.ndarray = USUAL_SCALE_HEIGHT_KM
+) -> np.ndarray:
+    """Outside the table, scattering is that of its nearest edge; the sun's angle and gas paths stay true.
+
+    The aerosol's scale height must be that of the table which the array is used with: see `Atmosphere.sight`.
+    """
     sight = np.empty((len(geometry.sun_zenith), at.FIELDS, geometry.sun_zenith.shape[1]), np.float32)
     sun = np.radians(np.minimum(geometry.sun_zenith, MAX_SUN_ZENITH))
     view = np.radians(np.minimum(geometry.view_zenith, MAX_VIEW_ZENITH))
@@ -78,7 +85,7 @@ def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarr
 
     sight[:, at.PRESSURE] = pressure = profile.relative_pressure(ground)
     sight[:, at.AIR_BELOW] = 1 - profile.relative_pressure(ground + height) / pressure
-    sight[:, at.AEROSOL_BELOW] = 1 - np.exp(-height / profile.AEROSOL_SCALE_HEIGHT_KM)
+    sight[:, at.AEROSOL_BELOW] = 1 - np.exp(-height / scale_height_km)
     radius = view / float(np.radians(MAX_VIEW_ZENITH))
     sight[:, at.SUN] = np.arcsinh(np.tan(sun)) * float(2 / np.arcsinh(np.tan(np.radians(MAX_SUN_ZENITH)))) - 1
     sight[:, at.VIEW_ALONG], sight[:, at.VIEW_SQUARE] = radius * azimuth_cosine, radius**2
@@ -91,7 +98,7 @@ def sight_array(geometry: Geometry, earth_sun_distance: float = 1.0) -> np.ndarr
     paths = gas.ray_paths(down, up, geometry.ground_km, height)
     sight[:, at.WATER], sight[:, at.DRY_ROOT], sight[:, at.OZONE] = paths.water, np.sqrt(paths.dry), paths.ozone
     # Haze scatters at about half the sensor's height, and never much above its own scale height.
-    haze = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / 1.8))
+    haze = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / (0.9 * scale_height_km)))
     sight[:, at.HAZE_WATER], sight[:, at.HAZE_DRY_ROOT] = haze.water, np.sqrt(haze.dry)
     wet_air = 1 - profile.relative_pressure(ground + _WET_LAYER_KM) / pressure
     sight[:, at.DRY_AIR] = np.maximum(1 - wet_air / sight[:, at.AIR_BELOW], 0)

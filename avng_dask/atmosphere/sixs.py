@@ -23,9 +23,20 @@ from avng_dask.errors import AvngError
 ORBIT_KM = 100.0
 """6S treats a sensor at or above this height as outside the atmosphere."""
 
+USUAL_SCALE_HEIGHT_KM = 2.0
+"""Of 6S's own exponential aerosol profile."""
+
+LEAST_AOD_ABOVE = 0.0012
+"""With less than this above an aircraft, 6S falls back to its usual profile."""
+
+_MIXTURES = {"rural": "0.7,0.3,0,0", "water-soluble": "0,1,0,0"}
 _MODEL_CODES = {"continental": 1, "maritime": 2, "urban": 3, "desert": 5}
 _SPECTRAL_ROW = re.compile(r"^\*(\d\.\d{4})" + r" ?(\S{6})" * 5, re.MULTILINE)
 _TIMEOUT_S = 600
+
+
+class UnsolvedError(AvngError):
+    """6S printed NaN, as it does for about one state in a hundred of a coarse aerosol."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,8 @@ class State:
     ground_km: float
     sensor_height_km: float
     aerosol: str = "continental"
+    scale_height_km: float = USUAL_SCALE_HEIGHT_KM
+    """Of the aerosol. 6S takes it as the AOD below an aircraft, and so cannot vary it for a sensor in orbit."""
 
 
 def aerosol_cards(aerosol: str) -> list[str]:
@@ -50,12 +63,12 @@ def aerosol_cards(aerosol: str) -> list[str]:
     if aerosol in _MODEL_CODES:
         return [str(_MODEL_CODES[aerosol])]
     try:
-        fractions = [float(part) for part in aerosol.split(",")]
+        fractions = [float(part) for part in _MIXTURES.get(aerosol, aerosol).split(",")]
     except ValueError:
         fractions = []
     if len(fractions) != 4 or min(fractions) < 0 or not math.isclose(sum(fractions), 1, abs_tol=1e-3):
         raise AvngError(
-            f"aerosol {aerosol!r}: give one of {', '.join(_MODEL_CODES)}, or four volume fractions "
+            f"aerosol {aerosol!r}: give one of {', '.join(_MODEL_CODES | _MIXTURES)}, or four volume fractions "
             "(dust,water-soluble,oceanic,soot) that add up to 1"
         )
     return ["4", " ".join(f"{fraction:g}" for fraction in fractions)]
@@ -64,6 +77,8 @@ def aerosol_cards(aerosol: str) -> list[str]:
 def input_deck(state: State, wavelength_nm: float | None = None) -> str:
     """6S input for a black Lambertian ground, at one wavelength or over 350-2550 nm."""
     in_orbit = state.sensor_height_km >= ORBIT_KM
+    aod_below = state.aod550 * (1 - math.exp(-state.sensor_height_km / state.scale_height_km))
+    below_card = "-1" if state.scale_height_km == USUAL_SCALE_HEIGHT_KM else f"{aod_below:.5f}"
     cards = [
         "0",
         f"{state.sun_zenith:g} 0 {state.view_zenith:g} {state.relative_azimuth:g} 1 1",
@@ -72,7 +87,7 @@ def input_deck(state: State, wavelength_nm: float | None = None) -> str:
         "0",
         f"{state.aod550:g}",
         f"{-state.ground_km:g}",
-        *(["-1000"] if in_orbit else [f"{-state.sensor_height_km:g}", "-1 -1", "-1"]),
+        *(["-1000"] if in_orbit else [f"{-state.sensor_height_km:g}", "-1 -1", below_card]),
         *(["-2", "0.35 2.55"] if wavelength_nm is None else ["-1", f"{wavelength_nm / 1000:g}"]),
         *["0", "0", "0", "0", "-1"],
     ]
@@ -118,7 +133,7 @@ def parse_spectrum(output: str) -> np.ndarray:
     except ValueError:
         raise AvngError("6S printed an overflow in its spectral table") from None
     if len(rows) != 881 or not np.isfinite(rows).all():
-        raise AvngError(f"6S printed {len(rows)} spectral rows; 881 finite ones were expected")
+        raise UnsolvedError(f"6S printed {len(rows)} spectral rows; 881 finite ones were expected")
     return np.column_stack([rows[:, 0] * 1000, rows[:, 2:]])
 
 

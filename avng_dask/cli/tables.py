@@ -18,7 +18,7 @@ from avng_dask.cli.output import show
 def build(
     file: Annotated[str | None, Argument(help="Where the table goes; <aerosol>.npz by default.")] = None,
     aerosol: Annotated[
-        str, Option(help="continental, maritime, urban, desert, or fractions of dust,water-soluble,oceanic,soot.")
+        str, Option(help="A shipped type, or fractions of dust,water-soluble,oceanic,soot.")
     ] = "continental",
     work: Annotated[str | None, Option(help="Where finished runs are kept; FILE.runs by default.")] = None,
     config: Config = None,

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from avng_dask.kernels.jit import kernel
+from avng_dask.kernels.jit import F, kernel
+from avng_dask.nodata import FILL_BELOW
 
 TILE = 512
 
@@ -67,4 +68,33 @@ def filter_by_column(
                 out[0, y, x] += values[x] * weights[np.uint32(group[y, x])]
             for x in range(width):
                 out[1, y, x] += values[x] * brightness[band]
+    return out
+
+
+@kernel
+def cell_means(cube: np.ndarray, chosen: np.ndarray, cell: int) -> np.ndarray:
+    """(cell row, band, cell column): means of the chosen pixels; NaN if there are none, or one lacks the band."""
+    rows, bands, width = cube.shape
+    out = np.empty(((rows + cell - 1) // cell, bands, (width + cell - 1) // cell), np.float32)
+    sums, counts = np.empty((bands, width), np.float32), np.empty(width, np.float32)
+    for cell_y in range(len(out)):
+        sums[:] = 0
+        counts[:] = 0
+        for y in range(cell_y * cell, min((cell_y + 1) * cell, rows)):
+            if not chosen[y].any():
+                continue
+            for x in range(width):
+                counts[x] += F(chosen[y, x])
+            for band in range(bands):
+                for x in range(width):
+                    value = cube[y, band, x] if cube[y, band, x] > F(FILL_BELOW) else F(np.nan)
+                    sums[band, x] += value if chosen[y, x] else F(0)
+        for cell_x in range(out.shape[2]):
+            first, stop = cell_x * cell, min((cell_x + 1) * cell, width)
+            count = counts[first:stop].sum()
+            for band in range(bands):
+                total = F(0)
+                for x in range(first, stop):
+                    total += sums[band, x]
+                out[cell_y, band, cell_x] = total / count
     return out

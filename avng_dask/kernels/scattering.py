@@ -15,16 +15,21 @@ from avng_dask.kernels.jit import F, aligned_rows, clamp, exp, formula, kernel, 
 
 # The polynomials, and the results. 6S interpolates wavelength in logarithms, so we do.
 PATH, DOWN, UP, ALBEDO = range(4)
-LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO, DRY_SHARE = range(4)
+LOG_PATH, LOG_TRANSMITTANCE, LOG_ALBEDO, DRY_SHARE, DIRECT_SHARE, RESULTS = range(6)
 
 # Where each axis's functions start among the basis rows.
 SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS, BASIS_ROWS = 0, 5, 10, 15, 20, 27
+BASIS_STARTS = (SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS, VIEW_BASIS)
 VIEW_DEGREES = (0, 1, 2, 2, 3, 3, 4)
 TERM_GROUP = 8
 
 _AOD_SPAN = F(2 / np.log(3))  # takes log(1 + AOD) from 0..2 onto -1..1
 _HIGH_AOD = 0.03  # of the free troposphere and the stratosphere, which is mixed like the air
-_UNSCATTERED_AEROSOL = F(0.7)  # the rest goes so nearly forward that it stays in the beam
+
+# Rough shares of scattered light, which only scale the polynomials so that they stay flat.
+_FORWARD_PEAK = F(0.3)  # goes so nearly forward that it stays in the beam
+_AEROSOL_TURNED_BACK, _AIR_TURNED_BACK = F(0.15), F(0.5)
+_LEAST_DEPTH = F(0.002)  # 6S prints four decimals, so smaller depths must not magnify its rounding
 
 
 class Table(NamedTuple):
@@ -114,39 +119,48 @@ def _polynomials(table: Table, basis: np.ndarray) -> np.ndarray:
 def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
     """(result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo.
 
-    The last result is the share of the path reflectance that turns back before it meets any water vapour.
-    Rows are padded as by `aligned_rows`.
+    Then the share of the path reflectance that turns back before it meets any water vapour, and the share of T(view)
+    that comes straight from the pixel. Rows are padded as by `aligned_rows`.
     """
     nodes, width = len(table.rayleigh_depth), len(aod)
     smooth = _polynomials(table, basis_row(sight, aod))
-    result, phase = aligned_rows(4 * nodes, width).reshape(smooth.shape), np.empty(width, np.float32)
+    result = aligned_rows(RESULTS * nodes, width).reshape(RESULTS, nodes, smooth.shape[2])
+    phase = np.empty(width, np.float32)
     sun_airmass, view_airmass = F(1) / sight[at.SUN_COSINE], F(1) / sight[at.VIEW_COSINE]
     for node in range(nodes):
         rayleigh, extinction = table.rayleigh_depth[node], table.aerosol_extinction[node]
         albedo, phase_function = table.aerosol_albedo[node], table.phase[node]
+        out_of_beam = F(1) - _FORWARD_PEAK * albedo
+        lost = F(1) - albedo + _AEROSOL_TURNED_BACK * albedo
         for x in range(width):
             phase[x] = phase_at(phase_function, sight[at.SCATTERING_ANGLE, x])
         for x in range(width):
             air, aerosol = rayleigh * sight[at.PRESSURE, x], extinction * aod[x]
             air_below, aerosol_below = air * sight[at.AIR_BELOW, x], aerosol * sight[at.AEROSOL_BELOW, x]
             down, up = sun_airmass[x], view_airmass[x]
-            below = air_below + _UNSCATTERED_AEROSOL * aerosol_below
-            above = air + _UNSCATTERED_AEROSOL * aerosol - below
+            below = air_below + out_of_beam * aerosol_below
+            above = (air + out_of_beam * aerosol - below) * down
             slant = below * (down + up) + F(0.01)
-            geometry = F(0.25) * down * up
             by_air = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x])
             single = by_air + albedo * aerosol_below * phase[x]
             by_high_haze = albedo * extinction * clamp(aod[x], 0, _HIGH_AOD) * phase[x]
-            result[DRY_SHARE, node, x] = sight[at.DRY_AIR, x] * (by_air + by_high_haze) / single
-            single *= exp(-above * down) * (F(1) - exp(-slant)) / slant
-            scale = sight[at.AIR_BELOW, x] + sight[at.AEROSOL_BELOW, x]
-            path = geometry * (single + scale * smooth[PATH, node, x])
-            result[LOG_PATH, node, x] = log(path if path > F(1e-6) else F(1e-6))
+            result[DRY_SHARE, node, x] = clamp(sight[at.DRY_AIR, x] * (by_air + by_high_haze) / single, 0, 1)
+            single *= F(0.25) * up * exp(-above) * (F(1) - exp(-slant)) / slant
+            # Light that is scattered twice needs scatterers in the column, and then below the sensor.
+            first = air + F(0.5) * albedo * aerosol + F(0.02)
+            second = air_below + F(0.5) * albedo * aerosol_below + F(0.003) * sight[at.AIR_BELOW, x]
+            multiple = first * second / ((F(1) + F(0.7) * above) * (F(1) + F(0.5) * slant))
+            path = down * (single + multiple * smooth[PATH, node, x])
+            result[LOG_PATH, node, x] = log(path if path > F(1e-7) else F(1e-7))
         for x in range(width):
-            air_below = rayleigh * sight[at.PRESSURE, x] * sight[at.AIR_BELOW, x]
-            below = air_below + F(0.25) * extinction * sight[at.AEROSOL_BELOW, x]
-            loss = sun_airmass[x] * smooth[DOWN, node, x] + below * view_airmass[x] * smooth[UP, node, x]
-            spherical = smooth[ALBEDO, node, x]
-            result[LOG_TRANSMITTANCE, node, x] = -loss
+            air, aerosol = rayleigh * sight[at.PRESSURE, x], extinction * aod[x]
+            air_below, aerosol_below = air * sight[at.AIR_BELOW, x], aerosol * sight[at.AEROSOL_BELOW, x]
+            down = (_AIR_TURNED_BACK * air + lost * aerosol + _LEAST_DEPTH) * smooth[DOWN, node, x]
+            up = (_AIR_TURNED_BACK * air_below + lost * aerosol_below + _LEAST_DEPTH) * smooth[UP, node, x]
+            result[LOG_TRANSMITTANCE, node, x] = -(down * sun_airmass[x] + up * view_airmass[x])
+            result[DIRECT_SHARE, node, x] = exp(clamp((up - air_below - aerosol_below) * view_airmass[x], -3, 0))
+        for x in range(width):
+            turned_back = rayleigh * sight[at.PRESSURE, x] + F(2) * _AEROSOL_TURNED_BACK * albedo * extinction * aod[x]
+            spherical = (turned_back + _LEAST_DEPTH) * smooth[ALBEDO, node, x]
             result[LOG_ALBEDO, node, x] = log(spherical if spherical > F(1e-6) else F(1e-6))
     return result

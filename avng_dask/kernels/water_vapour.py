@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels import sightline as at
 from avng_dask.kernels.inversion import (
     WATER_PATH_SCALE,
     WATER_SPAN,
@@ -14,6 +13,7 @@ from avng_dask.kernels.inversion import (
     as_scalars,
     invert_band,
     scattering_terms,
+    water_airmass,
     water_depth,
     water_places,
 )
@@ -74,10 +74,12 @@ def retrieve(
     for y in range(len(radiance)):
         terms = scattering_terms(table, sight[y], aod[y], scatter)
         for _ in range(_PASSES):
-            places = water_places(sight[y], column[y])
+            places = water_places(sight[y], aod[y], column[y])
             total[:] = 0
             for band in range(len(channels.source)):
-                invert_band(channels, band, terms, sight[y], places, radiance[y], surface)
+                invert_band(
+                    channels, band, terms, sight[y], places, radiance[y], radiance[y], radiance[y], F(0), surface
+                )
                 share, weight, change = (
                     index.share[band],
                     index.weight[0, band],
@@ -97,5 +99,5 @@ def retrieve(
                 target = water_depth(growth, z) - total[x]
                 z = _newton(growth, target, _newton(growth, target, _newton(growth, target, z)))
                 path = F(WATER_PATH_SCALE) * (exp(z * F(WATER_SPAN)) - F(1))
-                column[y, x] = path / sight[y, at.WATER, x] + F(0) * total[x]
+                column[y, x] = path / water_airmass(sight[y], aod[y], x) + F(0) * total[x]
     return column

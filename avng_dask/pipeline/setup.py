@@ -5,36 +5,53 @@ from __future__ import annotations
 import hashlib
 import json
 from functools import cache, lru_cache
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from avng_dask.atmosphere import gas
+from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, AerosolLibrary
 from avng_dask.atmosphere.table import ScatteringTable
 from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.text.gains import read_gains
 from avng_dask.layers.registry import chosen_layers
+from avng_dask.retrieval.ground_prior import PRIOR_FILE
 from avng_dask.retrieval.setup import Setup
 from avng_dask.science import science_choices
 from avng_dask.settings import Settings
 
-ALGORITHM_VERSION = 1
+ALGORITHM_VERSION = 2
 """Raise it whenever the same input and settings would give another L2."""
 
 
-def load_table(where: str | None) -> ScatteringTable:
-    return _load_table(where, Location.of(where).entry() if where else None)
+class Tables(NamedTuple):
+    aerosols: AerosolLibrary
+    identity: str
+
+
+def load_tables(lut: str | None) -> Tables:
+    """The user's table, or else all that are shipped."""
+    return _load_tables(lut, Location.of(lut).entry() if lut else None)
 
 
 @lru_cache(4)
-def _load_table(where: str | None, _version: Entry | None) -> ScatteringTable:
-    return ScatteringTable.load(where)
+def _load_tables(lut: str | None, _version: Entry | None) -> Tables:
+    tables = [ScatteringTable.load(Location.of(lut))] if lut else list(map(ScatteringTable.shipped, SHIPPED_TYPES))
+    with threadpool_limits(1):  # BLAS threads could change the order of a sum
+        return Tables(AerosolLibrary.of(tables), _digest("".join(table.identity for table in tables).encode()))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 @cache
-def _spectra_identity() -> str:
-    return hashlib.sha256(gas.SPECTRA_FILE.read_bytes()).hexdigest()[:16]
+def _file_identity(file: Path) -> str:
+    return _digest(file.read_bytes())
 
 
 def _gains(info: LineInfo, settings: Settings) -> np.ndarray:
@@ -43,14 +60,14 @@ def _gains(info: LineInfo, settings: Settings) -> np.ndarray:
 
 
 def check_named_files(info: LineInfo, settings: Settings) -> None:
-    load_table(settings.lut)
+    load_tables(settings.lut)
     _gains(info, settings)
     for layer in chosen_layers(settings.products):
         layer.check_bands(info.bands, info.line)
 
 
 def load_setup(info: LineInfo, settings: Settings) -> Setup:
-    return Setup.of(info, settings, load_table(settings.lut).polynomials, _gains(info, settings))
+    return Setup.of(info, settings, load_tables(settings.lut).aerosols, _gains(info, settings))
 
 
 def provenance(info: LineInfo, identity: str, settings: Settings) -> dict[str, object]:
@@ -58,18 +75,19 @@ def provenance(info: LineInfo, identity: str, settings: Settings) -> dict[str, o
     choices = science_choices(settings)
     choices.pop("lut", None)
     if settings.gains:
-        choices["gains"] = hashlib.sha256(_gains(info, settings).tobytes()).hexdigest()[:16]
+        choices["gains"] = _digest(_gains(info, settings).tobytes())
     return {
         "input": identity,
         "settings": choices,
-        "scattering_table": load_table(settings.lut).identity,
-        "gas_table": _spectra_identity(),
+        "scattering_table": load_tables(settings.lut).identity,
+        "gas_table": _file_identity(gas.SPECTRA_FILE),
+        "ground_prior": _file_identity(PRIOR_FILE),
         "algorithm_version": ALGORITHM_VERSION,
     }
 
 
 def key_of(made_from: dict[str, object]) -> str:
-    return hashlib.sha256(json.dumps(made_from, sort_keys=True).encode()).hexdigest()[:16]
+    return _digest(json.dumps(made_from, sort_keys=True).encode())
 
 
 def run_key(l1: L1, settings: Settings) -> str:

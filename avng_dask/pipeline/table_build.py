@@ -12,11 +12,14 @@ from functools import partial
 import numpy as np
 from distributed import Client
 
-from avng_dask.atmosphere import sixs, table
+from avng_dask.atmosphere import design, sixs, table
+from avng_dask.errors import AvngError
 from avng_dask.io.location import Location
 from avng_dask.pipeline.cluster import Tasks
 
 log = logging.getLogger(__name__)
+
+_LEAST_SOLVED = 0.9  # the polynomials do not miss a few runs
 
 Job = Callable[[], np.ndarray]
 
@@ -27,6 +30,13 @@ def _file_name(description: str) -> str:
 
 def _call(job: Job) -> np.ndarray:
     return job()
+
+
+def _spectrum_if_solved(state: sixs.State) -> np.ndarray:
+    try:
+        return sixs.run_spectrum(state)
+    except sixs.UnsolvedError:
+        return np.empty(0)
 
 
 def run_missing(jobs: dict[str, Job], work: Location, client: Client, progress: bool) -> dict[str, np.ndarray]:
@@ -49,14 +59,13 @@ def run_missing(jobs: dict[str, Job], work: Location, client: Client, progress: 
 
 
 def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
-    decks = {state: sixs.input_deck(state) for state in table.grid_states(aerosol)}
+    decks = {state: sixs.input_deck(state) for state in design.table_states(aerosol)}
     points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)
     optics = {(angle, wavelength): f"optics {aerosol} {angle:g} {wavelength:g}" for angle, wavelength in points}
     jobs: dict[str, Job] = {name: partial(sixs.run_optics, aerosol, *point) for point, name in optics.items()}
-    jobs |= {deck: partial(sixs.run_spectrum, state) for state, deck in decks.items()}
+    jobs |= {deck: partial(_spectrum_if_solved, state) for state, deck in decks.items()}
     results = run_missing(jobs, work, client, progress)
-    return table.ScatteringTable.assemble(
-        aerosol,
-        {state: results[deck] for state, deck in decks.items()},
-        {point: results[n] for point, n in optics.items()},
-    )
+    spectra = {state: results[deck] for state, deck in decks.items() if results[deck].size}
+    if len(spectra) < _LEAST_SOLVED * len(decks):
+        raise AvngError(f"aerosol {aerosol!r}: 6S solved only {len(spectra)} of its {len(decks)} states")
+    return table.ScatteringTable.assemble(aerosol, spectra, {point: results[name] for point, name in optics.items()})

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from avng_dask.atmosphere import gas
+from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
+from avng_dask.bands import LocalShift
 from avng_dask.io.line import TO_STANDARD_UNITS, LineInfo
-from avng_dask.kernels.scattering import Table
 from avng_dask.science import ScienceSettings
 
 
@@ -17,24 +19,30 @@ from avng_dask.science import ScienceSettings
 class Setup:
     info: LineInfo
     settings: ScienceSettings
-    polynomials: Table
+    aerosols: AerosolLibrary
     to_standard: np.ndarray
     """By band: turns stored radiance into calibrated uW cm-2 nm-1 sr-1."""
     atmosphere: Atmosphere
-    """At the calibrated wavelengths."""
+    """At the calibrated wavelengths, and with the usual aerosol."""
 
     @classmethod
-    def of(cls, info: LineInfo, settings: ScienceSettings, polynomials: Table, gains: np.ndarray) -> Setup:
+    def of(cls, info: LineInfo, settings: ScienceSettings, aerosols: AerosolLibrary, gains: np.ndarray) -> Setup:
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * gains
         co2_ppm = background_co2(info, settings)
-        atmosphere = Atmosphere.build(polynomials, info.bands, settings.ozone, co2_ppm, to_standard)
-        return cls(info, settings, polynomials, to_standard, atmosphere)
+        atmosphere = Atmosphere.build(
+            aerosols.scattering(aerosols.usual), info.bands, settings.ozone, co2_ppm, to_standard
+        )
+        return cls(info, settings, aerosols, to_standard, atmosphere)
 
-    def in_flight(self, shift_nm: float, co2_ppm: float, index: np.ndarray | None = None) -> Atmosphere:
+    def in_flight(
+        self, shift_nm: float, co2_ppm: float, index: np.ndarray | None = None, local: Iterable[LocalShift] = ()
+    ) -> Atmosphere:
         """With the bands where they really lay. Given an `index`, for a cube of just those bands."""
         index = np.arange(len(self.to_standard)) if index is None else index
-        bands = self.info.bands.subset(index).shifted(shift_nm)
-        return Atmosphere.build(self.polynomials, bands, self.settings.ozone, co2_ppm, self.to_standard[index])
+        bands = self.info.bands.subset(index).shifted(shift_nm, local)
+        return Atmosphere.build(
+            self.atmosphere.scattering, bands, self.settings.ozone, co2_ppm, self.to_standard[index]
+        )
 
 
 def background_co2(info: LineInfo, settings: ScienceSettings) -> float:
