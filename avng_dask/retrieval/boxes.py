@@ -39,14 +39,17 @@ def fill_and_smooth(weighted_sum: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return (_blur(weighted_sum) + _COARSE_WEIGHT * wide) / (_blur(weight) + _COARSE_WEIGHT)
 
 
+def neighbours(pixels: np.ndarray, count: int, cell: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Along one axis: the cells whose centres lie on either side of each pixel, and its share of the way between."""
+    place = ((pixels + 0.5) / cell - 0.5).clip(0, count - 1)
+    lower = place.astype(int)
+    return lower, np.minimum(lower + 1, count - 1), place - lower
+
+
 def bilinear(field: np.ndarray, rows: np.ndarray, columns: np.ndarray, cell: int = BOX) -> np.ndarray:
     """The field at pixels, between cell centres; `rows` and `columns` broadcast."""
-
-    def neighbours(pixels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        place = ((pixels + 0.5) / cell - 0.5).clip(0, count - 1)
-        lower = place.astype(int)
-        return lower, np.minimum(lower + 1, count - 1), (place - lower).astype(field.dtype)
-
-    (top, bottom, down), (left, right, across) = neighbours(rows, field.shape[0]), neighbours(columns, field.shape[1])
+    top, bottom, down = neighbours(rows, field.shape[0], cell)
+    left, right, across = neighbours(columns, field.shape[1], cell)
+    down, across = down.astype(field.dtype), across.astype(field.dtype)
     upper, lower = (field[row, left] + across * (field[row, right] - field[row, left]) for row in (top, bottom))
     return upper + down * (lower - upper)

@@ -3,15 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
+from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.pixels import gather
 from avng_dask.nodata import NO_DATA
 
 REFLECTANCE_SCALE = 1e-4
 """Reflectance of one stored count."""
+
+
+class Air(NamedTuple):
+    """What lies between a block's ground and the sensor."""
+
+    sight: np.ndarray
+    aod: np.ndarray
+    water_vapour: np.ndarray
+    around: Around | None
+    """None where the ground is taken as uniform."""
+
+    def row(self, y: int) -> Air:
+        return Air(
+            self.sight[y : y + 1], self.aod[y : y + 1], self.water_vapour[y : y + 1], self.around and self.around.row(y)
+        )
 
 
 @dataclass(frozen=True)
@@ -29,7 +46,23 @@ class Selection:
         return gather(cube, np.arange(cube.shape[1]) if bands is None else bands, self.rows, self.columns)
 
     def plane(self, plane: np.ndarray) -> np.ndarray:
-        return self.cube(np.ascontiguousarray(plane[:, None], np.float32))[:, 0]
+        return self.cube(np.array(plane[:, None], np.float32, order="C"))[:, 0]
+
+    def air(self, air: Air, bands: np.ndarray) -> Air:
+        return Air(
+            self.cube(air.sight), self.plane(air.aod), self.plane(air.water_vapour), self.around(air.around, bands)
+        )
+
+    def around(self, around: Around | None, bands: np.ndarray) -> Around | None:
+        if around is None:
+            return None
+        upper, lower = (
+            gather(around.lines, bands, line[self.rows], self.columns) for line in (around.upper, around.lower)
+        )
+        blend = np.broadcast_to(around.blend[:, None], (len(around.blend), around.lines.shape[-1]))
+        lower -= upper
+        lower *= self.plane(blend)[:, None]
+        return Around.by_pixel(np.add(upper, lower, out=lower))
 
     def unpack(self, packed: np.ndarray, out: np.ndarray) -> np.ndarray:
         out[self.rows, self.columns] = packed.ravel()[: len(self.rows)]
@@ -46,6 +79,13 @@ def apparent(bands: Broadbands, radiance: np.ndarray, to_reflectance: np.ndarray
     own: Atmosphere = bands.atmosphere
     irradiance = bands.of_bands(own.irradiance).astype(np.float32)
     return bands.means(radiance[:, own.source]) / irradiance[:, None, None] * to_reflectance
+
+
+def adjacency_change(bands: Broadbands, radiance: np.ndarray, air: Air) -> np.ndarray | float:
+    """What taking the surroundings out does to the reflectance in each window."""
+    if air.around is None:
+        return 0.0
+    return bands.reflectance(radiance, *air) - bands.reflectance(radiance, *air._replace(around=None))
 
 
 def from_counts(counts: np.ndarray) -> np.ndarray:

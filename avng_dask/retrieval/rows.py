@@ -8,14 +8,16 @@ import numpy as np
 
 from avng_dask.atmosphere import sight
 from avng_dask.atmosphere.sight import Geometry
+from avng_dask.io import naming
 from avng_dask.io.line import Block, LineInfo, Obs, usable_geometry
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
 from avng_dask.science import ScienceSettings
 
 _PROBE_BANDS_NM = (450, 550, 660, 865, 1240, 1650, 2130)
-_STAND_IN = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
+STAND_IN = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
 _LATEST_HOUR = 48  # a flight that passes midnight may count on
+_CLOCKS_DIFFER_S, _LONGEST_LINE_S = 900, 7200
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,11 @@ class Rows:
     def seconds(self) -> np.ndarray:
         """Of each row since the line's start; NaN where obs gives no time."""
         hours, start = self.block.obs[:, Obs.UTC_HOURS].astype(float), self.info.start
-        timed = self.valid & (hours >= 0) & (hours < _LATEST_HOUR)
         start_hour = start.hour + start.minute / 60 + start.second / 3600
         seconds = 3600 * ((hours - start_hour + 12) % 24 - 12)
+        timed = self.valid & (hours >= 0) & (hours < _LATEST_HOUR)
+        if naming.has_time_of_day(self.info.line):  # the band often holds nonsense
+            timed &= (seconds > -_CLOCKS_DIFFER_S) & (seconds < _LONGEST_LINE_S)
         return (seconds.sum(axis=1, where=timed) / timed.sum(axis=1)).round(2)
 
 
@@ -90,4 +94,4 @@ def pixel_geometry(block: Block, info: LineInfo, settings: ScienceSettings) -> t
         elevation / 1000,
         obs[:, Obs.PATH_LENGTH] * np.cos(np.radians(view_zenith)) / 1000,
     )
-    return Geometry(*(np.where(valid, field, other) for field, other in zip(fields, _STAND_IN, strict=True))), valid
+    return Geometry(*(np.where(valid, field, other) for field, other in zip(fields, STAND_IN, strict=True))), valid

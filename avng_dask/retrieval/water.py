@@ -13,8 +13,9 @@ from avng_dask.atmosphere import gas, table
 from avng_dask.atmosphere.model import Atmosphere, Broadbands, as_plane
 from avng_dask.atmosphere.sight import MAX_AOD
 from avng_dask.kernels import sightline as at
+from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.sea_surface import SurfaceOptics, reflected
-from avng_dask.retrieval.pixels import Selection, power_exponent, power_law
+from avng_dask.retrieval.pixels import Air, Selection, adjacency_change, power_exponent, power_law
 
 RRS_WINDOW_NM = (400, 900)
 GLINT_REFLECTANCE = 0.01
@@ -57,19 +58,22 @@ class WaterRetrieval:
             atmosphere.subset(rrs_bands),
         )
 
-    def retrieve(
-        self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, water: Selection, aod: float | None
-    ) -> WaterResult:
+    def retrieve(self, radiance: np.ndarray, air: Air, water: Selection, aod: float | None) -> WaterResult:
         """`aod` is a measured value, if there is one."""
-        sight, water_vapour = water.cube(sight), water.plane(water_vapour)
-        black, visible = (water.cube(radiance, bands.source) for bands in (self.black_bands.atmosphere, self.visible))
-        solve = self._by_table if self.method == "table" else self._by_single_scattering
-        return solve(black, visible, sight, water_vapour, aod)
+        black_bands, visible_bands = self.black_bands.atmosphere.source, self.visible.source
+        black, visible = water.cube(radiance, black_bands), water.cube(radiance, visible_bands)
+        black_air, visible_around = water.air(air, black_bands), water.around(air.around, visible_bands)
+        if self.method == "table":
+            return self._by_table(black, visible, black_air, visible_around, aod)
+        black = _as_if_uniform(self.black_bands.atmosphere, black, black_air)
+        visible = _as_if_uniform(self.visible, visible, black_air._replace(around=visible_around))
+        return self._by_single_scattering(black, visible, black_air.sight, black_air.water_vapour, aod)
 
     def _by_table(
-        self, black: np.ndarray, visible: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, given: float | None
+        self, black: np.ndarray, visible: np.ndarray, air: Air, visible_around: Around | None, given: float | None
     ) -> WaterResult:
         """Fits AOD, glint and the water's own faint infrared to five windows where water is nearly black."""
+        sight, _, water_vapour, around = air
         bands, dark = self.black_bands.packed(), as_plane(0, sight)
         optics = _surface_optics(bands.atmosphere)
         optics = optics._replace(**{name: bands.of_bands(getattr(optics, name)) for name in optics._fields[:3]})
@@ -83,12 +87,12 @@ class WaterRetrieval:
             return values - shape * (dot(values, shape) / np.maximum(dot(shape, shape), 1e-20))
 
         def evaluate(aod: np.ndarray, surface: np.ndarray | None = None) -> _Trial:
-            surface = bands.reflectance(black, sight, aod, water_vapour) if surface is None else surface
+            surface = bands.reflectance(black, sight, aod, water_vapour, around) if surface is None else surface
             sky, beam = (reflected(optics, sight, aod, dark + g, 1.0 - g).transpose(1, 0, 2) for g in (0, 1))
             rest, beam = (without(values * _BLACK_WEIGHTS, own_light) for values in (surface - sky, beam))
             return _Trial(aod, rest, beam, dot(rest, beam) / dot(beam, beam))
 
-        clear_sky = bands.reflectance(black, sight, 0, water_vapour)
+        clear_sky = bands.reflectance(black, sight, 0, water_vapour, around)
         before, now = evaluate(dark, clear_sky), evaluate(as_plane(0.4 if given is None else given, sight))
         for _ in range(_SECANT_STEPS if given is None else 0):
             left, left_before = (without(trial.rest - now.glint * trial.beam, now.beam) for trial in (now, before))
@@ -96,10 +100,11 @@ class WaterRetrieval:
             change = -(now.aod - before.aod) * dot(left, step) / np.maximum(dot(step, step), 1e-12)
             before, now = now, evaluate((now.aod + np.nan_to_num(change).clip(-0.5, 0.5)).clip(0, MAX_AOD))
         aod, glint = now.aod, now.glint
-        surface = self.visible.packed().reflectance(visible, sight, aod, water_vapour)
+        surface = self.visible.packed().reflectance(visible, sight, aod, water_vapour, visible_around)
         surface -= reflected(_surface_optics(self.visible), sight, aod, glint, 1.0)
         surface /= np.float32(np.pi)
-        angstrom = power_exponent(clear_sky[_AT_1007], clear_sky[_AT_1553], 1553 / 1007)
+        haze = clear_sky + adjacency_change(bands, black, air._replace(aod=aod))
+        angstrom = power_exponent(haze[_AT_1007], haze[_AT_1553], 1553 / 1007)
         return WaterResult(surface, aod, angstrom, glint * optics.fresnel[0])
 
     def _by_single_scattering(
@@ -151,6 +156,16 @@ class WaterRetrieval:
         total = self.visible.packed().reflectance(visible, sight, 0, water_vapour, scatter=False)
         rrs = (total - air * rayleigh - aerosol_path) / transmittance / np.float32(np.pi)  # eq. 17
         return WaterResult(rrs, aod[:, 0], angstrom[:, 0], np.zeros_like(aod[:, 0]))
+
+
+def _as_if_uniform(atmosphere: Atmosphere, radiance: np.ndarray, air: Air) -> np.ndarray:
+    """Packed radiance less what its surroundings add to it, for equations that know nothing of them."""
+    if air.around is None:
+        return radiance
+    direct = np.array(
+        [atmosphere.terms(sight, aod).direct_share for sight, aod in zip(air.sight, air.aod, strict=True)]
+    )
+    return radiance + (1 / direct - 1) * (radiance - air.around.lines)
 
 
 def _fresnel(cosine: np.ndarray, index: float = 1.34) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Where water is: dark in the infrared, with a colour of its own in the visible.
 
 Haze, glint and sky-lit shadow all follow a power law in wavelength, and asphalt is flat; water stands above the power
-law through its infrared. The test needs no AOD.
+law through its infrared. The AOD is needed only to take the surroundings out.
 """
 
 from __future__ import annotations
@@ -13,7 +13,15 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.kernels import sightline as at
-from avng_dask.retrieval.pixels import Selection, apparent, normalised_difference, power_exponent, power_law
+from avng_dask.retrieval.pixels import (
+    Air,
+    Selection,
+    adjacency_change,
+    apparent,
+    normalised_difference,
+    power_exponent,
+    power_law,
+)
 
 _SCREEN_WINDOWS_NM = ((660, 665), (860, 865), (1645, 1650))
 _WINDOWS_NM = ((432, 452), (552, 572), (652, 672), (850, 880), (1025, 1055), (1600, 1680))
@@ -30,8 +38,8 @@ class _Bound(NamedTuple):
         return self.factor * reflectance + self.margin
 
 
-# At the sensor, water is never brighter or greener than this, even in haze and glint.
-_MAX_APPARENT_SWIR, _MAX_APPARENT_NDVI = 0.12, 0.3
+# At the sensor, water is never brighter or greener than this, even in haze and glint and among fields.
+_MAX_APPARENT_SWIR, _MAX_APPARENT_NDVI = 0.12, 0.5
 # The steepest power laws that haze follows.
 _MAX_INFRARED_EXPONENT, _MAX_VISIBLE_EXPONENT = 1.4, 2.5
 _RED_EDGE_OF_LEAVES = _Bound(1.3, 0.001)
@@ -56,14 +64,15 @@ class WaterMask:
     def of(cls, atmosphere: Atmosphere) -> WaterMask:
         return cls(Broadbands.of(atmosphere, _SCREEN_WINDOWS_NM), Broadbands.of(atmosphere, _WINDOWS_NM))
 
-    def find(self, radiance: np.ndarray, sight: np.ndarray, water_vapour: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        red, near, swir = apparent(self.screen_bands, radiance, sight[:, at.TO_REFLECTANCE])
+    def find(self, radiance: np.ndarray, air: Air, valid: np.ndarray) -> np.ndarray:
+        red, near, swir = apparent(self.screen_bands, radiance, air.sight[:, at.TO_REFLECTANCE])
         found = valid & (swir < _MAX_APPARENT_SWIR) & (normalised_difference(near, red) < _MAX_APPARENT_NDVI)
         if not found.any():
             return found
         dark = Selection.where(found)
-        own = dark.cube(radiance, self.bands.atmosphere.source)
-        clear_sky = self.bands.packed().reflectance(own, dark.cube(sight), 0, dark.plane(water_vapour))
+        bands, source = self.bands.packed(), self.bands.atmosphere.source
+        own, air = dark.cube(radiance, source), dark.air(air, source)
+        clear_sky = bands.reflectance(own, air.sight, 0, air.water_vapour) + adjacency_change(bands, own, air)
         return dark.unpack(_is_water(*clear_sky), found)
 
 

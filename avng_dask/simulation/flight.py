@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from avng_dask.atmosphere import gas
+from avng_dask.atmosphere.aerosols import shipped_scattering
+from avng_dask.atmosphere.environment import aerosol_transfer
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
-from avng_dask.atmosphere.table import ScatteringTable
+from avng_dask.atmosphere.sixs import USUAL_SCALE_HEIGHT_KM
 from avng_dask.bands import Bands
 from avng_dask.io.deliveries.delivery import in_nanometres
 from avng_dask.io.line import Obs
@@ -21,6 +25,7 @@ from avng_dask.io.rasters.header import format_header
 from avng_dask.io.rasters.mapgrid import MapGrid
 from avng_dask.kernels import sightline as at
 from avng_dask.nodata import FILL
+from avng_dask.retrieval.boxes import neighbours
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.landscape import Landscape
 
@@ -28,10 +33,36 @@ LINE = "sim20160210t061239"
 _SUN_ZENITH, _SUN_AZIMUTH, _EARTH_SUN_AU, _START_HOUR = 38.0, 152.0, 0.9867, 6 + 12 / 60 + 39 / 3600
 _ALTITUDE_M, _CLOUD_HEIGHT_KM, _HALF_FIELD_DEGREES, _PIXEL_M, _ROWS_PER_SECOND = 4800, 1.6, 17, 5.0, 100
 _NOISE_ROWS = 23
+_COARSE_PIXELS = 5
 
 
 def aviris_ng_bands() -> Bands:
     return Bands.of(*in_nanometres("AVIRIS-NG", np.round(376.86 + 5.0087 * np.arange(425), 2), None))
+
+
+def _surroundings(land: Landscape, scattering_angle: np.ndarray) -> Callable[[int], np.ndarray]:
+    """For each row, the reflectance (band, column) that haze mixes into it. The land is mirrored at its edges."""
+    lines, samples = scattering_angle.shape
+    rows = np.minimum(np.arange(0, lines, _COARSE_PIXELS) + _COARSE_PIXELS // 2, lines - 1)
+    starts = np.arange(0, samples, _COARSE_PIXELS)
+    widths = np.diff(starts, append=samples)
+    coarse = np.array(
+        [np.add.reduceat(land.reflectance(y, scattering_angle[y]), starts, axis=1) / widths for y in rows]
+    )
+    along, across = (
+        np.pi * np.arange(count) / (count * _COARSE_PIXELS * _PIXEL_M / 1000) for count in coarse.shape[::2]
+    )
+    height_km = (_ALTITUDE_M - float(land.elevation_m.mean())) / 1000
+    kept = aerosol_transfer(np.hypot(along[:, None, None], across), height_km, USUAL_SCALE_HEIGHT_KM)
+    blurred = fft.idctn(fft.dctn(coarse, axes=(0, 2)) * kept, axes=(0, 2)).astype(np.float32)
+    left, right, rightwards = neighbours(np.arange(samples), len(starts), _COARSE_PIXELS)
+
+    def of_row(y: int) -> np.ndarray:
+        upper, lower, down = neighbours(np.array(y), len(rows), _COARSE_PIXELS)
+        row = blurred[upper] + down * (blurred[lower] - blurred[upper])
+        return row[:, left] + rightwards * (row[:, right] - row[:, left])
+
+    return of_row
 
 
 @dataclass(frozen=True)
@@ -63,7 +94,7 @@ class Flight:
 
     def _clean_radiance(self, land: Landscape, obs: np.ndarray) -> np.ndarray:
         bands = aviris_ng_bands()
-        atmosphere = Atmosphere.build(ScatteringTable.load().polynomials, bands, 0.3, gas.background_co2_ppm(2016.1))
+        atmosphere = Atmosphere.build(shipped_scattering("continental"), bands, 0.3, gas.background_co2_ppm(2016.1))
         ground_km, azimuth = land.elevation_m / 1000, abs(obs[:, Obs.VIEW_AZIMUTH] - _SUN_AZIMUTH)
         sight, cloud_sight = (
             sight_array(
@@ -74,9 +105,10 @@ class Flight:
         obs[:, Obs.PHASE] = 180 - sight[:, at.SCATTERING_ANGLE]
         radiance = np.empty((len(obs), len(bands.wavelength), self.samples), np.float32)
         cloud = surfaces.cloud(bands.wavelength)[:, None]
+        surroundings = _surroundings(land, sight[:, at.SCATTERING_ANGLE])
         for y in range(len(obs)):
-            ground = land.reflectance(y, sight[y, at.SCATTERING_ANGLE])
-            radiance[y] = atmosphere.radiance(ground, sight[y : y + 1], land.aod[y], land.water_vapour[y])[0]
+            ground, around = land.reflectance(y, sight[y, at.SCATTERING_ANGLE]), surroundings(y)
+            radiance[y] = atmosphere.radiance(ground, sight[y : y + 1], land.aod[y], land.water_vapour[y], around)[0]
             if land.cloud[y].any():
                 top = atmosphere.radiance(cloud, cloud_sight[y : y + 1], 0.1, 0.45 * land.water_vapour[y])[0]
                 radiance[y] += land.cloud[y] * (top - radiance[y])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from avng_dask.bands import Bands
-from avng_dask.retrieval import aerosol
+from avng_dask.retrieval import dark_vegetation
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.simulation import surfaces
 
@@ -75,9 +75,9 @@ class Landscape:
         nm, shares = self._bands.wavelength, self._shares[:, row]
         ground = self._spectra.T @ shares * self._shading[row]
         # Green pixels obey the visible-to-infrared relation that the AOD retrieval assumes.
-        blue, red, _, plateau, swir = (ground[self._bands.between(*w)].mean(axis=0) for w in aerosol.WINDOWS_NM)
+        blue, red, _, plateau, swir = (ground[self._bands.between(*w)].mean(axis=0) for w in dark_vegetation.WINDOWS_NM)
         ndvi = normalised_difference(plateau, swir)
-        wanted = aerosol.visible_surface(swir, ndvi, scattering_angle)
+        wanted = dark_vegetation.visible_surface(swir, ndvi, scattering_angle)
         green = ((shares[_CROP] + shares[_WOOD]) / 0.3).clip(0, 1)
         for knots, change in (((1, 1, 0, 0, 0), wanted[0] - blue), ((0, 0, 1, 1, 0), wanted[1] - red)):
             ground += np.interp(nm, (350, 490, 640, 680, 740), knots)[:, None] * change * green

@@ -1,0 +1,57 @@
+"""Coarse means of every band, on square cells that are fixed to the line."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere.sight import Geometry
+from avng_dask.io.line import STRIP_ROWS, LineInfo
+from avng_dask.kernels.pixels import cell_means
+from avng_dask.retrieval.rows import STAND_IN, Rows
+
+_SIZES = tuple(size for size in range(1, STRIP_ROWS + 1) if STRIP_ROWS % size == 0)  # so that none straddles two blocks
+_ENOUGH_CELLS = 6000
+_ROWS_READ = 5  # of each cell
+
+
+def cell_size(info: LineInfo) -> int:
+    """In pixels."""
+    return next((size for size in _SIZES if info.lines * info.samples <= _ENOUGH_CELLS * size**2), STRIP_ROWS)
+
+
+class Cells(NamedTuple):
+    """Laid out as a cube whose pixels are the cells."""
+
+    radiance: np.ndarray
+    """NaN where a cell has no data."""
+    angles: np.ndarray
+    """The middle axis holds the fields of `Geometry`."""
+    cover: np.ndarray
+    """The share of a whole cell that holds data."""
+
+    @classmethod
+    def of(cls, rows: Rows) -> Cells:
+        size = cell_size(rows.info)
+        y, _ = rows.places
+        read = rows.valid & (y % max(size // _ROWS_READ, 1) == 0)
+        angles = cell_means(np.stack(rows.geometry, axis=1), read, size)
+        starts = (np.arange(0, length, size) for length in rows.valid.shape)
+        pixels = np.add.reduceat(np.add.reduceat(rows.valid.astype(np.float32), next(starts)), next(starts), axis=1)
+        cover = np.where(np.isfinite(angles).all(axis=1), pixels / size**2, 0)
+        angles.swapaxes(1, 2)[cover == 0] = STAND_IN
+        return cls(cell_means(rows.radiance, read, size), angles, cover)
+
+    @classmethod
+    def join(cls, parts: list[Cells]) -> Cells:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(*self.angles.swapaxes(0, 1))
+
+    def centres(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column in pixels; they broadcast to the cells' shape."""
+        rows, columns = (np.arange(count) * size + (size - 1) / 2 for count in self.cover.shape)
+        return rows[:, None], columns

@@ -1,0 +1,143 @@
+"""The light that haze and air scatter into each pixel from the ground around it (the adjacency effect)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere import environment
+from avng_dask.atmosphere.model import Atmosphere
+from avng_dask.atmosphere.table import WAVELENGTHS_NM
+from avng_dask.kernels import sightline as at
+from avng_dask.kernels.inversion import Around
+from avng_dask.kernels.scattering import LOG_PATH, interpolate_row
+from avng_dask.retrieval.blurring import blurred
+from avng_dask.retrieval.boxes import bilinear, neighbours
+from avng_dask.retrieval.cells import Cells
+from avng_dask.retrieval.rows import Rows
+
+_NARROWEST = 0.4  # cells; a cell's own mean and the way back to pixels blur by about as much again
+_OWN_BLUR = 0.5
+_WIDENING = 2.5
+_WIDEST_KM = 20
+_FREQUENCIES_PER_KM = np.geomspace(0.02, 200, 60)
+_LEAST_SHARE = 1e-4
+_AIR_FORWARD_SHARE, _AEROSOL_FORWARD_SHARE = 0.5, 0.85  # of scattered light, which goes on upwards
+_BRIGHTEST = 1.5  # at-sensor reflectance; only a glint or a bad detector reads more
+
+
+class Neighbourhood(NamedTuple):
+    """What the surroundings are worked out from."""
+
+    cells: Cells
+    size: int
+    """Of a cell, in pixels."""
+    clear: np.ndarray
+    """Cells that show the ground. Cloud lies above most of the haze, which cannot then scatter its light upwards."""
+    pixel_km: tuple[float, float]
+    earth_sun_distance: float
+
+
+class Surroundings(NamedTuple):
+    """By cell, the radiance that its pixels would have if all ground were like their surroundings.
+
+    It is kept as radiance so that it holds under whichever AOD or water vapour a pixel is then corrected with.
+    """
+
+    radiance: np.ndarray
+    """(cell row, band, cell column)"""
+    size: int
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(band, pixel)"""
+        return np.array([bilinear(band, rows, columns, self.size) for band in self.radiance.swapaxes(0, 1)])
+
+    def of(self, rows: Rows) -> Around:
+        y, x = rows.places
+        upper, lower, down = neighbours(y.ravel(), len(self.radiance), self.size)
+        left, right, across = neighbours(x, self.radiance.shape[-1], self.size)
+        first = upper[0]
+        needed = self.radiance[first : lower[-1] + 1]
+        lines = needed.take(left, axis=-1)
+        lines += (needed.take(right, axis=-1) - lines) * across.astype(np.float32)
+        return Around(lines, upper - first, lower - first, down.astype(np.float32))
+
+
+def find_surroundings(
+    near: Neighbourhood, atmosphere: Atmosphere, aod: np.ndarray | float, water_vapour: float
+) -> Surroundings | None:
+    """In the bands of `atmosphere`; `aod` is by cell. None if no ground shows at all."""
+    cells, shape = near.cells, near.cells.cover.shape
+    weight = cells.cover * near.clear
+    if not weight.any():
+        return None
+    sight = atmosphere.sight(cells.geometry, near.earth_sun_distance)
+    aod = np.broadcast_to(aod, shape).astype(np.float32)
+    typical_sight = np.median(sight.transpose(1, 0, 2)[:, weight > 0], axis=1, keepdims=True)
+    typical_aod = float(np.median(aod[weight > 0]))
+
+    # Path radiance changes across the swath and with the haze, and is no part of what neighbours send.
+    path = _path_radiance(atmosphere, sight, aod, typical_sight, water_vapour)
+    brightest = _BRIGHTEST * atmosphere.irradiance / typical_sight[at.TO_REFLECTANCE]
+    from_ground = np.minimum(cells.radiance[:, atmosphere.source].swapaxes(1, 2), brightest, out=np.empty_like(path))
+    from_ground -= path
+    _fill_gaps(from_ground, weight > 0)
+
+    cell_km = np.multiply(near.pixel_km, near.size)
+    widths_km = _widths_km(float(np.sqrt(cell_km.prod())))
+    height_km = float(np.median(cells.geometry.height_km[weight > 0]))
+    shares = _shares(atmosphere, typical_sight, typical_aod, height_km, widths_km)
+    widths = [(max(width / cell_km[0], _NARROWEST), max(width / cell_km[1], _NARROWEST)) for width in widths_km]
+    radiance = blurred(from_ground, weight, widths, shares) + path
+    return Surroundings(np.ascontiguousarray(radiance.swapaxes(1, 2)), near.size)
+
+
+def _fill_gaps(values: np.ndarray, used: np.ndarray) -> None:
+    """A band that a cell lacks takes the line's mean."""
+    values[~used] = 0
+    missing = ~np.isfinite(values)
+    if missing.any():
+        values[missing] = 0
+        present = np.maximum(np.count_nonzero(used) - missing.sum(axis=(0, 1)), 1)
+        np.copyto(values, values.sum(axis=(0, 1), dtype=float) / present, where=missing, casting="unsafe")
+
+
+def _path_radiance(
+    atmosphere: Atmosphere, sight: np.ndarray, aod: np.ndarray, typical_sight: np.ndarray, water_vapour: float
+) -> np.ndarray:
+    """(cell row, cell column, band). Only its differences from cell to cell matter, so the gases are typical ones."""
+    row = np.ascontiguousarray(sight.transpose(1, 0, 2).reshape(at.FIELDS, -1))
+    by_node = np.exp(interpolate_row(atmosphere.polynomials, row, aod.ravel())[LOG_PATH, :, : aod.size])
+    to_bands = [np.interp(atmosphere.bands.wavelength, WAVELENGTHS_NM, node) for node in np.eye(len(by_node))]
+    _, through_gas = atmosphere.gas_transmittances(typical_sight, 0, water_vapour, 0)
+    to_radiance = np.nan_to_num(to_bands * (through_gas[:, 0] * atmosphere.irradiance)).astype(np.float32)
+    return ((by_node / row[at.TO_REFLECTANCE]).T @ to_radiance).reshape(*aod.shape, -1)
+
+
+def _widths_km(cell_km: float) -> np.ndarray:
+    narrowest = _NARROWEST * cell_km
+    steps = np.ceil(np.log(_WIDEST_KM / narrowest) / np.log(_WIDENING))
+    return narrowest * _WIDENING ** np.arange(max(steps, 1))
+
+
+def _shares(
+    atmosphere: Atmosphere, sight: np.ndarray, aod: float, height_km: float, widths_km: np.ndarray
+) -> np.ndarray:
+    """(width, band): the Gaussians that add up to the environment function.
+
+    The radiance that they blur is already blurred once by that function, which they also undo.
+    """
+    table, scale_height = atmosphere.polynomials, atmosphere.scattering.scale_height_km
+    air = _AIR_FORWARD_SHARE * atmosphere.optics(table.rayleigh_depth) * sight[at.PRESSURE] * sight[at.AIR_BELOW]
+    haze = atmosphere.optics(table.aerosol_extinction * table.aerosol_albedo) * aod * sight[at.AEROSOL_BELOW]
+    by_air = air / (air + _AEROSOL_FORWARD_SHARE * haze)
+    frequency = _FREQUENCIES_PER_KM[_FREQUENCIES_PER_KM * widths_km[0] < 3, None]
+    spread = by_air * environment.air_transfer(frequency, height_km)
+    spread += (1 - by_air) * environment.aerosol_transfer(frequency, height_km, scale_height)
+    direct = atmosphere.terms(sight, aod).direct_share[:, 0]
+    wanted = spread / (direct + (1 - direct) * spread)
+    blur_km = np.hypot(widths_km, _OWN_BLUR / _NARROWEST * widths_km[0])
+    gaussians = np.exp(-0.5 * (frequency * blur_km) ** 2)
+    shares = np.maximum(np.linalg.lstsq(gaussians, wanted, rcond=None)[0], _LEAST_SHARE)
+    return shares / shares.sum(axis=0)
