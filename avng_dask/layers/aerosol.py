@@ -23,18 +23,25 @@ class Aerosol(Layer):
     optional = False
 
     def map(self, block: Corrected, fit: None) -> Values:
-        return {AOD: block.aod}
+        return {AOD: block.air.aod}
 
     def small_arrays(self, scene: Scene) -> list[SmallArray]:
-        by_box = small_array(
-            "aod550_box",
+        dims, described = (
             ("box_y", "box_x"),
-            scene.aerosol.retrieved,
-            standard_name=AOD_STANDARD_NAME,
-            long_name="aerosol optical depth at 550 nm, as retrieved in each box of 20 x 20 pixels",
-            units="1",
+            "aerosol optical depth at 550 nm, as retrieved in each box of 20 x 20 pixels",
         )
-        return [by_box]
+        return [
+            small_array(
+                "aod550_box", dims, scene.haze.own, standard_name=AOD_STANDARD_NAME, long_name=described, units="1"
+            ),
+            small_array(
+                "aod550_box_uncertainty",
+                dims,
+                scene.haze.own_error,
+                long_name="one standard deviation of aod550_box",
+                units="1",
+            ),
+        ]
 
 
 LAYERS = (Aerosol(),)

@@ -46,7 +46,7 @@ def attributes(setup: Setup, scene: Scene, provenance: dict[str, object], source
         "run_key": key_of(provenance),
         "source_files": source_files,
         "wavelength_shift_nm": scene.spectral.shift_nm,
-        "aod_source": scene.aerosol.source,
+        "aod_source": scene.haze.source,
         "settings": json.dumps(science_choices(setup.settings)),
         "provenance": json.dumps(provenance),
         "scene": json.dumps(scene.facts()),

@@ -22,7 +22,7 @@ _FLAG_WARNINGS = {
     "cirrus": (0.1, "show cirrus"),
     "saturated": (0.01, "may be saturated"),
     "negative": (0.05, "have negative reflectance; the AOD or the calibration may be wrong"),
-    "aod_filled": (0.9, "take their AOD from vegetation elsewhere in the line"),
+    "aod_filled": (0.9, "take their AOD from elsewhere in the line"),
 }
 _POOR_AGREEMENT = {"reflectance": 0.03, "rrs": 0.005}
 

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
-from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array
+from avng_dask.atmosphere.sight import MAX_AOD, Geometry
 from avng_dask.kernels import sightline as at
+from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.pixels import trimmed_box_means
-from avng_dask.retrieval.boxes import BOX, fill_and_smooth
+from avng_dask.retrieval.boxes import BOX
 from avng_dask.retrieval.pixels import apparent, as_row, normalised_difference
 from avng_dask.retrieval.rows import Rows
-from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.surroundings import Surroundings
 
 WINDOWS_NM = ((462, 478), (652, 668), (852, 872), (1232, 1250), (2100, 2125))
 MIN_PIXELS = 20
 _TRIAL_AODS = MAX_AOD * np.linspace(0, 1, 17) ** 1.5
 _MAX_MISFIT = 0.02
 
-# Dark vegetation, in at-sensor reflectance.
+# What counts as dark vegetation, in reflectance.
 _DARKEST_SWIR, _BRIGHTEST_SWIR = 0.01, 0.25  # the range of eq. 2-3
 _DIMMEST_PLATEAU = 0.13  # water and shadow are darker at 1240 nm
 _CLOUD_BLUE = 0.3
@@ -36,6 +37,15 @@ def visible_surface(
     return 0.49 * red + 0.005, red
 
 
+def is_dark_vegetation(
+    blue: np.ndarray, red: np.ndarray, near: np.ndarray, plateau: np.ndarray, swir: np.ndarray
+) -> np.ndarray:
+    dark = (swir > _DARKEST_SWIR) & (swir < _BRIGHTEST_SWIR)
+    sunlit_land = (plateau > _DIMMEST_PLATEAU) & (blue > 0) & (blue < _CLOUD_BLUE) & (red > 0)
+    green = (normalised_difference(near, red) > _MIN_NDVI) & (normalised_difference(plateau, swir) > _MIN_NDVI_SWIR)
+    return dark & sunlit_land & green
+
+
 class VegetationBoxes(NamedTuple):
     """Means over each box's dark vegetation. The first axis is the box's row, and the last its column."""
 
@@ -49,31 +59,11 @@ class VegetationBoxes(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class AerosolField(NamedTuple):
-    """AOD at 550 nm by box."""
-
-    applied: np.ndarray
-    retrieved: np.ndarray
-    source: Literal["given", "retrieved", "default"]
-
-    @property
-    def warnings(self) -> list[str]:
-        if self.source != "default":
-            return []
-        return [
-            f"No box has enough dark vegetation to retrieve AOD; the default of {self.applied.flat[0]:g} was used. "
-            "Give a measured value with --aod."
-        ]
-
-
 def survey_boxes(atmosphere: Atmosphere, rows: Rows) -> VegetationBoxes:
     bands = Broadbands.of(atmosphere, WINDOWS_NM)
     own = rows.radiance[:, bands.atmosphere.source]
-    blue, red, near, plateau, swir = apparent(bands.packed(), own, rows.to_reflectance)
-    dark = (swir > _DARKEST_SWIR) & (swir < _BRIGHTEST_SWIR)
-    sunlit_land = (plateau > _DIMMEST_PLATEAU) & (blue > 0) & (blue < _CLOUD_BLUE) & (red > 0)
-    green = (normalised_difference(near, red) > _MIN_NDVI) & (normalised_difference(plateau, swir) > _MIN_NDVI_SWIR)
-    vegetation = rows.valid & ~rows.geometry.outside_table & dark & sunlit_land & green
+    windows = apparent(bands.packed(), own, rows.to_reflectance)
+    vegetation = rows.valid & ~rows.geometry.outside_table & is_dark_vegetation(*windows)
     fields = np.ascontiguousarray(np.concatenate([own, np.stack(rows.geometry, axis=1)], axis=1))
     _, red_bands, *_ = bands.spans
     means = trimmed_box_means(fields, vegetation, int(red_bands.start), BOX)
@@ -81,33 +71,28 @@ def survey_boxes(atmosphere: Atmosphere, rows: Rows) -> VegetationBoxes:
     return VegetationBoxes(radiance, geometry, pixels[:, 0])
 
 
-def find_aerosol(
-    setup: Setup, atmosphere: Atmosphere, vegetation: VegetationBoxes, water_vapour: np.ndarray
-) -> AerosolField:
-    settings, shape = setup.settings, vegetation.pixels.shape
-    retrieved = retrieve_boxes(atmosphere, vegetation, setup.info.earth_sun_distance, water_vapour)
-    if settings.aod is not None:
-        return AerosolField(np.full(shape, settings.aod), retrieved, "given")
-    if not np.isfinite(retrieved).any():
-        return AerosolField(np.full(shape, settings.default_aod), retrieved, "default")
-    weight = np.isfinite(retrieved) * np.sqrt(vegetation.pixels / BOX**2)
-    return AerosolField(fill_and_smooth(np.nan_to_num(retrieved) * weight, weight), retrieved, "retrieved")
-
-
 def retrieve_boxes(
-    atmosphere: Atmosphere, boxes: VegetationBoxes, earth_sun_distance: float, water_vapour: np.ndarray
+    bands: Broadbands,
+    boxes: VegetationBoxes,
+    surroundings: Surroundings | None,
+    earth_sun_distance: float,
+    water_vapour: float,
 ) -> np.ndarray:
-    """The AOD at which blue and red best obey eq. 2-3; NaN where a box has too little vegetation or obeys neither."""
+    """The AOD at which blue and red best obey eq. 2-3; NaN where a box has too little vegetation or obeys neither.
+
+    `bands` are those of the survey, and so are those of `surroundings`.
+    """
     aod = np.full(boxes.pixels.shape, np.nan, np.float32)
     usable = boxes.pixels >= MIN_PIXELS
     if not usable.any():
         return aod
-    bands = Broadbands.of(atmosphere, WINDOWS_NM).packed()
     radiance = as_row(boxes.radiance.transpose(0, 2, 1)[usable])
-    sight = sight_array(Geometry.of(*boxes.geometry.transpose(1, 0, 2)[:, usable]), earth_sun_distance)
+    sight = bands.atmosphere.sight(Geometry.of(*boxes.geometry.transpose(1, 0, 2)[:, usable]), earth_sun_distance)
+    centres = (index * BOX + (BOX - 1) / 2 for index in np.nonzero(usable))
+    around = Around.by_pixel(as_row(surroundings.at(*centres).T) if surroundings else radiance)
 
     def misfit(trial: float) -> np.ndarray:
-        blue, red, _, plateau, swir = bands.reflectance(radiance, sight, trial, water_vapour[usable])[:, 0]
+        blue, red, _, plateau, swir = bands.reflectance(radiance, sight, trial, water_vapour, around)[:, 0]
         expected = visible_surface(swir, normalised_difference(plateau, swir), sight[0, at.SCATTERING_ANGLE])
         return np.array([blue, red]) - expected
 
