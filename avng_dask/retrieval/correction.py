@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, as_plane
-from avng_dask.atmosphere.sight import MAX_AOD, sight_array
+from avng_dask.atmosphere.sight import MAX_AOD
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.buffers import scratch
-from avng_dask.kernels.inversion import invert_to_counts
+from avng_dask.kernels.inversion import Around, invert_to_counts
 from avng_dask.retrieval import boxes
-from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, Selection
+from avng_dask.retrieval.clouds import EDGE_NM, Surface
+from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, Air, Selection, from_counts
 from avng_dask.retrieval.quality import Flags, Quality, negative_floor, pack_flags, surface_flags
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.vapour_field import edge_contrast, own_share
 from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterResult, WaterRetrieval
 from avng_dask.retrieval.water_mask import WaterMask
 from avng_dask.retrieval.water_vapour import VapourRetrieval
 
 _CLIPPED_AOD = MAX_AOD - 0.02  # a retrieval that ends this near the table's edge wanted to go past it
-_OWN_VAPOUR_TRUST = 0.5  # under this, more of a pixel's value comes from its surroundings than from itself
+_OWN_VAPOUR_SHARE = 0.5  # under this, more of a pixel's value comes from its surroundings than from itself
+
+
+class _Vapour(NamedTuple):
+    applied: np.ndarray
+    own: np.ndarray
+    """As the pixel alone has it, which tells of cloud and shadow."""
+    filled: np.ndarray
 
 
 class Water(NamedTuple):
@@ -39,9 +49,7 @@ class Corrected:
     scene: Scene
     atmosphere: Atmosphere
     rows: Rows
-    sight: np.ndarray
-    aod: np.ndarray
-    water_vapour: np.ndarray
+    air: Air
     counts: np.ndarray
     """Reflectance as it is stored, (band, row, column). This thread's next block overwrites it."""
     quality: np.ndarray
@@ -59,27 +67,38 @@ class Corrector:
 
     @classmethod
     def of(cls, setup: Setup, scene: Scene) -> Corrector:
-        atmosphere = setup.in_flight(scene.spectral.shift_nm, scene.spectral.co2_ppm)
+        atmosphere = setup.in_flight(scene.spectral.shift_nm, scene.spectral.co2_ppm, local=scene.spectral.local)
+        atmosphere = atmosphere.under(setup.aerosols.scattering(scene.haze.choice.aerosol))
         vapour = VapourRetrieval.of(atmosphere, setup.settings.water_vapour_method)
         water = WaterRetrieval.of(atmosphere, setup.info.bands.between(*RRS_WINDOW_NM), setup.settings.water_method)
         return cls(setup, scene, atmosphere, vapour, WaterMask.of(atmosphere), water)
 
     def correct(self, rows: Rows) -> Corrected:
-        sight = sight_array(rows.geometry, rows.info.earth_sun_distance)
-        aod = boxes.bilinear(self.scene.aerosol.applied, *rows.places)
-        background = boxes.bilinear(self.scene.vapour.background, *rows.places)
-        is_water = self.water_mask.find(rows.radiance, sight, background, rows.valid)
-        vapour, vapour_flags = self._water_vapour(rows, sight, aod, background, is_water)
-        counts, negative = self._reflectance(rows, sight, aod, vapour)
-        water, water_flags = self._water(rows, sight, vapour, is_water)
-        dryness = vapour / background
-        kinds = surface_flags(self.atmosphere, rows.radiance, sight[:, at.TO_REFLECTANCE], counts, dryness, is_water)
-        flags = self._aerosol_flags(rows, aod) | vapour_flags | water_flags | kinds | {Quality.NEGATIVE: negative}
-        quality = pack_flags(flags, rows.valid)
-        return Corrected(self.setup, self.scene, self.atmosphere, rows, sight, aod, vapour, counts, quality, water)
+        scene, radiance = self.scene, rows.radiance
+        smooth = Air(
+            self.atmosphere.sight(rows.geometry, rows.info.earth_sun_distance),
+            boxes.bilinear(scene.haze.applied, *rows.places),
+            scene.vapour.at(*rows.places, rows.geometry.ground_km),
+            scene.surroundings.of(rows) if scene.surroundings else None,
+        )
+        is_water = self.water_mask.find(radiance, smooth, rows.valid)
+        contrast = edge_contrast(np.where(rows.valid, radiance[:, self.atmosphere.bands.nearest(EDGE_NM)], np.nan))
+        vapour = self._water_vapour(radiance, smooth, contrast, is_water)
+        air = smooth._replace(water_vapour=vapour.applied)
+        counts, negative = self._reflectance(rows, air)
+        water, water_flags = self._water(radiance, air, is_water)
+
+        def reflectance(wavelength_nm: float) -> np.ndarray:
+            return from_counts(counts[self.atmosphere.bands.nearest(wavelength_nm)])
+
+        surface = Surface(cache(reflectance), vapour.own, smooth.water_vapour, contrast)
+        flags = surface_flags(self.atmosphere, radiance, air.sight[:, at.TO_REFLECTANCE], surface, is_water)
+        flags |= self._aerosol_flags(rows, air.aod) | water_flags
+        flags |= {Quality.NEGATIVE: negative, Quality.WATER_VAPOUR_FILLED: vapour.filled}
+        return Corrected(self.setup, scene, self.atmosphere, rows, air, counts, pack_flags(flags, rows.valid), water)
 
     def _aerosol_flags(self, rows: Rows, aod: np.ndarray) -> Flags:
-        field, outside = self.scene.aerosol, rows.geometry.outside_table
+        field, outside = self.scene.haze, rows.geometry.outside_table
         if field.source != "retrieved":
             return {
                 Quality.OUTSIDE_TABLE: outside,
@@ -88,29 +107,29 @@ class Corrector:
         y, x = rows.places
         return {
             Quality.OUTSIDE_TABLE: outside | (aod > _CLIPPED_AOD),
-            Quality.AOD_FILLED: np.isnan(field.retrieved[y // boxes.BOX, x // boxes.BOX]),
+            Quality.AOD_FILLED: np.isnan(field.own[y // boxes.BOX, x // boxes.BOX]),
         }
 
-    def _water_vapour(
-        self, rows: Rows, sight: np.ndarray, aod: np.ndarray, background: np.ndarray, is_water: np.ndarray
-    ) -> tuple[np.ndarray, Flags]:
+    def _water_vapour(self, radiance: np.ndarray, smooth: Air, contrast: np.ndarray, is_water: np.ndarray) -> _Vapour:
+        field = smooth.water_vapour
         if self.scene.vapour.source == "given":
-            return background, {}
-        measured, trust = self.vapour.retrieve(rows.radiance, sight, aod, background)
-        trust[is_water] = 0
-        return background + trust * (measured - background), {Quality.WATER_VAPOUR_FILLED: trust < _OWN_VAPOUR_TRUST}
+            return _Vapour(field, field, np.zeros_like(is_water))
+        measured = self.vapour.retrieve(radiance, smooth.sight, smooth.aod, field)
+        measured.trust[is_water] = 0
+        share = own_share(measured, field, contrast)
+        own = np.where(measured.trust == 1, measured.column, field)
+        return _Vapour(field + share * (measured.column - field), own, share < _OWN_VAPOUR_SHARE)
 
-    def _reflectance(
-        self, rows: Rows, sight: np.ndarray, aod: np.ndarray, vapour: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _reflectance(self, rows: Rows, air: Air) -> tuple[np.ndarray, np.ndarray]:
         """Counts, and where any of them is negative by more than noise."""
         counts = scratch("reflectance", (rows.radiance.shape[1], *rows.valid.shape), np.int16)
         negative = invert_to_counts(
             *self.atmosphere.kernel_tables,
             rows.radiance,
-            sight,
-            as_plane(aod, sight),
-            as_plane(vapour, sight),
+            air.around or Around.by_pixel(rows.radiance),
+            air.sight,
+            as_plane(air.aod, air.sight),
+            as_plane(air.water_vapour, air.sight),
             rows.valid,
             self.scene.polishing.gain / np.float32(REFLECTANCE_SCALE),
             negative_floor(rows.info.bands.wavelength),
@@ -118,12 +137,10 @@ class Corrector:
         )
         return counts, negative
 
-    def _water(
-        self, rows: Rows, sight: np.ndarray, vapour: np.ndarray, is_water: np.ndarray
-    ) -> tuple[Water | None, Flags]:
+    def _water(self, radiance: np.ndarray, air: Air, is_water: np.ndarray) -> tuple[Water | None, Flags]:
         if not is_water.any():
             return None, {}
         pixels = Selection.where(is_water)
-        found = self.water.retrieve(rows.radiance, sight, vapour, pixels, self.setup.settings.aod)
+        found = self.water.retrieve(radiance, air, pixels, self.setup.settings.aod)
         glint = pixels.unpack(found.glint > GLINT_REFLECTANCE, np.zeros_like(is_water))
         return Water(pixels, found), {Quality.WATER: is_water, Quality.GLINT: glint}

@@ -7,28 +7,42 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.sight import sight_array
-from avng_dask.retrieval import aerosol, boxes
-from avng_dask.retrieval.aerosol import AerosolField, VegetationBoxes
+from avng_dask.retrieval import boxes, dark_vegetation
+from avng_dask.retrieval.cells import Cells, cell_size
+from avng_dask.retrieval.clouds import clear_cells
+from avng_dask.retrieval.dark_vegetation import VegetationBoxes
 from avng_dask.retrieval.examples import Examples, pick_examples
+from avng_dask.retrieval.haze import solve
+from avng_dask.retrieval.haze.solve import Haze
+from avng_dask.retrieval.haze.survey import Witnesses
 from avng_dask.retrieval.polish import polishing_gain
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledAir, Samples
-from avng_dask.retrieval.scene_fit import SpectralFit, fit_shift_and_co2
+from avng_dask.retrieval.scene_fit import SpectralFit, fit_spectrum
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.vapour_field import VapourField, find_vapour
+from avng_dask.retrieval.surroundings import Neighbourhood, Surroundings
+from avng_dask.retrieval.vapour_field import VapourField, find_vapour, own_share
+from avng_dask.retrieval.water_vapour import VapourRetrieval
 
 
 class Survey(NamedTuple):
     """The little that the scene needs from one block."""
 
-    vegetation: VegetationBoxes
     samples: Samples
+    cells: Cells
+    haze: Witnesses | VegetationBoxes
     row_seconds: np.ndarray
 
     @classmethod
     def of(cls, rows: Rows, setup: Setup) -> Survey:
-        return cls(aerosol.survey_boxes(setup.atmosphere, rows), Samples.of(rows), rows.seconds())
+        haze: Witnesses | VegetationBoxes
+        if setup.settings.aod_method == "dark-vegetation":
+            haze = dark_vegetation.survey_boxes(setup.atmosphere, rows)
+        else:
+            haze = Witnesses.of(rows, setup.atmosphere)
+        return cls(Samples.of(rows), Cells.of(rows), haze, rows.seconds())
 
 
 class Polishing(NamedTuple):
@@ -40,9 +54,12 @@ class Polishing(NamedTuple):
 class Scene(NamedTuple):
     spectral: SpectralFit
     vapour: VapourField
-    aerosol: AerosolField
+    haze: Haze
+    surroundings: Surroundings | None
+    """None where the ground is taken as uniform."""
     polishing: Polishing
     examples: Examples
+    sensor_height_km: float
     row_seconds: np.ndarray
     """Since the line's start."""
     warnings: list[str]
@@ -54,10 +71,14 @@ class Scene(NamedTuple):
             "wavelength_shift_nm": self.spectral.shift_nm,
             "wavelength_shift_error_nm": self.spectral.shift_error_nm,
             "shift_source": self.spectral.shift_source,
+            "local_shifts": [each._asdict() for each in self.spectral.local],
             "effective_co2_ppm": self.spectral.co2_ppm,
             "water_vapour_source": self.vapour.source,
-            "aod_source": self.aerosol.source,
-            "aod_box_share": float(np.isfinite(self.aerosol.retrieved).mean()),
+            "aod_source": self.haze.source,
+            "aod_error": round(self.haze.column_error, 3),
+            "aod_box_share": float(np.isfinite(self.haze.own).mean()),
+            "aerosol": self.haze.choice.facts(self.sensor_height_km),
+            "adjacency": self.surroundings is not None,
             "polishing": self.polishing.state,
             "polishing_pixels": self.polishing.pixels,
             "examples": self.examples.labels,
@@ -69,28 +90,59 @@ def solve_scene(setup: Setup, surveys: list[Survey]) -> tuple[Scene, SampledAir]
     samples = Samples.join([survey.samples for survey in surveys])
     air = _first_guess(setup, samples)
 
-    spectral = fit_shift_and_co2(setup, air)
-    air = replace(air, atmosphere=setup.in_flight(spectral.shift_nm, spectral.co2_ppm))
+    spectral = fit_spectrum(setup, air)
+    air = replace(air, atmosphere=setup.in_flight(spectral.shift_nm, spectral.co2_ppm, local=spectral.local))
 
-    vapour, sampled_vapour = find_vapour(setup, air)
-    air = replace(air, water_vapour=sampled_vapour)
+    # Water vapour is needed to find cloud and haze, and is found again once the haze is known.
+    cells, size = Cells.join([survey.cells for survey in surveys]), cell_size(setup.info)
+    clear, water_vapour = clear_cells(setup, air.atmosphere, cells, _first_aod(setup))
+    near = Neighbourhood(cells, size, clear, samples.pixel_size_km(), setup.info.earth_sun_distance)
+    line = solve.Line(setup, air.atmosphere, near, water_vapour, samples.sensor_height_km)
+    haze = _find_haze(line, [survey.haze for survey in surveys])
 
-    vegetation = VegetationBoxes.join([survey.vegetation for survey in surveys])
-    haze = aerosol.find_aerosol(setup, air.atmosphere, vegetation, vapour.background)
-    air = replace(air, aod=boxes.bilinear(haze.applied, samples.rows, samples.columns))
-    haze = haze._replace(applied=haze.applied.astype(np.float32))
+    atmosphere = air.atmosphere.under(setup.aerosols.scattering(haze.choice.aerosol))
+    cell_aod = boxes.bilinear(haze.applied, *cells.centres(size))
+    vapour, _ = find_vapour(setup, atmosphere, cells, cell_aod, clear if clear.any() else cells.cover > 0)
+    surroundings = line.surroundings(atmosphere, cell_aod)
+    air = _air_of_samples(setup, samples, atmosphere, haze, vapour)
 
-    spectra = air.reflectance()
+    spectra = air.reflectance(surroundings.at(samples.rows, samples.columns) if surroundings else None)
     polishing = _find_polishing(setup, air, spectra)
     examples = pick_examples(setup.info.bands, air, spectra * polishing.gain)
     warnings = [*_delivery_warnings(setup), *spectral.warnings, *vapour.warnings, *haze.warnings]
-    return Scene(spectral, vapour, haze, polishing, examples, _row_seconds(surveys), warnings), air
+    seconds = _row_seconds(surveys)
+    return Scene(
+        spectral, vapour, haze, surroundings, polishing, examples, line.sensor_height_km, seconds, warnings
+    ), air
+
+
+def _find_haze(line: solve.Line, surveys: list[Any]) -> Haze:
+    if line.setup.settings.aod_method == "dark-vegetation":
+        return solve.by_dark_vegetation(line, VegetationBoxes.join(surveys))
+    return solve.by_all_evidence(line, Witnesses.join(surveys))
+
+
+def _air_of_samples(
+    setup: Setup, samples: Samples, atmosphere: Atmosphere, haze: Haze, vapour: VapourField
+) -> SampledAir:
+    sight = atmosphere.sight(samples.geometry, setup.info.earth_sun_distance)
+    aod = boxes.bilinear(haze.applied, samples.rows, samples.columns)
+    column = vapour.at(samples.rows, samples.columns, samples.geometry.ground_km)
+    if vapour.source != "given":
+        retrieval = VapourRetrieval.of(atmosphere, setup.settings.water_vapour_method)
+        measured = retrieval.retrieve(samples.radiance, sight, aod, column)
+        column = column + own_share(measured, column) * (measured.column - column)
+    return SampledAir(samples, atmosphere, sight, aod, column.ravel())
+
+
+def _first_aod(setup: Setup) -> float:
+    return setup.settings.default_aod if setup.settings.aod is None else setup.settings.aod
 
 
 def _first_guess(setup: Setup, samples: Samples) -> SampledAir:
     settings, count = setup.settings, len(samples.rows)
     sight = sight_array(samples.geometry, setup.info.earth_sun_distance)
-    aod = np.full(count, settings.default_aod if settings.aod is None else settings.aod)
+    aod = np.full(count, _first_aod(setup))
     return SampledAir(samples, setup.atmosphere, sight, aod, np.full(count, settings.default_water_vapour))
 
 

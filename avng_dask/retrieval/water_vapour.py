@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,15 @@ def _ratio_index(atmosphere: Atmosphere) -> tuple[np.ndarray, np.ndarray, np.nda
     return np.array(members), np.array(shares), np.array(weights)
 
 
+class Measured(NamedTuple):
+    column: np.ndarray
+    """g cm-2"""
+    brightness: np.ndarray
+    """The ground's reflectance beside the bands."""
+    trust: np.ndarray
+    """0 over very dark ground, where the column is noise, up to 1."""
+
+
 @dataclass(frozen=True)
 class VapourRetrieval:
     """`fit` and `apda` remove path radiance first; `cibr` does not; `cibr-fixed` is eq. 8-9 as printed."""
@@ -97,10 +107,7 @@ class VapourRetrieval:
         greenness = Broadbands.of(atmosphere, ((655, 665), (860, 870)))
         return cls(method, own, index, Broadbands.of(atmosphere, _TRUST_WINDOWS_NM), greenness)
 
-    def retrieve(
-        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, first_guess: Field
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The column in g cm-2, and how far to trust it: 0 over very dark ground, where it is noise, up to 1."""
+    def retrieve(self, radiance: np.ndarray, sight: np.ndarray, aod: Field, first_guess: Field) -> Measured:
         brightness = self.trust_bands.reflectance(radiance, sight, aod, first_guess).min(axis=0)
         if self.method == "cibr-fixed":
             column = self._by_equation_9(radiance, sight)
@@ -111,7 +118,7 @@ class VapourRetrieval:
             column = kernels.retrieve(*tables, self.index, radiance, sight, *planes, self.method != "cibr")
         trust = ((brightness - _DARK) / (_BRIGHT_ENOUGH - _DARK)).clip(0, 1)
         known = np.isfinite(column + trust)
-        return np.where(known, column, 0), np.where(known, trust, 0)
+        return Measured(*(np.where(known, values, 0) for values in (column, brightness, trust)))
 
     def _by_equation_9(self, radiance: np.ndarray, sight: np.ndarray) -> np.ndarray:
         left, right, middle = (radiance[:, band] for band in self.atmosphere.source[:3])
