@@ -61,7 +61,9 @@ class OxygenRatio(Layer):
     needs_nm = (761.5,)
 
     def map(self, block: Corrected, fit: None) -> Values:
-        ratio, normalised = oxygen_ratios(block.atmosphere, block.setup.info.bands, block.rows.radiance, block.sight)
+        ratio, normalised = oxygen_ratios(
+            block.atmosphere, block.setup.info.bands, block.rows.radiance, block.air.sight
+        )
         return {RATIO: ratio, NORMALISED: normalised}
 
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere import gas
-from avng_dask.atmosphere.model import Broadbands, Windows
+from avng_dask.atmosphere.model import Atmosphere, Broadbands, Windows
 from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.nodata import has_data
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, crossings, train_filter
-from avng_dask.retrieval.pixels import apparent
+from avng_dask.retrieval.pixels import Air, apparent
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledAir
 from avng_dask.retrieval.scene import Scene
@@ -83,7 +83,9 @@ class Plume(Layer):
             np.nan_to_num(gas.enhancement_depth(air.atmosphere.bands, name, *typical))
             for name in (self.name, self._other_gas)
         )
-        ratios = self._by_band_ratio(depth, air.radiance, air)
+        ratios = self._by_band_ratio(
+            depth, air.atmosphere, air.radiance, Air(air.sight, air.aod, air.water_vapour, None)
+        )
         fit = PlumeFit(depth, float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else 0.0)
         if setup.settings.gas_method != "matched-filter":
             return fit
@@ -106,15 +108,15 @@ class Plume(Layer):
         rows = block.rows
         if fit.matched:
             index = rows.info.bands.between(*self._window_nm)
-            amount, noise = apply_filter(fit.matched, index, rows.radiance, block.sight, rows.block.detector_column)
+            amount, noise = apply_filter(fit.matched, index, rows.radiance, block.air.sight, rows.block.detector_column)
         else:
-            amount = self._by_band_ratio(fit.depth, rows.radiance, block) - fit.ratio_offset
+            amount = self._by_band_ratio(fit.depth, block.atmosphere, rows.radiance, block.air) - fit.ratio_offset
             noise = np.full_like(amount, np.nan)
         return {self._amount: amount, self._noise: noise}
 
-    def _by_band_ratio(self, depth: np.ndarray, radiance: np.ndarray, air: SampledAir | Corrected) -> np.ndarray:
+    def _by_band_ratio(self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, air: Air) -> np.ndarray:
         """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out."""
-        bands = Broadbands.of(air.atmosphere, self._ratio_windows_nm)
+        bands = Broadbands.of(atmosphere, self._ratio_windows_nm)
         left_weight, right_weight = map(float, continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength)))
         contrast = np.array([-left_weight, 1, -right_weight]) @ bands.of_bands(depth[bands.atmosphere.source])
         left, middle, right = bands.reflectance(radiance, air.sight, air.aod, air.water_vapour)

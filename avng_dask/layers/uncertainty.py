@@ -12,48 +12,37 @@ from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Cube, Values
 from avng_dask.nodata import NO_DATA
 from avng_dask.retrieval.correction import Corrected
-from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
+from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, Air
 from avng_dask.retrieval.quality import Quality
 
 UNCERTAINTY = Cube(
     "reflectance_uncertainty", {"units": "1", "long_name": "one standard deviation of reflectance"}, REFLECTANCE_SCALE
 )
 CALIBRATION_ERROR = 0.03
+_LOCAL_AOD_SHARE = 0.05  # a retrieved field is smoother than the haze
+_VAPOUR_G_CM2, _OWN_VAPOUR_SHARE, _FILLED_VAPOUR_SHARE = 0.03, 0.03, 0.08
+_SURROUNDINGS_SHARE = 0.1  # of their correction: the environment function is a fit, and ground past the edge unseen
 
 
-def aod_error(aod: np.ndarray, quality: np.ndarray, measured: bool) -> np.ndarray:
-    """A photometer's error, or the dark-target envelope; more where the value is borrowed or assumed."""
-    if measured:
-        return np.full_like(aod, 0.02)
-    return 0.05 + 0.15 * aod + 0.05 * (quality & Quality.AOD_FILLED > 0) + 0.15 * (quality & Quality.AOD_DEFAULT > 0)
+def _aod_step(block: Corrected) -> np.ndarray:
+    haze, aod = block.scene.haze, block.air.aod
+    error = np.hypot(np.float32(haze.error), _LOCAL_AOD_SHARE * aod * (haze.source == "retrieved"))
+    return np.where(aod + error > MAX_AOD, -error, error)
 
 
-def water_vapour_error(water_vapour: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    return 0.03 + water_vapour * np.where(quality & Quality.WATER_VAPOUR_FILLED, 0.12, 0.03)
-
-
-def reflectance_error(
-    atmosphere: Atmosphere,
-    to_standard: np.ndarray,
-    radiance: np.ndarray,
-    sight: np.ndarray,
-    aod: np.ndarray,
-    aod_step: np.ndarray,
-    water_vapour: np.ndarray,
-    water_vapour_step: np.ndarray,
-) -> np.ndarray:
-    """Root sum of squares over noise, calibration, AOD and water vapour; (row, band, column)."""
-    scale = to_standard.astype(np.float32)[:, None]
-    noise = radiance_noise(atmosphere.bands.wavelength, radiance * scale) / scale
-    brighter = radiance + np.sqrt(noise**2 + (CALIBRATION_ERROR * radiance) ** 2)
-    other_aod = np.where(aod + aod_step > MAX_AOD, aod - aod_step, aod + aod_step)
-    central = atmosphere.reflectance(radiance, sight, aod, water_vapour)
-    moved = (
-        (brighter, aod, water_vapour),
-        (radiance, other_aod, water_vapour),
-        (radiance, aod, water_vapour + water_vapour_step),
-    )
-    return np.sqrt(sum((atmosphere.reflectance(cube, sight, *state) - central) ** 2 for cube, *state in moved))
+def _other_airs(block: Corrected) -> list[tuple[Atmosphere, Air, float]]:
+    """Each input of the air moved by its own error, with the share of the resulting change that counts."""
+    air, choice, own = block.air, block.scene.haze.choice, block.atmosphere
+    vapour_share = np.where(block.quality & Quality.WATER_VAPOUR_FILLED, _FILLED_VAPOUR_SHARE, _OWN_VAPOUR_SHARE)
+    other_aerosol = own.under(block.setup.aerosols.scattering(choice.alternative))
+    other_sight = other_aerosol.sight(block.rows.geometry, block.rows.info.earth_sun_distance)
+    other_aod = np.minimum(air.aod * choice.alternative_aod_ratio, MAX_AOD)
+    airs = [
+        (own, air._replace(aod=air.aod + _aod_step(block)), 1.0),
+        (own, air._replace(water_vapour=_VAPOUR_G_CM2 + air.water_vapour * (1 + vapour_share)), 1.0),
+        (other_aerosol, air._replace(sight=other_sight, aod=other_aod), 1.0),
+    ]
+    return [*airs, (own, air._replace(around=None), _SURROUNDINGS_SHARE)] if air.around else airs
 
 
 class Uncertainty(Layer):
@@ -62,14 +51,21 @@ class Uncertainty(Layer):
     variables = (UNCERTAINTY,)
 
     def map(self, block: Corrected, fit: None) -> Values:
-        aod_step = aod_error(block.aod, block.quality, block.scene.aerosol.source == "given")
-        vapour_step = water_vapour_error(block.water_vapour, block.quality)
-        inputs = block.rows.radiance, block.sight, block.aod, aod_step, block.water_vapour, vapour_step
+        """The root sum of squares over noise, calibration, AOD, water vapour, aerosol and surroundings."""
+        atmosphere, air, others = block.atmosphere, block.air, _other_airs(block)
+        to_standard = block.setup.to_standard.astype(np.float32)[:, None]
+        # A gain that is off is off for the surroundings too, which noise is not.
+        around = air.around and air.around._replace(lines=air.around.lines * np.float32(1 + CALIBRATION_ERROR))
         counts = scratch("uncertainty", block.counts.shape, np.int16)
-        for y in range(len(block.aod)):  # a row at a time stays in the cache
-            row = (values[y : y + 1] for values in inputs)
-            error = reflectance_error(block.atmosphere, block.setup.to_standard, *row)[0]
-            error = np.ceil(np.fmin(error / UNCERTAINTY.scale, np.iinfo(np.int16).max))
+        for y in range(len(air.aod)):  # a row at a time stays in the cache
+            radiance = block.rows.radiance[y : y + 1]
+            noise = radiance_noise(atmosphere.bands.wavelength, radiance * to_standard) / to_standard
+            brighter = radiance + np.sqrt(noise**2 + (CALIBRATION_ERROR * radiance) ** 2)
+            central = atmosphere.reflectance(radiance, *air.row(y))
+            variance = (atmosphere.reflectance(brighter, *air._replace(around=around).row(y)) - central) ** 2
+            for other, moved, share in others:
+                variance += (share * (other.reflectance(radiance, *moved.row(y)) - central)) ** 2
+            error = np.ceil(np.fmin(np.sqrt(variance[0]) / UNCERTAINTY.scale, np.iinfo(np.int16).max))
             counts[:, y] = np.where(block.counts[:, y] == NO_DATA, NO_DATA, error)
         return {UNCERTAINTY: counts}
 

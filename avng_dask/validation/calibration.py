@@ -6,17 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
-from avng_dask.atmosphere.sight import MAX_AOD, Geometry, sight_array
+from avng_dask.atmosphere.sight import MAX_AOD, Geometry
+from avng_dask.bands import LocalShift
 from avng_dask.errors import AvngError
 from avng_dask.io.stores.l1 import L1
 from avng_dask.kernels import sightline as at
 from avng_dask.nodata import has_data
+from avng_dask.retrieval.haze import choice
 from avng_dask.retrieval.pixels import as_row
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.retrieval.setup import Setup
 from avng_dask.validation.matchups import Matcher, RejectedError, Window, resample
-from avng_dask.validation.observation import Observation
+from avng_dask.validation.observation import DAILY_MEAN, Observation
 
 # One standard deviation of each input.
 _PANEL_ERROR = 0.015
@@ -25,6 +28,8 @@ _MEASURED_AOD_ERROR, _UNMEASURED_AOD_ERROR = 0.02, 0.1
 _WATER_VAPOUR_SHARE = 0.05
 _OZONE_ERROR_ATM_CM = 0.03
 _MODEL_ERROR, _MODEL_ERROR_PER_DEPTH = 0.015, 0.02
+
+_SURROUNDING_PIXELS = 80  # on each side; at 5 m, about half of the scattered light comes from within them
 
 
 class Target(NamedTuple):
@@ -52,7 +57,7 @@ def _measured(l1: L1, setup: Setup, window: Window) -> tuple[np.ndarray, Geometr
 def _atmosphere_value(
     matcher: Matcher, observations: list[Observation], window: Window, quantity: str, given: float | None
 ) -> tuple[float, str]:
-    """An option, else a field instrument that matches the line, else the product's own value."""
+    """An option, else the nearest field instrument (a timed reading before a daily mean), else the product's value."""
     if given is not None:
         return given, "given"
     nearby = []
@@ -62,22 +67,38 @@ def _atmosphere_value(
                 found = matcher.window(observation)
             except RejectedError:
                 continue
-            nearby.append((found.distance_m, float(found.values.mean()), observation.name))
+            rank = observation.kind == DAILY_MEAN, found.distance_m
+            nearby.append((rank, float(found.values.mean()), observation.name))
     if nearby:
-        return min(nearby)[1], f"measured: {min(nearby)[2]}"
+        _, value, name = min(nearby)
+        return value, f"measured: {name}"
     origin = matcher.scene["aod_source" if quantity == "aod550" else "water_vapour_source"]
     return float(matcher.retrieved(quantity, window)), "given" if origin == "given" else f"product: {origin}"
+
+
+def _surroundings_contrast(matcher: Matcher, window: Window) -> np.ndarray:
+    """By band, how much brighter the product has the ground around the target than the target itself."""
+    rows, columns = (
+        slice(max(index.min() - _SURROUNDING_PIXELS, 0), index.max() + _SURROUNDING_PIXELS + 1)
+        for index in (window.rows, window.columns)
+    )
+    around = matcher.l2.reflectance.isel(y=rows, x=columns).mean(("y", "x")).values
+    return np.nan_to_num(around - matcher.retrieved("reflectance", window))
 
 
 def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others: list[Observation]) -> Target:
     window = matcher.window(target)
     settings, scale = setup.settings, setup.to_standard
-    atmosphere = setup.in_flight(matcher.scene["wavelength_shift_nm"], matcher.scene["effective_co2_ppm"])
     spectra, geometry = _measured(l1, setup, window)
-    spectra, sight = (
-        np.where(has_data(spectra), spectra, np.nan) * scale,
-        sight_array(geometry, l1.info.earth_sun_distance),
+    spectra = np.where(has_data(spectra), spectra, np.nan) * scale
+    local = [LocalShift(**each) for each in matcher.scene.get("local_shifts", ())]
+    in_flight = setup.in_flight(matcher.scene["wavelength_shift_nm"], matcher.scene["effective_co2_ppm"], local=local)
+    # The product's aerosol was chosen from this very radiance, and so would hide part of an error in its calibration.
+    aerosol = choice.assumed(setup.aerosols, settings, geometry.height_km.item())
+    atmosphere, other_atmosphere = (
+        in_flight.under(setup.aerosols.scattering(each)) for each in (aerosol.aerosol, aerosol.alternative)
     )
+    sight = atmosphere.sight(geometry, l1.info.earth_sun_distance)
     aod, aod_origin = _atmosphere_value(matcher, others, window, "aod550", settings.aod)
     water, water_origin = _atmosphere_value(matcher, others, window, "water_vapour", settings.water_vapour)
     if aod > MAX_AOD:
@@ -87,8 +108,14 @@ def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others:
         for values in (target.values, target.spread)
     )
 
-    def predict(ground: np.ndarray = ground, aod: float = aod, water: float = water) -> np.ndarray:
-        return atmosphere.radiance(ground[:, None], sight, aod, water)[0, :, 0] * scale
+    brighter_around = _surroundings_contrast(matcher, window) if settings.adjacency else 0
+
+    def predict(
+        ground: np.ndarray = ground, aod: float = aod, water: float = water, air: Atmosphere = atmosphere
+    ) -> np.ndarray:
+        own_sight = air.sight(geometry, l1.info.earth_sun_distance)
+        surroundings = (ground + brighter_around)[:, None]
+        return air.radiance(ground[:, None], own_sight, aod, water, surroundings)[0, :, 0] * scale
 
     predicted, measured = predict(), spectra.mean(axis=0)
     aod_step = _UNMEASURED_AOD_ERROR if aod_origin.startswith("product") else _MEASURED_AOD_ERROR
@@ -101,6 +128,7 @@ def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others:
         "field_reflectance": predict(ground=ground + np.hypot(np.nan_to_num(spread), _PANEL_ERROR * ground)) / predicted
         - 1,
         "aod": predict(aod=aod + aod_step if aod + aod_step <= MAX_AOD else aod - aod_step) / predicted - 1,
+        "aerosol": predict(air=other_atmosphere) / predicted - 1,
         "water_vapour": predict(water=water * (1 + _WATER_VAPOUR_SHARE)) / predicted - 1,
         "ozone": ozone_depth * _OZONE_ERROR_ATM_CM / max(settings.ozone, 0.1),
         "radiative_transfer": np.hypot(_MODEL_ERROR, _MODEL_ERROR_PER_DEPTH * gas_depth),
