@@ -60,7 +60,7 @@ class Bench:
         """Real radiance against real field spectra, which nothing here was fitted to."""
         site, matchups = self.data / "pasadena", []
         for line in sorted(site.glob("ang*")):
-            product = self.process(line, aod=0.06, **options)
+            product = self.process(line, **options)
             matchups += avng_dask.validate(product, site / "field" / "targets.csv")["matchups"]
         return matchups
 

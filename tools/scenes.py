@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -10,18 +11,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from scipy.interpolate import make_interp_spline
 
+import avng_dask
 from avng_dask.atmosphere import gas, sixs
+from avng_dask.atmosphere.aerosols import shipped_scattering
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
-from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
 from avng_dask.bands import Bands
 from avng_dask.io.deliveries.discovery import find_line
 from avng_dask.io.line import Obs
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.header import format_header
-from avng_dask.kernels.scattering import DRY_SHARE, interpolate_row
+from avng_dask.kernels import sightline as at
 from avng_dask.simulation.flight import aviris_ng_bands
 from tools.modtran import Reference
 
@@ -49,15 +53,20 @@ class Scene:
     bands: Bands = BANDS
 
     @classmethod
-    def under(cls, state: sixs.State, radiance: np.ndarray, bands: Bands = BANDS, distance: float = 1.0) -> Scene:
-        """Pixels about 5 m apart, at 23 N 73 E."""
+    def under(
+        cls, state: sixs.State, radiance: np.ndarray, bands: Bands = BANDS, distance: float = 1.0, pixel_m: float = 5
+    ) -> Scene:
+        """At 23 N 73 E."""
         lines, _, samples = radiance.shape
         obs, loc = np.zeros((lines, len(Obs), samples)), np.zeros((lines, 3, samples))
         obs[:, Obs.PATH_LENGTH] = 1000 * state.sensor_height_km / np.cos(np.radians(state.view_zenith))
         obs[:, Obs.SUN_AZIMUTH], obs[:, Obs.VIEW_AZIMUTH] = 150, 150 + state.relative_azimuth
         obs[:, Obs.SUN_ZENITH], obs[:, Obs.VIEW_ZENITH] = state.sun_zenith, state.view_zenith
         obs[:, Obs.UTC_HOURS], obs[:, Obs.EARTH_SUN_DISTANCE] = 6.211, distance
-        loc[:, 0], loc[:, 1] = 73 + 4.9e-5 * np.arange(samples), 23 - 4.5e-5 * np.arange(lines)[:, None]
+        loc[:, 0], loc[:, 1] = (
+            73 + 9.8e-6 * pixel_m * np.arange(samples),
+            23 - 9e-6 * pixel_m * np.arange(lines)[:, None],
+        )
         loc[:, 2] = 1000 * state.ground_km
         return cls(radiance.astype(np.float32), obs, loc, bands)
 
@@ -96,22 +105,26 @@ class Scene:
         return folder
 
 
+def corrected(source: Scene | Path, **settings: Any) -> xr.Dataset:
+    """Through `avng_dask.correct`, which spares the store and the report."""
+    with tempfile.TemporaryDirectory() as scratch:
+        delivery = source.write(Path(scratch)) if isinstance(source, Scene) else source
+        return avng_dask.correct(avng_dask.open_delivery(delivery), **settings).load()
+
+
 def side_by_side(spectra: list[np.ndarray], lines: int = 1, each: int = 1) -> np.ndarray:
     return np.tile(np.repeat(np.array(spectra).T, each, axis=1), (lines, 1, 1))
 
 
-@cache
-def _table() -> ScatteringTable:
-    return ScatteringTable.load()
-
-
 def atmosphere_for(bands: Bands = BANDS) -> Atmosphere:
-    return Atmosphere.build(_table().polynomials, bands, 0.3, gas.background_co2_ppm(2016 + 2 / 12))
+    return Atmosphere.build(shipped_scattering("continental"), bands, 0.3, gas.background_co2_ppm(2016 + 2 / 12))
 
 
 def sight_for(state: sixs.State, shape: tuple[int, int] = (1, 1)) -> np.ndarray:
     angles = state.sun_zenith, state.view_zenith, state.relative_azimuth
-    return sight_array(Geometry.of(*angles, np.full(shape, state.ground_km), state.sensor_height_km))
+    return sight_array(
+        Geometry.of(*angles, np.full(shape, state.ground_km), state.sensor_height_km), 1, state.scale_height_km
+    )
 
 
 def by_own_model(
@@ -136,13 +149,33 @@ def run_ahead(states: list[sixs.State]) -> None:
         list(pool.map(direct_run, states))
 
 
-def by_direct_6s(ground: np.ndarray, state: sixs.State) -> Scene:
-    """Scattering from a 6S run at this very state, with no table. Gases and the sun are ours."""
+@cache
+def _direct_depth(aerosol: str) -> np.ndarray:
+    """6S's sea-level Rayleigh depth and relative aerosol extinction, by band."""
+    nodes = (400, 550, 860, 1240, 1650, 2250)
+    logs = np.log([sixs.run_optics(aerosol, 120, nm)[:2] for nm in nodes])
+    lines = (make_interp_spline(np.log(nodes), column, k=1) for column in logs.T)
+    return np.exp([line(np.log(NM)) for line in lines])
+
+
+def by_direct_6s(ground: np.ndarray, state: sixs.State, surroundings: np.ndarray | None = None) -> Scene:
+    """Scattering from a 6S run at this very state, with no table. Gases and the sun are ours.
+
+    Without the reflectance of `surroundings`, each pixel is a uniform ground of its own.
+    """
     run, own, sight = direct_run(state), atmosphere_for(), sight_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
-    shares = interpolate_row(own.polynomials, sight, np.float32([state.aod550]))[DRY_SHARE, :, 0]
-    ground_gas, haze_gas = own.gas_transmittances(sight, WATER_VAPOUR, np.interp(NM, WAVELENGTHS_NM, shares)[:, None])
-    apparent = path * haze_gas + ground_gas * down * up * ground / (1 - albedo * ground)
+    ground_gas, haze_gas = own.gas_transmittances(
+        sight, state.aod550, WATER_VAPOUR, own.terms(sight, state.aod550).dry_share
+    )
+    if surroundings is None:
+        upward = up * ground / (1 - albedo * ground)
+    else:
+        air, aerosol = _direct_depth(state.aerosol)[..., None]
+        below = air * sight[at.PRESSURE] * sight[at.AIR_BELOW] + aerosol * state.aod550 * sight[at.AEROSOL_BELOW]
+        direct = np.exp(-below / sight[at.VIEW_COSINE])
+        upward = (direct * ground + (up - direct) * surroundings) / (1 - albedo * surroundings)
+    apparent = path * haze_gas + ground_gas * down * upward
     return Scene.under(state, apparent * own.irradiance[:, None] * np.cos(np.radians(state.sun_zenith)) / np.pi)
 
 

@@ -1,0 +1,56 @@
+"""Real reflectance spectra from the test data, for scoring. The ground prior has seen none of them."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.bands import Bands, in_windows
+from avng_dask.io.location import Location
+from avng_dask.validation.readers.spectra import read_bare_spectrum
+
+_FIELD_FILES = {
+    "lawn": "pasadena/field/BeckmanLawn.txt",
+    "turf": "pasadena/field/AstroGreenBaseball.txt",
+    "arena": "pasadena/field/Horse_Trial2.txt",
+    "leaf": "awkward/field/svc.sig",
+    "grass": "awkward/field/spectral-evolution.sed",
+    "loam": "awkward/field/ecostress.txt",
+}
+_NOISY_IN_THE_FIELD_NM = ((1340, 1450), (1790, 1970), (2400, 3000))
+_FIELD_SOIL_BRIGHTNESS = 0.7  # laboratory soils are dry and sieved
+
+
+class Spectrum(NamedTuple):
+    wavelength: np.ndarray
+    values: np.ndarray
+
+    def at(self, bands: Bands) -> np.ndarray:
+        """Gaps are bridged, since a scene needs some value in every band."""
+        known = np.isfinite(self.values) & ~in_windows(self.wavelength, _NOISY_IN_THE_FIELD_NM)
+        order, fine = np.argsort(self.wavelength[known]), np.arange(330.0, 2560)
+        return bands.convolve(fine, np.interp(fine, self.wavelength[known][order], self.values[known][order])).clip(
+            0, 1
+        )
+
+
+@cache
+def read_grounds(data: Path) -> dict[str, Spectrum]:
+    grounds = {}
+    for name, file in _FIELD_FILES.items():
+        found = read_bare_spectrum(Location.of(data / file))
+        grounds[name] = Spectrum(np.array(found.wavelength), np.array(found.values))
+    with np.load(data / "analysis/soils.npz") as soils:
+        for number, values in enumerate(soils["reflectance"]):
+            grounds[f"soil {number}"] = Spectrum(soils["wavelength"], _FIELD_SOIL_BRIGHTNESS * values)
+    return grounds
+
+
+COVERS = {
+    "Pasadena": ("lawn", "turf", "arena"),
+    "farmland": ("lawn", "leaf", "grass", "arena", "soil 21", "soil 177"),
+    "bare": ("turf", "arena", "loam", "soil 64", "soil 255"),
+}
