@@ -62,7 +62,7 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
 
 
 def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
-    """Describes a delivery, an L1 store or a product."""
+    """Describes a delivery, an L1 store, a product or a field file."""
     from avng_dask.io.location import Location
     from avng_dask.pipeline.describe import describe_source
 

@@ -8,6 +8,7 @@ import avng_dask as api
 from avng_dask.cli.options import (
     Aod,
     Config,
+    DateOrder,
     Json,
     Out,
     Products,
@@ -68,6 +69,10 @@ def process(
     elevation: Annotated[float | None, Option(help="Ground height in m, for a delivery with no loc file.")] = None,
     gains: Annotated[str | None, Option(help="A gains file from 'avng calibrate'.")] = None,
     polish: Annotated[bool | None, Option("--polish/--no-polish", help="Spectral polishing; on by default.")] = None,
+    aerosol: Annotated[str | None, Option(help="A type, such as urban or maritime; the scene's by default.")] = None,
+    adjacency: Annotated[
+        bool | None, Option("--adjacency/--no-adjacency", help="Remove light from the surroundings; on by default.")
+    ] = None,
     config: Config = None,
     pairs: Set = None,
     scheduler: Scheduler = None,
@@ -81,6 +86,8 @@ def process(
         "products": products,
         "gains": gains,
         "polish": polish,
+        "aerosol": aerosol,
+        "adjacency": adjacency,
     }
     options |= {"radiance_units": radiance_units, "elevation": elevation, "scheduler": scheduler, "workers": workers}
     options |= {"line": line, "date": date, "obs_file": obs_file, "loc_file": loc_file, "gain_file": gain_file}
@@ -125,9 +132,13 @@ def info(
     loc_file: LocFile = None,
     gain_file: GainFile = None,
     radiance_units: Units = None,
+    date_order: DateOrder = None,
     config: Config = None,
     as_json: Json = False,
 ) -> None:
-    """Describe a delivery, an L1 store or a product."""
+    """Describe a delivery, an L1 store, a product or a field file."""
     picks = {"line": line, "date": date, "obs_file": obs_file, "loc_file": loc_file, "gain_file": gain_file}
-    show(api.info(source, settings_from(config, None, radiance_units=radiance_units, **picks)), as_json)
+    show(
+        api.info(source, settings_from(config, None, radiance_units=radiance_units, date_order=date_order, **picks)),
+        as_json,
+    )

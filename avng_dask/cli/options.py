@@ -11,9 +11,7 @@ from avng_dask.errors import AvngError
 if TYPE_CHECKING:
     from avng_dask.settings import Settings
 
-Source = Annotated[
-    str, Argument(help="A folder or prefix with one line, its radiance file, an archive, or an L1 store.")
-]
+Source = Annotated[str, Argument(help="A folder or prefix, a radiance file, an archive, or an L1 store.")]
 Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
 Product = Annotated[str, Argument(help="OUT/<flight id>.")]
 FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, spectra or tables of targets.")]

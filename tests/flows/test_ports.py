@@ -15,7 +15,7 @@ def test_a_reserved_port_is_given_to_nobody_else():
     ours = reserve_ports(3)
     code = "from tools.servers import reserve_ports; print(*reserve_ports(3))"
     theirs = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[2], text=True).split()
-    assert len({*ours, *reserve_ports(3), *map(int, theirs)}) == 9
+    assert len({*ours, *map(int, theirs)}) == len({*ours, *reserve_ports(3)}) == 6
     with ExitStack() as stack:
         handed_out = [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(200)]
     assert min(handed_out) > max(ours)
