@@ -6,29 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.sight import MAX_AOD
 from avng_dask.retrieval.blurring import blurred
 from avng_dask.retrieval.boxes import BOX, box_sums
 from avng_dask.retrieval.haze import posterior
-from avng_dask.retrieval.haze.posterior import FINE_AODS, Estimate
+from avng_dask.retrieval.haze.posterior import Estimate
 from avng_dask.retrieval.haze.survey import Witnesses
 
 _GROUNDS_IN_BOX = 1.5  # independent ones
 _STRONGEST_VOICE = 20  # no box may call an AOD less likely than by this log ratio, so one bad box cannot set a line
-_FREEDOM = 3  # Student tails let a plume of smoke stand out
-_ROWS_AT_ONCE = 64
+_FREEDOM = 1  # Student tails let a plume of smoke stand out
+_REWEIGHTINGS = 3
+# Errors grow with the AOD, so plain inverse variances would favour clear boxes. Those of log(AOD + offset) do not.
+_OFFSET = 0.15
+_LEAST_BOX_ERROR = 0.2  # in that log: however sharp its likelihood, one kind of ground may be unlike the library
 
 
 class _Scale(NamedTuple):
-    """At this width, the AOD departs from the wider field by about `floor` plus `share` of itself."""
-
     width_km: float
-    floor: float
-    share: float
+    departure: float
+    """How far the log usually departs from the wider field's."""
     grounds: float
     """How many independent ones speak for a place."""
 
 
-_SCALES = (_Scale(0.6, 0.02, 0.12, 4), _Scale(0.12, 0.015, 0.08, 4))
+# The finest comes twice, since one pass flattens a plume that is only a few boxes wide.
+_SCALES = (_Scale(0.6, 0.1, 12), _Scale(0.1, 0.02, 12), _Scale(0.1, 0.02, 12))
 
 
 class BoxCurves(NamedTuple):
@@ -52,28 +55,29 @@ class BoxCurves(NamedTuple):
         return cls(ground, np.stack([sums(trial * ~fair) for trial in softened], axis=-1), count > 0)
 
     def own_estimates(self) -> Estimate:
-        return posterior.estimate(_GROUNDS_IN_BOX * self.ground + self.bound)
+        return posterior.cautious_estimate(_GROUNDS_IN_BOX * self.ground + self.bound)
 
 
-def weighted_field(curves: BoxCurves, start: np.ndarray, pixel_km: tuple[float, float]) -> np.ndarray:
-    """From a wide field, through ever finer ones. Likelihoods are averaged, so each box counts as much as it knows."""
-    field, extent_km = start, max(np.multiply(start.shape, pixel_km)) * BOX
+def weighted_field(own: Estimate, heard: np.ndarray, start: np.ndarray, pixel_km: tuple[float, float]) -> np.ndarray:
+    """From a wide field, through ever finer ones. Each box that is `heard` counts by its inverse variance."""
+    field, measured = np.log(start + _OFFSET), np.log(own.aod + _OFFSET)
+    precision = heard / ((own.error / (own.aod + _OFFSET)) ** 2 + _LEAST_BOX_ERROR**2)
+    extent_km = max(np.multiply(start.shape, pixel_km)) * BOX
     for scale in _SCALES:
         if 2 * scale.width_km > extent_km:
             continue
         along, across = (max(scale.width_km / (BOX * size), 1) for size in pixel_km)
-        voices = scale.grounds * curves.ground + _GROUNDS_IN_BOX * curves.bound
-        # Boxes with no witness stay in as silent ones, so a gap keeps the wider field.
-        nearby = blurred(voices, np.ones(start.shape), [(along, across)], np.ones((1, 1)))
-        parts = (slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(field), _ROWS_AT_ONCE))
-        field = np.concatenate([_updated(field[part], nearby[part], scale) for part in parts])
-    return field
+        # Unheard boxes stay in as silent ones, so a gap keeps the wider field.
+        voices = np.stack([precision * (measured - field), precision], axis=-1)
+        nearby = scale.grounds * blurred(voices, np.ones(start.shape), [(along, across)], np.ones((1, 1)))
+        field = field + _departure(*np.moveaxis(nearby, -1, 0), scale.departure)
+    return (np.exp(field) - _OFFSET).clip(0, MAX_AOD)
 
 
-def _updated(wider: np.ndarray, log_likelihood: np.ndarray, scale: _Scale) -> np.ndarray:
-    centre = wider.astype(np.float32)[..., None]
-    departure = (FINE_AODS.astype(np.float32) - centre) / (scale.floor + scale.share * centre)
-    log_prior = posterior.LOG_STEP - (_FREEDOM + 1) / 2 * np.log(1 + departure**2 / _FREEDOM)
-    # The prior is cut off at zero, which alone would raise the mean.
-    unheard = posterior.estimate(np.zeros_like(log_likelihood), log_prior).aod
-    return (wider + posterior.estimate(log_likelihood, log_prior).aod - unheard).clip(0, FINE_AODS[-1])
+def _departure(weighted: np.ndarray, precision: np.ndarray, usual: float) -> np.ndarray:
+    """The measured departure, drawn towards none by a Student prior whose scale is `usual`."""
+    departure = weighted / np.maximum(precision, 1e-6)
+    for _ in range(_REWEIGHTINGS):
+        variance = (_FREEDOM * usual**2 + departure**2) / (_FREEDOM + 1)
+        departure = weighted / (precision + 1 / variance)
+    return departure

@@ -13,6 +13,8 @@ _CROWDING = 1.6  # more trials in thin haze
 _REFINEMENT = 6
 _SHARPENING = 16  # the mean of a power of the posterior follows its peak smoothly
 _USUAL_AOD = 0.6  # the mean of the prior, an exponential that spans clear deserts and Indian winters
+# A broad posterior rests on bare ground, whose departures from the library go together. It errs by more than it says.
+_SHARP_ERROR, _MOST_WIDENING = 0.05, 2
 
 TRIAL_AODS = MAX_AOD * np.linspace(0, 1, 19) ** _CROWDING
 FINE_AODS = MAX_AOD * np.linspace(0, 1, (len(TRIAL_AODS) - 1) * _REFINEMENT + 1) ** _CROWDING
@@ -50,6 +52,9 @@ def estimate(log_likelihood: np.ndarray, log_prior: np.ndarray = LOG_PRIOR) -> E
     return Estimate(mean, np.sqrt(np.maximum(square - mean**2, 0)), best[..., 0] + np.log(total))
 
 
-def likeliest(log_likelihood: np.ndarray) -> np.ndarray:
+def cautious_estimate(log_likelihood: np.ndarray) -> Estimate:
     """The posterior's peak. Where the ground only bounds the haze from above, its mean would put haze in clear air."""
-    return estimate(_SHARPENING * log_likelihood, LOG_STEP + _SHARPENING * (LOG_PRIOR - LOG_STEP)).aod
+    found = estimate(log_likelihood)
+    peak = estimate(_SHARPENING * log_likelihood, LOG_STEP + _SHARPENING * (LOG_PRIOR - LOG_STEP)).aod
+    error = np.hypot(found.error, found.aod - peak)
+    return found._replace(aod=peak, error=error * (error / _SHARP_ERROR).clip(1, _MOST_WIDENING))

@@ -22,9 +22,8 @@ from avng_dask.retrieval.surroundings import Neighbourhood, Surroundings, find_s
 _FIRST_AOD = 0.3  # for surroundings, until the AOD is known
 _BRIGHTEST_BLUE = 0.6  # at the sensor; over brighter ground, such as snow or cloud, haze hardly shows
 _IMPOSSIBLY_DARK = -0.015  # a reflectance in clear air that only a faulty pixel has
-_LARGEST_BOX_ERROR = 0.3
-# A broad posterior rests on bare ground, whose departures from the library go together. It errs by more than it says.
-_SHARP_ERROR, _MOST_WIDENING = 0.05, 2
+_LARGEST_BOX_ERROR = 0.5
+_LEAST_ERROR = 0.02  # what 3% of calibration does to the path radiance
 _WEAK_ERROR, _WEAK_SHARE = 0.08, 0.25
 _MEASURED_ERROR, _DEFAULT_ERROR = 0.02, 0.2
 _DARK_TARGET_ERROR, _DARK_TARGET_SHARE = 0.05, 0.15  # the envelope of MODIS's use of eq. 2-3
@@ -106,15 +105,9 @@ def by_all_evidence(line: Line, witnesses: Witnesses) -> Haze:
     chosen = choice.choose(setup.aerosols, settings, line.sensor_height_km, evidence, panels)
     scattering = setup.aerosols.scattering(chosen.aerosol)
 
-    def by_stretch(evidence: Evidence) -> posterior.Estimate:
-        curves = panels.curves(evidence, scattering)
-        found, peak = posterior.estimate(curves), posterior.likeliest(curves)
-        error = np.hypot(found.error, found.aod - peak)
-        return found._replace(aod=peak, error=error * (error / _SHARP_ERROR).clip(1, _MOST_WIDENING))
-
-    rough_aod = float(by_stretch(evidence).aod.mean())
+    rough_aod = float(posterior.cautious_estimate(panels.curves(evidence, scattering)).aod.mean())
     evidence = _evidence(line, evidence.witnesses, line.atmosphere.under(scattering), rough_aod)
-    stretches, shape = by_stretch(evidence), line.shape
+    stretches, shape = posterior.cautious_estimate(panels.curves(evidence, scattering)), line.shape
     curves = BoxCurves.of(evidence.log_likelihood(scattering, posterior.TRIAL_AODS), evidence.witnesses, shape)
     own = curves.own_estimates()
     telling = curves.has_witness & (own.error < _LARGEST_BOX_ERROR)
@@ -124,8 +117,9 @@ def by_all_evidence(line: Line, witnesses: Witnesses) -> Haze:
         return Haze(chosen, "given", np.full(shape, settings.aod, np.float32), _MEASURED_ERROR, *by_box, [])
 
     wide = np.interp((np.arange(shape[0]) + 0.5) * boxes.BOX, panels.rows, stretches.aod)
-    applied = weighted_field(curves, np.broadcast_to(wide[:, None], shape), line.near.pixel_km).astype(np.float32)
-    error = float(stretches.error.mean())
+    applied = weighted_field(own, telling, np.broadcast_to(wide[:, None], shape), line.near.pixel_km)
+    applied = applied.astype(np.float32)
+    error = float(np.hypot(stretches.error.mean(), _LEAST_ERROR))
     return Haze(chosen, "retrieved", applied, error, *by_box, _weakness(float(np.median(applied)), error))
 
 
