@@ -48,10 +48,10 @@ def table_states(aerosol: str) -> list[sixs.State]:
         np.interp(2 * _towards_ends(height) - 1, sight.height_place(heights), heights).round(2),
         (sight.MIN_SCALE_HEIGHT_KM * scale_span ** _towards_ends(scale)).round(2),
     )
-    return [_honoured(aerosol, *row) for row in np.transpose(columns).tolist()]
+    return [honoured(aerosol, *row) for row in np.transpose(columns).tolist()]
 
 
-def _honoured(
+def honoured(
     aerosol: str, sun: float, view: float, azimuth: float, aod: float, ground: float, height: float, scale: float
 ) -> sixs.State:
     """The nearest state that 6S will really run."""

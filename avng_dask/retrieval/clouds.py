@@ -25,7 +25,7 @@ _THICK_MIN_BLUE, _THICK_VIOLET_OVER_RED = 0.45, 0.92
 _DROPLET_FAR_OVER_NEAR, _DROPLET_FAR_OVER_SWIR = 0.8, 0.92
 # Thin cloud adds white to the ground, whose blue seldom passes this share of its red. So does a pale roof; but cloud
 # also lies above some of the vapour, and the more white it adds, the drier the pixel must be.
-_GROUND_BLUE_OVER_RED, _THIN_MIN_WHITE, _THIN_MIN_BLUE, _THIN_MIN_NEAR = 0.6, 0.012, 0.035, 0.1
+_GROUND_BLUE_OVER_RED, _THIN_MIN_WHITE, _THIN_MIN_BLUE, _THIN_MIN_NEAR = 0.6, 0.012, 0.035, 0.15
 _THIN_DRIER, _THIN_DRIER_PER_WHITE, _THIN_DRIER_G_CM2 = 0.025, 0.3, 0.05
 _THIN_MAX_CONTRAST = 0.3  # a cloud is soft, and at a hard edge the vapour cannot be trusted
 

@@ -116,7 +116,8 @@ class Corrector:
             return _Vapour(field, field, np.zeros_like(is_water))
         measured = self.vapour.retrieve(radiance, smooth.sight, smooth.aod, field)
         measured.trust[is_water] = 0
-        share = own_share(measured, field, contrast)
+        # The papers' band ratios are given pixel by pixel, as they print them.
+        share = own_share(measured, field, contrast) if self.vapour.method == "fit" else measured.trust
         own = np.where(measured.trust == 1, measured.column, field)
         return _Vapour(field + share * (measured.column - field), own, share < _OWN_VAPOUR_SHARE)
 

@@ -14,8 +14,8 @@ from avng_dask.retrieval.haze.evidence import Evidence
 from avng_dask.retrieval.haze.panels import Panels
 from avng_dask.science import ScienceSettings
 
-# How often each is expected, before the scene is seen. 6S's urban model is sootier than nearly any real haze. Its desert
-# model is left to the user: it absorbs only in the blue, so it passes for soot and for a poorly calibrated sensor alike.
+# How often each is expected, before the scene is seen. 6S's urban model is sootier than nearly any real haze. Its
+# desert model is left to the user: it absorbs only in the blue, and so passes for soot or for poor calibration.
 _MIXTURES = (
     ({"continental": 1.0}, 0.23),
     ({"rural": 1.0}, 0.22),
