@@ -6,6 +6,7 @@ python -m tools.accuracy TEST_DATA [PLOT_FOLDER]
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import subprocess
 import sys
@@ -20,7 +21,9 @@ import numpy as np
 import xarray as xr
 
 import avng_dask
-from avng_dask.atmosphere import gas, sixs
+from avng_dask.atmosphere import design, gas, sixs
+from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, Aerosol, AerosolLibrary, Scattering, shipped_scattering
+from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
 from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.header import Header
@@ -35,6 +38,8 @@ from tools import modtran, scenes
 from tools.scenes import NM, STATE, WATER_VAPOUR, Scene, side_by_side
 
 SCORED = in_windows(NM, SCORED_WINDOWS_NM)
+APART = {"adjacency": False}
+"""For a scene in which each pixel stands for a uniform ground of its own."""
 PLAIN = {"polish": False, "wavelength_shift": 0}
 
 
@@ -66,25 +71,33 @@ class Bench:
 
     def interpolation(self, count: int = 30) -> dict[str, float]:
         random = np.random.default_rng(2016)
-        draws = random.uniform((0, 0, 0, 0, 0, 0), (70, 30, 180, 1, 5.5, np.log(30)), (count, 6)).round(2)
-        states = [
-            sixs.State(*draw[:5], sixs.ORBIT_KM if draw[5] > 3.2 else round(np.exp(draw[5]), 2)) for draw in draws
-        ]
+        draws = random.uniform((0, 0, 0, 0, 0, 0, 0.8), (70, 30, 180, 1, 5.5, np.log(30), 4), (count, 7)).round(2)
+        states = []
+        for aerosol, (*state, log_height, scale_height) in zip(itertools.cycle(SHIPPED_TYPES), draws.tolist()):
+            height = sixs.ORBIT_KM if log_height > 3.2 else round(np.exp(log_height), 2)
+            states.append(design.honoured(aerosol, *state, height, scale_height))
         ground = side_by_side([np.full(425, 0.02), np.full(425, 0.5), surfaces.vegetation(NM), surfaces.soil(NM)])
         scenes.run_ahead(states)
         errors = []
         for state in states:
-            radiance, sight = scenes.by_direct_6s(ground, state).radiance, scenes.sight_for(state, (1, 4))
-            errors.append(
-                (scenes.atmosphere_for().reflectance(radiance, sight, state.aod550, WATER_VAPOUR) - ground)[0, SCORED]
-            )
+            errors.append(_table_error(ground, state, shipped_scattering(state.aerosol, state.scale_height_km)))
         return {
             "rms": rms(np.array(errors)),
             "worst state": max(map(rms, errors)),
             "worst band": float(abs(np.array(errors)).max()),
         }
 
-    def dark_vegetation(self) -> list[tuple[float, float]]:
+    def mixing(self) -> float:
+        """Rms error in reflectance when the shipped tables are mixed to stand for a mixture that 6S runs itself."""
+        library = AerosolLibrary.of(map(ScatteringTable.shipped, ("water-soluble", "maritime")))
+        state = sixs.State(40, 10, 60, 0.6, 0.2, 3, "0,0.25,0.75,0", 1.3)
+        wanted = sixs.run_optics(state.aerosol, 120, 1240)[1]
+        fine, coarse = (each.extinction[WAVELENGTHS_NM.index(1240)] for each in library.types.values())
+        share = (wanted - coarse) / (fine - coarse)
+        mixed = library.scattering(Aerosol({"water-soluble": share, "maritime": 1 - share}, state.scale_height_km))
+        return rms(_table_error(side_by_side([np.full(425, 0.02), np.full(425, 0.5)]), state, mixed))
+
+    def dark_vegetation(self, **options: Any) -> list[tuple[float, float]]:
         """True and retrieved AOD, over noisy fields that obey eq. 2-3, with soil, water and a cloud in the box."""
         states = [
             sixs.State(28, 6, 40, 0.1, 0.2, 4),
@@ -99,7 +112,7 @@ class Bench:
             crops = [_obeying_vegetation(level, angle) for level in np.linspace(0.3, 0.5, 14)]
             others = [surfaces.soil(NM), np.pi * surfaces.water_rrs(NM), surfaces.cloud(NM), 0.2 * crops[0]]
             scene = scenes.by_direct_6s(side_by_side([*crops, *others, *others[:2]], 20), state).noisy()
-            found.append((state.aod550, float(self.l2(scene).aod550_box[0, 0])))
+            found.append((state.aod550, float(self.l2(scene, **APART, **options).aod550_box[0, 0])))
         return found
 
     def transmittance(self) -> dict[str, float]:
@@ -142,7 +155,7 @@ class Bench:
         truth, errors = side_by_side([surfaces.water_rrs(NM, sediment) for sediment in (0.4, 1, 3)], 4), {}
         for state in states:
             ground = np.pi * truth + (_sea_surface(state)[:, None] if surface == "ocean" else 0)
-            l2 = self.l2(scenes.by_direct_6s(ground, state).noisy(), water_method=method)
+            l2 = self.l2(scenes.by_direct_6s(ground, state).noisy(), water_method=method, **APART)
             assert (l2.quality.values & Quality.WATER).all(), "water was not masked as water"
             rrs = l2.rrs.sel(wavelength_rrs=slice(from_nm, 700)).values
             wanted = truth[0, (from_nm <= NM) & (NM <= 700)]
@@ -232,6 +245,12 @@ class Bench:
         }
 
 
+def _table_error(ground: np.ndarray, state: sixs.State, scattering: Scattering) -> np.ndarray:
+    radiance, sight = scenes.by_direct_6s(ground, state).radiance, scenes.sight_for(state, ground.shape[::2])
+    found = scenes.atmosphere_for().under(scattering).reflectance(radiance, sight, state.aod550, WATER_VAPOUR)
+    return (found - ground)[0, SCORED]
+
+
 def _with_plume(scene: Scene, transmittance: np.ndarray) -> tuple[Scene, np.ndarray]:
     patch = np.zeros(scene.radiance.shape[::2], bool)
     patch[len(patch) // 3 :][: max(len(patch) // 10, 1), 250:290] = True
@@ -316,15 +335,18 @@ def main(data: Path, plots: Path | None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(data, Path(scratch), {"dashboard_address": ""})
         matchups = bench.field_spectra()
-        for name, found in (("field RMSE", matchups), ("field RMSE, not polished", bench.field_spectra(polish=False))):
+        others = {"given the AOD": bench.field_spectra(aod=0.06), "not polished": bench.field_spectra(polish=False)}
+        for name, found in {"by default": matchups, **others}.items():
             show(
-                name,
+                f"field RMSE, {name}",
                 {each["name"]: each["rmse"] for each in found} | {"mean": np.mean([each["rmse"] for each in found])},
             )
         if plots:
             plot(bench, matchups, plots)
         show("table interpolation", bench.interpolation())
-        show("AOD, true and retrieved", bench.dark_vegetation())
+        show("mixing of tables", bench.mixing())
+        for method in ("combined", "dark-vegetation"):
+            show(f"AOD, true and retrieved, {method}", bench.dark_vegetation(aod_method=method))
         show("transmittance", bench.transmittance())
         for method in ("fit", "apda", "cibr", "cibr-fixed"):
             show(f"water vapour, {method}", bench.water_vapour(method))

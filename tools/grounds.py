@@ -22,6 +22,7 @@ _FIELD_FILES = {
 }
 _NOISY_IN_THE_FIELD_NM = ((1340, 1450), (1790, 1970), (2400, 3000))
 _FIELD_SOIL_BRIGHTNESS = 0.7  # laboratory soils are dry and sieved
+_CANOPY_BRIGHTNESS = 0.8  # a canopy shades itself
 
 
 class Spectrum(NamedTuple):
@@ -46,11 +47,17 @@ def read_grounds(data: Path) -> dict[str, Spectrum]:
     with np.load(data / "analysis/soils.npz") as soils:
         for number, values in enumerate(soils["reflectance"]):
             grounds[f"soil {number}"] = Spectrum(soils["wavelength"], _FIELD_SOIL_BRIGHTNESS * values)
+    with np.load(data / "analysis/leaves.npz") as leaves:
+        for number, values in enumerate(leaves["reflectance"]):
+            grounds[f"leaf {number}"] = Spectrum(leaves["wavelength"], _CANOPY_BRIGHTNESS * values)
     return grounds
 
 
 COVERS = {
     "Pasadena": ("lawn", "turf", "arena"),
     "farmland": ("lawn", "leaf", "grass", "arena", "soil 21", "soil 177"),
-    "bare": ("turf", "arena", "loam", "soil 64", "soil 255"),
+    "turf and sand": ("turf", "arena"),
+    "red soils": ("turf", "arena", "loam", "soil 64", "soil 255"),
+    # The others were in view while the method was chosen. Look at this one only to score a finished method.
+    "held back": ("leaf 20", "leaf 150", "leaf 240", "soil 100", "soil 300", "soil 350"),
 }

@@ -63,7 +63,7 @@ def patchwork(data: Path, names: tuple[str, ...], bands: Bands) -> np.ndarray:
 
 
 def under_modtran(
-    data: Path, names: tuple[str, ...], aod: float, water: float = 2, kind: str = "rural", **settings: Any
+    data: Path, names: tuple[str, ...], aod: float, /, water: float = 2, kind: str = "rural", **settings: Any
 ) -> Score:
     table = np.genfromtxt(data / f"haze/{kind}_aod{aod:g}_water{water:g}.csv", delimiter=",", names=True)
     table = np.sort(table, order="wavelength")
@@ -114,11 +114,19 @@ def _seen_at_centre(state: sixs.State, radius_km: float) -> np.ndarray:
         return np.interp(NM, _DISC_NM, list(pool.map(at_wavelength, _DISC_NM)))
 
 
-def dark_disc(radius_m: float, height_km: float, aod: float = 0.5) -> float:
-    """The share of the surroundings' error that goes, at the centre of a dark disc in bright land.
+class DiscErrors(NamedTuple):
+    """RMS in reflectance, without and with the correction for surroundings."""
 
-    6S gives only the centre, so the whole disc is given its radiance.
-    """
+    before: float
+    after: float
+
+    @property
+    def removed(self) -> float:
+        return 1 - self.after / self.before
+
+
+def dark_disc(radius_m: float, height_km: float, aod: float = 0.5) -> DiscErrors:
+    """At the centre of a dark disc in bright land. 6S gives only the centre, so the whole disc has its radiance."""
     state, side, pixel_m = sixs.State(40, 0, 0, aod, 0.2, height_km), 101, radius_m / 8
     inside = np.hypot(*np.indices((side, side)) - side // 2) * pixel_m <= radius_m
     disc, land = (
@@ -130,11 +138,11 @@ def dark_disc(radius_m: float, height_km: float, aod: float = 0.5) -> float:
     )
     scene = Scene.under(state, np.where(inside[:, None], disc[:, None], land[:, None]), pixel_m=pixel_m)
     index = [BANDS.nearest(nm) for nm in _DISC_NM]
-    without, with_it = (
+    errors = (
         corrected(scene, aod=aod, adjacency=on, polish=False).reflectance.values[index, side // 2, side // 2] - _DARK
         for on in (False, True)
     )
-    return float(1 - np.linalg.norm(with_it) / np.linalg.norm(without))
+    return DiscErrors(*(float(np.sqrt(np.mean(error**2))) for error in errors))
 
 
 def real_scenes(data: Path) -> dict[str, float]:
@@ -179,7 +187,8 @@ def main(data: Path) -> None:
         described = f"{state.aerosol} {state.aod550} at {state.scale_height_km} km, from {state.sensor_height_km} km"
         show(f"{cover}, 6S {described}", under_6s(data, COVERS[cover], state))
     for radius_m, height_km in itertools.product((50, 500), (2, 5, 20)):
-        print(f"disc of {radius_m} m from {height_km} km: {dark_disc(radius_m, height_km):.0%} removed", flush=True)
+        disc = dark_disc(radius_m, height_km)
+        print(f"disc of {radius_m} m from {height_km} km: {disc.before:.4f} to {disc.after:.4f}, {disc.removed:.0%}")
     for name, value in real_scenes(data).items():
         print(f"{name}: {value:.4f}")
 

@@ -134,11 +134,10 @@ def by_own_model(
     bands: Bands = BANDS,
     shift: float = 0,
 ) -> Scene:
-    """For tests of plumbing and logic. It says nothing of accuracy."""
-    sight = sight_for(state, ground.shape[::2])
-    return Scene.under(
-        state, atmosphere_for(bands.shifted(shift)).radiance(ground, sight, state.aod550, water_vapour), bands
-    )
+    """For tests of plumbing and logic. It says nothing of accuracy. Every pixel's surroundings are the scene's mean."""
+    sight, around = sight_for(state, ground.shape[::2]), ground.mean(axis=(0, 2))[:, None]
+    radiance = atmosphere_for(bands.shifted(shift)).radiance(ground, sight, state.aod550, water_vapour, around)
+    return Scene.under(state, radiance, bands)
 
 
 direct_run = cache(sixs.run_spectrum)

@@ -1,34 +1,56 @@
+import dataclasses
+import json
 import subprocess
 import sys
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 from distributed import Client
 
 import avng_dask
-from avng_dask.atmosphere import sixs, table
+from avng_dask.atmosphere import design, sixs, table
+from avng_dask.atmosphere.aerosols import SHIPPED_TYPES
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.io.location import Location
 from avng_dask.kernels import sightline as at
+from avng_dask.pipeline import table_build
 from avng_dask.pipeline.table_build import run_missing
 from tests.support import refused, small_scene
-from tools import modtran
+from tools import modtran, scenes
+from tools.accuracy import SCORED
 
 
+@pytest.mark.slow
 def test_interpolation_against_30_direct_runs(bench, real_6s):
     assert bench.interpolation()["rms"] < 0.002
 
 
-def test_the_shipped_table_is_what_6s_prints(real_6s):
-    index = 1234
-    wavelength, down, up, albedo, path = sixs.run_spectrum(table.grid_states("continental")[index]).T
-    stored = table.ScatteringTable.load().terms.reshape(-1, 4, len(table.WAVELENGTHS_NM))[index]
-    np.testing.assert_allclose(
-        stored, [np.interp(table.WAVELENGTHS_NM, wavelength, v) for v in (path, down, up, albedo)], atol=1.1e-4
-    )
+@pytest.mark.slow
+@pytest.mark.parametrize("aerosol", SHIPPED_TYPES)
+def test_a_shipped_table_is_what_6s_prints(aerosol, real_6s):
+    index, shipped = 5, table.ScatteringTable.shipped(aerosol)
+    state = design.table_states(aerosol)[index]
+    assert state.scale_height_km != 2 and shipped.states.scale_height_km[index] == np.float32(state.scale_height_km)
+    wavelength, down, up, albedo, path = sixs.run_spectrum(state).T
+    printed = [np.interp(table.WAVELENGTHS_NM, wavelength, values) for values in (path, down, up, albedo)]
+    np.testing.assert_allclose(shipped.terms[index], printed, atol=1.1e-4)
+    optics = shipped.optics[table.PHASE_ANGLES.index(120), table.WAVELENGTHS_NM.index(860)]
+    np.testing.assert_allclose(optics, sixs.run_optics(aerosol, 120, 860), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_6s_takes_the_share_below_the_sensor_as_we_give_it(real_6s):
+    output = sixs.execute(sixs.input_deck(sixs.State(30, 0, 0, 0.5, 0, 2, "rural", 1.0), 550))
+    assert sixs.summary_row(output, "optical depth plane")[1] == pytest.approx(0.5 * (1 - np.exp(-2)), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_mixture_of_tables_against_6s_own_mixture(bench, real_6s):
+    assert bench.mixing() < 0.003
 
 
 def test_other_aerosols(real_6s):
@@ -63,17 +85,56 @@ def test_a_build_resumes(real_6s, cluster, tmp_path):
     assert (both["470"] == first["470"]).all() and both["550"][1] == 1
 
 
-def test_another_table_is_used_and_changes_the_run_key(bench, tmp_path):
-    shipped = table.ScatteringTable.load()
+@pytest.mark.slow
+def test_another_table_is_used_and_changes_the_run_key(bench, tmp_path, real_6s):
+    shipped = table.ScatteringTable.shipped("continental")
     darker = shipped.terms.copy()
-    darker[..., 1, :] *= 0.9
-    table.ScatteringTable("test", darker, shipped.optics).save(Location.of(tmp_path / "own.npz"))
-    usual, own = (bench.l2(small_scene(), polish=False, lut=lut) for lut in (None, tmp_path / "own.npz"))
+    darker[:, 1] **= 2
+    dataclasses.replace(shipped, aerosol="test", terms=darker).save(Location.of(tmp_path / "own.npz"))
+    fixed = {"aod": 0.2, "aerosol_height": 2, "adjacency": False, "polish": False}
+    usual = bench.l2(small_scene(), aerosol="continental", **fixed)
+    own = bench.l2(small_scene(), lut=tmp_path / "own.npz", **fixed)
     assert own.run_key != usual.run_key
-    assert own.reflectance[250, 0, 0] / usual.reflectance[250, 0, 0] == pytest.approx(1 / 0.9, rel=0.01)
+    wavelength, down, *_ = scenes.direct_run(scenes.STATE).T
+    ratio = (own.reflectance / usual.reflectance).sel(wavelength=865, method="nearest")[0, 0]
+    assert ratio == pytest.approx(1 / np.interp(865, wavelength, down), rel=0.005)
+    with refused("either 'lut' or 'aerosol'"):
+        bench.process(small_scene(), lut=tmp_path / "own.npz", aerosol="urban")
     (tmp_path / "own.npz").write_text("no table")
     with refused("own.npz", "not a table"):
         bench.process(small_scene(), lut=tmp_path / "own.npz")
+
+
+def test_a_table_of_format_1_still_corrects_as_the_new_one_does(bench):
+    released = Path(__file__).parents[1] / "stored" / "table-format-1.npz"
+    old = bench.l2(small_scene(), lut=released, aod=0.4, aerosol_height=1)
+    new = bench.l2(small_scene(), aerosol="continental", aod=0.4, aerosol_height=2)
+    assert json.loads(old.scene)["aerosol"]["scale_height_km"] == 2  # the only one that it holds
+    np.testing.assert_allclose(old.reflectance[SCORED], new.reflectance[SCORED], atol=0.003)
+
+
+def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_path, monkeypatch):
+    shipped, states = table.ScatteringTable.shipped("urban"), design.table_states("urban")
+    unsolved = set(states[3:5])
+
+    def replayed(state):
+        if state in unsolved:
+            raise sixs.UnsolvedError("NaN")
+        path, down, up, albedo = shipped.terms[states.index(state)]
+        return np.column_stack([table.WAVELENGTHS_NM, down, up, albedo, path])
+
+    def optics(_aerosol, angle, nm):
+        return shipped.optics[table.PHASE_ANGLES.index(angle), table.WAVELENGTHS_NM.index(nm)]
+
+    monkeypatch.setattr(table_build, "run_missing", lambda jobs, *_: {name: job() for name, job in jobs.items()})
+    monkeypatch.setattr(sixs, "run_spectrum", replayed)
+    monkeypatch.setattr(sixs, "run_optics", optics)
+    built = table.ScatteringTable.load(Location.of(avng_dask.build_lut(tmp_path / "own.npz", "urban", **cluster)))
+    np.testing.assert_array_equal(built.terms, np.delete(shipped.terms, [3, 4], axis=0))
+    np.testing.assert_array_equal(built.states, np.delete(shipped.states, [3, 4], axis=1))
+    unsolved.update(states[:40])
+    with refused("urban", "solved only 216"):
+        avng_dask.build_lut(tmp_path / "other.npz", "urban", **cluster)
 
 
 def test_scattering_angle_is_180_minus_the_phase_angle_of_a_real_obs_file():

@@ -8,10 +8,13 @@ from avng_dask.retrieval.quality import Quality
 from tools import modtran
 from tools.accuracy import FEATURES
 
+pytestmark = pytest.mark.slow
 
-def test_pasadena_against_field_spectra(real):
-    errors = [matchup["rmse"] for matchup in real.field_spectra()]
-    assert len(errors) == 3 and np.mean(errors) <= 0.012
+
+@pytest.mark.parametrize(("options", "limit"), [({}, 0.0105), ({"aod": 0.06}, 0.0109)])
+def test_pasadena_against_field_spectra(options, limit, real):
+    errors = [matchup["rmse"] for matchup in real.field_spectra(**options)]
+    assert len(errors) == 3 and np.mean(errors) <= limit
 
 
 @pytest.mark.parametrize("site", ["yuma", "india"])
@@ -31,8 +34,8 @@ def test_real_roofs_and_asphalt_are_neither_cloud_nor_water(real):
         assert not (real.l2(line).quality & (Quality.CLOUD | Quality.WATER | Quality.SNOW | Quality.SHADOW)).any()
 
 
-def test_aod_from_direct_6s(bench, real_6s):
-    for truth, found in bench.dark_vegetation():
+def test_equations_2_and_3_alone_under_direct_6s(bench, real_6s):
+    for truth, found in bench.dark_vegetation(aod_method="dark-vegetation"):
         assert abs(found - truth) <= 0.03 + 0.1 * truth
 
 

@@ -19,6 +19,7 @@ from tools.accuracy import PLAIN, SCORED
 from tools.scenes import BANDS, NM, STATE, WATER_VAPOUR, Scene, by_own_model, side_by_side
 
 KINDS = Quality.CLOUD | Quality.SNOW | Quality.WATER | Quality.SHADOW | Quality.SATURATED | Quality.CIRRUS
+KNOWN_AIR = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.2}
 
 
 def flagged(l2, flag):
@@ -35,8 +36,6 @@ def test_the_landscape_comes_back(flight, landscape_product):
     assert flagged(l2, Quality.SHADOW)[(truth.shadow == 1) & (truth.cloud == 0)].mean() > 0.8
     assert np.array_equal(l2.rrs.notnull().all("wavelength_rrs"), flagged(l2, Quality.WATER))
     assert l2.reflectance.notnull().all()
-    empty = l2.aod550_box.isnull().values
-    assert empty.any() and np.array_equal(flagged(l2, Quality.AOD_FILLED)[::20, ::20], empty)
     assert max(abs(np.diff(l2.aod550, axis=axis)).max() for axis in (0, 1)) < 0.012  # no edges
 
 
@@ -47,8 +46,9 @@ def test_noise_over_water_stays_out_of_the_water_vapour(flight, landscape_produc
     assert abs(over_water - flight.landscape().water_vapour).max() < 0.25
 
 
-def test_a_scene_without_vegetation_says_that_it_took_the_default(bench, caplog):
-    result = bench.process(by_own_model(side_by_side([surfaces.soil(NM)], 20, 20)), default_aod=0.23)
+def test_without_vegetation_equations_2_and_3_take_the_default_and_say_so(bench, caplog):
+    scene = by_own_model(side_by_side([surfaces.soil(NM)], 20, 20))
+    result = bench.process(scene, default_aod=0.23, aod_method="dark-vegetation")
     l2, report = avng_dask.open_l2(result), Path(result.report)
     assert np.allclose(l2.aod550, 0.23) and flagged(l2, Quality.AOD_DEFAULT).all() and l2.aod550_box.isnull().all()
     assert all(
@@ -112,7 +112,7 @@ def test_surfaces_are_told_apart(aod, bench):
         "snow": (surfaces.snow(NM), Quality.SNOW),
         "mirror": (np.full(425, 1.7), Quality.SATURATED),
         "dim vegetation": (0.15 * leaves, Quality.SHADOW),
-        "dim soil": (0.1 * soil, Quality.SHADOW),
+        "fresh tar": (0.4 * surfaces.asphalt(NM), 0),
         **{
             f"shadow {n}": (in_shadow(g, aod), Quality.SHADOW)
             for n, g in enumerate([soil, leaves, surfaces.asphalt(NM), 0.3])
@@ -129,7 +129,7 @@ def test_cirrus_and_negative_results_are_flagged(bench):
     scene.radiance[0, :, 0] += 0.03 * scenes.atmosphere_for().irradiance * np.cos(np.radians(35)) / np.pi
     assert np.argwhere(flagged(bench.l2(scene), Quality.CIRRUS)).tolist() == [[0, 0]]
     assert not flagged(bench.l2(scene, aod=0.2), Quality.NEGATIVE).any()
-    too_much = bench.l2(scene, aod=1.0)
+    too_much = bench.l2(scene, aod=1.0, aerosol="rural", aerosol_height=2)
     assert flagged(too_much, Quality.NEGATIVE)[:, 2:4].all() and too_much.reflectance[20, 1, 2] < -0.01
 
 
@@ -146,7 +146,7 @@ def test_polishing_removes_a_ripple_from_a_handful_of_pixels_and_can_be_switched
     )
     ripple = 1 + 0.03 * (-1) ** np.arange(425) * ((NM > 900) & (NM < 980))
     scene.radiance *= ripple[:, None]
-    on, off = (bench.l2(scene, aod=0.2, polish=polish) for polish in (True, False))
+    on, off = (bench.l2(scene, polish=polish, **KNOWN_AIR) for polish in (True, False))
     errors = [
         abs(l2.reflectance.values[ripple != 1, 0, 3] / surfaces.vegetation(NM)[ripple != 1] - 1).mean()
         for l2 in (on, off)
@@ -160,14 +160,20 @@ def test_polishing_stands_down_without_bare_ground(bench):
     assert (l2.polishing_gain == 1).all() and json.loads(l2.scene)["polishing"] == "no reference"
 
 
-def test_uncertainty_covers_noise_calibration_aerosol_and_vapour(bench):
-    scene = by_own_model(side_by_side([np.full(425, 0.02), np.full(425, 0.5)], 200)).noisy()
-    known = bench.l2(scene, products="uncertainty", aod=0.2, water_vapour=WATER_VAPOUR, **PLAIN)
-    unknown = bench.l2(scene, products="uncertainty", **PLAIN).reflectance_uncertainty.mean("y").values
-    stated, blue, clear, wet = known.reflectance_uncertainty.mean("y").values, *map(BANDS.nearest, (450, 1040, 1135))
-    assert stated[-15, 0] == pytest.approx(float(known.reflectance[-15, :, 0].std()), rel=0.3)
-    assert stated[clear, 1] == pytest.approx(0.03 * 0.5, rel=0.1)
-    assert stated[wet, 1] > 1.3 * stated[clear, 1] and unknown[blue, 0] > 3 * stated[blue, 0]
+def test_uncertainty_covers_noise_calibration_vapour_aerosol_and_surroundings(bench):
+    def l2(levels, **options):
+        scene = by_own_model(side_by_side([np.full(425, level) for level in levels], 200)).noisy()
+        return bench.l2(scene, products="uncertainty", **PLAIN, **options).isel(x=0)
+
+    known, aerosol_unknown = {"water_vapour": WATER_VAPOUR, **KNOWN_AIR}, {"water_vapour": WATER_VAPOUR, "aod": 0.2}
+    blue, near, clear, wet = map(BANDS.nearest, (450, 865, 1040, 1135))
+    dark, bright = l2([0.02], **known), l2([0.5], **known).reflectance_uncertainty.mean("y")
+    stated = dark.reflectance_uncertainty.mean("y")
+    assert float(stated[-15]) == pytest.approx(float(dark.reflectance[-15].std()), rel=0.3)
+    assert float(bright[clear]) == pytest.approx(0.03 * 0.5, rel=0.1) and bright[wet] > 1.3 * bright[clear]
+    assert l2([0.5], **aerosol_unknown).reflectance_uncertainty[blue].mean() > 1.2 * bright[blue]
+    assert l2([0.02, 0.5], **known).reflectance_uncertainty[near].mean() > 1.2 * stated[near]
+    assert l2([0.02]).reflectance_uncertainty[blue].mean() > 1.2 * stated[blue]
 
 
 def test_optional_layers_are_absent_unless_asked_for(landscape_product):

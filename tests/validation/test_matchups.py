@@ -131,7 +131,7 @@ def test_calibration_recovers_a_gain_curve_on_a_playa_and_the_gains_apply(bench,
         uncertainty, gain * np.linalg.norm(np.array(list(result["budget"].values()), float)[:, SCORED], axis=0)
     )
     assert "Vicarious calibration" in Path(product.report).read_text()
-    fixed = bench.l2(scene, aod=0.2, gains=result["gains_file"]).reflectance.mean(("y", "x"))
+    fixed = bench.l2(scene, aod=0.2, aerosol="continental", gains=result["gains_file"]).reflectance.mean(("y", "x"))
     assert np.sqrt(np.mean((fixed - playa(NM))[SCORED] ** 2)) < 0.002
 
 

@@ -1,0 +1,112 @@
+"""The aerosol retrieval and the surroundings on scenes from our own forward model: logic, not accuracy."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from avng_dask.io.line import Obs
+from avng_dask.retrieval.haze.field import weighted_field
+from avng_dask.retrieval.haze.posterior import Estimate
+from avng_dask.retrieval.quality import Quality
+from avng_dask.simulation import surfaces
+from tests.support import refused, small_scene
+from tools.scenes import BANDS, NM, STATE, by_own_model, corrected, side_by_side
+
+HAZY = dataclasses.replace(STATE, aod550=0.5)
+KNOWN_AIR = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.5, "polish": False}
+NEAR = BANDS.nearest(865)
+
+
+def field_from(aod, error):
+    own = Estimate(aod, error, np.zeros_like(aod))
+    return weighted_field(own, np.ones(aod.shape, bool), np.full(aod.shape, 0.2), (0.005, 0.005))
+
+
+def test_one_sure_but_wrong_box_cannot_set_a_line():
+    aod, error = np.full((40, 30), 0.2), np.full((40, 30), 0.3)
+    aod[5, 5], error[5, 5] = 1.2, 0.001
+    field = field_from(aod, error)
+    assert abs(np.median(field) - 0.2) < 0.005 and abs(field[12:] - 0.2).max() < 0.03
+
+
+def test_a_plume_that_many_boxes_see_stands_out_and_doubtful_boxes_are_not_heard():
+    rows, columns = np.indices((40, 30))
+    plume = 0.2 + 0.5 * np.exp(-((rows - 20) ** 2 + (columns - 15) ** 2) / 30)
+    assert abs(field_from(plume, np.full(plume.shape, 0.05)) - plume).max() < 0.07
+    assert abs(field_from(plume, np.where(plume > 0.25, 3, 0.05)) - 0.2).max() < 0.07
+
+
+def test_a_box_under_cloud_has_no_aod_of_its_own_and_does_not_move_the_field():
+    ground = side_by_side([surfaces.vegetation(NM)], 40, 100)
+    clear = by_own_model(ground).noisy()
+    cloudy = clear.copy()
+    cloudy.radiance[..., 80:] = by_own_model(side_by_side([surfaces.cloud(NM)])).radiance
+    before, after = corrected(clear), corrected(cloudy)
+    empty = after.aod550_box.isnull().values
+    assert empty.tolist() == [[False] * 4 + [True]] * 2
+    assert np.array_equal(after.quality.values[::20, ::20] & Quality.AOD_FILLED > 0, empty)
+    assert np.array_equal(after.aod550_box_uncertainty.isnull(), empty) and after.aod550_box_uncertainty.min() > 0
+    assert abs(after.aod550 - before.aod550).max() < 0.03
+
+
+@pytest.mark.parametrize("gap", [-9999, np.nan, 0])
+def test_edges_and_gaps_do_not_spoil_the_surroundings(gap):
+    scene = by_own_model(side_by_side([np.full(425, 0.4)], 30, 30), HAZY)
+    scene.radiance[:20, :, 8:] = gap
+    near = corrected(scene, **KNOWN_AIR).reflectance[NEAR]
+    assert near.count() == 900 - 20 * 22 and abs(near - 0.4).max() < 0.001
+
+
+def test_the_surroundings_light_leaves_a_pond_unless_switched_off():
+    ground = side_by_side([np.full(425, 0.4)], 30, 30)
+    ground[15, :, 15] = 0.01
+    scene = by_own_model(ground, HAZY)
+    on, off = (corrected(scene, adjacency=on, **KNOWN_AIR).reflectance[NEAR, 15, 15] for on in (True, False))
+    assert abs(on - 0.01) < 0.003 and off > 0.06
+
+
+def test_a_fixed_aerosol_is_used_and_an_open_one_is_reported_with_its_doubt():
+    fixed, open_ = (
+        json.loads(corrected(small_scene(), **given).scene)["aerosol"]
+        for given in ({"aerosol": "desert", "aerosol_height": 3}, {})
+    )
+    assert (fixed["source"], fixed["shares"], fixed["scale_height_km"]) == ("given", {"desert": 1}, 3)
+    assert fixed["albedo_error"] == 0 and fixed["share_below_sensor"] == pytest.approx(1 - np.exp(-1.5), abs=0.01)
+    assert open_["source"] == "retrieved" and open_["albedo_error"] > 0
+    assert sum(open_["shares"].values()) == pytest.approx(1, abs=0.01)
+    with refused("aerosol", "continental"):
+        corrected(small_scene(), aerosol="smog")
+
+
+def oblique(scene):
+    scene.obs[:, Obs.VIEW_ZENITH] = 40
+
+
+def miscalibrated(scene):
+    scene.radiance *= 0.4
+
+
+@pytest.mark.parametrize(
+    ("surface", "spoil", "reason"),
+    [
+        (surfaces.cloud, None, "Cloud hides the ground"),
+        (surfaces.snow, None, "too bright"),
+        (surfaces.vegetation, oblique, "inside the 6S table"),
+        (surfaces.vegetation, miscalibrated, "check its calibration"),
+    ],
+)
+def test_weak_evidence_is_given_its_true_reason(surface, spoil, reason, caplog):
+    scene = by_own_model(side_by_side([surface(NM)], 8, 8)).noisy()
+    if spoil:
+        spoil(scene)
+    l2 = corrected(scene, default_aod=0.23)
+    assert reason in caplog.text and "vegetation" not in caplog.text
+    assert np.allclose(l2.aod550, 0.23) and (l2.quality & Quality.AOD_DEFAULT).all()
+
+
+def test_a_shift_of_the_bands_does_not_move_the_aod():
+    ground = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM)], 10, 5)
+    found = [float(corrected(by_own_model(ground, shift=nm).noisy()).aod550.mean()) for nm in (-0.6, 0, 0.6)]
+    assert np.ptp(found) < 0.02
