@@ -85,7 +85,8 @@ def oblique(scene):
 
 
 def miscalibrated(scene):
-    scene.radiance *= 0.4
+    scene.radiance *= 0.5
+    scene.obs[:, Obs.PATH_LENGTH] = 20_000
 
 
 @pytest.mark.parametrize(

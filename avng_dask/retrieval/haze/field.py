@@ -70,7 +70,8 @@ def weighted_field(own: Estimate, heard: np.ndarray, start: np.ndarray, pixel_km
         # Unheard boxes stay in as silent ones, so a gap keeps the wider field.
         voices = np.stack([precision * (measured - field), precision], axis=-1)
         nearby = scale.grounds * blurred(voices, np.ones(start.shape), [(along, across)], np.ones((1, 1)))
-        field = field + _departure(*np.moveaxis(nearby, -1, 0), scale.departure)
+        weighted, total = np.moveaxis(nearby, -1, 0)
+        field = field + _departure(weighted, total, scale.departure)
     return (np.exp(field) - _OFFSET).clip(0, MAX_AOD)
 
 
