@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from datetime import date
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, overload
 
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, PassingError, StoreError
 from avng_dask.result import Result
 from avng_dask.settings import Settings, explicit
 
@@ -18,6 +19,21 @@ if TYPE_CHECKING:
     from avng_dask.validation.observation import Observation
 
 Place = str | os.PathLike[str]
+_Arguments = ParamSpec("_Arguments")
+_Outcome = TypeVar("_Outcome")
+
+
+def _verb(work: Callable[_Arguments, _Outcome]) -> Callable[_Arguments, _Outcome]:
+    """Callers catch AvngError. Within, a store's error is kept apart from it, so as never to pass for bad input."""
+
+    @functools.wraps(work)
+    def verb(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Outcome:
+        try:
+            return work(*arguments, **options)
+        except StoreError as error:
+            raise PassingError(str(error)) from error
+
+    return verb
 
 
 def _settings(settings: Settings | None, options: dict[str, Any]) -> Settings:
@@ -32,6 +48,7 @@ def process(
 def process(
     source: Place, out: Place, settings: Settings | None = None, *, all_lines: Literal[True], **options: Any
 ) -> list[Result]: ...
+@_verb
 def process(
     source: Place, out: Place, settings: Settings | None = None, *, all_lines: bool = False, **options: Any
 ) -> Result | list[Result]:
@@ -46,6 +63,7 @@ def process(
     return work(Location.of(source), Location.of(out), _settings(settings, options))
 
 
+@_verb
 def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
     """Writes a delivery as L1 under `out`, and returns the store's location."""
     from avng_dask.io.location import Location
@@ -61,6 +79,7 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
         return str(with_retries(lambda: job.ingest(client, and_survey=False)).where)
 
 
+@_verb
 def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
     """Describes a delivery, an L1 store, a product or a field file."""
     from avng_dask.io.location import Location
@@ -69,6 +88,7 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
     return describe_source(Location.of(source), _settings(settings, options))
 
 
+@_verb
 def open_delivery(source: Place, settings: Settings | None = None, **options: Any) -> xr.Dataset:
     """A delivery or an L1 store as a lazy Dataset of radiance and geometry, which `correct` takes."""
     from avng_dask.io.location import Location
@@ -77,6 +97,7 @@ def open_delivery(source: Place, settings: Settings | None = None, **options: An
     return open_source(Location.of(source), _settings(settings, options))
 
 
+@_verb
 def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: Any) -> xr.Dataset:
     """The L2 Dataset, backed by Dask. It computes the scene on your own Dask scheduler, and writes nothing.
 
@@ -89,6 +110,7 @@ def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: An
     return correct_dataset(dataset, _settings(settings, options))
 
 
+@_verb
 def open_l2(product: Place) -> xr.Dataset:
     """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
     from avng_dask.io.datasets.ordering import in_wavelength_order
@@ -97,6 +119,7 @@ def open_l2(product: Place) -> xr.Dataset:
     return in_wavelength_order(Run.find(product).open())
 
 
+@_verb
 def export(
     product: Place,
     file: Place,
@@ -115,6 +138,7 @@ def export(
     from avng_dask.io.location import Location
     from avng_dask.io.stores.product import Run
 
+    Location.of(file).check_can_be_written()
     export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution)
     return str(Location.of(file))
 
@@ -127,6 +151,7 @@ def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> lis
     return read_given([Location.of(place) for place in places], settings.date_order)
 
 
+@_verb
 def validate(
     product: Place,
     field_files: Place | Sequence[Place],
@@ -146,6 +171,7 @@ def validate(
     return report
 
 
+@_verb
 def calibrate(
     product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
 ) -> dict[str, Any]:
@@ -157,6 +183,7 @@ def calibrate(
     return calibrate_run(run, _read_field_files(field_files, settings), settings)
 
 
+@_verb
 def status(out: Place, settings: Settings | None = None, **options: Any) -> list[dict[str, Any]]:
     """Each line under `out`, with its `state`: done, stale, running, waiting or failed."""
     from avng_dask.io.location import Location
@@ -165,6 +192,7 @@ def status(out: Place, settings: Settings | None = None, **options: Any) -> list
     return archive.status(Location.of(out), _settings(settings, options))
 
 
+@_verb
 def reprocess(
     out: Place,
     settings: Settings | None = None,
@@ -192,6 +220,7 @@ def reprocess(
     return archive.reprocess(Location.of(out), settings, chosen, concurrency, dry_run=dry_run, prune=prune, reset=reset)
 
 
+@_verb
 def build_lut(
     file: Place,
     aerosol: str = "continental",
@@ -208,11 +237,13 @@ def build_lut(
 
     settings, target = _settings(settings, options), Location.of(file)
     sixs.aerosol_cards(aerosol)
+    target.check_can_be_written()
     with connect(settings) as client:
         build_table(aerosol, Location.of(work or f"{target}.runs"), client, settings.progress).save(target)
     return str(target)
 
 
+@_verb
 def demo(folder: Place = "avng-demo", settings: Settings | None = None, **options: Any) -> Result:
     """Simulates a line in `folder` and corrects it with the Prefect flow."""
     from avng_dask.io.location import Location
@@ -221,6 +252,7 @@ def demo(folder: Place = "avng-demo", settings: Settings | None = None, **option
     return run_demo(Location.of(folder), _settings(settings, options))
 
 
+@_verb
 def serve(
     inbox: Place,
     out: Place,

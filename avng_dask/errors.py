@@ -21,6 +21,17 @@ class PassingError(AvngError):
     """The input is not at fault, and another try may succeed."""
 
 
+class StoreError(OSError):
+    """A store failed to answer, which says nothing about the data.
+
+    It is no AvngError, so that no handler of bad input can take it for one. The API's verbs raise it as a PassingError.
+    """
+
+
+class RefusedError(StoreError, PermissionError):
+    """A store will not allow this until its keys or its policy change."""
+
+
 def is_permanent(error: BaseException) -> bool:
     """Whether trying again on the same input is pointless."""
     return isinstance(error, AvngError) and not isinstance(error, PassingError)
@@ -34,5 +45,5 @@ def is_worth_retrying(error: BaseException) -> bool:
 
 
 def one_line(error: BaseException) -> str:
-    text = str(error) if isinstance(error, AvngError) else f"{type(error).__name__}: {error}"
+    text = str(error) if isinstance(error, AvngError | StoreError) else f"{type(error).__name__}: {error}"
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))

@@ -12,6 +12,7 @@ from avng_dask.io.location import Location
 from avng_dask.pipeline.cluster import local_cluster
 from avng_dask.simulation.flight import Flight
 from tools.accuracy import Bench
+from tools.proxy import Proxy
 from tools.servers import S3Server
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
@@ -24,9 +25,11 @@ def own_environment(tmp_path_factory):
     """No test may meet the user's settings, cloud account or Prefect server."""
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
-            if name.startswith(("AVNG_", "AWS_", "PREFECT_API", "DASK_")) and name != "AVNG_TEST_DATA":
+            if name.startswith(("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")) and name != "AVNG_TEST_DATA":
                 patch.delenv(name)
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "NETRC"):
+            patch.setenv(name, os.devnull)
         patch.setenv("PREFECT_HOME", str(tmp_path_factory.mktemp("prefect")))
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield patch
@@ -80,6 +83,15 @@ def s3_server(tmp_path_factory, own_environment):
 @pytest.fixture
 def s3(s3_server):
     return Location(f"s3://{s3_server.BUCKET}/{uuid.uuid4().hex}")
+
+
+@pytest.fixture
+def proxy(s3_server, monkeypatch):
+    """All S3 requests pass through it, and botocore does not wait to repeat them."""
+    with Proxy(s3_server.url) as running:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        yield running
 
 
 @pytest.fixture(scope="session")
