@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from avng_dask.errors import AvngError, IncompleteError
+from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.io import naming
 from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.discovery import SEARCH_DEPTH, Candidate, find_line, only_line, whole_lines
@@ -23,7 +23,7 @@ def picks_of(settings: Settings) -> Picks:
     obs, loc, gain = (
         Location.of(file) if file else None for file in (settings.obs_file, settings.loc_file, settings.gain_file)
     )
-    return Picks(settings.line, settings.date, obs, loc, gain)
+    return Picks(settings.line, settings.date, obs, loc, gain, has_elevation=settings.elevation is not None)
 
 
 def check_picks_nothing(source: Location, settings: Settings) -> None:
@@ -32,9 +32,18 @@ def check_picks_nothing(source: Location, settings: Settings) -> None:
         raise AvngError(f"{source}: the settings line, date, obs_file, loc_file and gain_file are for a single line")
 
 
+def _is_file(source: Location) -> bool:
+    try:
+        return source.entry() is not None
+    except RefusedError:
+        if (source / "zarr.json").visible_entry():  # an L1 store is read by names, and needs no listing
+            return False
+        raise
+
+
 def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
     picks = picks_of(settings) if settings else NO_PICKS
-    if source.entry() is None:
+    if not _is_file(source):
         for place in (source, Product(source).l1):
             if l1 := L1.open(place):
                 picks.check_agrees(source, l1.info.line)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from avng_dask.errors import AvngError, IncompleteError
+from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.io import naming
 from avng_dask.io.deliveries.holdings import Holding
 from avng_dask.io.location import Location
@@ -37,6 +37,8 @@ def _only(found: list[Holding], kind: str, root: Location, line: str, advice: st
 
 def radiance_among(held: list[Holding], root: Location, line: str) -> Holding:
     cubes = [holding for holding in held if holding.role is Role.RADIANCE]
+    if not cubes and (refusal := next((holding.refusal for holding in held if holding.refusal), None)):
+        raise RefusedError(refusal)
     if not cubes:
         raise IncompleteError(f"{root}: no radiance file (*_rdn_*) for {line}")
     if confirmed := [cube for cube in cubes if cube.confirmed]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -29,8 +30,8 @@ _NG_FWHM = (5.585, 5.73, 5.778, 5.79, 5.8, 5.834, 5.906, 6.022)
 
 
 def fingerprint(entries: Mapping[Location, Entry]) -> str:
-    """Changes when any of the files is written again."""
-    listed = sorted((file.name, *entry) for file, entry in entries.items())
+    """Changes when any of the files is written again, and every time if a server gives no sign of that."""
+    listed = sorted((file.name, entry.size, entry.version or uuid.uuid4().hex) for file, entry in entries.items())
     return hashlib.sha256(repr(listed).encode()).hexdigest()[:24]
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.io import naming
-from avng_dask.io.deliveries import choosing
+from avng_dask.io.deliveries import choosing, neighbours
 from avng_dask.io.deliveries.assembly import assemble
 from avng_dask.io.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
 from avng_dask.io.deliveries.holdings import Holding, holdings
@@ -21,6 +23,7 @@ _MOST_FOLDERS_OF_KINDS = 16
 """Among more neighbours than this, only a folder that is named for a kind of file is looked into."""
 
 _GIVE_AN_ID = "give one with --line, or a date with --date"
+_NAME_THEM = "--obs-file and --loc-file can name files"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Candidate:
     picks: Picks = NO_PICKS
     looks_around: bool = False
     """Whether geometry that is not among `files` is sought in the folders around the radiance."""
+    unseen: str | None = None
+    """Why `files` may not be all that lie here."""
 
     @property
     def archive(self) -> str | None:
@@ -55,12 +60,14 @@ class Candidate:
     def may_hold_radiance(self) -> bool:
         if self._names_radiance or any(map(naming.is_archive, self.files)):
             return True
-        return any(holding.role is Role.RADIANCE for holding in holdings(self.root, self.files))
+        held = holdings(self.root, self.files)
+        return any(holding.role is Role.RADIANCE or (holding.refusal and not holding.role) for holding in held)
 
     @property
     def folder(self) -> Location:
         """The outermost folder that holds one of the line's files."""
-        return (self.root / min(self.files, key=lambda name: name.count("/"))).parent
+        folder = (self.root / min(self.files, key=lambda name: name.count("/"))).parent
+        return neighbours.OptionalFolder(folder.url) if self.main and not folder.is_local else folder
 
     def fingerprint(self) -> str:
         return fingerprint({self.root / name: entry for name, entry in self.files.items()})
@@ -86,28 +93,58 @@ class Candidate:
         roles = {holding.role for holding in held}
         has_obs = self.picks.obs or Role.OBS in roles
         has_place = self.picks.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
+        unseen = [self.unseen] if self.unseen else []
         if self.looks_around and not (has_obs and has_place):
-            held += _around(radiance.file.parent, self.line, {holding.file for holding in held})
-        return assemble(self.line, radiance, held, self.picks)
+            around = _around(radiance.file.parent, self.line, {holding.file for holding in held})
+            held += around.held
+            unseen += around.refusals
+        unseen += [holding.refusal for holding in held if holding.refusal]
+        return self._assemble(radiance, held, unseen)
+
+    def _assemble(self, radiance: Holding, held: list[Holding], unseen: list[str]) -> Delivery:
+        """A file is not missing if it may lie where we were not allowed to look."""
+        try:
+            delivery = assemble(self.line, radiance, held, self.picks)
+        except IncompleteError as error:
+            if unseen:
+                raise RefusedError(f"{error}, or cannot be seen; {_NAME_THEM} ({unseen[0]})") from None
+            raise
+        if unseen and delivery.loc is None and not self.picks.has_elevation:
+            advice = "name it with --loc-file, or set elevation"
+            raise RefusedError(f"{radiance.file}: no loc file can be seen; {advice} ({unseen[0]})")
+        return delivery
 
 
-def _around(folder: Location, line: str, known: set[Location]) -> list[Holding]:
+class _Around(NamedTuple):
+    held: list[Holding]
+    refusals: list[str]
+
+
+def _around(folder: Location, line: str, known: set[Location]) -> _Around:
     """The line's files in the folders within and beside this one, as where each kind has a folder of its own."""
-    found: list[Holding] = []
-    for parent in (folder, folder.parent):
-        with contextlib.suppress(PermissionError):
+    found = _Around([], [])
+
+    @contextlib.contextmanager
+    def noting_refusal(place: Location) -> Iterator[None]:
+        try:
+            yield
+        except PermissionError as error:
+            if not place.is_local or naming.role(place.name):  # on a disk, other people's folders are usual
+                found.refusals.append(str(error))
+
+    for parent in dict.fromkeys((folder, folder.parent)):
+        with noting_refusal(parent):
             others = [other for other in parent.folders() if other != folder and not naming.is_hidden(other.name)]
             if len(others) > _MOST_FOLDERS_OF_KINDS:
                 others = [other for other in others if naming.role(other.name)]
-            found += [holding for other in others for holding in _geometry_in(other, line)]
-    return [holding for holding in found if holding.file not in known]
+            for other in others:
+                with noting_refusal(other):
+                    found.held.extend(holding for holding in _geometry_in(other, line) if holding.file not in known)
+    return found
 
 
 def _geometry_in(folder: Location, line: str) -> list[Holding]:
-    try:
-        group = group_lines(folder, folder.files(depth=1)).get(line)
-    except PermissionError:
-        return []
+    group = group_lines(folder, folder.files(depth=1)).get(line)
     held = holdings(folder, group.files) if group else []
     # A folder with radiance of its own is another delivery of the line.
     return [] if any(holding.role is Role.RADIANCE and holding.confirmed for holding in held) else held
@@ -165,7 +202,8 @@ def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
 
 
 def _named_cube(source: Location, picks: Picks) -> Candidate:
-    folder, beside = source.parent, source.parent.files(depth=1)
+    folder = source.parent
+    beside, unseen = neighbours.beside(source, with_companions=True)
     own_id = naming.line_id(f"{folder.name}/{source.name}")
     line = own_id or picks.given_id
     if line is None:
@@ -175,7 +213,7 @@ def _named_cube(source: Location, picks: Picks) -> Candidate:
     groups = _by_line(folder, beside)
     own = {name: entry for name, entry in beside.items() if naming.stem(name) == naming.stem(source.name)}
     loose = _loose_files(folder, beside) if own_id else groups[None]
-    return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True)
+    return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True, unseen=unseen)
 
 
 def only_line(folder: Location, files: dict[str, Entry], picks: Picks = NO_PICKS) -> Candidate:

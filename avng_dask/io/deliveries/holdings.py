@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
-from avng_dask.io.deliveries import geometry, jpl_netcdf
+from avng_dask.io.deliveries import geometry, jpl_netcdf, neighbours
 from avng_dask.io.deliveries.spectral import band_centres
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.naming import Role
@@ -32,6 +32,8 @@ class Holding:
     size: tuple[int, int] | None = None
     """Lines and samples; None while the file cannot be read."""
     header: Header | None = None
+    refusal: str | None = None
+    """Why its content could not be seen."""
 
     @classmethod
     def of(cls, root: Location, name: str, files: Mapping[str, Entry]) -> Holding:
@@ -46,13 +48,15 @@ class Holding:
             header = read_header(root, name, own)
             size = header.integer("lines"), header.integer("samples")
             role = _envi_role(header, hinted.role)
-        except (AvngError, PermissionError):  # it is raised again if this file turns out to be needed
+        except AvngError:  # it is raised again if this file turns out to be needed
             return hinted
+        except PermissionError as error:
+            return replace(hinted, refusal=str(error))
         return replace(hinted, role=role or hinted.role, confirmed=role is not None, size=size, header=header)
 
     @classmethod
     def named(cls, file: Location) -> Holding:
-        files = file.parent.files(depth=1)
+        files = neighbours.beside(file, with_companions=False).files
         if not any(naming.stem(name) == naming.stem(file.name) for name in files):
             raise AvngError(f"{file}: no such file")
         return cls.of(file.parent, file.name, files)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from avng_dask.errors import AvngError
@@ -17,6 +17,8 @@ class Picks:
     obs: Location | None = None
     loc: Location | None = None
     gain: Location | None = None
+    has_elevation: bool = field(default=False, compare=False)
+    """Whether the ground's height is given, so that no loc file is needed for it."""
 
     @property
     def given_id(self) -> str | None:

@@ -23,6 +23,8 @@ def open_netcdf(file: Location) -> Iterator[Any]:
         try:
             opened = h5py.File(stream, "r")
         except OSError as error:
+            if error.errno:  # the disk's fault, and not the file's
+                raise
             if "truncated" in str(error):
                 raise IncompleteError(f"{file}: cut off") from None
             raise AvngError(f"{file}: not a NetCDF-4 file") from None
