@@ -19,13 +19,15 @@ hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis_settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
 
+USERS_VARIABLES = ("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_environment(tmp_path_factory):
     """No test may meet the user's settings, cloud account or Prefect server."""
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
-            if name.startswith(("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")) and name != "AVNG_TEST_DATA":
+            if name.startswith(USERS_VARIABLES) and name != "AVNG_TEST_DATA":
                 patch.delenv(name)
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "NETRC"):

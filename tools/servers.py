@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import getpass
 import os
 import shutil
@@ -11,7 +12,8 @@ import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -106,3 +108,43 @@ class S3Server:
     def stop(self) -> None:
         self._process.kill()
         self._process.wait()
+
+
+@contextlib.contextmanager
+def _process(command: list[str], port: int, folder: Path) -> Iterator[str]:
+    """Yields its address once it listens."""
+
+    def listens() -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    with (folder / "server.log").open("ab") as log:
+        process = subprocess.Popen(command, stdout=log, stderr=log, cwd=folder)
+    try:
+        wait_for(listens, command[0])
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        process.kill()
+        process.wait()
+
+
+def sqs_server(folder: Path) -> AbstractContextManager[str]:
+    """Moto, which also has SNS and an S3 that notifies both."""
+    (port,) = reserve_ports(1)
+    return _process([script("moto_server"), "--host", "127.0.0.1", "--port", str(port)], port, folder)
+
+
+def google_server(folder: Path) -> AbstractContextManager[str]:
+    """With the bucket `avng`."""
+    (port,) = reserve_ports(1)
+    options = ["--host", "127.0.0.1", "--port", str(port), "--in-memory", "--default-bucket", "avng"]
+    return _process([script("gcp-storage-emulator"), "start", *options], port, folder)
+
+
+def azure_server(folder: Path) -> AbstractContextManager[str]:
+    """Azurite, with the accounts that AZURITE_ACCOUNTS names."""
+    (port,) = reserve_ports(1)
+    options = ["--inMemoryPersistence", "--disableTelemetry", "--skipApiVersionCheck", "--silent"]
+    return _process(
+        [script("azurite-blob"), "--blobHost", "127.0.0.1", "--blobPort", str(port), *options], port, folder
+    )
