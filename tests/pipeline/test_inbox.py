@@ -128,3 +128,56 @@ def test_two_archives_of_one_line_hold_up_no_other(tmp_path, inbox):
     upload(small_scene().write(tmp_path), inbox.place)
     assert inbox.look() == [LINE]
     assert "2 archives" in Ledger(inbox.out).read("ang20160101t000000").reason
+
+
+def listed(proxy, inbox):
+    """The prefixes within the inbox that were listed since the last call."""
+    root = inbox.place.url.split("/", 3)[3] + "/"
+    found = {seen.key.removeprefix(root) for seen in proxy.requests if seen.action == "list" and root in seen.key}
+    proxy.requests.clear()
+    return found
+
+
+def test_an_event_costs_the_same_however_many_lines_lie_in_the_inbox(tmp_path, s3, proxy):
+    costs = []
+    for count in (2, 30):
+        inbox = Inbox(s3 / str(count), concurrency=1)
+        inbox.place.write_many((f"ang20150101t0000{second:02}.tar.gz", b"x") for second in range(count))
+        inbox.look()
+        upload(small_scene().write(tmp_path), inbox.place / "day 2")
+        proxy.requests.clear()
+        inbox.watcher.follow([f"day 2/{LINE}_rdn_v2_img"])
+        costs.append(len(proxy.requests))
+        assert listed(proxy, inbox) == {"ang20150101t000000", f"day 2/{LINE}"}
+    assert costs[0] == costs[1]
+
+
+def test_events_alone_gather_a_line_from_several_folders_and_work_off_a_queue(tmp_path, s3, proxy):
+    inbox, later = Inbox(s3, concurrency=1), "ang20170101t000000"
+    for file in small_scene().write(tmp_path).iterdir():
+        assert inbox.started == []
+        name = f"{file.stem[-3:]}/{file.name}"
+        (inbox.place / name).write(file.read_bytes())
+        inbox.watcher.follow([name])
+    (inbox.place / f"{later}.zip").write(b"x")
+    inbox.watcher.follow([f"{later}.zip"])
+    assert inbox.started == [LINE] and "" not in listed(proxy, inbox)
+    assert inbox.watcher.prefixes(LINE) == [f"{kind}/{LINE}" for kind in ("img", "loc", "obs")]
+    inbox.run()
+    inbox.watcher.follow()
+    assert inbox.started == [LINE, later]
+
+
+def test_a_line_that_waits_is_looked_at_again_with_no_event(tmp_path, inbox):
+    upload(orthorectify(tmp_path, obs_ort=False), inbox.place)
+    due = inbox.watcher.follow([f"{LINE}_rdn_v2_img"])
+    assert inbox.started == [] and 0 < due <= PATIENCE_S
+    inbox.ahead += PATIENCE_S
+    inbox.watcher.follow()
+    assert inbox.started == [LINE]
+
+
+def test_names_of_no_line_or_outside_the_inbox_cause_no_request(s3, proxy):
+    watcher = Watcher(s3, s3 / "out", avng_dask.Settings(), 1, pytest.fail)
+    watcher.follow(["notes.txt", f"../other/{LINE}.zip", f"/{LINE}.zip", f"out/{LINE}/item.json"])
+    assert proxy.requests == []
