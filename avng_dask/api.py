@@ -264,14 +264,18 @@ def serve(
     sweep_seconds: float = 30,
     cron: str = "0 2 * * *",
     concurrency: int = 2,
+    queue: str | None = None,
     **options: Any,
 ) -> None:
-    """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted."""
+    """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted.
+
+    `queue` is the URL of an SQS queue that receives the inbox's events.
+    """
     from avng_dask.io.location import Location
     from avng_dask.pipeline.sources import check_picks_nothing
     from avng_flows.service import ServiceOptions, run_service
 
-    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency)
+    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue)
     settings = _settings(settings, options)
     check_picks_nothing(Location.of(inbox), settings)
     run_service(Location.of(inbox), Location.of(out), settings, chosen)

@@ -29,6 +29,7 @@ def serve(
     out: Out,
     host: Annotated[str, Option(help="Address to listen on.")] = "127.0.0.1",
     port: Annotated[int | None, Option(help="Port for S3 events; 8642 or a free one by default.")] = None,
+    queue: Annotated[str | None, Option(help="URL of an SQS queue that receives the inbox's events.")] = None,
     prefect_url: Annotated[str | None, Option(help="API of a Prefect server to join; or set PREFECT_API_URL.")] = None,
     sweep_seconds: Annotated[float, Option(min=0.1, help="How often the inbox is listed.")] = 30,
     cron: Annotated[str, Option(help="When to reprocess, in UTC; empty for never.")] = "0 2 * * *",
@@ -55,6 +56,7 @@ def serve(
         out,
         settings_from(config, pairs, progress=False, **options),
         cron=cron,
+        queue=queue,
         concurrency=concurrency,
         **service,
     )

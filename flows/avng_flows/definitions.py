@@ -16,15 +16,16 @@ from prefect.cache_policies import NO_CACHE
 
 from avng_dask.errors import AvngError, is_permanent
 from avng_dask.io import naming
-from avng_dask.io.deliveries.discovery import group_lines
 from avng_dask.io.location import Location
 from avng_dask.pipeline import archive
 from avng_dask.pipeline.cluster import connect
+from avng_dask.pipeline.inbox_index import lines_under
 from avng_dask.pipeline.line import RETRY_DELAYS_S, LineJob
 from avng_dask.pipeline.records import Ledger
 from avng_dask.pipeline.sources import picks_of
 from avng_dask.result import Result
 from avng_dask.settings import Settings
+from avng_flows.prefixes import unpack_prefixes
 
 
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
@@ -73,20 +74,20 @@ def _artifact(report: dict[str, Any], result: Result) -> None:
     figures = {"verdict": report["verdict"], "run key": report["run_key"], **medians}
     figures |= {"cloud": f"{report['flag_shares']['cloud']:.1%}", "match-ups": len(report["matchups"])}
     figures |= {f"{stage} time": f"{seconds:.1f} s" for stage, seconds in result.seconds.items()}
-    link = quote(result.report if "://" in result.report else f"file://{result.report}", safe=":/")
+    link = quote(Location(result.report).browser_address, safe=":/?=%")
     warnings = "".join(f"- {_plain(warning)}\n" for warning in report["warnings"])
     text = f"{_table(figures)}\n{warnings}\n[Report]({link}): {_plain(result.report)}\n"
     create_markdown_artifact(text, key=report["flight_id"].replace("_", "-"), description="Key figures")
 
 
 @flow(name="avng-process", flow_run_name="{line}", persist_result=False)
-def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None) -> Result:
-    """Corrects the line with this flight id, wherever its files lie under `inbox`."""
+def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None, prefixes: str = "") -> Result:
+    """Corrects the line with this flight id, wherever its files lie under `inbox`; `prefixes` may say where."""
     if not naming.is_line_id(line):
         raise AvngError(f"{line[:60]!r} is not a flight id")
     root, target, chosen = Location.of(inbox), Location.of(out), Settings.load(**(settings or {}))
     with _logs_in_prefect():
-        found = _stage("find", lambda: group_lines(root, root.files()).get(line))
+        found = _stage("find", lambda: lines_under(root, target, unpack_prefixes(prefixes)).get(line))
         if found is None:
             raise AvngError(f"{root}: holds no files of {line}")
         found = dataclasses.replace(found, picks=picks_of(chosen))

@@ -41,7 +41,7 @@ class Plan:
             name=f"avng-uploads-{self.name}",
             expect={READY_EVENT},
             match=self.resource,  # type: ignore[arg-type]
-            parameters={"line": "{{ event.payload.line }}"},
+            parameters={"line": "{{ event.payload.line }}", "prefixes": "{{ event.payload.prefixes | default('') }}"},
         )
         return [
             process_line.to_deployment(

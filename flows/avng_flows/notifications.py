@@ -1,53 +1,55 @@
-"""The endpoint for S3 event notifications. An event only prompts a look at the inbox; nothing in it is ever opened."""
+"""The endpoint for events. An event only prompts a look at the inbox; nothing in it is ever opened."""
 
 from __future__ import annotations
 
+import base64
 import hmac
-import json
 from collections.abc import Callable
-from urllib.parse import unquote_plus
 
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.routing import Route
 
-from avng_dask.io.location import Location
+from avng_flows.events import News, changes_in
 
 MAX_BODY_BYTES = 2**20
 
 
-def uploads_in(inbox: Location, message: object) -> int:
-    """How many records of an AWS or MinIO message concern the inbox. Raises ValueError for another format."""
-    if isinstance(message, dict) and message.get("Event") == "s3:TestEvent":
-        return 0
+def _offered_token(authorization: str) -> bytes:
+    """MinIO may send the bare token. SNS can send only Basic authentication, whose password is then the token."""
+    scheme, _, value = authorization.strip().partition(" ")
+    if scheme.lower() != "basic":
+        return (value if scheme.lower() == "bearer" else authorization).strip().encode()
     try:
-        objects = [record["s3"] for record in message["Records"]]  # type: ignore[index]
-        paths = [f"{found['bucket']['name']}/{unquote_plus(found['object']['key'])}" for found in objects]
-    except (KeyError, TypeError, AttributeError):
-        raise ValueError from None
-    # A folder has no bucket to compare with, and a look at it costs little.
-    return sum(inbox.is_local or path.startswith(inbox.url.split("://")[1] + "/") for path in paths)
+        _user, _, password = base64.b64decode(value).partition(b":")
+    except ValueError:
+        return b""
+    return password
 
 
-def endpoint(inbox: Location, token: str, prompt: Callable[[], None], healthy: Callable[[], bool]) -> Starlette:
+def _challenge() -> JSONResponse:
+    """SNS sends its password only after a Basic challenge that has a realm."""
+    response = JSONResponse({"error": "the token is missing or wrong"}, 401)
+    response.headers.append("WWW-Authenticate", 'Basic realm="avng"')
+    response.headers.append("WWW-Authenticate", "Bearer")
+    return response
+
+
+def endpoint(news: News, token: str, healthy: Callable[[], bool]) -> Starlette:
     async def events(request: Request) -> JSONResponse:
-        # MinIO sends "Bearer TOKEN", or the bare token.
-        offered = request.headers.get("authorization", "").removeprefix("Bearer ").strip()
-        if not hmac.compare_digest(offered.encode(), token.encode()):
-            return JSONResponse({"error": "the token is missing or wrong"}, 401, {"WWW-Authenticate": "Bearer"})
+        if not hmac.compare_digest(_offered_token(request.headers.get("authorization", "")), token.encode()):
+            return _challenge()
         body = bytearray()
         async for piece in request.stream():
             body += piece
             if len(body) > MAX_BODY_BYTES:
                 return JSONResponse({"error": f"the body is over {MAX_BODY_BYTES} bytes"}, 413)
         try:
-            accepted = uploads_in(inbox, json.loads(body))
-        except (ValueError, RecursionError):
+            changes = changes_in(body)
+        except ValueError:
             return JSONResponse({"error": "not an S3 event notification"}, 400)
-        if accepted:
-            prompt()
-        return JSONResponse({"accepted": accepted})
+        return JSONResponse({"accepted": news.add(changes)})
 
     async def health(_request: Request) -> JSONResponse:
         return JSONResponse({"ok": healthy()}, 200 if healthy() else 503)

@@ -13,7 +13,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,15 +27,19 @@ from avng_dask.pipeline.cluster import connect, local_cluster
 from avng_dask.pipeline.inbox import Watcher
 from avng_dask.settings import Settings, explicit
 from avng_flows.deployments import READY_EVENT, Plan
+from avng_flows.events import News
 from avng_flows.guard import guarded
 from avng_flows.notifications import endpoint
+from avng_flows.prefixes import pack_prefixes
 from avng_flows.server import prefect_api
 from avng_flows.sockets import http_address, listening_socket
+from avng_flows.sqs import Queue
 
 log = logging.getLogger("avng_dask.flows.service")
 
 _USUAL_PORT = 8642
-_MIN_SWEEP_GAP_S = 1.0
+_MIN_LOOK_GAP_S = 1.0
+_AFTER_FAILURE_S = 5
 _RUNNER_TIMEOUT_S = 120
 
 
@@ -46,6 +50,7 @@ class ServiceOptions(NamedTuple):
     sweep_seconds: float
     cron: str
     concurrency: int
+    queue: str | None = None
 
 
 def _state_folder(name: str) -> Path:
@@ -146,17 +151,41 @@ def _serving(app: Any, listener: socket.socket) -> Iterator[None]:
         thread.join()
 
 
+def _watch(watcher: Watcher, news: News, sweep_seconds: float, goes_on: Callable[[], bool]) -> None:
+    """The whole inbox is listed on the sweep's schedule; in between, only the lines that need it."""
+    next_sweep = time.monotonic()
+    while goes_on():
+        names = news.take()
+        try:
+            if names is None or time.monotonic() >= next_sweep:
+                due = watcher.look()
+                next_sweep = time.monotonic() + sweep_seconds
+            else:
+                due = watcher.follow(names)
+        except Exception as error:  # the store may be down; a whole sweep makes up for the names that were taken
+            log.warning("The sweep failed: %s", one_line(error))
+            due, next_sweep = _AFTER_FAILURE_S, time.monotonic() + min(_AFTER_FAILURE_S, sweep_seconds)
+        time.sleep(min(_MIN_LOOK_GAP_S, sweep_seconds))  # a burst of events makes one look
+        news.arrived.wait(max(min(due - _MIN_LOOK_GAP_S, next_sweep - time.monotonic()), 0))
+
+
 def run_service(inbox: Location, out: Location, settings: Settings, options: ServiceOptions) -> None:
     from prefect.events import emit_event
 
     _check(inbox, out, options)
-    plan, prompted = Plan(str(inbox), str(out), {}, options.cron, options.concurrency), threading.Event()
+    plan, news = Plan(str(inbox), str(out), {}, options.cron, options.concurrency), News(inbox)
     state = _state_folder(plan.name)
 
     def start(line: str) -> None:
-        emit_event(READY_EVENT, plan.resource, payload={"line": line})
+        emit_event(
+            READY_EVENT, plan.resource, payload={"line": line, "prefixes": pack_prefixes(watcher.prefixes(line))}
+        )
 
+    watcher = Watcher(inbox, out, settings, options.concurrency, start)
     with ExitStack() as stack:
+        if options.queue:
+            stack.enter_context(Queue(options.queue, inbox).listening(news))
+            log.info("Taking events from %s", options.queue)
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         listener = stack.enter_context(listening_socket(options.host, options.port, _USUAL_PORT))
@@ -171,22 +200,11 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
             _close_abandoned_runs()
         plan = dataclasses.replace(plan, settings=explicit(settings) | {"scheduler": scheduler})
         runner = stack.enter_context(_runner(plan, api_url, state))
-        stack.enter_context(
-            _serving(endpoint(inbox, _token(state), prompted.set, lambda: runner.poll() is None), listener)
-        )
+        stack.enter_context(_serving(endpoint(news, _token(state), lambda: runner.poll() is None), listener))
         log.info("S3 events: POST %s/events", http_address(options.host, listener.getsockname()[1]))
         log.info("Watching %s", inbox)
-        watcher = Watcher(inbox, out, settings, options.concurrency, start)
         try:
-            while runner.poll() is None:
-                prompted.clear()
-                try:
-                    due = min(watcher.look(), options.sweep_seconds)
-                except Exception as error:  # the store may be down; the next sweep tries again
-                    log.warning("The sweep failed: %s", one_line(error))
-                    due = min(5, options.sweep_seconds)
-                time.sleep(min(due, _MIN_SWEEP_GAP_S))  # a burst of events makes one sweep
-                prompted.wait(max(due - _MIN_SWEEP_GAP_S, 0))
+            _watch(watcher, news, options.sweep_seconds, lambda: runner.poll() is None)
         except KeyboardInterrupt:
             log.info("Stopping")
             return

@@ -5,11 +5,13 @@ import re
 import subprocess
 import urllib.error
 import urllib.request
+import uuid
 
+import botocore.session
 import psutil
 import pytest
 
-from tools.servers import script, wait_for
+from tools.servers import script, sqs_server, wait_for
 
 TOKEN = "token-that-must-not-leak"
 
@@ -22,6 +24,11 @@ def post(url, body, token=None):
             return response.status, json.load(response)
     except urllib.error.HTTPError as error:
         return error.code, None
+
+
+def records(*keys, bucket="avng"):
+    objects = [{"bucket": {"name": bucket}, "object": {"key": key}} for key in keys]
+    return {"Records": [{"eventName": "ObjectCreated:Put", "s3": found} for found in objects]}
 
 
 class Service:
@@ -58,11 +65,7 @@ class Service:
         return [run for run in self.prefect("flow_runs") if not run["auto_scheduled"]]
 
     def notify(self, *keys, bucket="avng", token=TOKEN):
-        records = [
-            {"eventName": "s3:ObjectCreated:Put", "s3": {"bucket": {"name": bucket}, "object": {"key": key}}}
-            for key in keys
-        ]
-        return post(self.addresses["S3 events"], {"Records": records}, token)
+        return post(self.addresses["S3 events"], records(*keys, bucket=bucket), token)
 
     def end(self, how="terminate"):
         """Returns the descendants that outlived it."""
@@ -78,6 +81,18 @@ class Service:
         with contextlib.suppress(TimeoutError, psutil.Error):
             wait_for(lambda: not alive(), "its children", 30)
         return alive()
+
+
+@pytest.fixture(scope="session")
+def aws(tmp_path_factory, s3_server):
+    """Makes clients of a local SQS server. The S3 server is there for its dummy keys."""
+    with sqs_server(tmp_path_factory.mktemp("sqs")) as address:
+        yield lambda service: botocore.session.Session().create_client(service, "us-east-1", endpoint_url=address)
+
+
+@pytest.fixture
+def queue(aws):
+    return aws("sqs").create_queue(QueueName=uuid.uuid4().hex)["QueueUrl"]
 
 
 @pytest.fixture

@@ -6,11 +6,15 @@ import random
 from pathlib import Path
 from urllib.parse import quote_plus
 
+import pytest
+
 import avng_dask
 from avng_dask.io.location import Location
-from tests.flows.conftest import TOKEN, post
+from tests.flows.conftest import TOKEN, post, records
 from tests.support import avng, digests, small_scene, upload
 from tools.scenes import LINE
+
+pytestmark = pytest.mark.slow
 
 EARLY, BROKEN = "ang20160101t050000", "ang20160102t050000"
 
@@ -23,13 +27,13 @@ def state(out, line):
     return status(out).get(line, {}).get("state")
 
 
-def test_uploads_and_events(serve, s3, tmp_path, browser):
+def test_uploads_and_events(serve, s3, proxy, aws, queue, tmp_path, browser):
     inbox, out = s3 / "in box", s3 / "out"
     upload(small_scene().write(tmp_path / "early", EARLY), inbox)
     broken = small_scene()
     broken.radiance *= 100
     upload(broken.write(tmp_path / "broken", BROKEN), inbox)
-    service = serve(inbox, out, "--sweep-seconds", 3600)
+    service = serve(inbox, out, "--sweep-seconds", 3600, "--queue", queue)
     assert (
         all(address.startswith("http://127.0.0.1:") for address in service.addresses.values())
         and len(service.addresses) == 3
@@ -42,24 +46,33 @@ def test_uploads_and_events(serve, s3, tmp_path, browser):
     assert [post(service.addresses["S3 events"], body, TOKEN)[0] for body in (b"{", {"Records": [1]}, [])] == [400] * 3
     assert service.notify("elsewhere/x")[1] == service.notify(f"{prefix}/x", bucket="other")[1] == {"accepted": 0}
 
-    def send(scene):
+    def by_post(key):
+        assert service.notify(key) == (200, {"accepted": 1})
+
+    def by_queue(key):
+        aws("sqs").send_message(QueueUrl=queue, MessageBody=json.dumps(records(key)))
+
+    def send(scene, tell):
         files = sorted(scene.write(tmp_path / "line").iterdir())
         for file in random.Random(3).sample(files, len(files)):
             (inbox / "day 2" / file.name).write(file.read_bytes())
             for _ in range(3):
-                assert service.notify(quote_plus(f"{prefix}/day 2/{file.name}")) == (200, {"accepted": 1})
+                tell(quote_plus(f"{prefix}/day 2/{file.name}"))
 
-    send(small_scene())
+    send(small_scene(), by_post)
     service.wait_for(lambda: state(out, LINE) == "done", "the uploaded line")
     first = status(out)[LINE]["run_key"]
-    send(small_scene().noisy(9))
+    send(small_scene().noisy(9), by_queue)
     service.wait_for(lambda: status(out)[LINE]["run_key"] != first, "the corrected upload")
     service.wait_for(
         lambda: all(run["state_type"] in ("COMPLETED", "FAILED") for run in service.runs()), "the runs' end"
     )
     assert sorted(run["name"] for run in service.runs()) == [EARLY, BROKEN, LINE, LINE]
+    whole = [seen for seen in proxy.requests if seen.key == f"{prefix}/" and "max-keys" not in seen.query]
+    assert len(whole) == 1, "only the first sweep lists the whole inbox"
     assert any(
-        f"{first}/report.html" in artifact["data"] and "median aod550" in artifact["data"]
+        f"[Report]({(out / LINE / first / 'report.html').browser_address})" in artifact["data"]
+        and "median aod550" in artifact["data"]
         for artifact in service.prefect("artifacts")
     )
 
