@@ -1,6 +1,7 @@
 # For sites that run flows on their own work pool. `avng serve` needs none of this: it makes its own deployments.
 # The pool's workers need avng-dask installed, the AWS variables, and AVNG_SCHEDULER.
 #   AVNG_INBOX=s3://bucket/inbox AVNG_OUT=s3://bucket/out prefect deploy --all --prefect-file deploy/prefect.yaml
+# To start a line, emit avng.line.ready for the resource id avng.inbox.pool; docs/operations.md has the command.
 name: avng-dask
 pull:
   - prefect.deployments.steps.set_working_directory:

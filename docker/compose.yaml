@@ -13,9 +13,7 @@ x-storage: &storage
 
 x-avng: &avng
   image: avng-dask:0.1.0
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
+  pull_policy: never  # `bucket` builds it: Compose refuses several builds of one tag
   restart: unless-stopped
   init: true
 
@@ -24,13 +22,19 @@ services:
     image: chrislusf/seaweedfs:4.48
     command: [server, -dir=/data, -ip=store, -ip.bind=0.0.0.0, -master.telemetry=false, -s3, -s3.port=8333,
               -s3.port.iceberg=0, -s3.port.lance=0, -master.volumeSizeLimitMB=1024, -volume.max=0]
-    environment: *keys
+    environment:
+      <<: *keys
+      WEED_NOTIFICATION_WEBHOOK_BEARER_TOKEN: ${AVNG_EVENT_TOKEN:?choose a token for S3 events}
     ports: ["127.0.0.1:8333:8333"]
-    volumes: ["store:/data"]
+    volumes: ["store:/data", "./notification.toml:/etc/seaweedfs/notification.toml:ro"]
     restart: unless-stopped
 
   bucket:
     <<: *avng
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+    pull_policy: build
     command: [python, -c, "import s3fs; s3fs.S3FileSystem().makedirs('avng', exist_ok=True)"]
     environment: *storage
     depends_on: [store]
@@ -68,6 +72,7 @@ services:
     environment:
       <<: *storage
       AVNG_EVENT_TOKEN: ${AVNG_EVENT_TOKEN:?choose a token for S3 events}
+      AVNG_BUCKETS: s3://avng web=http://127.0.0.1:8333/avng
     ports: ["127.0.0.1:8642:8642"]
     depends_on:
       bucket: {condition: service_completed_successfully}

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -39,6 +40,12 @@ def test_dockerfile_and_compose_file():
             for name, value in service.get("environment", {}).items()
             if re.search("KEY|TOKEN", name)
         )
+
+
+def test_one_service_builds_the_image_and_none_pulls_it():
+    ours = [service for service in COMPOSE.values() if service["image"].startswith("avng-dask")]
+    assert sum("build" in service for service in ours) == 1
+    assert all(service["pull_policy"] == ("build" if "build" in service else "never") for service in ours)
 
 
 @pytest.mark.parametrize("manifest", MANIFESTS, ids=lambda found: f"{found['kind']} {found['metadata']['name']}")
@@ -81,6 +88,7 @@ def run_through_the_released_entry_point(api, environment, s3, tmp_path):
     assert (tmp_path / "released" / LINE / "item.json").exists()
 
 
+@pytest.mark.slow
 def test_the_stacks_commands_as_plain_processes(serve, background, s3, tmp_path):
     """Compose's servers with a worker of each stack; then each stack's service; then the work pool's deployments."""
     ports = dict(zip(("4200", "8786", "8787", "8642", "8333"), map(str, reserve_ports(5)), strict=True))
@@ -124,3 +132,7 @@ def test_the_stacks_commands_as_plain_processes(serve, background, s3, tmp_path)
     run_through_the_released_entry_point(api, environment, s3, tmp_path)
     made = {found["name"]: found for found in service.prefect("deployments")}
     assert made["uploads"]["parameters"]["inbox"] == str(s3 / "inbox") and made["schedule"]["schedules"]
+
+    (emit,) = re.findall(r"^python -c '(.*?)'$", (ROOT / "docs/operations.md").read_text(), re.M | re.S)
+    subprocess.run([sys.executable, "-c", emit], env=environment, check=True)
+    wait_for(lambda: any(run["deployment_id"] == made["uploads"]["id"] for run in service.runs()), "the pool's run")
