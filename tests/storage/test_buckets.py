@@ -11,6 +11,8 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.io.location import Location
+from avng_dask.io.location.zarr_store import LocationStore
+from avng_dask.io.rasters.envi import open_envi
 from tests.io.test_deliveries import orthorectify, write_netcdf
 from tests.support import refused, small_scene, upload
 from tools.proxy import DENIED, Proxy, only_key, only_prefixes, requester_pays, when
@@ -57,6 +59,12 @@ def test_files_of_other_names_must_be_named_where_nothing_can_be_listed(s3, prox
     assert np.nanmin(named.elevation) > 0
 
 
+def test_a_named_envi_cube_needs_no_right_to_list(s3, proxy, folder):
+    upload(folder, s3)
+    proxy.rule = only_prefixes(key_of(s3), may_list=False)
+    assert open_envi(s3, f"{IMAGE}.hdr").names == open_envi(s3, IMAGE).names == (IMAGE, f"{IMAGE}.hdr")
+
+
 def test_netcdf_needs_no_right_to_list(s3, proxy, tmp_path):
     write_netcdf(tmp_path, small_scene())
     upload(tmp_path, s3)
@@ -85,6 +93,7 @@ def test_requester_pays_only_when_asked(s3, proxy, folder, corrects, monkeypatch
     corrects(s3 / "in", s3 / "out")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["theirs", None])
 def test_source_and_output_with_their_own_keys_and_endpoints(key, s3, s3_server, proxy, folder, corrects, monkeypatch):
     upload(folder, s3 / "in")
@@ -103,9 +112,8 @@ def test_source_and_output_with_their_own_keys_and_endpoints(key, s3, s3_server,
     assert proxy.requests and all(request.key.startswith(key_of(s3 / "out")) for request in proxy.requests)
 
 
+@pytest.mark.slow
 def test_zarr_reads_with_a_buckets_own_access(s3, proxy, folder, cluster, monkeypatch):
-    from avng_dask.io.location.zarr_store import LocationStore
-
     l2 = avng_dask.process(folder, str(s3), **cluster).l2
     expected = xr.open_zarr(l2).load()
     proxy.rule = requester_pays
@@ -148,10 +156,11 @@ def test_a_refusal_names_the_object_and_the_action(action, attempt, words, s3, p
         attempt(s3 / "file")
 
 
+@pytest.mark.slow
 def test_a_browser_shows_the_report(s3, proxy, folder, corrects):
     report = Location(corrects(folder, s3).report)
-    sent = {request.key.rsplit("/")[-1]: request.headers.get("content-type") for request in proxy.requests[::-1]
-            if request.action == "put"}  # fmt: skip
+    puts = [request for request in proxy.requests if request.action == "put"]
+    sent = {request.key.rsplit("/")[-1]: request.headers.get("content-type") for request in puts}
     assert sent["report.html"] == sent["index.html"] == "text/html; charset=utf-8"
     assert (sent["item.json"], sent["thumbnail.png"]) == ("application/json", "image/png")
     with urllib.request.urlopen(report.browser_address) as reply:

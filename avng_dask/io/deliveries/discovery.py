@@ -10,20 +10,21 @@ from typing import NamedTuple
 
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.io import naming
-from avng_dask.io.deliveries import choosing, neighbours
+from avng_dask.io.deliveries import choosing, unlisted
 from avng_dask.io.deliveries.assembly import assemble
 from avng_dask.io.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
 from avng_dask.io.deliveries.holdings import Holding, holdings
 from avng_dask.io.deliveries.picks import NO_PICKS, Picks
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.naming import Role
+from avng_dask.io.rasters import pairs
 
 SEARCH_DEPTH = 3
 _MOST_FOLDERS_OF_KINDS = 16
 """Among more neighbours than this, only a folder that is named for a kind of file is looked into."""
 
 _GIVE_AN_ID = "give one with --line, or a date with --date"
-_NAME_THEM = "--obs-file and --loc-file can name files"
+_NAME_THEM = "not every file could be seen, so name any others with --obs-file and --loc-file"
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Candidate:
     def folder(self) -> Location:
         """The outermost folder that holds one of the line's files."""
         folder = (self.root / min(self.files, key=lambda name: name.count("/"))).parent
-        return neighbours.OptionalFolder(folder.url) if self.main and not folder.is_local else folder
+        return unlisted.OptionalFolder(folder.url) if self.main and not folder.is_local else folder
 
     def fingerprint(self) -> str:
         return fingerprint({self.root / name: entry for name, entry in self.files.items()})
@@ -107,7 +108,7 @@ class Candidate:
             delivery = assemble(self.line, radiance, held, self.picks)
         except IncompleteError as error:
             if unseen:
-                raise RefusedError(f"{error}, or cannot be seen; {_NAME_THEM} ({unseen[0]})") from None
+                raise RefusedError(f"{error}; {_NAME_THEM} ({unseen[0]})") from None
             raise
         if unseen and delivery.loc is None and not self.picks.has_elevation:
             advice = "name it with --loc-file, or set elevation"
@@ -203,7 +204,7 @@ def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
 
 def _named_cube(source: Location, picks: Picks) -> Candidate:
     folder = source.parent
-    beside, unseen = neighbours.beside(source, with_companions=True)
+    beside, unseen = pairs.beside(source, unlisted.usual_companions(source.name))
     own_id = naming.line_id(f"{folder.name}/{source.name}")
     line = own_id or picks.given_id
     if line is None:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 from avng_dask.errors import AvngError
 from avng_dask.io import naming
-from avng_dask.io.deliveries import geometry, jpl_netcdf, neighbours
+from avng_dask.io.deliveries import geometry, jpl_netcdf
 from avng_dask.io.deliveries.spectral import band_centres
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.naming import Role
 from avng_dask.io.rasters.envi import EnviFile, open_envi, read_header
 from avng_dask.io.rasters.header import ENVI_TYPES, Header
+from avng_dask.io.rasters.pairs import beside
 
 _FEWEST_SPECTRAL_BANDS = 12
 """More than any obs has."""
@@ -56,7 +57,7 @@ class Holding:
 
     @classmethod
     def named(cls, file: Location) -> Holding:
-        files = neighbours.beside(file, with_companions=False).files
+        files = beside(file).files
         if not any(naming.stem(name) == naming.stem(file.name) for name in files):
             raise AvngError(f"{file}: no such file")
         return cls.of(file.parent, file.name, files)

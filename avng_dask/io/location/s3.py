@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import os
+import re
 import time
 from collections.abc import Iterator
 from functools import cached_property, lru_cache, partial
@@ -41,7 +42,7 @@ _SET_UP_FAULTS = (
 
 def s3_backend(access: Access) -> S3:
     """One client for each way of access, until the process or its AWS variables change."""
-    environment = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+    environment = tuple((name, os.environ.get(name)) for name in os.environ if name.startswith("AWS_"))
     backend = _cached(access, environment, os.getpid())
     if backend.is_keyless and time.monotonic() - backend.made > _KEYLESS_S:
         _cached.cache_clear()
@@ -245,5 +246,6 @@ class S3(Backend):
     def browser_address(self, url: str) -> str:
         bucket, key = _split(url)
         if self._endpoint:
-            return f"{self._endpoint.rstrip('/')}/{bucket}/{quote(key)}"
+            without_login = re.sub(r"(?<=://)[^/]*@", "", self._endpoint.rstrip("/"))
+            return f"{without_login}/{bucket}/{quote(key)}"
         return f"https://s3.console.aws.amazon.com/s3/object/{bucket}?prefix={quote(key)}"

@@ -13,6 +13,7 @@ from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import limits, naming
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.rasters.header import ENVI_TYPES, Header
+from avng_dask.io.rasters.pairs import beside
 from avng_dask.io.rasters.raster import read_rows, to_physical
 from avng_dask.io.text.decoding import read_limited
 from avng_dask.nodata import FILL
@@ -118,7 +119,7 @@ def read_header(root: Location, name: str, pair: Collection[str]) -> Header:
 
 def open_envi(root: Location, name: str, files: Mapping[str, Entry] | None = None) -> EnviFile:
     """`name` is the header's or the data file's. `files` lists `root`, if that is known already."""
-    files = root.files(depth=1) if files is None else files
+    files = beside(root / name).files if files is None else files
     pair = sorted(other for other in files if naming.stem(other) == naming.stem(name))
     headers = [other for other in pair if naming.is_header(other)]
     data = [other for other in pair if not naming.is_header(other)]
