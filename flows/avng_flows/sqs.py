@@ -13,7 +13,7 @@ import botocore.session
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
-from avng_dask.errors import AvngError, PassingError
+from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.io.location import Location
 from avng_dask.io.location.access import access_to
 from avng_flows.events import News, changes_in
@@ -76,8 +76,8 @@ class Queue:
             while not stop.is_set():
                 try:
                     self.pass_on(news, _LONG_POLL_S)
-                except PassingError as error:
-                    log.warning("%s; the sweep goes on", error)
+                except Exception as error:  # whatever it is, the listener must not end
+                    log.warning("%s; the sweep goes on", one_line(error))
                     stop.wait(RETRY_S)
 
         self.pass_on(news)

@@ -68,7 +68,7 @@ def test_uploads_and_events(serve, s3, proxy, aws, queue, tmp_path, browser):
         lambda: all(run["state_type"] in ("COMPLETED", "FAILED") for run in service.runs()), "the runs' end"
     )
     assert sorted(run["name"] for run in service.runs()) == [EARLY, BROKEN, LINE, LINE]
-    whole = [seen for seen in proxy.requests if seen.key == f"{prefix}/" and "max-keys" not in seen.query]
+    whole = [seen for seen in proxy.requests if seen.key == f"{prefix}/" and "delimiter" not in seen.query]
     assert len(whole) == 1, "only the first sweep lists the whole inbox"
     assert any(
         f"[Report]({(out / LINE / first / 'report.html').browser_address})" in artifact["data"]
