@@ -170,8 +170,7 @@ class S3(Backend):
             if self._is_shown_absent(url):
                 return None
             raise
-        is_marker = head.get("ContentType") == "httpd/unix-directory"  # SeaweedFS's answer for a folder
-        return None if is_marker else Entry(head["ContentLength"], head.get("ETag", "").strip('"'))
+        return Entry(head["ContentLength"], head.get("ETag", "").strip('"'))
 
     def is_folder(self, url: str) -> bool:
         page = self._page(url, _folder_prefix(url), Delimiter="/", MaxKeys=1)
