@@ -43,6 +43,10 @@ class LocationStore(Store):
     async def set(self, key: str, value: Any) -> None:
         self._check_writable()
 
+    async def set_partial_values(self, key_start_values: Any) -> None:
+        """Zarr 3.1.0 requires it."""
+        self._check_writable()
+
     async def delete(self, key: str) -> None:
         self._check_writable()
 
