@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.io import naming
@@ -55,18 +55,19 @@ def find_source(source: Location, settings: Settings | None = None) -> Candidate
     return find_line(source, picks)
 
 
-def every_line(source: Location) -> list[Candidate | L1]:
+def every_line(source: Location, settings: Settings | None = None) -> list[Candidate | L1]:
     """Of a folder or an archive."""
+    picks = picks_of(settings) if settings else NO_PICKS
     if source.entry() is None and not (source / "zarr.json").entry():
         lines = whole_lines(source, source.files(SEARCH_DEPTH))
         if len(lines) > 1:
-            return list(lines.values())
-    found = find_source(source)
+            return [replace(found, picks=picks) for found in lines.values()]
+    found = find_source(source, settings)
     if isinstance(found, L1) or not found.archive:
         return [found]
     names = archive.names(found.root / found.archive)
     ids = {line for name in names if naming.role(name) is naming.Role.RADIANCE and (line := naming.line_id(name))}
-    return [dataclasses.replace(found, line=line, picks=Picks(line)) for line in sorted(ids)] or [found]
+    return [replace(found, line=line, picks=replace(picks, line=line)) for line in sorted(ids)] or [found]
 
 
 @contextmanager
