@@ -66,7 +66,7 @@ def _says_position(source: Source) -> bool:
 def _is_cube(file: Location) -> bool:
     if naming.is_header(file.name) or file.is_folder() or file.name == "item.json":
         return True
-    return any((file.parent / f"{stem}.hdr").entry() for stem in {file.name, naming.stem(file.name)})
+    return any((file.parent / f"{stem}.hdr").visible_entry() for stem in {file.name, naming.stem(file.name)})
 
 
 def is_field_file(where: Location) -> bool:
