@@ -32,7 +32,7 @@ def test_interpolation_against_30_direct_runs(bench, real_6s):
 @pytest.mark.slow
 @pytest.mark.parametrize("aerosol", SHIPPED_TYPES)
 def test_a_shipped_table_is_what_6s_prints(aerosol, real_6s):
-    index, shipped = 5, table.ScatteringTable.shipped(aerosol)
+    index, shipped = 2, table.ScatteringTable.shipped(aerosol)
     state = design.table_states(aerosol)[index]
     assert state.scale_height_km != 2 and shipped.states.scale_height_km[index] == np.float32(state.scale_height_km)
     wavelength, down, up, albedo, path = sixs.run_spectrum(state).T
@@ -110,7 +110,7 @@ def test_a_table_of_format_1_still_corrects_as_the_new_one_does(bench):
     old = bench.l2(small_scene(), lut=released, aod=0.4, aerosol_height=1)
     new = bench.l2(small_scene(), aerosol="continental", aod=0.4, aerosol_height=2)
     assert json.loads(old.scene)["aerosol"]["scale_height_km"] == 2  # the only one that it holds
-    np.testing.assert_allclose(old.reflectance[SCORED], new.reflectance[SCORED], atol=0.003)
+    np.testing.assert_allclose(old.reflectance[SCORED], new.reflectance[SCORED], atol=0.004)  # 0.002 each at 400 nm
 
 
 def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_path, monkeypatch):
