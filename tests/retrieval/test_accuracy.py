@@ -59,9 +59,8 @@ def test_turbid_water_from_direct_6s(bench, real_6s):
 
 
 def test_turbid_water_under_the_sea_surface_of_6s(bench, real_6s):
-    """At AOD 0.8 this is held to the paper's worst station: see the limit in docs/accuracy.md."""
     errors = bench.turbid_water(surface="ocean")
-    assert errors[0.1] <= 15 and errors[0.4] <= 15 and errors[0.8] <= 38
+    assert errors[0.1] <= 15 and errors[0.4] <= 15 and errors[0.8] <= 25
 
 
 def test_single_scattering_holds_from_the_green_on_and_the_table_is_better(bench, real_6s):
