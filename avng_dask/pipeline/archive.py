@@ -13,6 +13,7 @@ from distributed import Client
 from avng_dask.errors import AvngError, one_line
 from avng_dask.io import naming
 from avng_dask.io.location import Location
+from avng_dask.io.stores import store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product
 from avng_dask.pipeline.cluster import connect
@@ -81,6 +82,16 @@ class Filter(NamedTuple):
         return in_time and (not self.patterns or any(fnmatchcase(line, pattern) for pattern in self.patterns))
 
 
+def _prune(product: Product, dry_run: bool) -> list[str]:
+    old = set(product.runs()) - {product.current()}
+    if not dry_run:
+        for run in old:
+            store.remove(run.l2)
+            run.folder.remove_tree()
+        product.generations.remove_abandoned()
+    return [f"{product.folder.name}/{run.key}" for run in old]
+
+
 def reprocess(
     out: Location,
     settings: Settings,
@@ -98,7 +109,7 @@ def reprocess(
 
     def survey(line: str) -> tuple[L1, Settings] | None:
         product = Product(out / line)
-        if any((record := ledger.read(line, job)) and record.alive for job in (DELIVERY, REPROCESS)):
+        if ledger.is_running(line):
             summary["running"].append(line)
         elif product.folder.is_folder():
             try:
@@ -130,10 +141,6 @@ def reprocess(
             list(pool.map(lambda found: redo(found[0], found[1], client), stale))
         update_listings(out)
     for line in [*summary["published"], *summary["current"]] if prune else ():
-        product = Product(out / line)
-        for run in set(product.runs()) - {product.current()}:
-            summary["pruned"].append(f"{line}/{run.key}")
-            if not dry_run:
-                (run.l2 / "zarr.json").remove()
-                run.folder.remove_tree()
+        if not ledger.is_running(line):
+            summary["pruned"] += _prune(Product(out / line), dry_run)
     return {name: dict(sorted(found.items())) if name == "failed" else sorted(found) for name, found in summary.items()}

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from avng_dask.errors import AvngError
-from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run, read_arrays
 from avng_dask.io.text.gains import write_gains
 from avng_dask.pipeline.publish import write_report
@@ -18,8 +17,8 @@ from avng_dask.validation.observation import Observation, jsonable
 
 
 def calibrate_run(run: Run, observations: list[Observation], settings: Settings) -> dict[str, Any]:
-    attrs, l1, folder = run.attrs(), L1.open(run.product.l1), run.product.calibration
-    if l1 is None or l1.identity != attrs["provenance"]["input"]:
+    attrs, l1, folder = run.attrs(), run.made_from(), run.product.calibration
+    if l1 is None:
         raise AvngError(f"{run.product.l1}: calibration needs the L1 that this product was made from")
     inherited = {name: value for name, value in attrs["settings"].items() if name not in ("aod", "water_vapour")}
     settings = Settings.load(**(inherited | explicit(settings)))

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from distributed import Client, Future
 
-from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
+from avng_dask.errors import AvngError, DamagedError, PassingError, is_permanent, is_worth_retrying, one_line
 from avng_dask.io.deliveries import archive
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.deliveries.discovery import Candidate
@@ -132,18 +132,24 @@ class LineJob:
         with unpacked(packed, self._staging, on_a_worker) as found:
             self._inspect(found)
 
-    def _finished_l1(self) -> L1 | None:
-        l1 = L1.open(self.product.l1) if self.line else None
-        if l1 is None:
+    def _current_l1(self) -> L1 | None:
+        """None too if its metadata is damaged, which ingesting the delivery mends."""
+        if not self.line:
             return None
+        where = self.product.l1
+        try:
+            return L1.open(where)
+        except DamagedError:
+            return None
+
+    def _is_of_source(self, l1: L1) -> bool:
         if isinstance(self.source, L1):
-            if self.source.where == l1.where:
-                return l1
-            same = self.source.identity == l1.identity
-        else:
-            same_units = self.settings.radiance_units in (None, l1.info.radiance_units)
-            same = same_units and l1.source_fingerprint == self._fingerprint()
-        return l1 if same and store.is_whole(l1.where) else None
+            return self.source.identity == l1.identity
+        same_units = self.settings.radiance_units in (None, l1.info.radiance_units)
+        return same_units and l1.source_fingerprint == self._fingerprint()
+
+    def _is_source(self, l1: L1) -> bool:
+        return isinstance(self.source, L1) and self.source.where == l1.where
 
     def _fingerprint(self) -> str:
         if isinstance(self.source, Candidate) and self.source.archive:
@@ -152,39 +158,73 @@ class LineJob:
         return self._reader.source_fingerprint if isinstance(self._reader, L1) else self._reader.fingerprint
 
     def ingest(self, client: Client, *, and_survey: bool = True, again: bool = False) -> L1:
+        """The L1 that the line had stays whole, and current, until the new one is."""
         self._solving = None
-        if not again and (l1 := self._finished_l1()):
-            self.info = l1.info
-            return l1
+        current = self._current_l1()
+        is_finished = current is not None and not again and self._is_of_source(current)
+        if current and is_finished and (self._is_source(current) or store.is_whole(current.where)):
+            self.info = current.info
+            self.product.generations.release(self._delivery())
+            return current
         if isinstance(self.source, Candidate) and self.source.archive:
             self._unpack(client, self.source)
-        reader, where, tasks = self._reader, self.product.l1, self._tasks(client)
-        assert reader is not None
+        assert self._reader is not None
+        generations, delivery = self.product.generations, self._delivery()
         with self._stage("ingest"):
-            setup = tasks.share(self.setup) if and_survey else None
-            (where / "zarr.json").remove()
-            rows = survey.task_rows(self.info, self.settings.chunk_rows)
-            futures = tasks.map(
-                "ingest", survey.ingest_rows, rows, tasks.share(reader), tasks.share(self.info), where, setup
-            )
-            light = tasks.map("receipt", survey.without_surveys, futures)
-            if and_survey:
-                self._solving = tasks.submit("scene", survey.solve_ingested, setup, futures)
-            importlib.import_module("zarr")  # while the workers are busy
-            done = tasks.gather("ingest", light)
-            files = reader.source_files if isinstance(reader, L1) else reader.files
-            lookup = _usable_lookup(reader)
-            if isinstance(reader, Delivery):
-                reader.check_unchanged()
-            l1 = L1(where, self.info, [each for part in done for each in part.checksums], files, self._fingerprint())
-            l1.seal({key: size for part in done for key, size in part.receipts.items()}, lookup)
+            where = generations.place_for(delivery)
+            try:
+                l1 = self._write_l1(client, self._reader, where, and_survey=and_survey)
+            except AvngError as error:
+                if is_permanent(error) and not store.is_sealed(where):
+                    where.remove_tree()
+                    generations.release(delivery)
+                raise
+            l1 = self._adopt(client, l1)
+            generations.release(delivery)
         return l1
+
+    def _delivery(self) -> str:
+        """The same for all runs that would write the same L1."""
+        return f"{self._fingerprint()} {self.info.radiance_units}"
+
+    def _write_l1(self, client: Client, reader: Delivery | L1, where: Location, *, and_survey: bool) -> L1:
+        tasks = self._tasks(client)
+        setup = tasks.share(self.setup) if and_survey else None
+        rows = survey.task_rows(self.info, self.settings.chunk_rows)
+        futures = tasks.map(
+            "ingest", survey.ingest_rows, rows, tasks.share(reader), tasks.share(self.info), where, setup
+        )
+        light = tasks.map("receipt", survey.without_surveys, futures)
+        if and_survey:
+            self._solving = tasks.submit("scene", survey.solve_ingested, setup, futures)
+        importlib.import_module("zarr")  # while the workers are busy
+        done = tasks.gather("ingest", light)
+        files = reader.source_files if isinstance(reader, L1) else reader.files
+        lookup = _usable_lookup(reader)
+        if isinstance(reader, Delivery):
+            reader.check_unchanged()
+        l1 = L1(where, self.info, [each for part in done for each in part.checksums], files, self._fingerprint())
+        l1.seal({key: size for part in done for key, size in part.receipts.items()}, lookup)
+        return l1
+
+    def _adopt(self, client: Client, new: L1) -> L1:
+        """Makes `new` current. Data that were there already keep their address, and any damage there is mended."""
+        current = self._current_l1()
+        if current is None or current.where == new.where or current.identity != new.identity:
+            self.product.generations.make_current(new.where)
+            return new
+        try:
+            mended_l1 = self._write_l1(client, new, current.where, and_survey=False)
+        except DamagedError as error:  # a racing run finished the same copy, and removed its source
+            raise PassingError(str(error)) from None
+        store.remove(new.where)
+        return mended_l1
 
     def correct(self, client: Client, l1: L1) -> Run:
         try:
             return self._correct(client, l1)
         except DamagedError as error:
-            if isinstance(self.source, L1) and self.source.where == l1.where:
+            if self._is_source(l1):
                 raise
             log.warning("%s; ingesting the line again", error)
             return self._correct(client, self.ingest(client, again=True))

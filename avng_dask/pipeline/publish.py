@@ -65,10 +65,12 @@ def commit(run: Run, report: dict[str, Any]) -> None:
     """Writes item.json, which makes the run the line's current one."""
     overview = read_arrays(run.overview)
     run.thumbnail.write(pages.thumbnail(overview))
-    item = stac.item(run, run.info(), overview, report["flag_shares"]["cloud"])
-    if (l1 := L1.open(run.product.l1)) and l1.identity != report["provenance"]["input"]:
-        raise PassingError(f"{run.product.l1}: another run ingested other data meanwhile")
+    stored = run.product.l1
+    item = stac.item(run, stored.name, run.info(), overview, report["flag_shares"]["cloud"])
+    if (l1 := L1.open(stored)) and l1.identity != report["provenance"]["input"]:
+        raise PassingError(f"{stored}: another run ingested other data meanwhile")
     run.product.item.write_json(item)
+    run.product.generations.remove_replaced(stored)
 
 
 def products(out: Location) -> list[Product]:

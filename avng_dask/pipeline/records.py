@@ -51,6 +51,9 @@ class Ledger:
         except (AvngError, TypeError):  # a damaged record only means that the line is looked at afresh
             return None
 
+    def is_running(self, line: str) -> bool:
+        return any((record := self.read(line, job)) and record.alive for job in (DELIVERY, REPROCESS))
+
     def write(self, line: str, record: Record, job: str = DELIVERY) -> None:
         self._file(line, job).write_json(asdict(replace(record, updated=time.time())))
 

@@ -13,7 +13,6 @@ from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.exports.views import native_view, north_up_view
 from avng_dask.io.location import Location
 from avng_dask.io.rasters.lookup import LookupTable
-from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run
 
 _WRITERS = {".tif": writers.geotiff, ".tiff": writers.geotiff, ".hdr": writers.envi, ".nc": writers.netcdf}
@@ -22,8 +21,8 @@ _WITH_REFLECTANCE_IN_NETCDF = ("quality", "water_vapour", "aod550")
 
 def _lookup_table(run: Run) -> LookupTable | None:
     """The delivery's own, if the L1 that this run was made from is still there."""
-    l1 = L1.open(run.product.l1)
-    return l1.read_lookup() if l1 and l1.identity == run.attrs()["provenance"]["input"] else None
+    l1 = run.made_from()
+    return l1.read_lookup() if l1 else None
 
 
 def export_run(

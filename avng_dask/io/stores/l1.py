@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from avng_dask.errors import AvngError, DamagedError
+from avng_dask.errors import AvngError, DamagedError, PassingError
 from avng_dask.io import naming
 from avng_dask.io.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
 from avng_dask.io.location import Location
@@ -90,7 +90,12 @@ class L1:
     @classmethod
     def open(cls, where: Location) -> L1 | None:
         """None if there is no sealed store."""
-        attrs = store.read_attrs(where)
+        try:
+            attrs = store.read_attrs(where)
+        except PassingError:
+            raise
+        except AvngError as error:
+            raise DamagedError(str(error)) from None
         if attrs is None:
             return None
         check_format(where, attrs, "L1", FORMAT_VERSION)
@@ -100,7 +105,7 @@ class L1:
                 raise ValueError
             return cls(where, info, attrs["checksums"].split(), attrs["source_files"], attrs["source_fingerprint"])
         except (KeyError, TypeError, ValueError):
-            raise AvngError(f"{where}: its attributes are damaged") from None
+            raise DamagedError(f"{where}: its attributes are damaged") from None
 
     def seal(self, receipts: Receipts, lookup: LookupTable | None = None) -> None:
         """`lookup` decides nothing in L2, so it is no part of the identity."""

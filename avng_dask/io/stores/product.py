@@ -14,7 +14,8 @@ from avng_dask.errors import AvngError
 from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location, PathLike
 from avng_dask.io.stores import l2, store
-from avng_dask.io.stores.l1 import check_format
+from avng_dask.io.stores.generations import Generations
+from avng_dask.io.stores.l1 import L1, check_format
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,6 +77,10 @@ class Run:
     def info(self) -> LineInfo:
         return LineInfo(**self.attrs()["line_info"])
 
+    def made_from(self) -> L1 | None:
+        """None if that L1 is no longer there."""
+        return self.product.generations.holding(self.attrs()["provenance"]["input"])
+
     def open(self, **options: Any) -> xr.Dataset:
         self.attrs()
         return store.open_dataset(self.l2, **options)
@@ -86,8 +91,13 @@ class Product:
     folder: Location
 
     @property
+    def generations(self) -> Generations:
+        return Generations(self.folder)
+
+    @property
     def l1(self) -> Location:
-        return self.folder / "l1.zarr"
+        """That of the latest delivery to be ingested whole."""
+        return self.generations.current()
 
     @property
     def item(self) -> Location:

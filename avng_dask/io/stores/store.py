@@ -170,6 +170,16 @@ def expected_chunks(store: Location) -> set[str]:
     return keys
 
 
+def is_sealed(store: Location) -> bool:
+    return (store / "zarr.json").entry() is not None
+
+
+def remove(store: Location) -> None:
+    """The seal goes first, so that what an interruption leaves does not pass for a store."""
+    (store / "zarr.json").remove()
+    store.remove_tree()
+
+
 def is_whole(store: Location) -> bool:
     present = store.files()
     return "zarr.json" in present and expected_chunks(store) <= present.keys()
