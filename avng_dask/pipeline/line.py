@@ -272,8 +272,7 @@ class LineJob:
                 observations, warnings = read_beside(self.source.folder, self.settings.date_order)
                 if observations:
                     publish.add_field_data(run, observations, self.settings)
-            report = publish.write_report(run, warnings)
-            publish.commit(run, report)
+            report = publish.write_report(run, warnings, and_commit=True)
             if list_out:
                 publish.update_listings(self.out)
         for warning in report["warnings"]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.io import naming
@@ -12,53 +11,61 @@ from avng_dask.io.location import Location
 from avng_dask.io.stores import stac
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, read_arrays
-from avng_dask.report import pages
+from avng_dask.pipeline import field_data
+from avng_dask.report import figures, pages
 from avng_dask.report.summary import summarise
 from avng_dask.settings import MATCH_SETTINGS, Settings
 from avng_dask.validation.matchups import Matcher, paired_values
 from avng_dask.validation.observation import Observation, jsonable
 from avng_dask.validation.statistics import ENVELOPES, agreement
 
-_FIELD_FORMAT_VERSION = 2
-
-
-def stored_field_data(product: Product) -> tuple[list[Observation], dict[str, Any]]:
-    """The observations given so far, and the match-up settings given with them."""
-    stored = product.field_data.read_json() or {"observations": [], "settings": {}, "format_version": 1}
-    if stored["format_version"] > _FIELD_FORMAT_VERSION:
-        raise AvngError(f"{product.field_data}: this file is from a newer avng-dask; upgrade")
-    return [Observation.from_json(item) for item in stored["observations"]], stored["settings"]
-
 
 def add_field_data(run: Run, observations: list[Observation], settings: Settings, *, replace: bool = False) -> None:
-    """Kept with the product, so that every later run of the line is scored too. A file given again replaces itself."""
-    earlier, chosen = ([], {}) if replace else stored_field_data(run.product)
+    """Kept with the product, so that every later run of the line is scored too."""
     start = run.info().start.timestamp()
-    new = [observation.near(start) for observation in observations]
-    files, identities = {item.given_in for item in new}, {item.identity for item in new}
-    kept = [item for item in earlier if item.given_in not in files and item.identity not in identities]
-    chosen |= settings.model_dump(include=set(MATCH_SETTINGS), exclude_unset=True)
-    items = [item.to_json() for item in kept + new]
-    run.product.field_data.write(
-        json.dumps({"format_version": _FIELD_FORMAT_VERSION, "settings": chosen, "observations": items})
-    )
+    chosen = settings.model_dump(include=set(MATCH_SETTINGS), exclude_unset=True)
+    new = field_data.FieldData([observation.near(start) for observation in observations], chosen)
+    field_data.add(run.product, new, replace=replace)
 
 
-def write_report(run: Run, field_warnings: list[str] | None = None) -> dict[str, Any]:
+class _Evidence(NamedTuple):
+    """What a report rests on that other commands may change meanwhile."""
+
+    givings: list[str]
+    calibration: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, product: Product) -> _Evidence:
+        return cls(field_data.givings(product), (product.calibration / "calibration.json").read_json())
+
+
+def _write_report(run: Run, evidence: _Evidence, field_warnings: list[str]) -> dict[str, Any]:
     attrs, overview = run.attrs(), read_arrays(run.overview)
-    observations, chosen = stored_field_data(run.product)
-    settings = Settings(**chosen)
-    matched = Matcher(run, overview, settings).match_all(observations)
+    given = field_data.stored(run.product, evidence.givings)
+    if evidence.givings:
+        field_data.show(run.product, given)
+    settings = Settings(**given.settings)
+    matched = Matcher(run, overview, settings).match_all(given.observations)
     matched["match_windows"] = {name: getattr(settings, name) for name in MATCH_SETTINGS}
-    report, calibration = summarise(attrs, overview, matched, field_warnings or []), None
-    if (gains := (run.product.calibration / "calibration.json").read_json()) and gains["input"] == attrs["provenance"][
-        "input"
-    ]:
-        calibration = gains, (run.product.calibration / "comparison.png").read()
+    report, calibration = summarise(attrs, overview, matched, field_warnings), None
+    if (gains := evidence.calibration) and gains["input"] == attrs["provenance"]["input"]:
+        calibration = gains, figures.calibration(gains)
         report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}
     run.report.write(pages.render_report(report, run.info(), overview, calibration))
     run.report_json.write_json(report)
     return report
+
+
+def write_report(run: Run, field_warnings: list[str] | None = None, *, and_commit: bool = False) -> dict[str, Any]:
+    """Commands race here, so each looks again after its last write, and starts over if anything was given meanwhile."""
+    evidence = _Evidence.of(run.product)
+    while True:
+        report = _write_report(run, evidence, field_warnings or [])
+        if and_commit:
+            commit(run, report)
+        used, evidence = evidence, _Evidence.of(run.product)
+        if evidence == used:
+            return report
 
 
 def commit(run: Run, report: dict[str, Any]) -> None:

@@ -108,6 +108,10 @@ class Product:
         return self.folder / "field.json"
 
     @property
+    def field_givings(self) -> Location:
+        return self.folder / "field-data"
+
+    @property
     def calibration(self) -> Location:
         return self.folder / "calibration"
 
