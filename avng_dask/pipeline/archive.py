@@ -102,7 +102,7 @@ def reprocess(
     prune: bool = False,
     reset: bool = False,
 ) -> dict[str, Any]:
-    from avng_dask.pipeline.publish import update_listings
+    from avng_dask.pipeline.listings import update_listings
 
     ledger = Ledger(out)
     summary: dict[str, Any] = {"published": [], "current": [], "stale": [], "running": [], "failed": {}, "pruned": []}
@@ -139,7 +139,9 @@ def reprocess(
     if stale and not dry_run:
         with connect(settings) as client, ThreadPoolExecutor(concurrency) as pool:
             list(pool.map(lambda found: redo(found[0], found[1], client), stale))
-        update_listings(out)
+    # Even with nothing published: an earlier run may have stopped short of this, or lines were moved in or out.
+    if (stale or summary["current"]) and not dry_run:
+        with_retries(lambda: update_listings(out))
     for line in [*summary["published"], *summary["current"]] if prune else ():
         if not ledger.is_running(line):
             summary["pruned"] += _prune(Product(out / line), dry_run)

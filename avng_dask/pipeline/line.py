@@ -263,7 +263,7 @@ class LineJob:
 
     def publish(self, run: Run, *, list_out: bool = True) -> dict[str, Any]:
         """Returns the report's figures."""
-        from avng_dask.pipeline import publish
+        from avng_dask.pipeline import listings, publish
         from avng_dask.validation.readers import read_beside
 
         with self._stage("publish"):
@@ -274,7 +274,7 @@ class LineJob:
                     publish.add_field_data(run, observations, self.settings)
             report = publish.write_report(run, warnings, and_commit=True)
             if list_out:
-                publish.update_listings(self.out)
+                listings.update_listings(self.out, self.line)
         for warning in report["warnings"]:
             log.warning("%s: %s", self.line, warning)
         return report

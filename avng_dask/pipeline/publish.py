@@ -1,23 +1,20 @@
-"""The report, the commit, and the pages that list OUT."""
+"""The report and the commit."""
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from avng_dask.errors import AvngError, PassingError
-from avng_dask.io import naming
-from avng_dask.io.location import Location
+from avng_dask.errors import PassingError
 from avng_dask.io.stores import stac
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, read_arrays
 from avng_dask.pipeline import field_data
+from avng_dask.pipeline.listings import update_listings
 from avng_dask.report import figures, pages
 from avng_dask.report.summary import summarise
 from avng_dask.settings import MATCH_SETTINGS, Settings
-from avng_dask.validation.matchups import Matcher, paired_values
-from avng_dask.validation.observation import Observation, jsonable
-from avng_dask.validation.statistics import ENVELOPES, agreement
+from avng_dask.validation.matchups import Matcher
+from avng_dask.validation.observation import Observation
 
 
 def add_field_data(run: Run, observations: list[Observation], settings: Settings, *, replace: bool = False) -> None:
@@ -80,37 +77,11 @@ def commit(run: Run, report: dict[str, Any]) -> None:
     run.product.generations.remove_replaced(stored)
 
 
-def products(out: Location) -> list[Product]:
-    return [Product(folder) for folder in out.folders() if naming.is_line_id(folder.name)]
-
-
-def _current_report(product: Product) -> dict[str, Any] | None:
-    try:
-        run = product.current()
-        return run.report_json.read_json() if run else None
-    except AvngError:  # one damaged line must not stop the others from being listed
-        return None
-
-
 def refresh_listings(run: Run) -> None:
-    """Only where the product still lies in its OUT; one that was copied elsewhere must not litter its new folder."""
+    """After `run`'s report has changed. Another run may have been published meanwhile, without what was given."""
+    while (current := run.product.current()) and current != run:
+        run = current
+        write_report(run)
+    # A product that was copied out of its OUT must not litter its new folder.
     if ((out := run.product.folder.parent) / "catalog.json").entry():
-        update_listings(out)
-
-
-def update_listings(out: Location) -> None:
-    """catalog.json and the campaign page. Runs race here, so each looks again after writing until nothing changed."""
-    written = None
-    for _ in range(5):
-        with ThreadPoolExecutor(8) as pool:
-            reports = [report for report in pool.map(_current_report, products(out)) if report]
-        if reports == written:
-            return
-        matchups = [matchup for report in reports for matchup in report["matchups"]]
-        pairs = {quantity: paired_values(matchups, quantity) for quantity in ENVELOPES}
-        statistics = jsonable(
-            {quantity: agreement(*pair, quantity) for quantity, pair in pairs.items() if len(pair[0])}
-        )
-        (out / "catalog.json").write_json(stac.catalogue([report["flight_id"] for report in reports]))
-        (out / "index.html").write(pages.render_campaign(reports, statistics))
-        written = reports
+        update_listings(out, run.product.folder.name)

@@ -12,8 +12,11 @@ import numpy as np
 from avng_dask.io.line import LineInfo
 from avng_dask.layers.registry import pictures
 from avng_dask.report import figures
+from avng_dask.report.campaign import Row, pooled_pairs
 from avng_dask.retrieval.quality import Quality
 from avng_dask.validation.matchups import paired_values
+from avng_dask.validation.observation import jsonable
+from avng_dask.validation.statistics import agreement
 
 _MAX_PLOTTED_SPECTRA = 24
 
@@ -99,10 +102,8 @@ def render_report(
     )
 
 
-def render_campaign(reports: list[dict[str, Any]], statistics: dict[str, Any]) -> str:
-    matchups = [matchup for report in reports for matchup in report["matchups"]]
-    return (
-        _templates()
-        .get_template("campaign.html")
-        .render(reports=reports, statistics=statistics, scatters=_scatter_plots(matchups, statistics))
-    )
+def render_campaign(rows: list[Row]) -> str:
+    pairs = pooled_pairs(rows)
+    statistics = jsonable({quantity: agreement(*pair, quantity) for quantity, pair in pairs.items()})
+    scatters = {quantity: figures.scatter(*pair, quantity, statistics[quantity]) for quantity, pair in pairs.items()}
+    return _templates().get_template("campaign.html").render(rows=rows, statistics=statistics, scatters=scatters)
