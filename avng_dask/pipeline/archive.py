@@ -17,10 +17,11 @@ from avng_dask.io.stores import store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product
 from avng_dask.pipeline.cluster import connect
+from avng_dask.pipeline.inputs import inherited
 from avng_dask.pipeline.line import LineJob, with_retries
 from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
 from avng_dask.pipeline.setup import run_key
-from avng_dask.settings import Settings, explicit
+from avng_dask.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ def _wanted(product: Product, settings: Settings, reset: bool) -> tuple[L1, Sett
         raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
     whole = run is not None and (run.l2 / "zarr.json").entry() is not None
     if run and whole and not reset:
-        settings = Settings.load(**(run.attrs()["settings"] | explicit(settings)))
+        settings = inherited(run, settings)
     return l1, settings, run is not None and whole and run.key == run_key(l1, settings)
 
 
@@ -118,6 +119,8 @@ def reprocess(
                 summary["failed"][line] = one_line(error)
                 return None
             summary["current" if current else "stale"].append(line)
+            if current and not dry_run and ledger.read(line, REPROCESS):
+                ledger.forget(line, REPROCESS)  # whatever once stopped it is over
             return None if current else (l1, own)
         return None
 

@@ -6,6 +6,7 @@ import dataclasses
 import json
 from typing import Any
 
+from avng_dask.io.line import LineInfo
 from avng_dask.io.stores import l2, layout
 from avng_dask.io.stores.store import ArraySpec, SmallArray
 from avng_dask.layers.registry import chosen_layers
@@ -14,6 +15,7 @@ from avng_dask.pipeline.setup import key_of
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 from avng_dask.science import science_choices
+from avng_dask.settings import Settings
 from avng_dask.version import __version__
 
 
@@ -34,8 +36,9 @@ def small_arrays(setup: Setup, scene: Scene) -> list[SmallArray]:
     return l2.coordinates(setup.info, band_axes, scene.row_seconds) + of_layers
 
 
-def attributes(setup: Setup, scene: Scene, provenance: dict[str, object], source_files: list[str]) -> dict[str, Any]:
-    info = setup.info
+def attributes(
+    info: LineInfo, settings: Settings, scene: Scene, provenance: dict[str, object], source_files: list[str]
+) -> dict[str, Any]:
     return {
         "Conventions": "CF-1.10",
         "title": f"{'SIMULATED s' if info.simulated else 'S'}urface reflectance of {info.line}",
@@ -47,7 +50,7 @@ def attributes(setup: Setup, scene: Scene, provenance: dict[str, object], source
         "source_files": source_files,
         "wavelength_shift_nm": scene.spectral.shift_nm,
         "aod_source": scene.haze.source,
-        "settings": json.dumps(science_choices(setup.settings)),
+        "settings": json.dumps(science_choices(settings)),
         "provenance": json.dumps(provenance),
         "scene": json.dumps(scene.facts()),
         "line_info": json.dumps(dataclasses.asdict(info)),

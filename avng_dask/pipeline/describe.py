@@ -10,6 +10,7 @@ from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Run
+from avng_dask.pipeline.inputs import located
 from avng_dask.pipeline.inspection import describe, mended
 from avng_dask.pipeline.sources import find_source, unpacked
 from avng_dask.settings import Settings
@@ -46,7 +47,7 @@ def describe_source(source: Location, settings: Settings) -> dict[str, Any]:
             "run_key": run.key,
             "l2": str(run.l2),
             "report": str(run.report),
-            "settings": attrs["settings"],
+            "settings": located(run, attrs["settings"]),
             **{name: report[name] for name in ("verdict", "warnings") if name in report},
             **{f"median_{name}": round(layer["median"], 4) for name, layer in report.get("layers", {}).items()},
         }

@@ -91,5 +91,5 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     own_axes = {axis: dataset.variables[axis] for axis in ("y", "x") if axis in dataset.variables}
     made_from = provenance(info, l1.identity(info, checksums), settings)
     files = np.ravel(dataset.attrs.get("source_files", [])).tolist()
-    attrs = contents.attributes(setup, solution.scene, made_from, files)
+    attrs = contents.attributes(info, settings, solution.scene, made_from, files)
     return xr.decode_cf(xr.Dataset(own_axes | variables, attrs=attrs))

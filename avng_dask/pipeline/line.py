@@ -22,7 +22,7 @@ from avng_dask.io.rasters.lookup import LookupTable
 from avng_dask.io.stores import checkpoint, store
 from avng_dask.io.stores.l1 import L1
 from avng_dask.io.stores.product import Product, Run, write_arrays
-from avng_dask.pipeline import contents, overview, survey
+from avng_dask.pipeline import contents, inputs, overview, survey
 from avng_dask.pipeline.cluster import Tasks, connect
 from avng_dask.pipeline.correct import Mapper, Written, correct_rows
 from avng_dask.pipeline.inspection import check_magnitude, describe, mended
@@ -75,6 +75,7 @@ class LineJob:
         self._solving: Future | None = None
         self._reader: Delivery | L1 | None = None
         self._setup: Setup | None = None
+        self._loaded: inputs.Versions = {}
         out.check_can_hold_files()
         if isinstance(source, L1):
             self._reader, self.info = source, source.info
@@ -104,8 +105,20 @@ class LineJob:
 
     @property
     def setup(self) -> Setup:
+        self._loaded = self._loaded or inputs.versions(self.settings)
         self._setup = self._setup or load_setup(self.info, self.settings)
         return self._setup
+
+    def _begin_run(self, l1: L1) -> Run:
+        """Its key, its copies of the named files and the setup all come from one version of those files."""
+        versions = inputs.versions(self.settings)
+        if versions != self._loaded:
+            self._loaded, self._setup, self._solving = versions, None, None
+        run = Run(self.product.folder / run_key(l1, self.settings))
+        inputs.keep(run, self.settings, versions)
+        if self._setup is None and not store.is_sealed(run.l2):
+            self._setup = load_setup(self.info, inputs.with_copies(run, self.settings))
+        return run
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
@@ -230,7 +243,7 @@ class LineJob:
             return self._correct(client, self.ingest(client, again=True))
 
     def _correct(self, client: Client, l1: L1) -> Run:
-        run = Run(self.product.folder / run_key(l1, self.settings))
+        run = self._begin_run(l1)
         solving, self._solving = self._solving, None
         if run.overview.entry() and store.is_whole(run.l2):
             return run
@@ -256,7 +269,8 @@ class LineJob:
 
     def _seal(self, run: Run, l1: L1, scene: Scene, blocks: list[Written]) -> None:
         write_arrays(run.overview, overview.of_line([block.overview for block in blocks], l1.info, scene))
-        attrs = contents.attributes(self.setup, scene, provenance(l1.info, l1.identity, self.settings), l1.source_files)
+        made_from = provenance(l1.info, l1.identity, inputs.with_copies(run, self.settings))
+        attrs = contents.attributes(l1.info, inputs.as_stored(self.settings), scene, made_from, l1.source_files)
         receipts = {key: size for block in blocks for key, size in block.receipts.items()}
         arrays = contents.pixel_arrays(self.setup).values()
         store.seal(run.l2, arrays, receipts, contents.small_arrays(self.setup, scene), attrs)

@@ -57,6 +57,9 @@ class Ledger:
     def write(self, line: str, record: Record, job: str = DELIVERY) -> None:
         self._file(line, job).write_json(asdict(replace(record, updated=time.time())))
 
+    def forget(self, line: str, job: str) -> None:
+        self._file(line, job).remove()
+
     @contextlib.contextmanager
     def tracking(self, line: str, fingerprint: str = "", job: str = DELIVERY) -> Iterator[None]:
         """Keeps a heartbeat while the body runs, and records how it ended."""
@@ -79,7 +82,7 @@ class Ledger:
         try:
             yield
             if job == DELIVERY:
-                self._file(line, REPROCESS).remove()
+                self.forget(line, REPROCESS)
         except BaseException as error:
             outcome = replace(record, state="failed", reason=one_line(error), permanent=is_permanent(error))
             raise

@@ -59,6 +59,17 @@ def _gains(info: LineInfo, settings: Settings) -> np.ndarray:
     return read_gains(Location.of(settings.gains), wavelength) if settings.gains else np.ones(len(wavelength))
 
 
+def gains_identity(file: Location, info: LineInfo) -> str:
+    return _digest(read_gains(file, info.bands.wavelength).tobytes())
+
+
+def table_identities(file: Location) -> set[str]:
+    """As the provenance of each algorithm version names a user's table."""
+    table = ScatteringTable.load(file)
+    of_version_1 = _digest(table.terms.tobytes() + table.optics.tobytes())
+    return {of_version_1, _digest(table.identity.encode())}
+
+
 def check_named_files(info: LineInfo, settings: Settings) -> None:
     load_tables(settings.lut)
     _gains(info, settings)
@@ -75,7 +86,7 @@ def provenance(info: LineInfo, identity: str, settings: Settings) -> dict[str, o
     choices = science_choices(settings)
     choices.pop("lut", None)
     if settings.gains:
-        choices["gains"] = _digest(_gains(info, settings).tobytes())
+        choices["gains"] = gains_identity(Location.of(settings.gains), info)
     return {
         "input": identity,
         "settings": choices,
