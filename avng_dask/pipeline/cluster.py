@@ -21,9 +21,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from threadpoolctl import threadpool_limits
 
 from avng_dask.errors import AvngError, PassingError
+from avng_dask.io.location import Location
 from avng_dask.settings import Settings
 
 log = logging.getLogger(__name__)
+
+_REPORT_TITLE = b"Dask Performance Report"
+_REPORT_HEAD_BYTES = 4096
 
 _LOCAL_CONFIG = {
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -57,6 +61,16 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[Lo
         yield stack.enter_context(cluster)
 
 
+def _check_report_file(file: Location) -> None:
+    if not file.is_local:
+        raise AvngError(f"{file}: the performance report needs a local path")
+    if file.entry():
+        with file.open() as stream:
+            head = stream.read(_REPORT_HEAD_BYTES)
+        if head and _REPORT_TITLE not in head:
+            raise AvngError(f"{file}: is there already, and is no performance report; choose another name")
+
+
 @contextmanager
 def connect(settings: Settings) -> Iterator[Client]:
     """The client becomes the calling program's default only where Dask's performance report needs that."""
@@ -77,8 +91,7 @@ def connect(settings: Settings) -> Iterator[Client]:
         if settings.scheduler or settings.dashboard_address:
             log.info("Dask dashboard: %s", client.dashboard_link)
         if settings.performance_report:
-            if "://" in settings.performance_report:
-                raise AvngError(f"{settings.performance_report}: the performance report needs a local path")
+            _check_report_file(Location.of(settings.performance_report))
             stack.enter_context(performance_report(filename=settings.performance_report))
         yield client
 

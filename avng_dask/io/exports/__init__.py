@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from avng_dask.errors import AvngError
-from avng_dask.io.exports import writers
+from avng_dask.io.exports import replacing, writers
 from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.exports.views import native_view, north_up_view
 from avng_dask.io.location import Location
@@ -51,6 +51,12 @@ def export_run(
     rotated = info.grid is not None and not info.grid.north_up
     resample = north_up or resolution or write is writers.geotiff or (write is writers.netcdf and rotated)
     view = north_up_view(l2, info, bbox, resolution, _lookup_table(run)) if resample else native_view(l2, info, bbox)
+    if write is writers.envi:
+        replacing.check_envi(file, with_loc=view.grid is None)
+    elif write is writers.netcdf:
+        replacing.check_netcdf(file)
+    else:
+        replacing.check_geotiff(file)
     if file.is_local:
         os.makedirs(file.parent.url, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".avng-", dir=file.parent.url if file.is_local else None) as scratch:

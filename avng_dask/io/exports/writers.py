@@ -56,11 +56,18 @@ def geotiff(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset
     return [file]
 
 
+def envi_data_file(header: Path) -> Path:
+    has_own_suffix = header.stem.lower().endswith((".img", ".bin", ".dat", ".bsq"))
+    return header.with_suffix("" if has_own_suffix else ".img")
+
+
+def envi_loc_header(header: Path) -> Path:
+    return header.with_name(f"{header.stem}_loc.hdr")
+
+
 def _envi_cube(file: Path, layers: list[StoredVariable], view: View, dtype: str, fields: dict[str, Any]) -> list[Path]:
     """Band-sequential, in physical values."""
-    data, (lines, samples), first = file.with_suffix(".img"), view.shape, 0
-    if file.stem.lower().endswith((".img", ".bin", ".dat", ".bsq")):
-        data = file.with_suffix("")
+    data, (lines, samples), first = envi_data_file(file), view.shape, 0
     fill = FILL if np.dtype(dtype).kind == "f" else layers[0].fill
     size, count = np.dtype(dtype).itemsize, sum(layer.count for layer in layers)
     with data.open("wb") as target:
@@ -81,10 +88,15 @@ def _envi_cube(file: Path, layers: list[StoredVariable], view: View, dtype: str,
     return [data, file]
 
 
+def _description(l2: xr.Dataset, content: str) -> list[str]:
+    """It also marks the file as an export, which a later one may replace."""
+    return [f"{l2.attrs['title']}: {content}; {l2.attrs['source']}"]
+
+
 def envi(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset) -> list[Path]:
     """Raw geometry has no map info, so it comes with a loc cube, from which ENVI builds a GLT."""
     (layer,), made = layers, []
-    fields: dict[str, Any] = {"description": [f"{l2.attrs['title']}: {layer.name}; {l2.attrs['source']}"]}
+    fields: dict[str, Any] = {"description": _description(l2, layer.name)}
     if layer.bands:
         fields |= {"wavelength units": "Nanometers", "wavelength": layer.bands.wavelength, "fwhm": layer.bands.fwhm}
         fields["bbl"] = layer.bands.live.astype(int)
@@ -93,7 +105,8 @@ def envi(file: Path, layers: list[StoredVariable], view: View, l2: xr.Dataset) -
     if view.grid is None:
         names = ["longitude", "latitude", "elevation"]
         location = [StoredVariable(name, l2.variables[name]) for name in names]
-        made = _envi_cube(file.with_name(f"{file.stem}_loc.hdr"), location, view, "<f8", {"band names": names})
+        loc_fields = {"description": _description(l2, "location"), "band names": names}
+        made = _envi_cube(envi_loc_header(file), location, view, "<f8", loc_fields)
     return made + _envi_cube(file, layers, view, "<u2" if layer.name == "quality" else "<f4", fields)
 
 
