@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import ctypes
 import logging
+import pickle
 import platform
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
 import numpy as np
 from dask.system import CPU_COUNT
 from distributed import Client, Future, LocalCluster, as_completed, performance_report
+from distributed.protocol.pickle import dumps
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from threadpoolctl import threadpool_limits
 
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.io.location import Location
+from avng_dask.pipeline.release import check_workers, guarded
 from avng_dask.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -85,6 +88,7 @@ def connect(settings: Settings) -> Iterator[Client]:
                 raise PassingError(f"{settings.scheduler}: no Dask scheduler answers there") from None
             if not client.nthreads():
                 log.info("Waiting for a worker to join %s", settings.scheduler)
+            check_workers(client)
         else:
             stack.enter_context(dask.config.set({} if reporting else _LOCAL_CONFIG))
             client = stack.enter_context(Client(stack.enter_context(local_cluster(settings)), set_as_default=reporting))
@@ -113,15 +117,8 @@ def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _unbox(box: Any) -> Any:
-    return box.value
-
-
-class _Box:
-    """Hides a value from Dask, which would otherwise walk through its fields."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+def _task(function: Callable[..., Any]) -> Callable[..., Any]:
+    return guarded(partial(_quietly, function))
 
 
 class Tasks:
@@ -131,18 +128,18 @@ class Tasks:
         self._client, self._label, self._progress = client, label, progress
 
     def submit(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Future:
-        return self._client.submit(_quietly, function, *arguments, key=f"{stage}-{uuid.uuid4().hex}")
+        return self._client.submit(_task(function), *arguments, key=f"{stage}-{uuid.uuid4().hex}")
 
     def share(self, value: Any) -> Future:
         """Sends a value to each worker once. Unlike scattered data, it outlives the loss of a worker."""
-        return self.submit("tables", _unbox, _Box(value))
+        return self.submit("tables", pickle.loads, dumps(value))  # as bytes, or Dask would walk through its fields
 
     def map(self, stage: str, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Future]:
         """Calls `function(item, *shared)` for each item."""
         items, token = list(items), uuid.uuid4().hex
         repeated = ([value] * len(items) for value in shared)
         keys = [(f"{stage}-{token}", number) for number in range(len(items))]
-        return self._client.map(_quietly, [function] * len(items), items, *repeated, key=keys)
+        return self._client.map(_task(function), items, *repeated, key=keys)
 
     def completed(self, stage: str, futures: list[Future]) -> Iterator[tuple[Future, Any]]:
         """Results as they come. The first failure cancels the rest."""
@@ -155,8 +152,10 @@ class Tasks:
                 for future in as_completed(futures, loop=self._client.loop):
                     yield future, future.result()
                     bar.advance(task)
-        except Exception:
+        except Exception as error:
             self._client.cancel(futures)
+            if not isinstance(error, AvngError):
+                check_workers(self._client)  # another release may fail on a task's inputs, before the task can refuse
             raise
 
     def gather(self, stage: str, futures: list[Future]) -> list[Any]:

@@ -19,6 +19,7 @@ from avng_dask.io.stores.store import ArraySpec
 from avng_dask.pipeline import contents
 from avng_dask.pipeline.correct import Mapper
 from avng_dask.pipeline.inspection import inspect_rows
+from avng_dask.pipeline.release import guarded
 from avng_dask.pipeline.scene import BlockSurvey, Solution, solve, survey_block
 from avng_dask.pipeline.setup import check_named_files, load_setup, provenance
 from avng_dask.retrieval.rows import ground_elevation
@@ -70,13 +71,13 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     with threadpool_limits(1), np.errstate(all="ignore"):
         setup = load_setup(info, settings)
     tables = shared(setup)
-    surveys = per_block("survey", _survey, starts, blocks, tables).to_delayed()
-    solution, checksums = dask.delayed(_solve, name="scene")(tables, *surveys).compute()
+    surveys = per_block("survey", guarded(_survey), starts, blocks, tables).to_delayed()
+    solution, checksums = dask.delayed(guarded(_solve), name="scene")(tables, *surveys).compute()
     for warning in solution.scene.warnings:
         log.warning("%s: %s", info.line, warning)
     with threadpool_limits(1), np.errstate(all="ignore"):
         mapper = Mapper.of(setup, solution)
-    mapped = per_block("correct", _map, starts, blocks, shared(mapper))
+    mapped = per_block("correct", guarded(_map), starts, blocks, shared(mapper))
 
     # Positions come straight from the input, so that looking at them corrects nothing.
     located: dict[str, Any] = {"longitude": line.arrays.longitude, "latitude": line.arrays.latitude}
