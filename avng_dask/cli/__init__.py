@@ -12,7 +12,10 @@ from typer import Option
 from avng_dask.cli import archives, exports, field, lines, tables
 from avng_dask.cli.options import Command
 from avng_dask.errors import one_line
+from avng_dask.pipeline.interrupts import never_lost
 from avng_dask.version import __version__
+
+_INTERRUPTED = 130
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 lut_app = typer.Typer(no_args_is_help=True, help="6S tables.", rich_markup_mode=None)
@@ -56,7 +59,10 @@ def main() -> None:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        app(prog_name="avng")
+        with never_lost():
+            app(prog_name="avng")
+    except KeyboardInterrupt:
+        sys.exit(_INTERRUPTED)
     except Exception as error:
         if os.environ.get("AVNG_DEBUG"):
             raise

@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.io.location import Location
+from avng_dask.pipeline.interrupts import never_lost
 from avng_dask.pipeline.release import check_workers, guarded
 from avng_dask.settings import Settings
 
@@ -78,7 +79,7 @@ def _check_report_file(file: Location) -> None:
 def connect(settings: Settings) -> Iterator[Client]:
     """The client becomes the calling program's default only where Dask's performance report needs that."""
     reporting = settings.performance_report is not None
-    with ExitStack() as stack:
+    with never_lost(), ExitStack() as stack:
         # BLAS threads would compete with Dask's, and could change the order of a sum.
         stack.enter_context(threadpool_limits(1))
         if settings.scheduler:
