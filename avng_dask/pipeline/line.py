@@ -245,10 +245,12 @@ class LineJob:
     def _correct(self, client: Client, l1: L1) -> Run:
         run = self._begin_run(l1)
         solving, self._solving = self._solving, None
+        saved = run.folder / "scene.npz"
         if run.overview.entry() and store.is_whole(run.l2):
+            saved.remove()  # an attempt may have ended just short of this
             return run
         tasks, rows = self._tasks(client), survey.task_rows(self.info, self.settings.chunk_rows)
-        setup, source, saved = tasks.share(self.setup), tasks.share(l1), run.folder / "scene.npz"
+        setup, source = tasks.share(self.setup), tasks.share(l1)
         with self._stage("scene"):
             if not isinstance(solution := checkpoint.load(saved), Solution):
                 if solving is None:
