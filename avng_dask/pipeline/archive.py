@@ -116,7 +116,8 @@ def reprocess(
             try:
                 l1, own, current = _wanted(product, settings, reset)
             except AvngError as error:
-                summary["failed"][line] = one_line(error)
+                if product.folder.files():  # some stores keep a folder whose files were all removed
+                    summary["failed"][line] = one_line(error)
                 return None
             summary["current" if current else "stale"].append(line)
             if current and not dry_run and ledger.read(line, REPROCESS):
