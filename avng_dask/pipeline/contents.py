@@ -43,6 +43,7 @@ def attributes(
         "Conventions": "CF-1.10",
         "title": f"{'SIMULATED s' if info.simulated else 'S'}urface reflectance of {info.line}",
         "source": f"avng-dask {__version__}",
+        "history": f"Corrected from radiance by avng-dask {__version__}",  # no time, so that a rerun has the same bytes
         "avng_level": "L2",
         "format_version": l2.FORMAT_VERSION,
         "flight_id": info.line,
