@@ -7,7 +7,7 @@ import json
 from typing import Any
 
 from avng_dask.io.line import LineInfo
-from avng_dask.io.stores import l2, layout
+from avng_dask.io.stores import l2
 from avng_dask.io.stores.store import ArraySpec, SmallArray
 from avng_dask.layers.registry import chosen_layers
 from avng_dask.layers.variables import Cube, Variable
@@ -25,7 +25,7 @@ def _variables(setup: Setup) -> list[Variable]:
 
 def pixel_arrays(setup: Setup) -> dict[str, ArraySpec]:
     """The arrays that workers fill, by name."""
-    specs = [variable.spec(setup.info) for variable in _variables(setup)] + layout.location_arrays(setup.info)
+    specs = [variable.spec(setup.info) for variable in _variables(setup)] + l2.location_arrays(setup.info)
     return {spec.name: spec for spec in specs}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,12 @@ def cube(
     return ArraySpec(name, (axis, "y", "x"), shape, chunks, "int16", NO_DATA, stored, sparse)
 
 
+def location_arrays(info: LineInfo) -> list[ArraySpec]:
+    """Elevation is a map like any other, so CF wants it placed."""
+    longitude, latitude, elevation = layout.location_arrays(info)
+    return [longitude, latitude, replace(elevation, attrs=elevation.attrs | _placement(info))]
+
+
 def coordinates(info: LineInfo, band_axes: Mapping[str, np.ndarray], row_seconds: np.ndarray) -> list[SmallArray]:
     """`band_axes` holds the wavelengths of each axis that has only some of the bands."""
     arrays = layout.band_arrays(info)
@@ -50,5 +57,6 @@ def coordinates(info: LineInfo, band_axes: Mapping[str, np.ndarray], row_seconds
     arrays.append(small_array("time", ("y",), row_seconds, standard_name="time", units=since))
     mapped = info.grid.cf_variables(info.lines, info.samples) if info.grid else {}
     for name, (values, attrs) in mapped.items():
-        arrays.append(small_array(name, (name,) * values.ndim, values, **attrs))
+        titled = {"long_name": "coordinate reference system"} if name == "crs" else {}
+        arrays.append(small_array(name, (name,) * values.ndim, values, **(attrs | titled)))
     return arrays
