@@ -188,10 +188,11 @@ def is_whole(store: Location) -> bool:
 def open_dataset(store: Location, **options: Any) -> xr.Dataset:
     """Like `xarray.open_zarr`, except that reading a lost chunk raises."""
     import xarray as xr
-    from zarr.storage import FsspecStore, LocalStore
+    from zarr.storage import LocalStore
 
+    from avng_dask.io.location.zarr_store import LocationStore
     from avng_dask.io.stores.strict_store import StrictStore
 
     expected = expected_chunks(store)
-    inner = LocalStore(store.url, read_only=True) if store.is_local else FsspecStore.from_url(store.url, read_only=True)
+    inner = LocalStore(store.url, read_only=True) if store.is_local else LocationStore(store)
     return xr.open_zarr(StrictStore(inner, str(store), expected), **options)
