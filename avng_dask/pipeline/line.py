@@ -314,7 +314,7 @@ def process_lines(source: Location, out: Location, settings: Settings) -> list[R
     check_picks_nothing(source, settings)
     out.check_can_hold_files()
     results, failures = [], []
-    for found in every_line(source):
+    for found in every_line(source, settings):
         try:
             results.append(_process(found, out, settings))
         except AvngError as error:
