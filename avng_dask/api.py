@@ -233,11 +233,11 @@ def build_lut(
     from avng_dask.atmosphere import sixs
     from avng_dask.io.location import Location
     from avng_dask.pipeline.cluster import connect
-    from avng_dask.pipeline.table_build import build_table
+    from avng_dask.pipeline.table_build import build_table, check_replaceable
 
     settings, target = _settings(settings, options), Location.of(file)
     sixs.aerosol_cards(aerosol)
-    target.check_can_be_written()
+    check_replaceable(target)
     with connect(settings) as client:
         build_table(aerosol, Location.of(work or f"{target}.runs"), client, settings.progress).save(target)
     return str(target)

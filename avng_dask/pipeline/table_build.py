@@ -58,6 +58,16 @@ def run_missing(jobs: dict[str, Job], work: Location, client: Client, progress: 
     return results
 
 
+def check_replaceable(target: Location) -> None:
+    """A table may replace only an earlier table or an empty file."""
+    target.check_can_be_written()
+    if (entry := target.entry()) and entry.size:
+        try:
+            table.ScatteringTable.load(target)
+        except AvngError:
+            raise AvngError(f"{target}: it exists and is no table that this release reads; give another name") from None
+
+
 def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
     decks = {state: sixs.input_deck(state) for state in design.table_states(aerosol)}
     points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)

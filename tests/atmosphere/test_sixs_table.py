@@ -137,6 +137,14 @@ def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_pat
         avng_dask.build_lut(tmp_path / "other.npz", "urban", **cluster)
 
 
+def test_a_build_does_not_replace_another_file(tmp_path):
+    file = tmp_path / "radiance"
+    file.write_bytes(b"precious")
+    with refused("radiance", "give another name"):
+        avng_dask.build_lut(file)
+    assert file.read_bytes() == b"precious"
+
+
 def test_scattering_angle_is_180_minus_the_phase_angle_of_a_real_obs_file():
     sight = sight_array(Geometry.of(32.4558, 17.568, 197.3231 - 71.1844, 0, 20))
     assert sight[0, at.SCATTERING_ANGLE, 0] == pytest.approx(180 - 44.8527, abs=0.01)
