@@ -26,6 +26,7 @@ def test_help_loads_nothing_heavy_and_the_library_never_loads_prefect():
     )
 
 
+@pytest.mark.slow
 def test_a_line_through_the_commands(tmp_path):
     folder, out = small_scene().write(tmp_path / "line"), tmp_path / "out"
     (tmp_path / "site.toml").write_text('aod = 0.5\nozone = 0.28\nproducts = ["o2a"]\n', encoding="utf-8-sig")
@@ -77,6 +78,7 @@ def test_every_setting_and_public_name_is_documented():
     assert [name for name in avng_dask.__all__ if f"`{name}" not in api or not getattr(avng_dask, name)] == []
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_its_tables_and_runs_away_from_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     (wheel,) = tmp_path.glob("*.whl")

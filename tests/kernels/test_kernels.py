@@ -62,6 +62,7 @@ def test_box_means_keep_the_20th_to_50th_percentile():
     assert trimmed_box_means(fields, np.ones((10, 10), bool), 0, 20).ravel().tolist() == [35, 100]
 
 
+@pytest.mark.slow
 def test_results_are_the_same_with_the_jit_off():
     code = (
         "import numpy as np; from tools import scenes as s; ones = np.ones((1, 425, 1), 'f4');"

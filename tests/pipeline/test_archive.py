@@ -16,6 +16,7 @@ def states(out, **options):
     return {line["flight_id"]: line["state"] for line in avng_dask.status(out, **options)}
 
 
+@pytest.mark.slow
 def test_fifty_lines_two_of_them_corrupt(tmp_path, cluster):
     out = tmp_path / "out"
     for line in LINES:

@@ -46,6 +46,7 @@ def by_hand():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin", [0, 200])
 def test_the_lazy_correction_is_the_stored_product(margin, bench, tmp_path):
     folder = Flight(lines=100, samples=60, half_water=True, margin=margin).write(tmp_path / "line")

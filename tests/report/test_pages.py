@@ -10,6 +10,7 @@ from tests.validation.test_matchups import FINE, NOW, targets
 NAMES = ["<script>document.title='run'</script>", "=1+1", r"$\bad{$ {{7*7}}"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1366, 390])
 def test_pages_work_offline_fit_the_screen_and_keep_names_as_text(width, bench, tmp_path, browser):
     product = bench.process(small_scene(), products="ch4,o2a")
