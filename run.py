@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 PYTHON = str(VENV / ("Scripts" if os.name == "nt" else "bin") / "python")
+TWO_AT_ONCE = "--numprocesses=2", "--dist=loadfile", "--no-loadscope-reorder"  # a file's tests share costly fixtures
 
 
 def install(name: str, *arguments: str) -> None:
@@ -42,8 +43,8 @@ def main(arguments: list[str]) -> int:
     pinned = "--constraint", "requirements/pins.txt"
     install("product", *pinned, "--editable", ".")
     checks = {
-        "test": [["pytest", *arguments[1:]]],
-        "quick": [["pytest", "-m", "not slow", *arguments[1:]]],
+        "test": [["pytest", *TWO_AT_ONCE, *arguments[1:]]],
+        "quick": [["pytest", *TWO_AT_ONCE, "-m", "not slow", *arguments[1:]]],
         "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports", "--no-cache"]],
     }
     if not arguments or arguments[0] not in checks:
