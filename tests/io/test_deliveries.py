@@ -127,6 +127,7 @@ SAME = {
 
 
 @pytest.mark.parametrize("form", SAME)
+@pytest.mark.slow
 def test_form_gives_the_clean_l2(form, folder, bench, clean):
     SAME[form](folder)
     l2 = bench.l2(folder)

@@ -21,6 +21,8 @@ from tests.support import avng, digests, refused, small_scene, upload
 from tools.scenes import LINE, Scene
 from tools.servers import script, wait_for
 
+pytestmark = pytest.mark.slow
+
 ALL = "ch4,co2,o2a,uncertainty"
 
 
@@ -42,7 +44,6 @@ def test_l2_follows_the_format(landscape_product):
     assert stored == {str(row // 80) for row in np.flatnonzero(l2.rrs[0].notnull().any("x"))} != {"0", "1", "2", "3"}
 
 
-@pytest.mark.slow
 def test_output_is_identical_across_chunks_workers_and_stores(landscape_line, tmp_path, cluster, s3):
     first = avng_dask.process(landscape_line, tmp_path / "a", products=ALL, **cluster)
     others = [
@@ -57,7 +58,6 @@ def test_output_is_identical_across_chunks_workers_and_stores(landscape_line, tm
     assert not any(secret in (s3 / "out" / name).read() for name in (s3 / "out").files())
 
 
-@pytest.mark.slow
 def test_values_do_not_depend_on_the_stored_chunks_either(landscape_line, tmp_path, cluster, monkeypatch):
     usual = avng_dask.open_l2(avng_dask.process(landscape_line, tmp_path / "a", products=ALL, **cluster))
     monkeypatch.setattr("avng_dask.io.line._BLOCK_ROWS", 20)
@@ -165,7 +165,6 @@ def written(out, part):
     return lambda: any(part in name for name in Location.of(out).files())
 
 
-@pytest.mark.slow
 def test_two_runs_racing_on_one_line(landscape_line, tmp_path, undisturbed):
     def race():
         with ThreadPoolExecutor(2) as pool:
@@ -179,7 +178,6 @@ def test_two_runs_racing_on_one_line(landscape_line, tmp_path, undisturbed):
     undisturbed(tmp_path, race)
 
 
-@pytest.mark.slow
 def test_a_worker_killed_mid_line(landscape_line, tmp_path, undisturbed):
     with (
         local_cluster(avng_dask.Settings(workers=2, dashboard_address=""), processes=True) as own,
@@ -199,7 +197,6 @@ def test_a_worker_killed_mid_line(landscape_line, tmp_path, undisturbed):
         undisturbed(tmp_path, work)
 
 
-@pytest.mark.slow
 def test_the_s3_server_restarted_mid_write(landscape_line, s3, s3_server, undisturbed):
     def work():
         with subprocess.Popen([script("avng"), "process", landscape_line, str(s3)], stderr=subprocess.PIPE) as running:
@@ -213,7 +210,6 @@ def test_the_s3_server_restarted_mid_write(landscape_line, s3, s3_server, undist
     undisturbed(s3, work)
 
 
-@pytest.mark.slow
 def test_a_full_disk_that_is_then_freed(landscape_line, tmp_path, undisturbed):
     (disk := tmp_path / "disk").mkdir()
     if (
@@ -243,7 +239,6 @@ def test_tasks_are_named_as_the_stages_and_a_performance_report_is_written(tmp_p
     assert all(json.dumps(stage) in page for stage in ("ingest", "scene", "correct"))
 
 
-@pytest.mark.slow
 def test_margins_of_no_data_change_nothing_inside_them(tmp_path, bench):
     folder = Flight(lines=100, samples=70, margin=400).write(tmp_path / "line")
     image = np.memmap(next(folder.glob("*_img")), "f4", "r+", shape=(100, 425, 470))
@@ -272,6 +267,5 @@ def test_a_file_replaced_while_it_is_read_is_not_published(tmp_path, cluster, mo
     assert not (tmp_path / "out" / LINE / "l1.zarr" / "zarr.json").exists()
 
 
-@pytest.mark.slow
 def test_the_warm_up_runs():
     assert subprocess.run([sys.executable, "-m", "avng_flows.warm_up"]).returncode == 0

@@ -18,6 +18,8 @@ from tests.support import refused, small_scene, upload
 from tools.proxy import DENIED, Proxy, only_key, only_prefixes, requester_pays, when
 from tools.scenes import LINE
 
+pytestmark = pytest.mark.slow
+
 IMAGE = f"{LINE}_rdn_v2_img"
 
 
@@ -25,7 +27,6 @@ def key_of(place):
     return place.url.split("/", 3)[3]
 
 
-@pytest.mark.slow
 def test_a_policy_for_two_prefixes(s3, proxy, folder, corrects):
     upload(folder, s3 / "in")
     proxy.rule = only_prefixes(key_of(s3 / "in/"), key_of(s3 / "out/"))
@@ -93,7 +94,6 @@ def test_requester_pays_only_when_asked(s3, proxy, folder, corrects, monkeypatch
     corrects(s3 / "in", s3 / "out")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("key", ["theirs", None])
 def test_source_and_output_with_their_own_keys_and_endpoints(key, s3, s3_server, proxy, folder, corrects, monkeypatch):
     upload(folder, s3 / "in")
@@ -112,7 +112,6 @@ def test_source_and_output_with_their_own_keys_and_endpoints(key, s3, s3_server,
     assert proxy.requests and all(request.key.startswith(key_of(s3 / "out")) for request in proxy.requests)
 
 
-@pytest.mark.slow
 def test_zarr_reads_with_a_buckets_own_access(s3, proxy, folder, cluster, monkeypatch):
     l2 = avng_dask.process(folder, str(s3), **cluster).l2
     expected = xr.open_zarr(l2).load()
@@ -156,7 +155,6 @@ def test_a_refusal_names_the_object_and_the_action(action, attempt, words, s3, p
         attempt(s3 / "file")
 
 
-@pytest.mark.slow
 def test_a_browser_shows_the_report(s3, proxy, folder, corrects):
     report = Location(corrects(folder, s3).report)
     puts = [request for request in proxy.requests if request.action == "put"]

@@ -19,6 +19,8 @@ from tests.support import refused, small_scene, upload
 from tools.proxy import CUT_OFF, DENIED, EXPIRED, HANG_UP, NO_SUCH_BUCKET, SLOW_DOWN, UNAVAILABLE, no_faults, when
 from tools.scenes import LINE
 
+pytestmark = pytest.mark.slow
+
 QUESTIONS = {
     "entry": lambda root: (root / "a/b/file").entry(),
     "is_folder": lambda root: root.is_folder(),

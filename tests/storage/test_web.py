@@ -19,6 +19,8 @@ from tests.io.test_deliveries import write_netcdf
 from tests.support import refused, small_scene
 from tools.scenes import LINE
 
+pytestmark = pytest.mark.slow
+
 ARCHIVE, IMAGE = f"{LINE}.tar.gz", f"line/{LINE}_rdn_v2_img"
 PASSWORD = "password-that-must-not-leak"
 BASIC = "Basic " + base64.b64encode(f"me:{PASSWORD}".encode()).decode()
@@ -110,7 +112,6 @@ def test_netcdf_on_a_web_server(site, tmp_path):
     assert remote.radiance.equals(local.radiance)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dates", [True, False], ids=["Last-Modified", "no sign of a version"])
 def test_a_changed_file_of_the_same_size_gives_a_new_product(dates, site, folder, tmp_path, cluster):
     site.dates = dates

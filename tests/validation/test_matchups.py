@@ -11,6 +11,8 @@ from tools import scenes
 from tools.accuracy import SCORED
 from tools.scenes import LINE, NM, write_envi
 
+pytestmark = pytest.mark.slow
+
 FINE = np.arange(350, 2501.0)
 NOW = "2016-02-10T06:15Z"
 
