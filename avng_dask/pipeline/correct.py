@@ -20,14 +20,13 @@ from avng_dask.layers.registry import chosen_layers
 from avng_dask.layers.variables import Plane
 from avng_dask.pipeline import contents, overview
 from avng_dask.pipeline.scene import Solution
-from avng_dask.pipeline.survey import Receipt, read_blocks
+from avng_dask.pipeline.survey import Receipt, is_long, read_blocks
 from avng_dask.retrieval.correction import Corrector
 from avng_dask.retrieval.rows import Rows, ground_elevation
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.slopes import Margins, Rims
 
 _CROP_STEP = 64  # whole vector loops, so that cropping cannot move a pixel into a scalar tail
-_MOST_CACHED_PIXELS = 10**6  # a larger line would only push its own delivery out of the page cache
 
 
 class Written(NamedTuple):
@@ -98,10 +97,10 @@ def correct_rows(
     """Each block is also written to `copy`, if there is one."""
     done, irradiance = [], mapper.corrector.atmosphere.irradiance
     info = mapper.corrector.setup.info
-    for start, block in read_blocks(starts, source, info):
+    for start, block in read_blocks(starts, source, info, again=False):
         if isinstance(source, Delivery):
             source.check_unchanged()  # before anything is written: a racing run may have published these objects
-        with writing_behind(uncached=info.lines * info.samples > _MOST_CACHED_PIXELS) as write_many:
+        with writing_behind(uncached=is_long(info)) as write_many:
             copied = (
                 Receipt(write_many(copy.where, copy.encode(start, block)), [l1.checksum(block)], []) if copy else None
             )

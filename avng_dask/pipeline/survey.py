@@ -10,6 +10,7 @@ import numpy as np
 
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.line import Block, LineInfo
+from avng_dask.io.location.direct import reading_once
 from avng_dask.io.location.uploads import writing_behind
 from avng_dask.io.stores import l1
 from avng_dask.io.stores.l1 import L1, LineStore
@@ -20,6 +21,7 @@ from avng_dask.retrieval.rows import thinned_rows
 from avng_dask.retrieval.setup import Setup
 
 _THINNED_BLOCKS_IN_TASK = 5
+_MOST_CACHED_PIXELS = 10**6
 
 
 class Ingested(NamedTuple):
@@ -61,11 +63,18 @@ def thinned_task_rows(info: LineInfo) -> list[range]:
     return task_rows(info, _THINNED_BLOCKS_IN_TASK * info.block_rows)
 
 
-def read_blocks(starts: range, source: Delivery | L1, info: LineInfo) -> Iterator[tuple[int, Block]]:
-    """Each block's radiance is overwritten by the next."""
+def is_long(info: LineInfo) -> bool:
+    """Whether its bytes would mostly push each other out of the page cache."""
+    return info.lines * info.samples > _MOST_CACHED_PIXELS
+
+
+def read_blocks(starts: range, source: Delivery | L1, info: LineInfo, *, again: bool) -> Iterator[tuple[int, Block]]:
+    """Each block's radiance is overwritten by the next. `again` says that a later stage will read them too."""
     for start in starts:
         shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples
-        yield start, source.read(start, scratch("radiance", shape, np.float32))
+        with reading_once(is_long(info) and not again):
+            block = source.read(start, scratch("radiance", shape, np.float32))
+        yield start, block
 
 
 def ingest_rows(
@@ -73,7 +82,7 @@ def ingest_rows(
 ) -> Ingested:
     """Reads whole blocks. Each is written to `copy` if there is one, and surveyed if there is a `setup`."""
     done = Ingested({}, [], [])
-    for start, block in read_blocks(starts, source, info):
+    for start, block in read_blocks(starts, source, info, again=not isinstance(copy, L1)):
         with writing_behind() as write_many:
             if copy:
                 done.receipts.update(write_many(copy.where, copy.encode(start, block)))
@@ -89,7 +98,9 @@ def survey_apart(starts: range, source: Delivery, setup: Setup) -> Ingested:
     for start in starts:
         rows = thinned_rows(start, min(start + info.block_rows, info.lines)).tolist()
         radiance = scratch("radiance", (len(rows), len(info.wavelength), info.samples), np.float32)
-        surveys.append(survey_thinned(start, source.read_apart(rows, radiance), setup))
+        with reading_once(is_long(info)):
+            thinned = source.read_apart(rows, radiance)
+        surveys.append(survey_thinned(start, thinned, setup))
     return Ingested({}, [], surveys)
 
 

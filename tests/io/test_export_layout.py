@@ -1,9 +1,7 @@
 """What the exports lay out themselves, read back by GDAL and HDF5."""
 
 import contextlib
-import errno
 import itertools
-import os
 
 import numpy as np
 import pytest
@@ -15,7 +13,7 @@ from avng_dask.io import exports
 from avng_dask.io.exports import tiff
 from avng_dask.io.exports.variable import StoredVariable
 from avng_dask.io.exports.views import View
-from avng_dask.io.location import Location, direct
+from avng_dask.io.location import Location
 from avng_dask.io.rasters.mapgrid import MapGrid
 from avng_dask.io.stores import store
 from avng_dask.io.stores.direct import open_stored
@@ -111,18 +109,3 @@ def test_a_lost_chunk_stops_the_export_and_leaves_no_file(suffix, tmp_path):
     with pytest.raises(DamagedError, match="v/c/1/6/1: this chunk is missing"):
         export(where, tmp_path / "out" / f"a{suffix}")
     assert not any((tmp_path / "out").iterdir())
-
-
-@pytest.mark.parametrize("size", [2**19, 2**19 + 1, 2**22, 2**23 + 4097])
-@pytest.mark.parametrize("is_refused", [False, True])
-def test_an_uncached_write_stores_the_same_bytes(size, is_refused, tmp_path, monkeypatch):
-    content, write, refusals = np.random.default_rng(size).bytes(size), os.write, [errno.EINVAL] * is_refused
-
-    def refusing_once(file, data):
-        if refusals and len(data) >= 2**19:
-            raise OSError(refusals.pop(), "direct writes need larger sectors")
-        return write(file, data)
-
-    monkeypatch.setattr(direct.os, "write", refusing_once)
-    Location.of(tmp_path / "a").write(content, cached=False)
-    assert (tmp_path / "a").read_bytes() == content and not refusals

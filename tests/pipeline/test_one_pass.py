@@ -35,7 +35,7 @@ def small_lines_are_long():
         patch.setattr("avng_dask.pipeline.scene.LAYER_ROWS", 20)
         patch.setattr("avng_dask.layers.plumes.LAYER_ROWS", 20)
         patch.setattr("avng_dask.retrieval.cells._ENOUGH_CELLS", 50)
-        patch.setattr("avng_dask.pipeline.correct._MOST_CACHED_PIXELS", 0)
+        patch.setattr("avng_dask.pipeline.survey._MOST_CACHED_PIXELS", 0)
         yield
 
 

@@ -21,6 +21,7 @@ import numpy as np
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.io.location.access import access_to
 from avng_dask.io.location.backend import Backend, Entry, Span, in_parallel
+from avng_dask.io.location.direct import read_at
 from avng_dask.io.location.schemes import backend_for, check_url
 
 __all__ = ["Entry", "Location", "PathLike"]
@@ -148,7 +149,7 @@ class Location:
         """Fills each contiguous array from its byte offset."""
         backend = self._backend
 
-        def check(count: int | None, target: np.ndarray) -> None:
+        def check(count: int, target: np.ndarray) -> None:
             if count != target.nbytes:
                 raise AvngError(f"{self}: the file is cut off")
 
@@ -163,10 +164,9 @@ class Location:
             return [(start + at, flat[at : at + step]) for at in range(0, len(flat), step)]
 
         if self.is_local:
-            with open(self.url, "rb") as file:
+            with open(self.url, "rb", buffering=0) as file:
                 for start, target in pieces:
-                    file.seek(start)
-                    check(file.readinto(target.reshape(-1).view(np.uint8).data), target)
+                    check(read_at(file, start, target.reshape(-1).view(np.uint8)), target)
         else:
             in_parallel(fetch, [each for piece in pieces for each in ranges(*piece)])
 

@@ -1,15 +1,36 @@
-"""Writing past the page cache, for bytes that nobody reads soon. Filling the cache costs more than compressing."""
+"""Going past the page cache, for bytes that nobody reads soon. Filling the cache costs more than compressing."""
 
 from __future__ import annotations
 
 import contextlib
 import errno
 import os
+from collections.abc import Iterator
+from contextvars import ContextVar
+from io import FileIO
 
 import numpy as np
 
-_SECTOR = 4096  # direct writes start and end on these, in the file and in memory
+_SECTOR = 4096  # direct transfers start and end on these, in the file and in memory
 _STAGE_BYTES = 2**22
+LEAST_UNCACHED_BYTES = 2**19  # fewer are not worth a wait for the disk
+
+_is_read_once = ContextVar("is_read_once", default=False)
+
+
+@contextlib.contextmanager
+def reading_once(is_so: bool) -> Iterator[None]:
+    """Inside, this thread's long reads take from the page cache what it has, and add nothing to it."""
+    before = _is_read_once.set(is_so)
+    try:
+        yield
+    finally:
+        _is_read_once.reset(before)
+
+
+def _new_stage() -> np.ndarray:
+    memory = np.empty(_STAGE_BYTES + _SECTOR, np.uint8)
+    return memory[-memory.ctypes.data % _SECTOR :][:_STAGE_BYTES]
 
 
 def _set_direct(file: int, is_direct: bool) -> None:
@@ -20,6 +41,47 @@ def _set_direct(file: int, is_direct: bool) -> None:
         others = fcntl.fcntl(file, fcntl.F_GETFL) & ~direct
         with contextlib.suppress(OSError):
             fcntl.fcntl(file, fcntl.F_SETFL, others | direct * is_direct)
+
+
+def _read_cached(file: int, start: int, target: np.ndarray) -> int:
+    """Counts the bytes up to the first that the page cache lacks. Raises where the file system cannot tell."""
+    os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
+    try:
+        os.preadv(file, [target[:1].data], start, os.RWF_NOWAIT)  # a miss starts caching what was asked, so ask little
+        return os.preadv(file, [target.data], start, os.RWF_NOWAIT)
+    except BlockingIOError:
+        return 0
+
+
+def _read_direct(file: int, start: int, target: np.ndarray) -> int:
+    stage, done = _new_stage(), 0
+    _set_direct(file, True)
+    try:
+        while done < len(target):
+            skipped = (start + done) % _SECTOR
+            sectors = -(-(skipped + len(target) - done) // _SECTOR)
+            staged = os.preadv(file, [stage[: sectors * _SECTOR].data], start + done - skipped)
+            count = min(staged - skipped, len(target) - done)
+            if count <= 0:
+                break
+            target[done : done + count] = stage[skipped : skipped + count]
+            done += count
+    finally:
+        _set_direct(file, False)
+    return done
+
+
+def read_at(file: FileIO, start: int, target: np.ndarray) -> int:
+    """Fills `target`, an array of bytes, and counts them. They are fewer only where the file ends."""
+    done = 0
+    if _is_read_once.get() and len(target) >= LEAST_UNCACHED_BYTES and hasattr(os, "RWF_NOWAIT"):
+        with contextlib.suppress(OSError):  # the plain read below needs neither, and meets any real fault again
+            done = _read_cached(file.fileno(), start, target)
+            done += _read_direct(file.fileno(), start + done, target[done:]) if done < len(target) else 0
+    file.seek(start + done)
+    while done < len(target) and (count := file.readinto(target[done:].data)):
+        done += count
+    return done
 
 
 def _write_all(file: int, data: memoryview, *, is_direct: bool) -> None:
@@ -38,9 +100,7 @@ class DirectStream:
     """Writes a file from its start. It waits for the disk, so use it on a spare thread."""
 
     def __init__(self, file: int) -> None:
-        memory = np.empty(_STAGE_BYTES + _SECTOR, np.uint8)
-        self._stage = memory[-memory.ctypes.data % _SECTOR :][:_STAGE_BYTES]
-        self._file, self._position = file, 0
+        self._file, self._stage, self._position = file, _new_stage(), 0
 
     def tell(self) -> int:
         return self._position

@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from avng_dask.io.location.backend import COPY_BYTES, Backend, Entry, Listing, Span
-from avng_dask.io.location.direct import DirectStream
+from avng_dask.io.location.direct import LEAST_UNCACHED_BYTES, DirectStream
 
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
-_LEAST_UNCACHED_BYTES = 2**19  # smaller files are not worth a wait for the disk
 
 
 class Disk(Backend):
@@ -62,7 +61,7 @@ class Disk(Backend):
             _replace(url, content, cached)  # a racing run, tidying up, took the temporary file
 
     def write_uncached(self, url: str, content: bytes) -> None:
-        self.write(url, content, cached=len(content) < _LEAST_UNCACHED_BYTES)
+        self.write(url, content, cached=len(content) < LEAST_UNCACHED_BYTES)
 
     def remove(self, url: str) -> None:
         os.remove(url)
