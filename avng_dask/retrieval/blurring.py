@@ -9,7 +9,7 @@ import numpy as np
 _REACH = 3  # widths
 _NODES_PER_WIDTH = 1.5
 _FAINT = 1e-3  # where less than this share of a window holds data, the next wider mean takes over
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE = 16
 
 
 class _Nodes(NamedTuple):
@@ -26,26 +26,33 @@ class _Nodes(NamedTuple):
         return cls(*(np.linspace(0, size - 1, count) for size, count in zip(shape, counts, strict=True)))
 
 
-def _gaussian_sums(values: np.ndarray, nodes: np.ndarray, width: float) -> np.ndarray:
-    """Along the first axis. A few nodes at a time, so that a long line costs in proportion to its length."""
-    flat = values.reshape(len(values), -1)
-    sums = np.empty((len(nodes), flat.shape[1]), np.float32)
-    for first in range(0, len(nodes), _ROWS_AT_ONCE):
-        some = nodes[first : first + _ROWS_AT_ONCE]
-        start, stop = max(int(some[0] - _REACH * width), 0), min(int(some[-1] + _REACH * width) + 2, len(values))
-        distance = (np.arange(start, stop) - some[:, None]) / width
-        window = np.where(abs(distance) <= _REACH, np.exp(-0.5 * distance**2), 0)
-        sums[first : first + len(some)] = (window / window.sum(axis=1, keepdims=True)).astype(np.float32) @ flat[
-            start:stop
-        ]
-    return sums.reshape(len(nodes), *values.shape[1:])
+def _windows(nodes: np.ndarray, places: slice, width: float) -> np.ndarray:
+    """(node, place)"""
+    distance = (np.arange(places.start, places.stop) - nodes[:, None]) / width
+    window = np.where(abs(distance) <= _REACH, np.exp(-0.5 * distance**2), 0)
+    return (window / window.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-def _window_sums(values: np.ndarray, nodes: _Nodes, widths: tuple[float, float]) -> np.ndarray:
-    along, across = widths
-    return _gaussian_sums(_gaussian_sums(values, nodes.rows, along).swapaxes(0, 1), nodes.columns, across).swapaxes(
-        0, 1
-    )
+class _Gaussian(NamedTuple):
+    """Sums about each of the `nodes`. A few rows at a time, so that a long line costs in proportion to its length."""
+
+    nodes: _Nodes
+    along: list[tuple[slice, np.ndarray]]
+    across: np.ndarray
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], widths: tuple[float, float]) -> _Gaussian:
+        nodes, along, reach = _Nodes.of(shape, widths), [], _REACH * widths[0]
+        for first in range(0, len(nodes.rows), _ROWS_AT_ONCE):
+            some = nodes.rows[first : first + _ROWS_AT_ONCE]
+            rows = slice(max(int(some[0] - reach), 0), min(int(some[-1] + reach) + 2, shape[0]))
+            along.append((rows, _windows(some, rows, widths[0])))
+        return cls(nodes, along, _windows(nodes.columns, slice(0, shape[1]), widths[1]))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        flat = values.reshape(len(values), -1).astype(np.float32, copy=False)
+        by_row = np.concatenate([windows @ flat[rows] for rows, windows in self.along])
+        return self.across @ by_row.reshape(-1, *values.shape[1:])
 
 
 def _resampled(values: np.ndarray, old: _Nodes, new: _Nodes) -> np.ndarray:
@@ -60,22 +67,24 @@ def _resampled(values: np.ndarray, old: _Nodes, new: _Nodes) -> np.ndarray:
     return values
 
 
-def blurred(
-    values: np.ndarray, weight: np.ndarray, widths: list[tuple[float, float]], shares: np.ndarray
-) -> np.ndarray:
-    """The sum of the means at `widths`, from narrow to wide, each by its `shares` (width, channel).
+class Blur:
+    """Means at `widths`, from narrow to wide. Some weight must be positive.
 
     Each mean is over what there is, so ground beyond an edge or in a gap counts as like the ground about that far away.
-    Some weight must be positive.
     """
-    weight = weight.astype(np.float32)[..., None]
-    weighted = values * weight
-    nodes = _Nodes(np.zeros(1), np.zeros(1))
-    mean = weighted.sum(axis=(0, 1), keepdims=True, dtype=float).astype(np.float32) / weight.sum()
-    share_so_far = np.cumsum(shares[::-1], axis=0)[::-1]
-    for width, share in zip(widths[::-1], (shares / share_so_far).astype(np.float32)[::-1], strict=True):
-        finer = _Nodes.of(weight.shape[:2], width)
-        mean = mean if len(nodes.rows) == len(nodes.columns) == 1 else _resampled(mean, nodes, finer)
-        sums, cover = (_window_sums(each, finer, width) for each in (weighted, weight))
-        mean, nodes = mean + (sums - cover * mean) * (share / (cover + _FAINT)), finer
-    return _resampled(mean, nodes, _Nodes(*map(np.arange, weight.shape[:2])))
+
+    def __init__(self, weight: np.ndarray, widths: list[tuple[float, float]]) -> None:
+        self._weight = weight.astype(np.float32)[..., None]
+        self._gaussians = [_Gaussian.of(weight.shape, width) for width in reversed(widths)]
+        self._covers = [gaussian.sums(self._weight) for gaussian in self._gaussians]
+
+    def of(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """The sum of the means, each by its `shares` (width, channel)."""
+        weighted = values * self._weight
+        nodes = _Nodes(np.zeros(1), np.zeros(1))
+        mean = weighted.sum(axis=(0, 1), keepdims=True, dtype=float).astype(np.float32) / self._weight.sum()
+        of_shares_so_far = (shares[::-1] / np.cumsum(shares[::-1], axis=0)).astype(np.float32)
+        for gaussian, cover, share in zip(self._gaussians, self._covers, of_shares_so_far, strict=True):
+            mean = mean if len(nodes.rows) == len(nodes.columns) == 1 else _resampled(mean, nodes, gaussian.nodes)
+            mean, nodes = mean + (gaussian.sums(weighted) - cover * mean) * (share / (cover + _FAINT)), gaussian.nodes
+        return _resampled(mean, nodes, _Nodes(*map(np.arange, self._weight.shape[:2])))

@@ -14,9 +14,8 @@ def box_shape(lines: int, samples: int) -> tuple[int, int]:
 
 def box_sums(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Of values at scattered pixels."""
-    sums = np.zeros(shape)
-    np.add.at(sums, (rows // BOX, columns // BOX), values)
-    return sums
+    box = np.ravel_multi_index((rows // BOX, columns // BOX), shape)
+    return np.bincount(box.ravel(), values.ravel(), shape[0] * shape[1]).astype(float).reshape(shape)
 
 
 def _blur(values: np.ndarray) -> np.ndarray:

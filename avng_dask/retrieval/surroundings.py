@@ -13,7 +13,7 @@ from avng_dask.kernels import sightline as at
 from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.pixels import widen
 from avng_dask.kernels.scattering import LOG_PATH, interpolate_row
-from avng_dask.retrieval.blurring import blurred
+from avng_dask.retrieval.blurring import Blur
 from avng_dask.retrieval.boxes import bilinear, neighbours
 from avng_dask.retrieval.cells import Cells
 from avng_dask.retrieval.rows import Rows
@@ -26,6 +26,8 @@ _FREQUENCIES_PER_KM = np.geomspace(0.02, 200, 60)
 _LEAST_SHARE = 1e-4
 _AIR_FORWARD_SHARE, _AEROSOL_FORWARD_SHARE = 0.5, 0.85  # of scattered light, which goes on upwards
 _BRIGHTEST = 1.5  # at-sensor reflectance; only a glint or a bad detector reads more
+_VALUES_AT_ONCE = 2**19  # of cells x bands, so that a long line's many copies of them stay small
+_CELLS_AT_ONCE = 2048
 
 
 class Neighbourhood(NamedTuple):
@@ -65,6 +67,17 @@ class Surroundings(NamedTuple):
         return Around(lines, upper - first, lower - first, down.astype(np.float32))
 
 
+class _PathRadiance(NamedTuple):
+    by_node: np.ndarray
+    """(cell, table wavelength)"""
+    to_bands: np.ndarray
+    """(table wavelength, band)"""
+
+    def of(self, bands: slice) -> np.ndarray:
+        """(cell, band)"""
+        return self.by_node @ self.to_bands[:, bands]
+
+
 def find_surroundings(
     near: Neighbourhood, atmosphere: Atmosphere, aod: np.ndarray | float, water_vapour: float
 ) -> Surroundings | None:
@@ -81,17 +94,24 @@ def find_surroundings(
     # Path radiance changes across the swath and with the haze, and is no part of what neighbours send.
     path = _path_radiance(atmosphere, sight, aod, typical_sight, water_vapour)
     brightest = _BRIGHTEST * atmosphere.irradiance / typical_sight[at.TO_REFLECTANCE]
-    from_ground = np.minimum(cells.radiance[:, atmosphere.source].swapaxes(1, 2), brightest, out=np.empty_like(path))
-    from_ground -= path
-    _fill_gaps(from_ground, weight > 0)
 
     cell_km = np.multiply(near.pixel_km, near.size)
     widths_km = _widths_km(float(np.sqrt(cell_km.prod())))
     height_km = float(np.median(cells.geometry.height_km[weight > 0]))
     shares = _shares(atmosphere, typical_sight, typical_aod, height_km, widths_km)
-    widths = [(max(width / cell_km[0], _NARROWEST), max(width / cell_km[1], _NARROWEST)) for width in widths_km]
-    radiance = blurred(from_ground, weight, widths, shares) + path
-    return Surroundings(np.ascontiguousarray(radiance.swapaxes(1, 2)), near.size)
+    blur = Blur(weight, [(max(km / cell_km[0], _NARROWEST), max(km / cell_km[1], _NARROWEST)) for km in widths_km])
+
+    radiance = np.empty((shape[0], len(atmosphere.source), shape[1]), np.float32)
+    at_once = max(_VALUES_AT_ONCE // weight.size, 1)
+    for first in range(0, len(atmosphere.source), at_once):
+        bands = slice(first, first + at_once)
+        own_path = path.of(bands).reshape(*shape, -1)
+        seen = cells.radiance[:, atmosphere.source[bands]].swapaxes(1, 2)
+        from_ground = np.minimum(seen, brightest[bands], out=np.empty_like(own_path))
+        from_ground -= own_path
+        _fill_gaps(from_ground, weight > 0)
+        radiance[:, bands] = (blur.of(from_ground, shares[:, bands]) + own_path).swapaxes(1, 2)
+    return Surroundings(radiance, near.size)
 
 
 def _fill_gaps(values: np.ndarray, used: np.ndarray) -> None:
@@ -106,14 +126,18 @@ def _fill_gaps(values: np.ndarray, used: np.ndarray) -> None:
 
 def _path_radiance(
     atmosphere: Atmosphere, sight: np.ndarray, aod: np.ndarray, typical_sight: np.ndarray, water_vapour: float
-) -> np.ndarray:
-    """(cell row, cell column, band). Only its differences from cell to cell matter, so the gases are typical ones."""
-    row = np.ascontiguousarray(sight.transpose(1, 0, 2).reshape(at.FIELDS, -1))
-    by_node = np.exp(interpolate_row(atmosphere.polynomials, row, aod.ravel())[LOG_PATH])
+) -> _PathRadiance:
+    """Only its differences from cell to cell matter, so the gases are typical ones."""
+    row = sight.transpose(1, 0, 2).reshape(at.FIELDS, -1)
+    by_node = np.empty((len(WAVELENGTHS_NM), aod.size), np.float32)
+    for first in range(0, aod.size, _CELLS_AT_ONCE):
+        some = slice(first, first + _CELLS_AT_ONCE)
+        terms = interpolate_row(atmosphere.polynomials, row[:, some].copy(), aod.ravel()[some])
+        by_node[:, some] = np.exp(terms[LOG_PATH])
     to_bands = [np.interp(atmosphere.bands.wavelength, WAVELENGTHS_NM, node) for node in np.eye(len(by_node))]
     _, through_gas = atmosphere.gas_transmittances(typical_sight, 0, water_vapour, 0)
     to_radiance = np.nan_to_num(to_bands * (through_gas[:, 0] * atmosphere.irradiance)).astype(np.float32)
-    return ((by_node / row[at.TO_REFLECTANCE]).T @ to_radiance).reshape(*aod.shape, -1)
+    return _PathRadiance((by_node / row[at.TO_REFLECTANCE]).T, to_radiance)
 
 
 def _widths_km(cell_km: float) -> np.ndarray:

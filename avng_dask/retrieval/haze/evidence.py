@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,22 +89,22 @@ class Evidence:
         level = self._without_shading(windows, sight)
         contrast = np.linalg.norm(level - self.around, axis=0) / np.linalg.norm(level, axis=0)
         standing_out = contrast**2 / (contrast**2 + _STANDING_OUT**2)
-        trial, witness = np.indices((len(aods), sight.shape[1])).reshape(2, -1)
-        found = np.empty(len(trial), np.float32)
-        for first in range(0, len(trial), _COLUMNS_AT_ONCE):
-            batch = slice(first, first + _COLUMNS_AT_ONCE)
-            some, own_sight = witness[batch], sight.take(witness[batch], axis=1)
-            lighting = None if self.lighting is None else self.lighting.take(some, axis=1)
-            terms = windows.terms(own_sight, aods[trial[batch]], lighting)
-            ground = terms.surface(self.apparent[:, some], self.around[:, some])
-            bound = self._bound(ground)
-            if lighting is not None:
-                light = terms.relative_light(lighting, self.around[:, some])
-                ground, terms = ground / light, terms._replace(transmittance=terms.transmittance * light)
-            as_ground = self.density.log_density(ground) + _log_jacobian(terms, standing_out[some])
-            as_ground += self._obeying(ground, own_sight[at.SCATTERING_ANGLE])
-            found[batch] = bound + np.where(self.witnesses.is_darkest[some], 0, as_ground)
-        return found.reshape(len(aods), -1)
+        found = np.empty((len(aods), sight.shape[1]), np.float32)
+        for are_darkest in (False, True):
+            for trial, some in _batches(len(aods), np.flatnonzero(self.witnesses.is_darkest == are_darkest)):
+                own_sight, around = sight.take(some, axis=1), self.around.take(some, axis=1)
+                lighting = None if self.lighting is None else self.lighting.take(some, axis=1)
+                terms = windows.terms(own_sight, aods[trial], lighting)
+                ground = terms.surface(self.apparent.take(some, axis=1), around)
+                likelihood = self._bound(ground)
+                if not are_darkest:
+                    if lighting is not None:
+                        light = terms.relative_light(lighting, around)
+                        ground, terms = ground / light, terms._replace(transmittance=terms.transmittance * light)
+                    as_ground = self.density.log_density(ground) + _log_jacobian(terms, standing_out[some])
+                    likelihood = likelihood + (as_ground + self._obeying(ground, own_sight[at.SCATTERING_ANGLE]))
+                found[trial, some] = likelihood
+        return found
 
     def _without_shading(self, windows: Atmosphere, sight: np.ndarray) -> np.ndarray:
         """`apparent`, as if on flat ground. Shade changes all windows alike, so it is no contrast between grounds."""
@@ -125,6 +126,14 @@ class Evidence:
         misfit = ((blue - expected_blue) / _BLUE_ERROR) ** 2 + ((red - expected_red) / _RED_ERROR) ** 2
         applies = dark_vegetation.is_dark_vegetation(blue, red, near, plateau, swir)
         return np.log(1 + _OBEYING_ODDS * applies * np.exp(-misfit / 2))
+
+
+def _batches(trials: int, witnesses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Every pair of a trial and a witness."""
+    pairs = trials * len(witnesses)
+    for first in range(0, pairs, _COLUMNS_AT_ONCE):
+        trial, place = np.divmod(np.arange(first, min(first + _COLUMNS_AT_ONCE, pairs)), len(witnesses))
+        yield trial, witnesses[place]
 
 
 def _log_jacobian(terms: Terms, standing_out: np.ndarray) -> np.ndarray:

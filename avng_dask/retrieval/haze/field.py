@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.sight import MAX_AOD
-from avng_dask.retrieval.blurring import blurred
+from avng_dask.retrieval.blurring import Blur
 from avng_dask.retrieval.boxes import BOX, box_sums
 from avng_dask.retrieval.haze import posterior
 from avng_dask.retrieval.haze.posterior import Estimate
@@ -69,7 +69,7 @@ def weighted_field(own: Estimate, heard: np.ndarray, start: np.ndarray, pixel_km
         along, across = (max(scale.width_km / (BOX * size), 1) for size in pixel_km)
         # Unheard boxes stay in as silent ones, so a gap keeps the wider field.
         voices = np.stack([precision * (measured - field), precision], axis=-1)
-        nearby = scale.grounds * blurred(voices, np.ones(start.shape), [(along, across)], np.ones((1, 1)))
+        nearby = scale.grounds * Blur(np.ones(start.shape), [(along, across)]).of(voices, np.ones((1, 1)))
         weighted, total = np.moveaxis(nearby, -1, 0)
         field = field + _departure(weighted, total, scale.departure)
     return (np.exp(field) - _OFFSET).clip(0, MAX_AOD)
