@@ -21,7 +21,7 @@ from avng_dask.retrieval.rows import thinned_rows
 from avng_dask.retrieval.setup import Setup
 
 _THINNED_BLOCKS_IN_TASK = 5
-_MOST_CACHED_PIXELS = 10**6
+_MOST_CACHED_PIXELS = 250_000
 
 
 class Ingested(NamedTuple):
