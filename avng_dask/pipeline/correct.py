@@ -19,6 +19,7 @@ from avng_dask.layers.base import Layer
 from avng_dask.layers.registry import chosen_layers
 from avng_dask.layers.variables import Plane
 from avng_dask.pipeline import contents, overview
+from avng_dask.pipeline.memory import return_freed_memory
 from avng_dask.pipeline.scene import Solution
 from avng_dask.pipeline.survey import Receipt, is_long, read_blocks
 from avng_dask.retrieval.correction import Corrector
@@ -50,6 +51,7 @@ class Mapper:
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution) -> Mapper:
+        return_freed_memory()
         layers = chosen_layers(setup.settings.products)
         corrector = Corrector.of(setup, solution.scene, with_sigma=any(layer.needs_sigma for layer in layers))
         return cls(corrector, layers, solution.fits, contents.pixel_arrays(setup), solution.rims)
