@@ -50,6 +50,7 @@ def export(where, file, view=None):
     ("dtype", "bands", "steps", "classic_bytes"),
     [
         ("int16", 3, [2, 4, 8], 2**32),
+        ("int16", 27, [4, 8], 2**32),
         ("uint8", 27, [4, 8], 2**32),
         ("float32", 3, [2, 4, 8], 0),
         ("float64", 1, [2, 4, 8], 2**32),
@@ -59,6 +60,7 @@ def test_gdal_reads_every_level_and_finds_them_in_a_cogs_order(
     dtype, bands, steps, classic_bytes, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(tiff, "_CLASSIC_BYTES", classic_bytes)
+    monkeypatch.setattr(tiff, "_MOST_SEARCHED_VALUES", 0)
     where, values = stored(tmp_path, dtype, bands)
     file, offsets = export(where, tmp_path / "a.tif"), []
     for level, step in reversed(list(enumerate([1, *steps], -1))):
