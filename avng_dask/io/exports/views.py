@@ -188,6 +188,7 @@ class _Swath:
         self.bounds = (*(boxes[:, :2].min(axis=0) - half), *(boxes[:, 2:].max(axis=0) + half))
 
     def find(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`x` and `y` are those of a north-up grid."""
         reach = self._reach
         west, south, east, north = x.min() - reach, y.min() - reach, x.max() + reach, y.max() + reach
         starts = [
@@ -195,7 +196,7 @@ class _Swath:
             for at, box in self._boxes.items()
             if box[0] < east and box[2] > west and box[1] < north and box[3] > south
         ]
-        return finding.nearest(map(self._projected, starts), x, y, reach)
+        return finding.nearest_to_cells(map(self._projected, starts), x[0], y[:, 0], reach)
 
     def _project(self, start: int) -> finding.Located:
         ((_, longitude, latitude),) = _located_blocks(self._l2, self._frame, [start])

@@ -68,3 +68,16 @@ def nearest(blocks: Iterable[Located], x: np.ndarray, y: np.ndarray, reach: floa
     _, closest = tree.query(np.stack([x, y], axis=-1), distance_upper_bound=reach)
     found = np.concatenate([*places, [[-1, 0]]])[closest]  # a miss is one past the last point
     return found[..., 0], found[..., 1]
+
+
+def nearest_to_cells(blocks: Iterable[Located], east: np.ndarray, north: np.ndarray, reach: float) -> Places:
+    """As `nearest`, and far sooner, for a north-up grid whose columns lie at `east` and whose rows lie at `north`."""
+    from avng_dask.kernels.gridding import claim_cells
+
+    squares, places = np.full((len(north), len(east)), reach**2), np.zeros((2, len(north), len(east)), np.int32)
+    places[0] = -1
+    axes = np.array(east, float), np.array(north, float)
+    for block in blocks:
+        x, y = (np.ascontiguousarray(each, float) for each in (block.x, block.y))
+        claim_cells(x, y, (block.top, block.left), *axes, reach, squares, places)
+    return places[0], places[1]

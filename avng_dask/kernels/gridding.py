@@ -1,0 +1,46 @@
+"""The nearest pixel of a swath to each cell of a north-up grid. Pixels claim the cells in their reach."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from avng_dask.kernels.jit import filling_kernel, formula
+
+
+@formula
+def _within(centres: np.ndarray, place: float, reach: float) -> tuple[int, int]:
+    """The start and stop of the evenly spaced `centres` that may lie within `reach` of `place`."""
+    spacing = centres[1] - centres[0] if len(centres) > 1 else 1.0
+    middle, half = (place - centres[0]) / spacing, reach / abs(spacing)
+    return max(math.floor(middle - half), 0), min(math.floor(middle + half) + 2, len(centres))
+
+
+@filling_kernel
+def claim_cells(
+    x: np.ndarray,
+    y: np.ndarray,
+    corner: tuple[int, int],
+    east: np.ndarray,
+    north: np.ndarray,
+    reach: float,
+    squares: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """For a block of pixels at `x` and `y`, whose first row and column are `corner`.
+
+    Where one lies nearer a cell's centre than `squares` has it, its row and column go into the two planes of `places`.
+    """
+    for row in range(x.shape[0]):
+        for column in range(x.shape[1]):
+            here_x, here_y = x[row, column], y[row, column]
+            if not (east[0] - reach < here_x < east[-1] + reach and north[-1] - reach < here_y < north[0] + reach):
+                continue
+            (top, bottom), (left, right) = _within(north, here_y, reach), _within(east, here_x, reach)
+            for down in range(top, bottom):
+                for across in range(left, right):
+                    square = (east[across] - here_x) ** 2 + (north[down] - here_y) ** 2
+                    if square < squares[down, across]:
+                        squares[down, across] = square
+                        places[0, down, across], places[1, down, across] = corner[0] + row, corner[1] + column
