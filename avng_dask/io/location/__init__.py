@@ -20,7 +20,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.io.location.access import access_to
-from avng_dask.io.location.backend import Backend, Entry, Span, in_parallel
+from avng_dask.io.location.backend import Backend, Entry, in_parallel
 from avng_dask.io.location.direct import read_at
 from avng_dask.io.location.schemes import backend_for, check_url
 
@@ -155,9 +155,7 @@ class Location:
 
         def fetch(piece: tuple[int, np.ndarray]) -> None:
             start, target = piece
-            data = backend.read(self.url, Span(start, start + target.nbytes))
-            check(len(data), target)
-            target[:] = np.frombuffer(data, np.uint8)
+            check(backend.read_into(self.url, start, target), target)
 
         def ranges(start: int, target: np.ndarray) -> list[tuple[int, np.ndarray]]:
             flat, step = target.reshape(-1).view(np.uint8), backend.range_bytes or max(target.nbytes, 1)

@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO, Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from avng_dask.errors import RefusedError, StoreError
 
 Item = TypeVar("Item")
@@ -92,6 +94,13 @@ class Backend(ABC):
 
     @abstractmethod
     def read(self, url: str, span: Span | None = None) -> bytes: ...
+
+    def read_into(self, url: str, start: int, target: np.ndarray) -> int:
+        """Fills an array of bytes, and counts them. They are fewer only where the file ends."""
+        data = self.read(url, Span(start, start + len(target)))
+        if len(data) == len(target):
+            target[:] = np.frombuffer(data, np.uint8)
+        return len(data)
 
     @abstractmethod
     def open(self, url: str) -> IO[bytes]: ...

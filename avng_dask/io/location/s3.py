@@ -16,12 +16,12 @@ from urllib.parse import quote
 
 import botocore.exceptions
 import botocore.session
+import numpy as np
 import s3fs
 
 from avng_dask.errors import RefusedError, StoreError
 from avng_dask.io.location.access import VARIABLE, Access
 from avng_dask.io.location.backend import (
-    COPY_BYTES,
     Backend,
     Entry,
     Listing,
@@ -31,6 +31,7 @@ from avng_dask.io.location.backend import (
     failed,
     refused,
 )
+from avng_dask.io.location.bulk import Bulk
 from avng_dask.io.location.streams import Ranges, RemoteFile
 
 PART_BYTES = 2**25
@@ -85,11 +86,12 @@ def _listed(page: dict[str, Any], prefix: str) -> dict[str, Entry]:
 
 
 class S3(Backend):
-    range_bytes = COPY_BYTES
+    range_bytes = 2**24
 
     def __init__(self, access: Access) -> None:
         self._access, self.made = access, time.monotonic()
         self.is_keyless = False
+        self._bulks: dict[str, Bulk] = {}
 
     @cached_property
     def _endpoint(self) -> str | None:
@@ -121,6 +123,15 @@ class S3(Backend):
         )
         fs.retries = _TRIES
         return fs
+
+    def _bulk(self, url: str) -> Bulk | None:
+        """None where fsspec is configured for S3: obstore would pass over that, and over any encryption it asks for."""
+        import fsspec.config
+
+        if fsspec.config.conf.get("s3") or fsspec.config.conf.get("s3a"):
+            return None
+        bucket, _ = _split(url)
+        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, Bulk(self.fs, bucket))
 
     @contextlib.contextmanager
     def _asking(self, url: str, action: str, right: str) -> Iterator[None]:
@@ -218,6 +229,12 @@ class S3(Backend):
                 raise absent(url) from None
             raise
 
+    def read_into(self, url: str, start: int, target: np.ndarray) -> int:
+        with self._asking(url, "read", "s3:GetObject"):
+            if (bulk := self._bulk(url)) and bulk.read_into(_split(url)[1], start, target):
+                return len(target)
+        return super().read_into(url, start, target)
+
     def open(self, url: str) -> IO[bytes]:
         return RemoteFile(Ranges(self, url))
 
@@ -227,7 +244,7 @@ class S3(Backend):
 
     def write(self, url: str, content: bytes | IO[bytes]) -> None:
         if isinstance(content, bytes):
-            self._put("put_object", url, Body=content, ContentType=content_type(url))
+            self._write_whole(url, content)
             return
         parts = iter(partial(content.read, PART_BYTES), b"")
         first = list(itertools.islice(parts, 2))
@@ -235,6 +252,12 @@ class S3(Backend):
             self._write_parts(url, itertools.chain(first, parts))
         else:
             self.write(url, b"".join(first))
+
+    def _write_whole(self, url: str, content: bytes) -> None:
+        with self._asking(url, "write", "s3:PutObject"):
+            if (bulk := self._bulk(url)) and bulk.write(_split(url)[1], content, content_type(url)):
+                return
+        self._put("put_object", url, Body=content, ContentType=content_type(url))
 
     def _write_parts(self, url: str, parts: Iterator[bytes]) -> None:
         """s3fs's own file would store what it had been given when its source failed."""

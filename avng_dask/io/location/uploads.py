@@ -7,7 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
 from avng_dask.io.location import Location
-from avng_dask.io.location.backend import PARALLEL_REQUESTS
+
+_WRITES_AT_ONCE = 4  # for each task; more only made a store on the same machine slower
 
 WriteMany = Callable[[Location, Iterable[tuple[str, bytes]]], dict[str, int]]
 
@@ -26,7 +27,7 @@ def writing_behind(*, uncached: bool = False) -> Iterator[WriteMany]:
             begun.append(pool.submit((folder / name).write, content, cached=not uncached))
         return sizes
 
-    with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
+    with ThreadPoolExecutor(_WRITES_AT_ONCE) as pool:
         yield write_many
         for each in begun:
             each.result()
