@@ -149,7 +149,8 @@ def _header(lengths: np.ndarray, out: np.ndarray) -> _Bits:
 @step
 def _adler32(data: np.ndarray) -> int:
     """RFC 1950 section 8.2, with each row's sums taken at once."""
-    first, second = 1, 0
+    first: Any = 1
+    second: Any = 0
     for start in range(0, len(data), ROW_BYTES):
         row, plain, weighted = data[start : start + ROW_BYTES], np.int32(0), np.int32(0)
         for place in range(ROW_BYTES):

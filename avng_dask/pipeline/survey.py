@@ -68,7 +68,9 @@ def is_long(info: LineInfo) -> bool:
     return info.lines * info.samples > _MOST_CACHED_PIXELS
 
 
-def read_blocks(starts: range, source: Delivery | L1, info: LineInfo, *, again: bool) -> Iterator[tuple[int, Block]]:
+def read_blocks(
+    starts: range, source: Delivery | L1, info: LineInfo, *, again: bool = True
+) -> Iterator[tuple[int, Block]]:
     """Each block's radiance is overwritten by the next. `again` says that a later stage will read them too."""
     for start in starts:
         shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples

@@ -87,7 +87,7 @@ class Bulk:
 
     def read_into(self, key: str, start: int, target: np.ndarray) -> bool:
         def transfer(store: S3Store) -> None:
-            data = store.get_range(key, start=start, length=len(target))
+            data: Any = store.get_range(key, start=start, length=len(target))
             target[:] = np.frombuffer(data, np.uint8).reshape(target.shape)  # raises if the object ends sooner
 
         return self._attempt(key, len(target), transfer)
