@@ -10,7 +10,7 @@ import numpy as np
 
 from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.line import Block, LineInfo
-from avng_dask.io.location.direct import reading_once
+from avng_dask.io.location.direct import SECTOR, in_step, reading_once
 from avng_dask.io.location.uploads import writing_behind
 from avng_dask.io.stores import l1
 from avng_dask.io.stores.l1 import L1, LineStore
@@ -74,8 +74,10 @@ def read_blocks(
     """Each block's radiance is overwritten by the next. `again` says that a later stage will read them too."""
     for start in starts:
         shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples
+        memory = scratch("radiance", (math.prod(shape) * np.float32().itemsize + SECTOR,), np.uint8)
+        memory = in_step(memory, source.byte_offset(start) if isinstance(source, Delivery) else 0)
         with reading_once(is_long(info) and not again):
-            block = source.read(start, scratch("radiance", shape, np.float32))
+            block = source.read(start, memory.view(np.float32).reshape(shape))
         yield start, block
 
 

@@ -26,8 +26,8 @@ def evict(path, start):
         os.posix_fadvise(file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
 
 
-def read_once(path, start, stop):
-    target = np.zeros(stop - start, np.uint8)
+def read_once(path, start, stop, skew=1):
+    target = direct.in_step(np.zeros(stop - start + direct.SECTOR, np.uint8), start + skew)
     with direct.reading_once(True):
         Location.of(path).read_into([(start, target)])
     return target
@@ -36,9 +36,10 @@ def read_once(path, start, stop):
 @on_linux
 @pytest.mark.parametrize("cached", [0, 2**21, SIZE])
 @pytest.mark.parametrize(("start", "stop"), [(0, 2**22), (1, SIZE), (4095, 2**22 + 4095), (2**21 + 7, SIZE - 1)])
-def test_reading_once_gives_the_same_bytes_whatever_is_cached(cached, start, stop, content, tmp_path):
+@pytest.mark.parametrize("skew", [0, 1])
+def test_reading_once_gives_the_same_bytes_whatever_is_cached(cached, start, stop, skew, content, tmp_path):
     evict(tmp_path / "a", cached)
-    np.testing.assert_array_equal(read_once(tmp_path / "a", start, stop), content[start:stop])
+    np.testing.assert_array_equal(read_once(tmp_path / "a", start, stop, skew), content[start:stop])
 
 
 @on_linux
@@ -61,10 +62,12 @@ def test_a_file_system_that_refuses_is_read_plainly(failing_call, content, tmp_p
 
 @on_linux
 @pytest.mark.parametrize("cached", [0, SIZE])
-def test_reading_once_notices_a_file_that_is_cut_off(cached, content, tmp_path):
+@pytest.mark.parametrize("skew", [0, 1])
+@pytest.mark.parametrize(("start", "stop"), [(2**22, SIZE + 1), (5, SIZE + 2**20), (SIZE - 9, SIZE + 2**20)])
+def test_reading_once_notices_a_file_that_is_cut_off(cached, start, stop, skew, content, tmp_path):
     evict(tmp_path / "a", cached)
     with pytest.raises(AvngError, match="a: the file is cut off"):
-        read_once(tmp_path / "a", 2**22, SIZE + 1)
+        read_once(tmp_path / "a", start, stop, skew)
 
 
 @pytest.mark.parametrize("size", [2**19, 2**19 + 1, 2**22, 2**23 + 4097])

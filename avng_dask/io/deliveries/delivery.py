@@ -15,6 +15,7 @@ from avng_dask.io.deliveries.places import Place, is_unlocated
 from avng_dask.io.line import Block, Obs, Placement
 from avng_dask.io.location import Entry, Location
 from avng_dask.io.location.backend import in_parallel
+from avng_dask.io.rasters.envi import EnviRaster
 from avng_dask.io.rasters.lookup import LookupTable, from_one
 from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.io.rasters.raster import Raster, read_rows
@@ -118,6 +119,13 @@ class Delivery:
 
     def read_lookup(self) -> LookupTable | None:
         return jpl_netcdf.read_lookup(self.lookup_file, *self.radiance.shape[::2]) if self.lookup_file else None
+
+    def byte_offset(self, row: int) -> int:
+        """Of a row that the file holds just as `read` gives it, and else 0."""
+        raster = self.radiance
+        if isinstance(raster, EnviRaster) and raster.is_as_read(np.dtype(np.float32)):
+            return raster.offset + row * raster.shape[1] * raster.shape[2] * raster.dtype.itemsize
+        return 0
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
         """Reads as many rows as the float32 buffer `radiance` holds."""

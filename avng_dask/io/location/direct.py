@@ -11,7 +11,7 @@ from io import FileIO
 
 import numpy as np
 
-_SECTOR = 4096  # direct transfers start and end on these, in the file and in memory
+SECTOR = 4096  # direct transfers start and end on these, in the file and in memory
 _STAGE_BYTES = 2**22
 LEAST_UNCACHED_BYTES = 2**19  # fewer are not worth a wait for the disk
 
@@ -28,9 +28,13 @@ def reading_once(is_so: bool) -> Iterator[None]:
         _is_read_once.reset(before)
 
 
+def in_step(memory: np.ndarray, offset: int) -> np.ndarray:
+    """All but a SECTOR of these bytes, from where they lie within a sector as a file's do at `offset`."""
+    return memory[(offset - memory.ctypes.data) % SECTOR :][: len(memory) - SECTOR]
+
+
 def _new_stage() -> np.ndarray:
-    memory = np.empty(_STAGE_BYTES + _SECTOR, np.uint8)
-    return memory[-memory.ctypes.data % _SECTOR :][:_STAGE_BYTES]
+    return in_step(np.empty(_STAGE_BYTES + SECTOR, np.uint8), 0)
 
 
 def _set_direct(file: int, is_direct: bool) -> None:
@@ -53,22 +57,32 @@ def _read_cached(file: int, start: int, target: np.ndarray) -> int:
         return 0
 
 
-def _read_direct(file: int, start: int, target: np.ndarray) -> int:
+def _read_staged(file: int, start: int, target: np.ndarray) -> int:
     stage, done = _new_stage(), 0
+    while done < len(target):
+        skipped = (start + done) % SECTOR
+        sectors = -(-(skipped + len(target) - done) // SECTOR)
+        staged = os.preadv(file, [stage[: sectors * SECTOR].data], start + done - skipped)
+        count = min(staged - skipped, len(target) - done)
+        if count <= 0:
+            break
+        target[done : done + count] = stage[skipped : skipped + count]
+        done += count
+    return done
+
+
+def _read_direct(file: int, start: int, target: np.ndarray) -> int:
+    """Whole sectors need no copy where `target` lies `in_step` with the file."""
+    done = 0
     _set_direct(file, True)
     try:
-        while done < len(target):
-            skipped = (start + done) % _SECTOR
-            sectors = -(-(skipped + len(target) - done) // _SECTOR)
-            staged = os.preadv(file, [stage[: sectors * _SECTOR].data], start + done - skipped)
-            count = min(staged - skipped, len(target) - done)
-            if count <= 0:
-                break
-            target[done : done + count] = stage[skipped : skipped + count]
-            done += count
+        if (target.ctypes.data - start) % SECTOR == 0:
+            done = _read_staged(file, start, target[: -start % SECTOR])
+            sectors = target[done:][: (len(target) - done) // SECTOR * SECTOR]
+            done += os.preadv(file, [sectors.data], start + done)
+        return done + _read_staged(file, start + done, target[done:])
     finally:
         _set_direct(file, False)
-    return done
 
 
 def read_at(file: FileIO, start: int, target: np.ndarray) -> int:
@@ -117,6 +131,6 @@ class DirectStream:
 
     def finish(self) -> None:
         staged = self._position % _STAGE_BYTES
-        whole = staged - staged % _SECTOR
+        whole = staged - staged % SECTOR
         _write_all(self._file, self._stage[:whole].data, is_direct=True)
         _write_all(self._file, self._stage[whole:staged].data, is_direct=False)

@@ -80,6 +80,10 @@ class EnviRaster:
     def has_rows_apart(self) -> bool:
         return self.interleave != "bsq"
 
+    def is_as_read(self, dtype: np.dtype) -> bool:
+        """Whether the file's bytes are those of an array of `dtype`, in our order and alignment."""
+        return self.interleave == "bil" and self.dtype == dtype and self.offset % dtype.itemsize == 0
+
     def read(self, start: int, out: np.ndarray) -> np.ndarray:
         lines, bands, samples = self.shape
         rows, row_bytes = len(out), samples * self.dtype.itemsize
