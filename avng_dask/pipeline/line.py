@@ -229,8 +229,6 @@ class LineJob:
             parts = self._survey(tasks, origin).parts
             with self._stage("scene"):
                 solving = tasks.submit("scene", survey.solve_ingested, tasks.share(self.setup), parts)
-                for module in ("zarr", "avng_dask.pipeline.publish"):  # while one task leaves the other cores idle
-                    importlib.import_module(module)
                 solution = tasks.gather("scene", [solving])[0]
                 checkpoint.save(run.folder / _SAVED_SCENE, solution)
         self._surveyed = None
@@ -245,6 +243,8 @@ class LineJob:
             mapper = tasks.submit("tables", Mapper.of, tasks.share(self.setup), tasks.share(solution))
             shared = tasks.share(origin.reader), mapper, run.l2, copy and tasks.share(copy)
             futures = tasks.map("correct", correct_rows, self._rows, *shared)
+            for module in ("zarr", "avng_dask.pipeline.publish"):  # while the tasks seldom need the GIL
+                importlib.import_module(module)
             blocks = [block for part in tasks.gather("correct", futures) for block in part]
             if copy:
                 receipt = Receipt.join([block.copied for block in blocks if block.copied])
