@@ -12,7 +12,17 @@ from avng_dask.kernels.jit import F, clamp, filling_kernel, formula, smaller
 from avng_dask.kernels.prefetching import prefetch
 from avng_dask.kernels.scattering import Table, interpolate
 from avng_dask.kernels.terrain import slope_light
-from avng_dask.kernels.uncertainty import SPREAD_ROWS, VARIANCE, Doubts, Responses, aim_doubts, responses, variance_band
+from avng_dask.kernels.uncertainty import (
+    SPREAD_ROWS,
+    VARIANCE,
+    Doubts,
+    OtherHaze,
+    Responses,
+    aim_doubts,
+    flat_responses,
+    slope_responses,
+    variance_band,
+)
 from avng_dask.nodata import NO_DATA
 
 _MOST_COUNTS = 32767
@@ -101,7 +111,10 @@ def invert_to_counts(
     out = Counts(scratch("reflectance", shape, np.int16), sigma, np.zeros_like(aod))
     terms = interpolate(table, sight, aod)
     light = None if lighting is None else slope_light(table, terms, sight, aod, lighting)
-    doubted = doubts and responses(doubts, terms, light)
+    if light is None:
+        doubted = doubts and flat_responses(doubts, OtherHaze(table, sight, aod), valid)
+    else:
+        doubted = doubts and slope_responses(doubts, terms, light)
     work, spread = work_rows(width), zero_padded_scratch("spread", SPREAD_ROWS, width)
     keep = np.where(valid, F(1), F(np.nan))
     air = around, sight, aod, water_vapour, terms, light

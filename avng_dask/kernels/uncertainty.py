@@ -4,7 +4,8 @@ With c = (y - y') / f and t = 1 + S y', the inversion gives r = (c + y') / t on 
 
     t dr = dc + (1 - r S) dy' - r y' dS
 
-Another haze changes c, y' and S by factors that are worked out in full at the table's wavelengths.
+Another haze changes c, y' and S by factors that are worked out in full at the table's wavelengths. They change so
+slowly from pixel to pixel that on flat ground a few rows share them.
 """
 
 from __future__ import annotations
@@ -41,11 +42,20 @@ PLACE_STEP, MIDDLE_PLACE = range(2)
 # and `variance_band` these for one band of it. The first four are dr on flat ground for a unit of each factor.
 PER_CONTRAST, PER_AROUND, PER_OFFSET, PER_ALBEDO, RADIANCE, FLAT, PER_LIGHT, VARIANCE, SPREAD_ROWS = range(2, 11)
 
+SHARING_ROWS = 4
+"""Every block starts at a multiple of it, so chunks cannot change which rows share."""
+
 
 class OtherHaze(NamedTuple):
     table: Table
     sight: np.ndarray
     aod: np.ndarray
+
+    def at(self, rows: np.ndarray) -> OtherHaze:
+        """`rows` is (new row, column)."""
+        columns = np.arange(rows.shape[1])
+        sight = np.ascontiguousarray(self.sight[rows, :, columns].swapaxes(1, 2))
+        return OtherHaze(self.table, sight, self.aod[rows, columns])
 
 
 class Errors(NamedTuple):
@@ -79,6 +89,8 @@ class Responses(NamedTuple):
     errors: Errors
     factors: np.ndarray
     """(haze, row, factor, node, column)"""
+    sharing: int
+    """Each of their rows serves this many of the block's."""
     lights: np.ndarray
     """(haze, row, field, column) as `slope_light` gives them, then for the moved slopes. Empty on flat ground."""
 
@@ -98,20 +110,37 @@ def _fill_factors(terms: np.ndarray, other: np.ndarray, out: np.ndarray) -> None
                 out[y, BY_ALBEDO, node, x] = exp(other[y, LOG_ALBEDO, node, x]) - exp(terms[y, LOG_ALBEDO, node, x])
 
 
-def responses(doubts: Doubts, terms: np.ndarray, light: np.ndarray | None) -> Responses:
-    """`terms` and `light` are those that the block is corrected with."""
+def _first_with_data(valid: np.ndarray) -> np.ndarray:
+    """In each column, a row for every SHARING_ROWS. A pixel with no data has only a stand-in for its geometry."""
+    groups = np.pad(valid, ((0, -len(valid) % SHARING_ROWS), (0, 0))).reshape(-1, SHARING_ROWS, valid.shape[1])
+    return groups.argmax(axis=1) + SHARING_ROWS * np.arange(len(groups))[:, None]
+
+
+def _room_for_factors(doubts: Doubts, terms: np.ndarray) -> np.ndarray:
     rows, _, nodes, padded = terms.shape
-    factors, lights = padded_scratch("factors", len(doubts.hazes), rows, _FACTORS, nodes, padded), []
+    return padded_scratch("factors", len(doubts.hazes), rows, _FACTORS, nodes, padded)
+
+
+def flat_responses(doubts: Doubts, own: OtherHaze, valid: np.ndarray) -> Responses:
+    """`own` is the haze that the block is corrected with."""
+    rows = _first_with_data(valid)
+    terms = interpolate(*own.at(rows), "shared terms")
+    factors = _room_for_factors(doubts, terms)
+    for haze, out in zip(doubts.hazes, factors, strict=True):
+        _fill_factors(terms, interpolate(*haze.at(rows), "other terms"), out)
+    return Responses(doubts.errors, factors, SHARING_ROWS, np.zeros((0, 0, 0, 0), np.float32))
+
+
+def slope_responses(doubts: Doubts, terms: np.ndarray, light: np.ndarray) -> Responses:
+    """`terms` and `light` are those that the block is corrected with."""
+    factors, lights = _room_for_factors(doubts, terms), []
     for haze, out in zip(doubts.hazes, factors, strict=True):
         other = interpolate(*haze, "other terms")
         _fill_factors(terms, other, out)
-        if light is not None:
-            lights.append(slope_light(haze.table, other, haze.sight, haze.aod, light[:, :FIRST_NODE]))
-    if light is None:
-        return Responses(doubts.errors, factors, np.zeros((0, 0, 0, 0), np.float32))
+        lights.append(slope_light(haze.table, other, haze.sight, haze.aod, light[:, :FIRST_NODE]))
     turned = light.copy()
     turned[:, :FIRST_NODE] = doubts.lighting
-    return Responses(doubts.errors, factors, np.array([*lights, turned]))
+    return Responses(doubts.errors, factors, 1, np.array([*lights, turned]))
 
 
 @filling_kernel
@@ -176,7 +205,7 @@ def variance_band(
             spread[VARIANCE, x] *= per_light * per_light
             spread[VARIANCE, x] += by_slope * by_slope + by_shade * by_shade
     for haze in range(len(doubted.factors)):
-        factors = doubted.factors[haze, y]
+        factors = doubted.factors[haze, y // doubted.sharing]
         for x in range(width):
             by_haze = spread[PER_CONTRAST, x] * between(factors, BY_CONTRAST, node, blend, x)
             by_haze += spread[PER_AROUND, x] * between(factors, BY_AROUND, node, blend, x)

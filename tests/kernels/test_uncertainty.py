@@ -63,3 +63,22 @@ def test_it_agrees_with_inverting_again(aod, has_surroundings, lighting):
     )
     np.testing.assert_allclose(counts.reflectance[SCORED, 0] / 1e4, inverted()[SCORED], atol=1e-4)
     np.testing.assert_allclose(counts.sigma[SCORED, 0] / 1e4, expected[SCORED], rtol=0.1, atol=2e-4)
+
+
+def test_rows_that_share_a_hazes_factors_never_take_them_from_a_pixel_with_no_data():
+    shape = 7, GROUND.shape[-1]
+    sight, by_band = scenes.sight_for(STATE, shape), np.ones(len(NM), np.float32)
+    radiance, aod, vapour = OWN.radiance(GROUND, sight, 0.3, VAPOUR), as_plane(0.3, sight), as_plane(VAPOUR, sight)
+
+    def sigma(valid):
+        stand_in = scenes.sight_for(dataclasses.replace(STATE, sun_zenith=69), shape)
+        seen = np.where(valid[:, None], sight, stand_in)
+        errors = Errors(0 * by_band, 0 * by_band, 0.0, False, 0.0, vapour, 0 * aod)
+        doubts = Doubts(errors, (OtherHaze(OTHER.kernel_tables[0], seen, aod),), None)
+        state = Around.by_pixel(radiance), seen, aod, vapour, valid, Packing(1e4 * by_band, 0 * by_band, 1e4)
+        return invert_to_counts(*OWN.kernel_tables, radiance, *state, None, doubts).sigma.copy()
+
+    valid = np.arange(shape[0])[:, None] % 4 >= np.arange(shape[1])
+    whole = sigma(np.ones(shape, bool))
+    assert np.median(whole[SCORED]) > 10
+    np.testing.assert_array_equal(sigma(valid)[:, valid], whole[:, valid])
