@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.speed SCRATCH [--lines 10000] [--only land,scaling,...]
 
-SCRATCH needs five times the line's size: 50 GB at 10,000 lines. Lines and archives that lie there are used again.
+SCRATCH needs six times the line's size: 60 GB at 10,000 lines. Lines and archives that lie there are used again.
 """
 
 import argparse
@@ -29,6 +29,7 @@ import psutil
 import s3fs
 import zarr
 from isal import igzip
+from obstore.store import S3Store
 
 from avng_dask.io.deliveries import archive
 from avng_dask.io.location import Location
@@ -117,9 +118,28 @@ def seconds_of(work):
     return round(time.perf_counter() - start, 2)
 
 
-def transfer_floor(source, stored, target, blocks):
-    """Fetches every file under `source` once, and uploads objects of the `stored` sizes, with plain s3fs."""
+def with_s3fs():
     fs = s3fs.S3FileSystem(skip_instance_cache=True, max_concurrency=1)
+
+    def get(key, start, stop):
+        return fs.cat_file(f"avng/{key}", start=start, end=stop)
+
+    return get, lambda objects: fs.pipe({f"avng/{key}": data for key, data in objects.items()}, batch_size=8)
+
+
+def with_obstore():
+    bucket = S3Store("avng", client_options={"allow_http": True, "timeout": "10m"})
+
+    def put(objects):
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(partial(bucket.put, use_multipart=False), objects, objects.values()))
+
+    return lambda key, start, stop: bucket.get_range(key, start=start, end=stop), put
+
+
+def transfer_floor(source, stored, client, blocks):
+    """Fetches every file under `source` once, and uploads objects of the `stored` sizes."""
+    get, put = client()
     sizes = {name: entry.size for name, entry in source.files().items()}
     filler = np.random.default_rng(1).bytes(max(stored))
 
@@ -127,8 +147,8 @@ def transfer_floor(source, stored, target, blocks):
         for name, size in sizes.items():
             start, stop = (size * edge // blocks for edge in (block, block + 1))
             if stop > start:
-                fs.cat_file(f"{source}/{name}", start=start, end=stop)
-        fs.pipe({f"{target}/{block}/{n}": filler[:size] for n, size in enumerate(stored[block::blocks])}, batch_size=8)
+                get(f"{source.name}/{name}", start, stop)
+        put({f"{client.__name__}/{block}/{n}": filler[:size] for n, size in enumerate(stored[block::blocks])})
 
     with ThreadPoolExecutor(4) as pool:
         return seconds_of(lambda: list(pool.map(move, range(blocks))))
@@ -248,14 +268,16 @@ class Benchmark:
         yield "NumPy", {"lines": short, "seconds": round(seconds, 2), "spectra/s": round(short * SAMPLES / seconds)}
 
     def layers(self):
-        """In turns, and by the best of each: the disk's swings are larger than the difference."""
+        """In turns, with what each turn added: the machine's swings are as large as the difference."""
         choices = "", "ch4,co2,o2a", "uncertainty"
         runs = [
             [self.process(self.line(), "--products", products) for products in choices] for _ in range(self.repeats)
         ]
-        best = [min(each, key=lambda run: run["seconds"]) for each in zip(*runs, strict=True)]
-        for products, run in zip(choices, best, strict=True):
-            yield products or "no layers", run | {"added": round(run["seconds"] / best[0]["seconds"] - 1, 2)}
+        by_choice = list(zip(*runs, strict=True))
+        for products, turns in zip(choices, by_choice, strict=True):
+            pairs = zip(turns, by_choice[0], strict=True)
+            added = [round(run["seconds"] / plain["seconds"] - 1, 2) for run, plain in pairs]
+            yield products or "no layers", middle_run(turns) | {"added": statistics.median(added), "each turn": added}
 
     @contextlib.contextmanager
     def workers(self, count):
@@ -364,8 +386,10 @@ class Benchmark:
         with self.in_s3(self.lines) as (_, source):
             run = self.process(source, out=(out := Location("s3://avng/out")))
             stored = sorted(entry.size for entry in out.files().values())
-            floor = transfer_floor(source, stored, "s3://avng/floor", -(-self.lines // 80))
-            yield "S3", run | {"floor": floor, "ratio": round(run["seconds"] / floor, 2)} | self.stored(out)
+            for client in (with_s3fs, with_obstore):
+                floor = transfer_floor(source, stored, client, -(-self.lines // 80))
+                run[client.__name__] = {"floor": floor, "ratio": round(run["seconds"] / floor, 2)}
+            yield "S3", run | self.stored(out)
 
     def s3_bytes(self):
         """Through a proxy that counts, and that would slow a timed run."""
