@@ -27,7 +27,7 @@ _LEAST_SHARE = 1e-4
 _AIR_FORWARD_SHARE, _AEROSOL_FORWARD_SHARE = 0.5, 0.85  # of scattered light, which goes on upwards
 _BRIGHTEST = 1.5  # at-sensor reflectance; only a glint or a bad detector reads more
 _VALUES_AT_ONCE = 2**19  # of cells x bands, so that a long line's many copies of them stay small
-_CELLS_AT_ONCE = 2048
+_PLACES_AT_ONCE = 2048
 
 
 class Neighbourhood(NamedTuple):
@@ -54,7 +54,11 @@ class Surroundings(NamedTuple):
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(band, pixel)"""
-        return np.ascontiguousarray(bilinear(self.radiance.swapaxes(1, 2), rows, columns, self.size).T)
+        found = np.empty((self.radiance.shape[1], len(rows)), np.float32)
+        for first in range(0, len(rows), _PLACES_AT_ONCE):
+            some = slice(first, first + _PLACES_AT_ONCE)
+            found[:, some] = bilinear(self.radiance.swapaxes(1, 2), rows[some], columns[some], self.size).T
+        return found
 
     def of(self, rows: Rows) -> Around:
         """This thread's next block overwrites it."""
@@ -130,8 +134,8 @@ def _path_radiance(
     """Only its differences from cell to cell matter, so the gases are typical ones."""
     row = sight.transpose(1, 0, 2).reshape(at.FIELDS, -1)
     by_node = np.empty((len(WAVELENGTHS_NM), aod.size), np.float32)
-    for first in range(0, aod.size, _CELLS_AT_ONCE):
-        some = slice(first, first + _CELLS_AT_ONCE)
+    for first in range(0, aod.size, _PLACES_AT_ONCE):
+        some = slice(first, first + _PLACES_AT_ONCE)
         terms = interpolate_row(atmosphere.polynomials, row[:, some].copy(), aod.ravel()[some])
         by_node[:, some] = np.exp(terms[LOG_PATH])
     to_bands = [np.interp(atmosphere.bands.wavelength, WAVELENGTHS_NM, node) for node in np.eye(len(by_node))]

@@ -61,8 +61,11 @@ class Evidence:
         present = abs(centres - np.mean(WINDOWS_NM, axis=1)) <= _WINDOW_REACH_NM
 
         def free_of_gas(radiance: np.ndarray) -> np.ndarray:
-            cube = np.ascontiguousarray(radiance[None], np.float32)
-            return bands.packed().reflectance(cube, sight, 0, water_vapour, scatter=False)[present, 0]
+            found, packed = np.empty((len(present), radiance.shape[1]), np.float32), bands.packed()
+            for some in _runs(radiance.shape[1]):
+                cube = np.array(radiance[None, :, some], np.float32, order="C")
+                found[:, some] = packed.reflectance(cube, sight[..., some].copy(), 0, water_vapour, scatter=False)[:, 0]
+            return found[present]
 
         apparent = free_of_gas(witnesses.radiance)
         around = free_of_gas(surroundings.at(witnesses.rows, witnesses.columns)) if surroundings else apparent
@@ -78,9 +81,13 @@ class Evidence:
     def window(self, values: np.ndarray, wavelength_nm: float) -> np.ndarray:
         return values[self.windows.bands.nearest(wavelength_nm)]
 
-    def terms(self, scattering: Scattering, aod: float) -> Terms:
-        windows = self.windows.under(scattering)
-        return windows.terms(windows.sight(self.witnesses.geometry)[0], aod)
+    def ground_in_clear_air(self, scattering: Scattering) -> np.ndarray:
+        windows, ground = self.windows.under(scattering), np.empty_like(self.apparent)
+        sight = windows.sight(self.witnesses.geometry)[0]
+        for some in _runs(sight.shape[1]):
+            apparent = self.apparent[:, some]
+            ground[:, some] = windows.terms(sight[:, some].copy(), 0).surface(apparent, apparent)
+        return ground
 
     def log_likelihood(self, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """(AOD, witness)"""
@@ -126,6 +133,11 @@ class Evidence:
         misfit = ((blue - expected_blue) / _BLUE_ERROR) ** 2 + ((red - expected_red) / _RED_ERROR) ** 2
         applies = dark_vegetation.is_dark_vegetation(blue, red, near, plateau, swir)
         return np.log(1 + _OBEYING_ODDS * applies * np.exp(-misfit / 2))
+
+
+def _runs(witnesses: int) -> Iterator[slice]:
+    """A thread keeps the kernels' buffers, which must not grow with the line."""
+    return (slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, witnesses, _COLUMNS_AT_ONCE))
 
 
 def _batches(trials: int, witnesses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -17,6 +17,7 @@ _GROUNDS_IN_BOX = 1.5  # independent ones
 _STRONGEST_VOICE = 20  # no box may call an AOD less likely than by this log ratio, so one bad box cannot set a line
 _FREEDOM = 1  # Student tails let a plume of smoke stand out
 _REWEIGHTINGS = 3
+_BOX_ROWS_AT_ONCE = 64  # each box needs some kilobytes meanwhile
 # Errors grow with the AOD, so plain inverse variances would favour clear boxes. Those of log(AOD + offset) do not.
 _OFFSET = 0.15
 _LEAST_BOX_ERROR = 0.2  # in that log: however sharp its likelihood, one kind of ground may be unlike the library
@@ -55,7 +56,9 @@ class BoxCurves(NamedTuple):
         return cls(ground, np.stack([sums(trial * ~fair) for trial in softened], axis=-1), count > 0)
 
     def own_estimates(self) -> Estimate:
-        return posterior.cautious_estimate(_GROUNDS_IN_BOX * self.ground + self.bound)
+        curves = _GROUNDS_IN_BOX * self.ground + self.bound
+        strips = np.split(curves, range(_BOX_ROWS_AT_ONCE, len(curves), _BOX_ROWS_AT_ONCE))
+        return Estimate(*map(np.concatenate, zip(*map(posterior.cautious_estimate, strips), strict=True)))
 
 
 def weighted_field(own: Estimate, heard: np.ndarray, start: np.ndarray, pixel_km: tuple[float, float]) -> np.ndarray:

@@ -135,7 +135,7 @@ def _evidence(line: Line, witnesses: Witnesses, atmosphere: Atmosphere, aod: flo
 def _usable(line: Line, evidence: Evidence) -> tuple[np.ndarray, str]:
     """The witnesses to go on with; and if no fair one is left, why."""
     witnesses, size = evidence.witnesses, line.near.size
-    clear_air = evidence.terms(line.atmosphere.scattering, 0).surface(evidence.apparent, evidence.apparent)
+    clear_air = evidence.ground_in_clear_air(line.atmosphere.scattering)
     tests = {
         "Every sampled pixel lacks a band that the AOD needs": np.isfinite(evidence.apparent).all(axis=0),
         "Cloud hides the ground, so AOD cannot be retrieved": line.near.clear[
