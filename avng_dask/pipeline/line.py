@@ -11,9 +11,9 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from distributed import Client
+from distributed import Client, Future
 
 from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
 from avng_dask.io.deliveries import archive
@@ -44,6 +44,17 @@ Outcome = TypeVar("Outcome")
 
 RETRY_DELAYS_S = (1, 4, 10, 30, 60)
 _SAVED_SCENE = "scene.npz"
+
+
+class _Solved(NamedTuple):
+    scene: Scene
+    """With no values in its surroundings, which grow with the line and which only the workers need."""
+    solution: Future
+
+    @classmethod
+    def of(cls, scene: Scene, solution: Future) -> _Solved:
+        around = scene.surroundings and scene.surroundings._replace(radiance=scene.surroundings.radiance[:0].copy())
+        return cls(scene._replace(surroundings=around), solution)
 
 
 def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
@@ -216,31 +227,32 @@ class LineJob:
                 origin.seal(geometry, origin.read_whole(tasks, self._rows, geometry, None).receipt)
         else:
             self._setup = self._setup or load_setup(self.info, inputs.with_copies(run, self.settings))
-            solution = self._solve(tasks, origin, run)
+            solved = self._solve(tasks, origin, run)
             if is_kept:
                 self.close()
             with self._stage("correct"):
-                origin = self._write(tasks, origin, run, solution, geometry)
+                origin = self._write(tasks, origin, run, solved, geometry)
         self._end(run, unkept=origin.identity if geometry else None)
         return run
 
-    def _solve(self, tasks: Tasks, origin: Origin, run: Run) -> Solution:
+    def _solve(self, tasks: Tasks, origin: Origin, run: Run) -> _Solved:
+        on_cluster = None
         if not isinstance(solution := checkpoint.load(run.folder / _SAVED_SCENE), Solution):
             parts = self._survey(tasks, origin).parts
             with self._stage("scene"):
                 solving = tasks.submit("scene", survey.solve_ingested, tasks.share(self.setup), parts)
                 solution = tasks.gather("scene", [solving])[0]
                 checkpoint.save(run.folder / _SAVED_SCENE, solution)
+            # Dask would replace a lost result by surveying again, which is harmless only where that wrote nothing.
+            on_cluster = solving if origin.checksums is None else None
         self._surveyed = None
-        return solution
+        return _Solved.of(solution.scene, on_cluster or tasks.share(solution))
 
-    def _write(
-        self, tasks: Tasks, origin: Origin, run: Run, solution: Solution, geometry: GeometryStore | None
-    ) -> Origin:
+    def _write(self, tasks: Tasks, origin: Origin, run: Run, solved: _Solved, geometry: GeometryStore | None) -> Origin:
         """The pass. What it copies is sealed before L2, so that a sealed L2 always has it."""
         writes_l1 = origin.checksums is None and geometry is None
         with new_l1(self.product, origin) if writes_l1 else nullcontext(geometry) as copy:
-            mapper = tasks.submit("tables", Mapper.of, tasks.share(self.setup), tasks.share(solution))
+            mapper = tasks.submit("tables", Mapper.of, tasks.share(self.setup), solved.solution)
             shared = tasks.share(origin.reader), mapper, run.l2, copy and tasks.share(copy)
             futures = tasks.map("correct", correct_rows, self._rows, *shared)
             for module in ("zarr", "avng_dask.pipeline.publish"):  # while the tasks seldom need the GIL
@@ -253,7 +265,7 @@ class LineJob:
                 origin, copy = origin._replace(checksums=receipt.checksums), origin.seal(copy, receipt)
             if isinstance(copy, L1):
                 adopt(self.product, copy, tasks, self._rows)
-        self._seal(run, origin, solution.scene, blocks)
+        self._seal(run, origin, solved.scene, blocks)
         return origin
 
     def _seal(self, run: Run, origin: Origin, scene: Scene, blocks: list[Written]) -> None:
