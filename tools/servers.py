@@ -107,7 +107,14 @@ class S3Server:
         wait_for(lambda: answers(bucket) or answers(bucket, "PUT"), "the S3 server", pause=0.3)
         wait_for(lambda: answers(f"{bucket}/.ready", "PUT", b"x" * 4096), "the S3 server's first volume", pause=0.3)
         wait_for(self._has_all_volumes, "the S3 server's other volumes", pause=0.3)
+        self._keep_empty_folders()
         return self
+
+    def _keep_empty_folders(self) -> None:
+        """Its cleaner of them can take an object that has just been written there (seaweedfs/seaweedfs#10779)."""
+        address = f"http://127.0.0.1:{self._ports[6]}/buckets/{self.BUCKET}?tagging"
+        request = urllib.request.Request(address, headers={"Seaweed-X-Amz-Allow-Empty-Folders": "true"}, method="PUT")
+        urllib.request.urlopen(request, timeout=30).close()
 
     def _has_all_volumes(self) -> bool:
         """A new server may pause for 15 s after making the bucket's first volume, and holds up writes meanwhile."""
