@@ -37,9 +37,9 @@ def restore_scaled_fill(radiance: np.ndarray) -> None:
     """
     probes = radiance[:, :: max(radiance.shape[1] // _BANDS_PROBED, 1)]
     highest = np.fmax.reduce(probes, axis=1)
-    varies = highest > np.fmin.reduce(probes, axis=1)
     if (highest > 0).all() and radiance.min(initial=0) >= _LOWEST_RADIANCE:  # the usual case, at a third of the cost
         return
+    varies = highest > np.fmin.reduce(probes, axis=1)
     lowest = np.fmin.reduce(radiance, axis=1)
     suspect = varies & ((highest <= 0) | ((lowest < _LOWEST_RADIANCE) & (lowest != FILL)))
     rows, columns = np.nonzero(suspect)
