@@ -122,9 +122,9 @@ class Delivery:
 
     def byte_offset(self, row: int) -> int:
         """Of a row that the file holds just as `read` gives it, and else 0."""
-        raster = self.radiance
-        if isinstance(raster, EnviRaster) and raster.is_as_read(np.dtype(np.float32)):
-            return raster.offset + row * raster.shape[1] * raster.shape[2] * raster.dtype.itemsize
+        raster, dtype = self.radiance, np.dtype(np.float32)
+        if isinstance(raster, EnviRaster) and raster.is_as_read(dtype) and raster.offset % dtype.itemsize == 0:
+            return raster.offset + row * raster.shape[1] * raster.shape[2] * dtype.itemsize
         return 0
 
     def read(self, start: int, radiance: np.ndarray) -> Block:

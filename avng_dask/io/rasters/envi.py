@@ -81,8 +81,8 @@ class EnviRaster:
         return self.interleave != "bsq"
 
     def is_as_read(self, dtype: np.dtype) -> bool:
-        """Whether the file's bytes are those of an array of `dtype`, in our order and alignment."""
-        return self.interleave == "bil" and self.dtype == dtype and self.offset % dtype.itemsize == 0
+        """Whether the file's bytes are those of an array of `dtype`, in our order."""
+        return self.interleave == "bil" and self.dtype == dtype
 
     def read(self, start: int, out: np.ndarray) -> np.ndarray:
         lines, bands, samples = self.shape
@@ -92,8 +92,7 @@ class EnviRaster:
             self.file.read_into((self.offset + (b * lines + start) * row_bytes, planes[b]) for b in range(bands))
             stored = planes.transpose(1, 0, 2)
         else:
-            direct = self.interleave == "bil" and self.dtype == out.dtype
-            stored = out if direct else np.empty(out.shape, self.dtype)
+            stored = out if self.is_as_read(out.dtype) else np.empty(out.shape, self.dtype)
             self.file.read_into([(self.offset + start * bands * row_bytes, stored)])
             if self.interleave == "bip":
                 stored = stored.reshape(rows, samples, bands).transpose(0, 2, 1)
