@@ -64,7 +64,7 @@ def thinned_task_rows(info: LineInfo) -> list[range]:
 
 
 def is_long(info: LineInfo) -> bool:
-    """Whether its bytes would mostly push each other out of the page cache."""
+    """Whether filling the page cache with it would cost more than waiting for the disk."""
     return info.lines * info.samples > _MOST_CACHED_PIXELS
 
 
