@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,8 @@ def cell_size(info: LineInfo) -> int:
 class Cells(NamedTuple):
     """Laid out as a cube whose pixels are the cells."""
 
-    radiance: np.ndarray
-    """NaN where a cell has no data."""
+    strips: list[np.ndarray]
+    """The radiance of each block's cells, NaN where they have no data. Joining them would double a line's memory."""
     angles: np.ndarray
     """The middle axis holds the fields of `Geometry`."""
     cover: np.ndarray
@@ -49,11 +50,23 @@ class Cells(NamedTuple):
         pixels = np.add.reduceat(by_row, np.arange(0, rows.valid.shape[1], size), axis=1)
         cover = np.where(np.isfinite(angles).all(axis=1), pixels / size**2, 0)
         angles.swapaxes(1, 2)[cover == 0] = STAND_IN
-        return cls(means(rows.radiance), angles, cover)
+        return cls([means(rows.radiance)], angles, cover)
 
     @classmethod
     def join(cls, parts: list[Cells]) -> Cells:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        strips = [strip for part in parts for strip in part.strips]
+        angles = np.concatenate([part.angles for part in parts])
+        return cls(strips, angles, np.concatenate([part.cover for part in parts]))
+
+    def radiance(self, bands: np.ndarray) -> np.ndarray:
+        return np.concatenate([strip.take(bands, axis=1) for strip in self.strips])
+
+    def by_strip(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each strip, after its rows among the cells."""
+        first = 0
+        for strip in self.strips:
+            yield slice(first, first + len(strip)), strip
+            first += len(strip)
 
     @property
     def geometry(self) -> Geometry:

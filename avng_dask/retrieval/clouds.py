@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,9 +75,10 @@ def clear_cells(setup: Setup, atmosphere: Atmosphere, cells: Cells, aod: float) 
     vapour = np.where((measured.trust == 1) & (field.source == "retrieved"), measured.column, around)
     sight = atmosphere.sight(cells.geometry, setup.info.earth_sun_distance)
 
+    @cache
     def reflectance(wavelength_nm: float) -> np.ndarray:
         band = atmosphere.subset(np.array([atmosphere.bands.nearest(wavelength_nm)]))
-        return band.reflectance(cells.radiance, sight, aod, vapour)[:, 0]
+        return band.packed().reflectance(cells.radiance(band.source), sight, aod, vapour)[:, 0]
 
     cloud = np.pad(is_cloud(Surface(reflectance, vapour, around, edge_contrast(reflectance(EDGE_NM)))), 1)
     beside = cloud[1:-1, 1:-1] | cloud[:-2, 1:-1] | cloud[2:, 1:-1] | cloud[1:-1, :-2] | cloud[1:-1, 2:]

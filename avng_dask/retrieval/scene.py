@@ -16,7 +16,7 @@ from avng_dask.retrieval.dark_vegetation import VegetationBoxes
 from avng_dask.retrieval.examples import Examples, pick_examples
 from avng_dask.retrieval.haze import solve
 from avng_dask.retrieval.haze.solve import Haze
-from avng_dask.retrieval.haze.survey import Witnesses
+from avng_dask.retrieval.haze.survey import Testimony
 from avng_dask.retrieval.polish import polishing_gain
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledAir, Samples
@@ -33,19 +33,19 @@ class Survey(NamedTuple):
 
     samples: Samples
     cells: Cells
-    haze: Witnesses | VegetationBoxes
+    haze: Testimony | VegetationBoxes
     slopes: SlopeSurvey | None
 
     @classmethod
     def of(cls, rows: Rows, setup: Setup) -> Survey:
-        haze: Witnesses | VegetationBoxes
+        haze: Testimony | VegetationBoxes
         if setup.settings.aod_method == "dark-vegetation":
             haze = dark_vegetation.survey_boxes(setup.atmosphere, rows)
         else:
-            haze = Witnesses.of(rows, setup.atmosphere)
+            haze = Testimony.of(rows, setup.atmosphere)
         samples, slopes = Samples.of(rows), None
         if setup.settings.terrain:
-            witnesses = haze if isinstance(haze, Witnesses) else samples
+            witnesses = haze.witnesses if isinstance(haze, Testimony) else samples
             slopes = SlopeSurvey.of(rows, (samples.rows, samples.columns), (witnesses.rows, witnesses.columns))
         return cls(samples, Cells.of(rows), haze, slopes)
 
@@ -145,7 +145,7 @@ def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
 def _find_haze(line: solve.Line, surveys: list[Any], lighting: np.ndarray | None) -> Haze:
     if line.setup.settings.aod_method == "dark-vegetation":
         return solve.by_dark_vegetation(line, VegetationBoxes.join(surveys))
-    return solve.by_all_evidence(line, Witnesses.join(surveys), lighting)
+    return solve.by_all_evidence(line, surveys, lighting)
 
 
 def _air_of_samples(

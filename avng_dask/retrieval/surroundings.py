@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from avng_dask.kernels import sightline as at
 from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.pixels import widen
 from avng_dask.kernels.scattering import LOG_PATH, interpolate_row
+from avng_dask.retrieval.batches import batches
 from avng_dask.retrieval.blurring import Blur
 from avng_dask.retrieval.boxes import bilinear, neighbours
 from avng_dask.retrieval.cells import Cells
@@ -27,7 +28,6 @@ _LEAST_SHARE = 1e-4
 _AIR_FORWARD_SHARE, _AEROSOL_FORWARD_SHARE = 0.5, 0.85  # of scattered light, which goes on upwards
 _BRIGHTEST = 1.5  # at-sensor reflectance; only a glint or a bad detector reads more
 _VALUES_AT_ONCE = 2**19  # of cells x bands, so that a long line's many copies of them stay small
-_PLACES_AT_ONCE = 2048
 
 
 class Neighbourhood(NamedTuple):
@@ -42,28 +42,39 @@ class Neighbourhood(NamedTuple):
     earth_sun_distance: float
 
 
+class CellRows(Protocol):
+    """(cell row, band, cell column): an array, or something that fetches the rows of one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+
+
 class Surroundings(NamedTuple):
     """By cell, the radiance that its pixels would have if all ground were like their surroundings.
 
     It is kept as radiance so that it holds under whichever AOD or water vapour a pixel is then corrected with.
     """
 
-    radiance: np.ndarray
-    """(cell row, band, cell column)"""
+    radiance: CellRows
     size: int
+
+    def whole(self) -> np.ndarray:
+        return self.radiance[0 : self.radiance.shape[0]]
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """(band, pixel)"""
-        found = np.empty((self.radiance.shape[1], len(rows)), np.float32)
-        for first in range(0, len(rows), _PLACES_AT_ONCE):
-            some = slice(first, first + _PLACES_AT_ONCE)
-            found[:, some] = bilinear(self.radiance.swapaxes(1, 2), rows[some], columns[some], self.size).T
+        by_cell = self.whole().swapaxes(1, 2)
+        found = np.empty((by_cell.shape[-1], len(rows)), np.float32)
+        for some in batches(len(rows)):
+            found[:, some] = bilinear(by_cell, rows[some], columns[some], self.size).T
         return found
 
     def of(self, rows: Rows) -> Around:
         """This thread's next block overwrites it."""
         y, x = rows.places
-        upper, lower, down = neighbours(y.ravel(), len(self.radiance), self.size)
+        upper, lower, down = neighbours(y.ravel(), self.radiance.shape[0], self.size)
         left, right, across = neighbours(x, self.radiance.shape[-1], self.size)
         first = upper[0]
         needed = self.radiance[first : lower[-1] + 1]
@@ -110,7 +121,7 @@ def find_surroundings(
     for first in range(0, len(atmosphere.source), at_once):
         bands = slice(first, first + at_once)
         own_path = path.of(bands).reshape(*shape, -1)
-        seen = cells.radiance[:, atmosphere.source[bands]].swapaxes(1, 2)
+        seen = cells.radiance(atmosphere.source[bands]).swapaxes(1, 2)
         from_ground = np.minimum(seen, brightest[bands], out=np.empty_like(own_path))
         from_ground -= own_path
         _fill_gaps(from_ground, weight > 0)
@@ -134,8 +145,7 @@ def _path_radiance(
     """Only its differences from cell to cell matter, so the gases are typical ones."""
     row = sight.transpose(1, 0, 2).reshape(at.FIELDS, -1)
     by_node = np.empty((len(WAVELENGTHS_NM), aod.size), np.float32)
-    for first in range(0, aod.size, _PLACES_AT_ONCE):
-        some = slice(first, first + _PLACES_AT_ONCE)
+    for some in batches(aod.size):
         terms = interpolate_row(atmosphere.polynomials, row[:, some].copy(), aod.ravel()[some])
         by_node[:, some] = np.exp(terms[LOG_PATH])
     to_bands = [np.interp(atmosphere.bands.wavelength, WAVELENGTHS_NM, node) for node in np.eye(len(by_node))]

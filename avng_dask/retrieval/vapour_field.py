@@ -78,9 +78,7 @@ def find_vapour(
     """The field from the cells that are `clear`, and each cell's own value."""
     settings, size, geometry = setup.settings, cell_size(setup.info), cells.geometry
     shape = boxes.box_shape(setup.info.lines, setup.info.samples)
-    retrieval = VapourRetrieval.of(atmosphere, settings.water_vapour_method)
-    sight = atmosphere.sight(geometry, setup.info.earth_sun_distance)
-    measured = retrieval.retrieve(cells.radiance, sight, aod, settings.default_water_vapour)
+    measured = _measure(setup, atmosphere, cells, np.broadcast_to(aod, cells.cover.shape))
     weight = cells.cover * clear * (measured.trust == 1) / (1 + (_error(measured) / _LEAST_ERROR) ** 2)
     if settings.water_vapour is not None:
         return VapourField(np.full(shape, settings.water_vapour, np.float32), "given", settings.water_vapour), measured
@@ -101,6 +99,14 @@ def find_vapour(
     departure = at_sea_level / np.maximum(boxes.bilinear(smoothed(weight), rows, columns), 1e-3) - 1
     by_box = smoothed(weight / (1 + (departure / _AIR_VARIES) ** 2)).astype(np.float32)
     return VapourField(by_box, "retrieved", _weighted_median(measured.column, weight)), measured
+
+
+def _measure(setup: Setup, atmosphere: Atmosphere, cells: Cells, aod: np.ndarray) -> Measured:
+    retrieval = VapourRetrieval.of(atmosphere, setup.settings.water_vapour_method)
+    sight = atmosphere.sight(cells.geometry, setup.info.earth_sun_distance)
+    guess = setup.settings.default_water_vapour
+    parts = [retrieval.retrieve(strip, sight[rows], aod[rows], guess) for rows, strip in cells.by_strip()]
+    return Measured(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _weighted_median(values: np.ndarray, weight: np.ndarray) -> float:

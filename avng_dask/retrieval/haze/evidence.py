@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,13 @@ from avng_dask.atmosphere.aerosols import Scattering
 from avng_dask.atmosphere.model import Atmosphere, Broadbands, Terms
 from avng_dask.kernels import sightline as at
 from avng_dask.retrieval import dark_vegetation
+from avng_dask.retrieval.batches import batches
 from avng_dask.retrieval.ground_prior import WINDOWS_NM, GroundDensity
-from avng_dask.retrieval.haze.survey import Witnesses
+from avng_dask.retrieval.haze.survey import Testimony, Witnesses
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.surroundings import Surroundings
 
 _WINDOW_REACH_NM = 15
-_COLUMNS_AT_ONCE = 2048
 
 # A change of variables from radiance to reflectance has a Jacobian, without which thin air always explains best. In
 # full it counts all 16 windows, and then rewards soot for mere calibration errors. These many leave the AOD unbiased
@@ -32,6 +33,17 @@ _BOUND_MARGIN, _BOUND_ERROR, _BOUND_FREEDOM = 0.002, 0.003, 12
 
 # Vegetation that obeys eq. 2-3 in both the blue and the red is this much likelier than the prior alone makes it.
 _OBEYING_ODDS, _BLUE_ERROR, _RED_ERROR = 4, 0.005, 0.008
+
+
+class _Tried(NamedTuple):
+    """Some witnesses, each under an AOD of its own."""
+
+    terms: Terms
+    ground: np.ndarray
+    """Taken as flat."""
+    light: np.ndarray | None
+    """On each slope, as a share of that on flat ground."""
+    scattering_angle: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -50,68 +62,81 @@ class Evidence:
     @classmethod
     def of(
         cls,
-        witnesses: Witnesses,
+        testimonies: list[Testimony],
         bands: Broadbands,
         surroundings: Surroundings | None,
-        sight: np.ndarray,
         water_vapour: float,
+        earth_sun_distance: float,
     ) -> Evidence:
         """`bands` are the prior's windows, in which `surroundings` are too."""
-        centres = bands.of_bands(bands.atmosphere.bands.wavelength)
+        centres, packed = bands.of_bands(bands.atmosphere.bands.wavelength), bands.packed()
         present = abs(centres - np.mean(WINDOWS_NM, axis=1)) <= _WINDOW_REACH_NM
 
-        def free_of_gas(radiance: np.ndarray) -> np.ndarray:
-            found, packed = np.empty((len(present), radiance.shape[1]), np.float32), bands.packed()
-            for some in _runs(radiance.shape[1]):
-                cube = np.array(radiance[None, :, some], np.float32, order="C")
-                found[:, some] = packed.reflectance(cube, sight[..., some].copy(), 0, water_vapour, scatter=False)[:, 0]
-            return found[present]
+        def free_of_gas(testimony: Testimony) -> np.ndarray:
+            """(window, row, witness): their own row, and one more of their surroundings if there are any."""
+            some, radiance = testimony
+            rows = [radiance, surroundings.at(some.rows, some.columns)] if surroundings else [radiance]
+            sight = bands.atmosphere.sight(some.geometry, earth_sun_distance).repeat(len(rows), axis=0)
+            cube = np.array(rows, np.float32, order="C")
+            return packed.reflectance(cube, sight, 0, water_vapour, scatter=False)[present]
 
-        apparent = free_of_gas(witnesses.radiance)
-        around = free_of_gas(surroundings.at(witnesses.rows, witnesses.columns)) if surroundings else apparent
+        found = np.concatenate([free_of_gas(each) for each in testimonies if each.radiance.size], axis=-1)
+        witnesses = Witnesses.join([each.witnesses for each in testimonies])
         windows = bands.atmosphere.subset(np.array([span.start for span in bands.spans])[present])
         windows = dataclasses.replace(windows, bands=dataclasses.replace(windows.bands, wavelength=centres[present]))
-        return cls(windows, GroundDensity.of(present), apparent, around, witnesses)
+        return cls(windows, GroundDensity.of(present), found[:, 0], found[:, -1], witnesses)
 
-    def subset(self, index: np.ndarray) -> Evidence:
+    def subset(self, index: np.ndarray | slice) -> Evidence:
         witnesses = Witnesses(*(field[..., index] for field in self.witnesses))
         lighting = None if self.lighting is None else self.lighting[:, index]
-        return Evidence(self.windows, self.density, self.apparent[:, index], self.around[:, index], witnesses, lighting)
+        # In one memory order, whatever the index: that decides how a sum over windows rounds.
+        apparent, around = (np.ascontiguousarray(values[:, index]) for values in (self.apparent, self.around))
+        return Evidence(self.windows, self.density, apparent, around, witnesses, lighting)
 
     def window(self, values: np.ndarray, wavelength_nm: float) -> np.ndarray:
         return values[self.windows.bands.nearest(wavelength_nm)]
 
     def ground_in_clear_air(self, scattering: Scattering) -> np.ndarray:
         windows, ground = self.windows.under(scattering), np.empty_like(self.apparent)
-        sight = windows.sight(self.witnesses.geometry)[0]
-        for some in _runs(sight.shape[1]):
-            apparent = self.apparent[:, some]
-            ground[:, some] = windows.terms(sight[:, some].copy(), 0).surface(apparent, apparent)
+        for some in batches(ground.shape[1]):
+            part = self.subset(some)
+            terms = windows.terms(windows.sight(part.witnesses.geometry)[0], 0)
+            ground[:, some] = terms.surface(part.apparent, part.apparent)
         return ground
 
     def log_likelihood(self, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """(AOD, witness)"""
         windows = self.windows.under(scattering)
-        sight = windows.sight(self.witnesses.geometry)[0]
+        parts = [self.subset(some)._log_likelihood(windows, aods) for some in batches(len(self.witnesses.rows))]
+        return np.concatenate(parts, axis=1)
+
+    def _log_likelihood(self, windows: Atmosphere, aods: np.ndarray) -> np.ndarray:
+        sight, is_darkest = windows.sight(self.witnesses.geometry)[0], self.witnesses.is_darkest
         level = self._without_shading(windows, sight)
         contrast = np.linalg.norm(level - self.around, axis=0) / np.linalg.norm(level, axis=0)
         standing_out = contrast**2 / (contrast**2 + _STANDING_OUT**2)
-        found = np.empty((len(aods), sight.shape[1]), np.float32)
-        for are_darkest in (False, True):
-            for trial, some in _batches(len(aods), np.flatnonzero(self.witnesses.is_darkest == are_darkest)):
-                own_sight, around = sight.take(some, axis=1), self.around.take(some, axis=1)
-                lighting = None if self.lighting is None else self.lighting.take(some, axis=1)
-                terms = windows.terms(own_sight, aods[trial], lighting)
-                ground = terms.surface(self.apparent.take(some, axis=1), around)
-                likelihood = self._bound(ground)
-                if not are_darkest:
-                    if lighting is not None:
-                        light = terms.relative_light(lighting, around)
-                        ground, terms = ground / light, terms._replace(transmittance=terms.transmittance * light)
-                    as_ground = self.density.log_density(ground) + _log_jacobian(terms, standing_out[some])
-                    likelihood = likelihood + (as_ground + self._obeying(ground, own_sight[at.SCATTERING_ANGLE]))
-                found[trial, some] = likelihood
+        found = np.empty((len(aods), len(is_darkest)), np.float32)
+        for trial, some in _pairs(len(aods), np.flatnonzero(is_darkest)):
+            found[trial, some] = self._bound(self._tried(windows, sight, aods[trial], some).ground)
+        for trial, some in _pairs(len(aods), np.flatnonzero(~is_darkest)):
+            tried = self._tried(windows, sight, aods[trial], some)
+            found[trial, some] = self._bound(tried.ground) + self._as_fair_sample(tried, standing_out[some])
         return found
+
+    def _tried(self, windows: Atmosphere, sight: np.ndarray, aod: np.ndarray, index: np.ndarray) -> _Tried:
+        sight, around = sight.take(index, axis=1), self.around.take(index, axis=1)
+        lighting = None if self.lighting is None else self.lighting.take(index, axis=1)
+        terms = windows.terms(sight, aod, lighting)
+        ground = terms.surface(self.apparent.take(index, axis=1), around)
+        light = None if lighting is None else terms.relative_light(lighting, around)
+        return _Tried(terms, ground, light, sight[at.SCATTERING_ANGLE])
+
+    def _as_fair_sample(self, tried: _Tried, standing_out: np.ndarray) -> np.ndarray:
+        terms, ground, light, scattering_angle = tried
+        if light is not None:
+            ground, terms = ground / light, terms._replace(transmittance=terms.transmittance * light)
+        as_ground = self.density.log_density(ground) + _log_jacobian(terms, standing_out)
+        return as_ground + self._obeying(ground, scattering_angle)
 
     def _without_shading(self, windows: Atmosphere, sight: np.ndarray) -> np.ndarray:
         """`apparent`, as if on flat ground. Shade changes all windows alike, so it is no contrast between grounds."""
@@ -135,16 +160,10 @@ class Evidence:
         return np.log(1 + _OBEYING_ODDS * applies * np.exp(-misfit / 2))
 
 
-def _runs(witnesses: int) -> Iterator[slice]:
-    """A thread keeps the kernels' buffers, which must not grow with the line."""
-    return (slice(first, first + _COLUMNS_AT_ONCE) for first in range(0, witnesses, _COLUMNS_AT_ONCE))
-
-
-def _batches(trials: int, witnesses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Every pair of a trial and a witness."""
-    pairs = trials * len(witnesses)
-    for first in range(0, pairs, _COLUMNS_AT_ONCE):
-        trial, place = np.divmod(np.arange(first, min(first + _COLUMNS_AT_ONCE, pairs)), len(witnesses))
+def _pairs(trials: int, witnesses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Every pair of a trial and a witness, in batches."""
+    for some in batches(trials * len(witnesses)):
+        trial, place = np.divmod(np.arange(some.start, some.stop), len(witnesses))
         yield trial, witnesses[place]
 
 

@@ -16,7 +16,7 @@ from avng_dask.retrieval.haze.choice import Choice
 from avng_dask.retrieval.haze.evidence import Evidence
 from avng_dask.retrieval.haze.field import BoxCurves, weighted_field
 from avng_dask.retrieval.haze.panels import convene
-from avng_dask.retrieval.haze.survey import Witnesses
+from avng_dask.retrieval.haze.survey import Testimony
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.surroundings import Neighbourhood, Surroundings, find_surroundings
 
@@ -93,12 +93,12 @@ def by_dark_vegetation(line: Line, vegetation: VegetationBoxes) -> Haze:
     return haze._replace(source="retrieved", applied=applied, error=float(np.nanmedian(haze.own_error)), warnings=[])
 
 
-def by_all_evidence(line: Line, witnesses: Witnesses, lighting: np.ndarray | None = None) -> Haze:
+def by_all_evidence(line: Line, testimonies: list[Testimony], lighting: np.ndarray | None = None) -> Haze:
     """`lighting` is that of the witnesses' slopes, whose shade would otherwise pass for dark ground or for soot."""
     setup, settings = line.setup, line.setup.settings
-    if witnesses.is_darkest.all():
+    if all(each.witnesses.is_darkest.all() for each in testimonies):
         return line.unretrieved("No sampled pixel lies inside the 6S table, so AOD cannot be retrieved")
-    evidence = _evidence(line, witnesses, line.atmosphere, _FIRST_AOD if settings.aod is None else settings.aod)
+    evidence = _evidence(line, testimonies, line.atmosphere, _FIRST_AOD if settings.aod is None else settings.aod)
     usable, reason = _usable(line, evidence)
     if reason:
         return line.unretrieved(reason)
@@ -108,8 +108,8 @@ def by_all_evidence(line: Line, witnesses: Witnesses, lighting: np.ndarray | Non
     scattering = setup.aerosols.scattering(chosen.aerosol)
 
     rough_aod = float(posterior.cautious_estimate(panels.curves(evidence, scattering)).aod.mean())
-    again = _evidence(line, evidence.witnesses, line.atmosphere.under(scattering), rough_aod)
-    evidence = replace(again, lighting=evidence.lighting)
+    evidence = _evidence(line, testimonies, line.atmosphere.under(scattering), rough_aod)
+    evidence = replace(evidence, lighting=lighting).subset(usable)
     stretches, shape = posterior.cautious_estimate(panels.curves(evidence, scattering)), line.shape
     curves = BoxCurves.of(evidence.log_likelihood(scattering, posterior.TRIAL_AODS), evidence.witnesses, shape)
     own = curves.own_estimates()
@@ -126,10 +126,10 @@ def by_all_evidence(line: Line, witnesses: Witnesses, lighting: np.ndarray | Non
     return Haze(chosen, "retrieved", applied, error, *by_box, _weakness(float(np.median(applied)), error))
 
 
-def _evidence(line: Line, witnesses: Witnesses, atmosphere: Atmosphere, aod: float) -> Evidence:
+def _evidence(line: Line, testimonies: list[Testimony], atmosphere: Atmosphere, aod: float) -> Evidence:
     bands = Broadbands.of(atmosphere, WINDOWS_NM, line.setup.info.bands)
-    sight = atmosphere.sight(witnesses.geometry, line.near.earth_sun_distance)
-    return Evidence.of(witnesses, bands, line.surroundings(bands.atmosphere, aod), sight, line.water_vapour)
+    around = line.surroundings(bands.atmosphere, aod)
+    return Evidence.of(testimonies, bands, around, line.water_vapour, line.near.earth_sun_distance)
 
 
 def _usable(line: Line, evidence: Evidence) -> tuple[np.ndarray, str]:

@@ -23,8 +23,6 @@ _DARK_RANK = 2  # the very darkest may be a detector's fault
 class Witnesses(NamedTuple):
     """The last axis of each is the pixel."""
 
-    radiance: np.ndarray
-    """In the bands of the prior's windows."""
     angles: np.ndarray
     """The fields of `Geometry`."""
     rows: np.ndarray
@@ -33,22 +31,31 @@ class Witnesses(NamedTuple):
     """These were picked for being dark, so they bound the haze and are no fair sample of the ground."""
 
     @classmethod
-    def of(cls, rows: Rows, atmosphere: Atmosphere) -> Witnesses:
-        usable = rows.valid & ~rows.geometry.outside_table
-        fair, darkest = _scattered(rows) & usable, _darkest(rows, atmosphere, usable)
-        y, x, is_darkest = np.nonzero(np.stack([fair, darkest], axis=-1))
-        bands = Broadbands.of(atmosphere, WINDOWS_NM).atmosphere.source
-        angles = np.array([field[y, x] for field in rows.geometry])
-        line_rows, _ = rows.places
-        return cls(rows.radiance[y, bands[:, None], x], angles, line_rows[y, 0], x, is_darkest.astype(bool))
-
-    @classmethod
     def join(cls, parts: list[Witnesses]) -> Witnesses:
         return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
     @property
     def geometry(self) -> Geometry:
         return Geometry.of(*self.angles)
+
+
+class Testimony(NamedTuple):
+    """Of one block."""
+
+    witnesses: Witnesses
+    radiance: np.ndarray
+    """(band, witness), in the bands of the prior's windows."""
+
+    @classmethod
+    def of(cls, rows: Rows, atmosphere: Atmosphere) -> Testimony:
+        usable = rows.valid & ~rows.geometry.outside_table
+        fair, darkest = _scattered(rows) & usable, _darkest(rows, atmosphere, usable)
+        y, x, is_darkest = np.nonzero(np.stack([fair, darkest], axis=-1))
+        bands = Broadbands.of(atmosphere, WINDOWS_NM).atmosphere.source
+        angles = np.array([field[y, x] for field in rows.geometry])
+        line_rows, _ = rows.places
+        witnesses = Witnesses(angles, line_rows[y, 0], x, is_darkest.astype(bool))
+        return cls(witnesses, rows.radiance[y, bands[:, None], x])
 
 
 def _scattered(rows: Rows) -> np.ndarray:
