@@ -11,9 +11,9 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-from distributed import Client, Future
+from distributed import Client
 
 from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
 from avng_dask.io.deliveries import archive
@@ -21,10 +21,10 @@ from avng_dask.io.deliveries.delivery import Delivery
 from avng_dask.io.deliveries.discovery import Candidate
 from avng_dask.io.line import LineInfo
 from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint, store
+from avng_dask.io.stores import store
 from avng_dask.io.stores.l1 import L1, GeometryStore, identity
 from avng_dask.io.stores.product import Product, Run, write_arrays
-from avng_dask.pipeline import contents, inputs, overview, runs, survey
+from avng_dask.pipeline import contents, inputs, overview, runs, saved_scene, survey
 from avng_dask.pipeline.cluster import Tasks
 from avng_dask.pipeline.correct import Mapper, Written, correct_rows
 from avng_dask.pipeline.intake import Intake
@@ -43,18 +43,6 @@ log = logging.getLogger(__name__)
 Outcome = TypeVar("Outcome")
 
 RETRY_DELAYS_S = (1, 4, 10, 30, 60)
-_SAVED_SCENE = "scene.npz"
-
-
-class _Solved(NamedTuple):
-    scene: Scene
-    """With no values in its surroundings, which grow with the line and which only the workers need."""
-    solution: Future
-
-    @classmethod
-    def of(cls, scene: Scene, solution: Future) -> _Solved:
-        around = scene.surroundings and scene.surroundings._replace(radiance=scene.surroundings.radiance[:0].copy())
-        return cls(scene._replace(surroundings=around), solution)
 
 
 def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
@@ -235,24 +223,22 @@ class LineJob:
         self._end(run, unkept=origin.identity if geometry else None)
         return run
 
-    def _solve(self, tasks: Tasks, origin: Origin, run: Run) -> _Solved:
-        on_cluster = None
-        if not isinstance(solution := checkpoint.load(run.folder / _SAVED_SCENE), Solution):
+    def _solve(self, tasks: Tasks, origin: Origin, run: Run) -> Solution:
+        if not (solution := saved_scene.load(run, self.info)):
             parts = self._survey(tasks, origin).parts
             with self._stage("scene"):
-                solving = tasks.submit("scene", survey.solve_ingested, tasks.share(self.setup), parts)
-                solution = tasks.gather("scene", [solving])[0]
-                checkpoint.save(run.folder / _SAVED_SCENE, solution)
-            # Dask would replace a lost result by surveying again, which is harmless only where that wrote nothing.
-            on_cluster = solving if origin.checksums is None else None
+                solving = tasks.submit("scene", saved_scene.solve_into, run, tasks.share(self.setup), parts)
+                solution = saved_scene.save(run, tasks.gather("scene", [solving])[0], self.info)
         self._surveyed = None
-        return _Solved.of(solution.scene, on_cluster or tasks.share(solution))
+        return solution
 
-    def _write(self, tasks: Tasks, origin: Origin, run: Run, solved: _Solved, geometry: GeometryStore | None) -> Origin:
+    def _write(
+        self, tasks: Tasks, origin: Origin, run: Run, solved: Solution, geometry: GeometryStore | None
+    ) -> Origin:
         """The pass. What it copies is sealed before L2, so that a sealed L2 always has it."""
         writes_l1 = origin.checksums is None and geometry is None
         with new_l1(self.product, origin) if writes_l1 else nullcontext(geometry) as copy:
-            mapper = tasks.submit("tables", Mapper.of, tasks.share(self.setup), solved.solution)
+            mapper = tasks.submit("tables", Mapper.of, tasks.share(self.setup), tasks.share(solved))
             shared = tasks.share(origin.reader), mapper, run.l2, copy and tasks.share(copy)
             futures = tasks.map("correct", correct_rows, self._rows, *shared)
             for module in ("zarr", "avng_dask.pipeline.publish"):  # while the tasks seldom need the GIL
@@ -279,7 +265,7 @@ class LineJob:
 
     def _end(self, run: Run, unkept: str | None) -> None:
         """Also for a run that was found finished, since an attempt may have ended just short of this."""
-        (run.folder / _SAVED_SCENE).remove()
+        saved_scene.remove(run)
         if is_thinned(self.info, self.settings):
             runs.release(run)
         if unkept:

@@ -15,7 +15,7 @@ from avng_dask.io.location import Location
 from avng_dask.io.rasters.envi import EnviRaster
 from avng_dask.io.stores.l1 import L1
 from avng_dask.pipeline import line
-from avng_dask.pipeline.cluster import connect
+from avng_dask.pipeline.cluster import Tasks, connect
 from avng_dask.pipeline.sources import find_source
 from avng_dask.simulation.flight import LINE, Flight
 from tests.pipeline.test_nothing_lost import before_writing, deny
@@ -36,6 +36,7 @@ def small_lines_are_long():
         patch.setattr("avng_dask.layers.plumes.LAYER_ROWS", 20)
         patch.setattr("avng_dask.retrieval.cells._ENOUGH_CELLS", 50)
         patch.setattr("avng_dask.pipeline.survey._MOST_CACHED_PIXELS", 0)
+        patch.setattr("avng_dask.pipeline.saved_scene._CELL_ROWS_IN_CHUNK", 3)
         yield
 
 
@@ -98,6 +99,7 @@ def test_the_delivery_is_read_little_more_than_once_and_l1_never(delivery, tmp_p
     assert xr.open_zarr(result.l1).radiance.values.tobytes() == image(delivery).tobytes()
     assert list(result.seconds) == ["ingest", "scene", "correct", "publish"]
     assert not any(Path(name).name.startswith(".") or name.endswith("scene.npz") for name in names(result))
+    assert not any("surroundings" in name for name in names(result))
     rows_read.clear()
     assert list(avng_dask.process(delivery, tmp_path, **cluster).seconds) == ["publish"]
     assert rows_read == {"delivery": 5} and [found["state"] for found in avng_dask.status(tmp_path)] == ["done"]
@@ -185,17 +187,52 @@ def test_two_runs_of_one_delivery_at_once(delivery, clean, tmp_path, cluster):
     assert digests(results[0].l1) == digests(clean.l1)
 
 
-@pytest.mark.parametrize("part", ["scene.npz", "radiance/c/5/", "l1.zarr/zarr.json", "l2.zarr/zarr.json", "item.json"])
+UNSOLVED = "surroundings/c/0/", "scene.npz"
+
+
+@pytest.mark.parametrize("part", [*UNSOLVED, "radiance/c/5/", "l1.zarr/zarr.json", "l2.zarr/zarr.json", "item.json"])
 def test_a_run_that_stopped_ends_as_a_clean_one(part, delivery, clean, tmp_path, cluster, monkeypatch):
     before_writing(monkeypatch, part, deny)
     with pytest.raises(PermissionError):
         avng_dask.process(delivery, tmp_path, **cluster)
     assert not (tmp_path / LINE / "item.json").exists()
-    if part != "scene.npz":
+    if part not in UNSOLVED:
         monkeypatch.setattr("avng_dask.pipeline.survey.solve", lambda *_: int("the scene must not be solved again"))
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:-9])])
+def test_a_saved_scene_that_lost_a_part_is_solved_again(spoil, delivery, clean, tmp_path, cluster, monkeypatch):
+    before_writing(monkeypatch, "radiance/c/5/", deny)
+    with pytest.raises(PermissionError):
+        avng_dask.process(delivery, tmp_path, **cluster)
+    spoil(tmp_path / LINE / key(clean) / "surroundings/c/2/0/0")
+    monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
+    result = avng_dask.process(delivery, tmp_path, **cluster)
+    assert names(result) == names(clean) and digests(result.l2) == digests(clean.l2)
+
+
+def test_a_run_ends_well_though_a_racing_one_took_its_scene_away(delivery, clean, tmp_path, cluster, monkeypatch):
+    submit = Tasks.map
+
+    def be_overtaken_at_the_pass(self, stage, *arguments):
+        if stage == "correct":
+            monkeypatch.setattr(Tasks, "map", submit)
+            avng_dask.process(delivery, tmp_path, **cluster)
+        return submit(self, stage, *arguments)
+
+    monkeypatch.setattr(Tasks, "map", be_overtaken_at_the_pass)
+    monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
+    result = avng_dask.process(delivery, tmp_path, **cluster)
+    assert names(result) == names(clean)
+    assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
+
+
+def test_stored_surroundings_give_what_those_in_memory_do(delivery, clean, tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr("avng_dask.pipeline.saved_scene.is_long", lambda info: False)
+    assert digests(avng_dask.process(delivery, tmp_path, **cluster).l2) == digests(clean.l2)
 
 
 @pytest.mark.parametrize("part", ["radiance/c/5/", "l2.zarr/zarr.json"])
