@@ -13,6 +13,7 @@ REFLECTANCE = Cube(
     "reflectance",
     {"units": "1", "standard_name": "surface_bidirectional_reflectance", "long_name": "surface reflectance"},
     REFLECTANCE_SCALE,
+    noisy=True,
 )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,8 @@ class Cube:
     scale: float
     window_nm: tuple[float, float] | None = None
     sparse: bool = False
+    noisy: bool = False
+    """As `ArraySpec` has it."""
 
     @property
     def axis(self) -> str:
@@ -61,7 +63,8 @@ class Cube:
         return info.bands.wavelength[info.bands.between(*self.window_nm) if self.window_nm else slice(None)]
 
     def spec(self, info: LineInfo) -> ArraySpec:
-        return l2.cube(info, self.name, self.axis, len(self.wavelength(info)), self.scale, self.sparse, self.attrs)
+        spec = l2.cube(info, self.name, self.axis, len(self.wavelength(info)), self.scale, self.sparse, self.attrs)
+        return replace(spec, noisy=self.noisy)
 
 
 Variable = Plane | Cube

@@ -11,7 +11,7 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numcodecs import blosc
@@ -29,6 +29,8 @@ Receipts = dict[str, int]
 
 _LEVEL = 3
 _BLOCK_BYTES = 2**17  # Blosc works within the level 2 cache
+_Shuffle = Literal["shuffle", "bitshuffle"]
+_SHUFFLE_CODES: dict[_Shuffle, int] = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,13 @@ class ArraySpec:
     fill: Any
     attrs: dict[str, Any] = field(default_factory=dict)
     sparse: bool = False
+    noisy: bool = False
+    """Whether its lowest bits are noise. Sorted by bit, lz4 passes over those quickly and packs the rest better."""
+
+    @property
+    def shuffle(self) -> _Shuffle:
+        """Blosc shuffles bits only in whole groups of eight values, and otherwise not at all."""
+        return "bitshuffle" if self.noisy and math.prod(self.chunks) % 8 == 0 else "shuffle"
 
     def key(self, index: Iterable[int]) -> str:
         return f"{self.name}/c/" + "/".join(map(str, index))
@@ -58,6 +67,7 @@ class ArraySpec:
         """Stored objects for `data`, which starts at a chunk's first row and column, and spans every other axis."""
         origin = [{"y": first_row, "x": first_column}.get(dim, 0) for dim in self.dims]
         starts = (range(0, size, chunk) for size, chunk in zip(data.shape, self.chunks, strict=True))
+        shuffle = _SHUFFLE_CODES[self.shuffle]
         for start in itertools.product(*starts):
             piece = data[tuple(slice(at, at + chunk) for at, chunk in zip(start, self.chunks, strict=True))]
             if self.sparse and (np.isnan(piece) if piece.dtype.kind == "f" else piece == self.fill).all():
@@ -68,7 +78,7 @@ class ArraySpec:
                 piece = padded
             index = ((base + at) // chunk for base, at, chunk in zip(origin, start, self.chunks, strict=True))
             piece = np.ascontiguousarray(piece, self.dtype)
-            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, blosc.SHUFFLE, _BLOCK_BYTES, piece.itemsize)
+            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, shuffle, _BLOCK_BYTES, piece.itemsize)
 
     def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:
         """Fills `out` from an array that is chunked along its first axis alone."""
@@ -134,7 +144,7 @@ def seal(
             chunks=spec.chunks,
             dtype=spec.dtype,
             fill_value=spec.fill,
-            compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle", blocksize=_BLOCK_BYTES),
+            compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle=spec.shuffle, blocksize=_BLOCK_BYTES),
             dimension_names=spec.dims,
             attributes=array_attrs,
             config={"write_empty_chunks": True},
