@@ -137,7 +137,7 @@ class Flight:
                 radiance = clean[y] + sigma[y] * np.roll(noise[row % len(noise)], 7 * (row // len(noise)), axis=1)
                 obs[y, Obs.UTC_HOURS] = _START_HOUR + row / _ROWS_PER_SECOND / 3600
                 place = [
-                    values[0, left : left + self.samples] for values in grid.longitude_latitude(row, row + 1, width)
+                    values[0, left : left + self.samples] for values in grid.longitude_latitude(np.array([row]), width)
                 ]
                 for file, values in (
                     (image, radiance),

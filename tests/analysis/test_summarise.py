@@ -32,7 +32,7 @@ def planes(grid=GRID, raw=False, **named):
     coords = as_array(np.zeros((1, *first.shape)), [500], None if raw else grid).isel(wavelength=0, drop=True).coords
     dataset = xr.Dataset({name: (("y", "x"), values) for name, values in named.items()}, coords)
     if raw:
-        longitude, latitude = grid.longitude_latitude(0, *first.shape)
+        longitude, latitude = grid.longitude_latitude(np.arange(len(first)), first.shape[1])
         dataset = dataset.assign_coords(longitude=(("y", "x"), longitude), latitude=(("y", "x"), latitude))
     return dataset
 
@@ -177,7 +177,9 @@ def test_a_shannon_map_has_a_pixel_for_each_cell(tmp_path, grid):
 def test_cells_are_in_metres_without_a_metric_grid(small_windows, raw):
     grid = TURNED if raw else MapGrid(WGS84, (5e-5, 0, 72.56, 0, -5e-5, 23.04))
     found = avng_dask.summarise(planes(grid, raw, code=CODES), cell=50)
-    x, y = pyproj.Transformer.from_crs(WGS84, GRID.crs, True).transform(*grid.longitude_latitude(0, LINES, SAMPLES))
+    x, y = pyproj.Transformer.from_crs(WGS84, GRID.crs, True).transform(
+        *grid.longitude_latitude(np.arange(LINES), SAMPLES)
+    )
     for cell in map(found.isel, ({"zone": 0}, {"zone": 7})):
         inside = (abs(x - 1e-4 - cell.x.item()) < 25) & (abs(y - 1e-4 - cell.y.item()) < 25)
         assert cell.code_mean == pytest.approx(CODES[inside].mean())

@@ -33,7 +33,7 @@ def cube(grid=GRID, raw=False):
     rows, columns = np.indices((LINES, SAMPLES))
     array = as_array(np.stack([rows, columns, rows * 0 + 1]) / 100, [550, 660, 860], None if raw else grid)
     if raw:
-        longitude, latitude = grid.longitude_latitude(0, LINES, SAMPLES)
+        longitude, latitude = grid.longitude_latitude(np.arange(LINES), SAMPLES)
         array = array.assign_coords(longitude=(("y", "x"), longitude), latitude=(("y", "x"), latitude))
     return xr.Dataset({"reflectance": array})
 

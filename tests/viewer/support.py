@@ -34,7 +34,7 @@ def image(geometry, folder):
     if geometry == "unlocated":
         return dataset()
     if geometry == "raw":  # the aircraft rolls by several pixels
-        longitude, latitude = grid.longitude_latitude(0, LINES, SAMPLES)
+        longitude, latitude = grid.longitude_latitude(np.arange(LINES), SAMPLES)
         roll = np.sin(np.arange(LINES) / 3)[:, None]
         places = {"longitude": longitude + 8e-5 * roll, "latitude": latitude + 5.5e-5 * roll}
         return dataset().assign_coords({name: (("y", "x"), values) for name, values in places.items()})

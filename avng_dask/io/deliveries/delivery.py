@@ -41,6 +41,12 @@ def reading_fingerprint(entries: Mapping[Location, Entry]) -> str:
     return f"{fingerprint(entries)}-{READER_VERSION}"
 
 
+def _read_some(raster: Raster, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+    """Rows that ascend and lie close together, in one read."""
+    span = read_rows(raster, int(rows[0]), int(rows[-1]) + 1, dtype)
+    return span if len(rows) == len(span) else span[rows - rows[0]]
+
+
 @dataclass(frozen=True)
 class Companion:
     """obs or loc: which of its bands are wanted, and whether it reaches the radiance's grid through the GLT."""
@@ -53,10 +59,10 @@ class Companion:
     def whole(cls, raster: Raster) -> Companion:
         return cls(raster, tuple(range(raster.shape[1])))
 
-    def read(self, start: int, stop: int, glt: np.ndarray | None, dtype: type) -> np.ndarray:
+    def read(self, rows: np.ndarray, glt: np.ndarray | None, dtype: type) -> np.ndarray:
         stored = self._gather(glt, dtype) if self.through_glt and glt is not None else None
         if stored is None:
-            stored = read_rows(self.raster, start, stop, dtype)
+            stored = _read_some(self.raster, rows, dtype)
         if self.order != tuple(range(stored.shape[1])):
             absent = np.full_like(stored[:, 0], np.nan)
             stored = np.stack([absent if band is None else stored[:, band] for band in self.order], axis=1)
@@ -143,34 +149,36 @@ class Delivery:
         numbers = range(len(rows))
         list(map(read_row, numbers) if self.radiance.file.is_local else in_parallel(read_row, numbers))
         restore_scaled_fill(radiance)
-        span = self.read_placement(rows[0], rows[-1] + 1)
-        return Block(radiance, *(values[np.subtract(rows, rows[0])] for values in span))
+        return Block(radiance, *self._place(np.array(rows)))
 
     def read_placement(self, start: int, stop: int) -> Placement:
+        return self._place(np.arange(start, stop))
+
+    def _place(self, rows: np.ndarray) -> Placement:
         samples = self.radiance.shape[2]
         glt = None
         if self.glt:
-            entries = read_rows(self.glt, start, stop)
+            entries = _read_some(self.glt, rows)
             # Only a column can show a code: a long line has rows of that number.
             glt = from_one(np.where(is_unlocated_code(entries[:, :1]), 0, entries), FILL)
             detector = glt[:, 0]
         else:
             detector = np.full(samples, -1) if self.grid else np.arange(samples)
-        obs = self.obs.read(start, stop, glt, np.float32)
+        obs = self.obs.read(rows, glt, np.float32)
         assert obs.shape[1] == len(Obs)
         detector = np.broadcast_to(detector, obs[:, 0].shape).astype(np.int16)
-        return Placement(obs, *self._locate(start, stop, glt), detector)
+        return Placement(obs, *self._locate(rows, glt), detector)
 
-    def _locate(self, start: int, stop: int, glt: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _locate(self, rows: np.ndarray, glt: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         samples = self.radiance.shape[2]
         if self.loc:
-            x, y, elevation = self.loc.read(start, stop, glt, np.float64).transpose(1, 0, 2)
+            x, y, elevation = self.loc.read(rows, glt, np.float64).transpose(1, 0, 2)
             missing = is_unlocated(x, y, elevation)
         else:
-            elevation = np.full((stop - start, samples), np.nan)
+            elevation = np.full((len(rows), samples), np.nan)
             missing = np.zeros(elevation.shape, bool)
         if self.grid:
-            x, y = self.grid.longitude_latitude(start, stop, samples)
+            x, y = self.grid.longitude_latitude(rows, samples)
         else:
             if self.loc_crs != WGS84:
                 x, y = transformer(self.loc_crs, WGS84).transform(x, y)

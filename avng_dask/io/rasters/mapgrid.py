@@ -59,8 +59,8 @@ class MapGrid:
         rows, columns = (a * (y - f) - d * (x - c)) / (a * e - b * d), (e * (x - c) - b * (y - f)) / (a * e - b * d)
         return np.floor(rows).astype(int), np.floor(columns).astype(int)
 
-    def longitude_latitude(self, start: int, stop: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
-        x, y = self.centres(np.arange(start, stop)[:, None], np.arange(samples))
+    def longitude_latitude(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.centres(rows[:, None], np.arange(samples))
         return transformer(self.crs, WGS84).transform(x, y)
 
     def cf_variables(self, lines: int, samples: int) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
