@@ -16,8 +16,8 @@ from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.bands import Bands
 from avng_dask.kernels import inversion, terrain
 from avng_dask.kernels import sightline as at
-from avng_dask.kernels.inversion import Around
-from avng_dask.kernels.scattering import Table, interpolate_row
+from avng_dask.kernels.inversion import Around, Scattered
+from avng_dask.kernels.scattering import Table, interpolate, interpolate_row
 
 Windows = tuple[tuple[float, float], ...]
 Field = np.ndarray | float
@@ -101,17 +101,42 @@ class Atmosphere:
         return dataclasses.replace(self, source=np.arange(len(self.source)))
 
     @cached_property
-    def kernel_tables(self) -> tuple[Table, inversion.Channels]:
+    def _place_in_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The table wavelength below each band, and its share of the way to the next."""
         nodes = np.log(table.WAVELENGTHS_NM)
         place = np.interp(np.log(self.bands.wavelength), nodes, np.arange(len(nodes)))
         lower = np.minimum(place.astype(int), len(nodes) - 2)
-        needed = np.union1d(lower, lower + 1)
-        floats = place - lower, 1 / self.irradiance, self.gases.water, self.gases.dry, self.gases.ozone
-        return at_nodes(self.polynomials, needed), inversion.Channels(
+        return lower, place - lower
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        lower, _ = self._place_in_table
+        return np.union1d(lower, lower + 1)
+
+    @cached_property
+    def kernel_tables(self) -> tuple[Table, inversion.Channels]:
+        """With only the table wavelengths that these bands need."""
+        lower, blend = self._place_in_table
+        floats = blend, 1 / self.irradiance, self.gases.water, self.gases.dry, self.gases.ozone
+        return at_nodes(self.polynomials, self._nodes), inversion.Channels(
             self.source.astype(np.int64),
-            np.searchsorted(needed, lower),
+            np.searchsorted(self._nodes, lower),
             *(np.ascontiguousarray(values, np.float32) for values in floats),
         )
+
+    def scattered(self, sight: np.ndarray, aod: Field, buffer: str = "terms") -> Scattered:
+        """It serves any `subset` too, until this thread next uses the `buffer` of that name."""
+        own, _ = self.kernel_tables
+        return Scattered(own, self._nodes, interpolate(own, sight, as_plane(aod, sight), buffer))
+
+    def unscattered(self, sight: np.ndarray) -> Scattered:
+        """For air that only absorbs."""
+        own, _ = self.kernel_tables
+        return Scattered(own, self._nodes, inversion.without_scattering(own, sight.shape[::2]))
+
+    def channels(self, scattered: Scattered) -> inversion.Channels:
+        (_, channels), (lower, _) = self.kernel_tables, self._place_in_table
+        return channels._replace(node=np.searchsorted(scattered.nodes, lower))
 
     def optics(self, by_node: np.ndarray) -> np.ndarray:
         """A table property at each band, by power laws."""
@@ -126,15 +151,17 @@ class Atmosphere:
         around: Around | None = None,
         *,
         scatter: bool = True,
+        scattered: Scattered | None = None,
         lighting: np.ndarray | None = None,
     ) -> np.ndarray:
         """Surface reflectance (row, band, column), of flat ground unless the `lighting` of its slopes is given.
 
-        Without `scatter`, apparent reflectance free of gas.
+        Without `scatter`, apparent reflectance free of gas. `scattered` spares interpolating the table again.
         """
+        scattered = (scattered or self.scattered(sight, aod)) if scatter else self.unscattered(sight)
         planes = as_plane(aod, sight), as_plane(water_vapour, sight)
         around = around or Around.by_pixel(radiance)
-        return inversion.invert(*self.kernel_tables, radiance, around, sight, *planes, scatter, lighting)
+        return inversion.invert(scattered, self.channels(scattered), radiance, around, sight, *planes, lighting)
 
     def terms(self, sight: np.ndarray, aod: Field, lighting: np.ndarray | None = None) -> Terms:
         """`sight` and `lighting` are one row."""
@@ -226,5 +253,7 @@ class Broadbands:
         around: Around | None = None,
         *,
         scatter: bool = True,
+        scattered: Scattered | None = None,
     ) -> np.ndarray:
-        return self.means(self.atmosphere.reflectance(radiance, sight, aod, water_vapour, around, scatter=scatter))
+        air = sight, aod, water_vapour, around
+        return self.means(self.atmosphere.reflectance(radiance, *air, scatter=scatter, scattered=scattered))

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.buffers import scratch, zero_padded_scratch
-from avng_dask.kernels.inversion import SURFACE, Around, Channels, aim_rays, invert_band, work_rows
+from avng_dask.kernels.inversion import SURFACE, Around, Channels, Scattered, aim_rays, invert_band, work_rows
 from avng_dask.kernels.jit import F, clamp, filling_kernel, formula, smaller
 from avng_dask.kernels.prefetching import prefetch
-from avng_dask.kernels.scattering import Table, interpolate
 from avng_dask.kernels.terrain import slope_light
 from avng_dask.kernels.uncertainty import (
     SPREAD_ROWS,
@@ -93,7 +92,7 @@ def _invert_to_counts(
 
 
 def invert_to_counts(
-    table: Table,
+    scattered: Scattered,
     channels: Channels,
     radiance: np.ndarray,
     around: Around,
@@ -109,7 +108,7 @@ def invert_to_counts(
     shape, width = (len(channels.source), *valid.shape), valid.shape[1]
     sigma = scratch("uncertainty", shape if doubts else (0, 0, 0), np.int16)
     out = Counts(scratch("reflectance", shape, np.int16), sigma, np.zeros_like(aod))
-    terms = interpolate(table, sight, aod)
+    table, terms = scattered.table, scattered.terms
     light = None if lighting is None else slope_light(table, terms, sight, aod, lighting)
     if light is None:
         doubted = doubts and flat_responses(doubts, OtherHaze(table, sight, aod), valid)

@@ -27,7 +27,6 @@ from avng_dask.kernels.scattering import (
     LOG_TRANSMITTANCE,
     RESULTS,
     Table,
-    interpolate,
 )
 from avng_dask.kernels.terrain import relative_light, slope_light
 from avng_dask.nodata import FILL_BELOW
@@ -61,6 +60,15 @@ class Channels(NamedTuple):
     water: np.ndarray
     dry: np.ndarray
     ozone: np.ndarray
+
+
+class Scattered(NamedTuple):
+    """The 6S table, interpolated for some pixels at their AOD."""
+
+    table: Table
+    nodes: np.ndarray
+    """The places of its wavelengths in the whole table."""
+    terms: np.ndarray
 
 
 class Around(NamedTuple):
@@ -206,11 +214,9 @@ def _invert(
                 out[y, band, x] = work[SURFACE, x]
 
 
-def scattering_terms(table: Table, sight: np.ndarray, aod: np.ndarray, scatter: bool) -> np.ndarray:
-    """As `interpolate` gives them. Without `scatter`, those of air that only absorbs."""
-    if scatter:
-        return interpolate(table, sight, aod)
-    terms = padded_scratch("terms", len(aod), RESULTS, len(table.rayleigh_depth), aod.shape[1])
+def without_scattering(table: Table, shape: tuple[int, ...]) -> np.ndarray:
+    """What `interpolate` would give for air that only absorbs, over pixels of this `shape`."""
+    terms = padded_scratch("terms", shape[0], RESULTS, len(table.rayleigh_depth), shape[1])
     terms[:, [LOG_PATH, LOG_ALBEDO]] = -30
     terms[:, [LOG_TRANSMITTANCE, DRY_SHARE]] = 0
     terms[:, DIRECT_SHARE] = 1
@@ -222,19 +228,17 @@ def work_rows(width: int) -> np.ndarray:
 
 
 def invert(
-    table: Table,
+    scattered: Scattered,
     channels: Channels,
     radiance: np.ndarray,
     around: Around,
     sight: np.ndarray,
     aod: np.ndarray,
     water_vapour: np.ndarray,
-    scatter: bool,
     lighting: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Float reflectance (row, channel, column). Without `scatter`, only gas absorption is removed."""
+    """Float reflectance (row, channel, column)."""
     out = np.empty((len(radiance), len(channels.source), radiance.shape[2]), np.float32)
-    terms = scattering_terms(table, sight, aod, scatter)
-    light = None if lighting is None else slope_light(table, terms, sight, aod, lighting)
-    _invert(channels, radiance, around, sight, aod, water_vapour, terms, light, work_rows(aod.shape[1]), out)
+    light = None if lighting is None else slope_light(scattered.table, scattered.terms, sight, aod, lighting)
+    _invert(channels, radiance, around, sight, aod, water_vapour, scattered.terms, light, work_rows(aod.shape[1]), out)
     return out

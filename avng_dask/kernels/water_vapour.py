@@ -15,14 +15,12 @@ from avng_dask.kernels.inversion import (
     aim_rays,
     as_scalars,
     invert_band,
-    scattering_terms,
     water_airmass,
     water_depth,
     water_slope,
     work_rows,
 )
 from avng_dask.kernels.jit import F, clamp, exp, filling_kernel, formula, log
-from avng_dask.kernels.scattering import Table
 
 
 class Index(NamedTuple):
@@ -91,7 +89,7 @@ def _improve(
 
 
 def retrieve(
-    table: Table,
+    terms: np.ndarray,
     channels: Channels,
     index: Index,
     radiance: np.ndarray,
@@ -99,11 +97,10 @@ def retrieve(
     aod: np.ndarray,
     first_guess: np.ndarray,
     darkness: np.ndarray,
-    scatter: bool,
     passes: int,
 ) -> np.ndarray:
     """Water vapour in g cm-2; NaN where a band is missing."""
-    column, terms = first_guess.copy(), scattering_terms(table, sight, aod, scatter)
+    column = first_guess.copy()
     group, total = np.zeros((2, radiance.shape[2]), np.float32)
     _improve(
         channels, index, radiance, sight, aod, darkness, terms, work_rows(len(total)), group, total, column, passes

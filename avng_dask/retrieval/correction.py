@@ -12,7 +12,7 @@ from avng_dask.atmosphere.model import Atmosphere, as_plane
 from avng_dask.atmosphere.sight import MAX_AOD
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels.counts import Counts, Packing, invert_to_counts
-from avng_dask.kernels.inversion import Around
+from avng_dask.kernels.inversion import Around, Scattered
 from avng_dask.retrieval import boxes
 from avng_dask.retrieval.clouds import EDGE_NM, Surface
 from avng_dask.retrieval.doubts import Doubter
@@ -91,10 +91,11 @@ class Corrector:
         )
         is_water = self.water_mask.find(radiance, smooth, rows.valid)
         contrast = edge_contrast(np.where(rows.valid, radiance[:, self.atmosphere.bands.nearest(EDGE_NM)], np.nan))
-        vapour = self._water_vapour(radiance, smooth, contrast, is_water)
+        scattered = self.atmosphere.scattered(smooth.sight, smooth.aod, "block terms")
+        vapour = self._water_vapour(radiance, smooth, scattered, contrast, is_water)
         air = smooth._replace(water_vapour=vapour.applied)
         lighting = levelled(scene.relief.lighting(rows), is_water) if scene.relief else None
-        counts = self._reflectance(rows, air, vapour, lighting)
+        counts = self._reflectance(rows, air, scattered, vapour, lighting)
         water, water_flags = self._water(radiance, air, is_water)
 
         def reflectance(wavelength_nm: float) -> np.ndarray:
@@ -105,7 +106,7 @@ class Corrector:
         if lighting is not None:
             if (cloud := flags[Quality.CLOUD] & rows.valid).any():  # it shows only in the reflectance
                 lighting = levelled(lighting, cloud)
-                counts = self._reflectance(rows, air, vapour, lighting)
+                counts = self._reflectance(rows, air, scattered, vapour, lighting)
             flags[Quality.POORLY_LIT] = is_poorly_lit(lighting, rows)
         flags |= self._aerosol_flags(rows, air.aod) | water_flags
         flags |= {Quality.NEGATIVE: counts.below_floor < 0, Quality.WATER_VAPOUR_FILLED: vapour.filled}
@@ -126,12 +127,15 @@ class Corrector:
             Quality.AOD_FILLED: np.isnan(field.own[y // boxes.BOX, x // boxes.BOX]),
         }
 
-    def _water_vapour(self, radiance: np.ndarray, smooth: Air, contrast: np.ndarray, is_water: np.ndarray) -> _Vapour:
+    def _water_vapour(
+        self, radiance: np.ndarray, smooth: Air, scattered: Scattered, contrast: np.ndarray, is_water: np.ndarray
+    ) -> _Vapour:
         field = smooth.water_vapour
         if self.scene.vapour.source == "given":
             return _Vapour(field, field, np.zeros_like(is_water))
+        is_close = self.scene.vapour.source == "retrieved"
         measured = self.vapour.retrieve(
-            radiance, smooth.sight, smooth.aod, field, is_close=self.scene.vapour.source == "retrieved"
+            radiance, smooth.sight, smooth.aod, field, is_close=is_close, scattered=scattered
         )
         measured.trust[is_water] = 0
         # The papers' band ratios are given pixel by pixel, as they print them.
@@ -139,10 +143,13 @@ class Corrector:
         own = np.where(measured.trust == 1, measured.column, field)
         return _Vapour(field + share * (measured.column - field), own, share < _OWN_VAPOUR_SHARE)
 
-    def _reflectance(self, rows: Rows, air: Air, vapour: _Vapour, lighting: np.ndarray | None) -> Counts:
+    def _reflectance(
+        self, rows: Rows, air: Air, scattered: Scattered, vapour: _Vapour, lighting: np.ndarray | None
+    ) -> Counts:
         gain, floor = self.scene.polishing.gain, negative_floor(rows.info.bands.wavelength)
         return invert_to_counts(
-            *self.atmosphere.kernel_tables,
+            scattered,
+            self.atmosphere.channels(scattered),
             rows.radiance,
             air.around or Around.by_pixel(rows.radiance),
             air.sight,

@@ -80,7 +80,9 @@ def adjacency_change(bands: Broadbands, radiance: np.ndarray, air: Air) -> np.nd
     """What taking the surroundings out does to the reflectance in each window."""
     if air.around is None:
         return 0.0
-    return bands.reflectance(radiance, *air) - bands.reflectance(radiance, *air._replace(around=None))
+    scattered = bands.atmosphere.scattered(air.sight, air.aod)
+    amid = bands.reflectance(radiance, *air, scattered=scattered)
+    return amid - bands.reflectance(radiance, *air._replace(around=None), scattered=scattered)
 
 
 def from_counts(counts: np.ndarray) -> np.ndarray:

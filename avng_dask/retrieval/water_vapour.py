@@ -11,6 +11,7 @@ from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.model import Atmosphere, Broadbands, Field, as_plane
 from avng_dask.kernels import sightline as at
 from avng_dask.kernels import water_vapour as kernels
+from avng_dask.kernels.inversion import Scattered
 from avng_dask.retrieval.pixels import apparent, normalised_difference
 
 FIT_WINDOWS_NM = ((870, 1020), (1075, 1215))
@@ -109,18 +110,31 @@ class VapourRetrieval:
         return cls(method, own, index, Broadbands.of(atmosphere, _TRUST_WINDOWS_NM), greenness)
 
     def retrieve(
-        self, radiance: np.ndarray, sight: np.ndarray, aod: Field, first_guess: Field, *, is_close: bool = False
+        self,
+        radiance: np.ndarray,
+        sight: np.ndarray,
+        aod: Field,
+        first_guess: Field,
+        *,
+        is_close: bool = False,
+        scattered: Scattered | None = None,
     ) -> Measured:
-        """A guess that `is_close` comes from the line's own field, and needs a pass less."""
-        brightness = self.trust_bands.reflectance(radiance, sight, aod, first_guess).min(axis=0)
+        """A guess that `is_close` comes from the line's own field, and needs a pass less.
+
+        `scattered` is for all bands, from a caller that has it already.
+        """
+        brightness = self.trust_bands.reflectance(radiance, sight, aod, first_guess, scattered=scattered).min(axis=0)
         if self.method == "cibr-fixed":
             column = self._by_equation_9(radiance, sight)
         else:
             darkness = (0.05 / np.fmax(brightness, 0.05)) ** 2
             aod, guess, darkness = (as_plane(field, sight) for field in (aod, first_guess, darkness))
-            passes, scatter = _PASSES - (is_close and self.method == "fit"), self.method != "cibr"
-            tables = self.atmosphere.kernel_tables
-            column = kernels.retrieve(*tables, self.index, radiance, sight, aod, guess, darkness, scatter, passes)
+            passes = _PASSES - (is_close and self.method == "fit")
+            if self.method == "cibr":
+                scattered = self.atmosphere.unscattered(sight)
+            scattered = scattered or self.atmosphere.scattered(sight, aod)
+            tables = scattered.terms, self.atmosphere.channels(scattered), self.index
+            column = kernels.retrieve(*tables, radiance, sight, aod, guess, darkness, passes)
         trust = ((brightness - _DARK) / (_BRIGHT_ENOUGH - _DARK)).clip(0, 1)
         known = np.isfinite(column + trust)
         return Measured(*(np.where(known, values, 0) for values in (column, brightness, trust)))

@@ -22,6 +22,11 @@ READ, SHOT, CALIBRATION, SURROUNDINGS, VAPOUR, MORE_VAPOUR, AOD_ERROR = 2e-5, 4e
 FLAT, SLOPES = None, np.array([[[0.5, 1.3, 0.9, 0.7], [0.06, 0.03, 0.01, 0.04]]], np.float32)
 
 
+def tables(sight, aod):
+    scattered = OWN.scattered(sight, aod)
+    return scattered, OWN.channels(scattered)
+
+
 @pytest.mark.parametrize("lighting", [FLAT, pytest.param(SLOPES, marks=pytest.mark.slow)], ids=["flat", "slopes"])
 @pytest.mark.parametrize("has_surroundings", [False, True])
 @pytest.mark.parametrize("aod", [0.05, 0.6])
@@ -59,7 +64,7 @@ def test_it_agrees_with_inverting_again(aod, has_surroundings, lighting):
     doubts = Doubts(errors, tuple(OtherHaze(air.kernel_tables[0], sight, plane(each)) for air, each in hazes), turned)
     state = Around.by_pixel(lines), sight, plane(aod), plane(VAPOUR), plane(1) > 0
     counts = invert_to_counts(
-        *OWN.kernel_tables, radiance, *state, Packing(by_band(1e4), by_band(0), 1e4), lighting, doubts
+        *tables(sight, aod), radiance, *state, Packing(by_band(1e4), by_band(0), 1e4), lighting, doubts
     )
     np.testing.assert_allclose(counts.reflectance[SCORED, 0] / 1e4, inverted()[SCORED], atol=1e-4)
     np.testing.assert_allclose(counts.sigma[SCORED, 0] / 1e4, expected[SCORED], rtol=0.1, atol=2e-4)
@@ -76,7 +81,7 @@ def test_rows_that_share_a_hazes_factors_never_take_them_from_a_pixel_with_no_da
         errors = Errors(0 * by_band, 0 * by_band, 0.0, False, 0.0, vapour, 0 * aod)
         doubts = Doubts(errors, (OtherHaze(OTHER.kernel_tables[0], seen, aod),), None)
         state = Around.by_pixel(radiance), seen, aod, vapour, valid, Packing(1e4 * by_band, 0 * by_band, 1e4)
-        return invert_to_counts(*OWN.kernel_tables, radiance, *state, None, doubts).sigma.copy()
+        return invert_to_counts(*tables(seen, aod), radiance, *state, None, doubts).sigma.copy()
 
     valid = np.arange(shape[0])[:, None] % 4 >= np.arange(shape[1])
     whole = sigma(np.ones(shape, bool))
