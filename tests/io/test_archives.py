@@ -1,4 +1,5 @@
 import io
+import random
 import resource
 import stat
 import struct
@@ -12,7 +13,10 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.io import limits
+from avng_dask.io.deliveries.archive import unpack
+from avng_dask.io.location import Location
 from tests.io.test_deliveries import IMG, OBS, remove
+from tests.io.test_uncached import evict
 from tests.support import refused, small_scene, upload
 from tools.scenes import LINE
 
@@ -55,6 +59,27 @@ def test_links_in_an_archive_are_not_followed(folder, tmp_path, bench, clean):
     link = member(f"{LINE}_rdn_v2", type=tarfile.SYMTYPE, linkname=str(outside))
     xr.testing.assert_equal(bench.l2(pack(folder, (link, None))), clean)
     assert not any(outside.iterdir())
+
+
+def test_a_header_that_points_backwards_is_refused(folder, tmp_path, cluster):
+    archive = pack(folder)
+    with tarfile.open(archive, "w:gz", format=tarfile.GNU_FORMAT) as tar:
+        tar.addfile(member("padding", 2**21), io.BytesIO(bytes(2**21)))
+        tar.addfile(member("back", -(2**21)))
+    with refused(f"{LINE}.tar.gz", "not a readable tar archive"):
+        avng_dask.process(archive, tmp_path / "out", **cluster)
+
+
+def test_a_large_archive_unpacks_the_same_past_the_page_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr("avng_dask.io.deliveries.archive._MOST_CACHED_BYTES", 0)
+    content = random.Random(1).randbytes(3 * 2**22 + 4321)
+    (folder := tmp_path / "line").mkdir()
+    (folder / IMG).write_bytes(content)
+    archive = pack(folder, (member("passed-over.bin", 2**22), content))
+    if sys.platform == "linux":
+        evict(archive, 2**21)
+    unpack(Location.of(archive), Location.of(tmp_path / "out"))
+    assert [file.read_bytes() for file in (tmp_path / "out").rglob(IMG)] == [content]
 
 
 def test_archive_limits(folder, tmp_path, bench):

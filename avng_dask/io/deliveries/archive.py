@@ -19,11 +19,12 @@ from isal import igzip, isal_zlib
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.io import limits, naming
 from avng_dask.io.location import Location
-from avng_dask.io.location.streams import reading_ahead
+from avng_dask.io.location.streams import reading_ahead, reading_through
 
 _MAX_NAME_RECORD = 2**16
 _MAX_TRAILING_BYTES = 2**26
 _MAX_ZIP_DIRECTORY_BYTES = 4096 * limits.ARCHIVE_MEMBERS
+_MOST_CACHED_BYTES = 2**29  # about a long line's radiance, which is read past the page cache too
 _GZIP_MARK, _ZIP_MARK = b"\x1f\x8b", b"PK"
 _ZIP_RECORDS = (b"\x03\x04", b"\x05\x06", b"\x07\x08")  # what may follow the mark at the start of a file
 _ZIP_ENCRYPTED = 1
@@ -49,8 +50,25 @@ class _TarInfo(tarfile.TarInfo):
         return super()._proc_member(archive)  # type: ignore[misc]
 
 
-def _tar_members(raw: IO[bytes], compressed: bool) -> Iterator[_Member]:
-    stream: IO[bytes] | gzip.GzipFile = igzip.IGzipFile(fileobj=raw) if compressed else raw
+class _ForwardsOnly:
+    """The inflater skips ahead by reading, but only if its source says that it can seek. It seeks to go back."""
+
+    def __init__(self, packed: Any) -> None:
+        self.read, self.readinto = packed.read, packed.readinto
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, *_place: int) -> int:
+        raise tarfile.TarError("a member's header points backwards")
+
+
+def _inflating(packed: IO[bytes]) -> gzip.GzipFile:
+    source: Any = _ForwardsOnly(packed)
+    return igzip.IGzipFile(fileobj=source, mode="rb")
+
+
+def _tar_members(stream: IO[bytes] | gzip.GzipFile) -> Iterator[_Member]:
     with tarfile.open(fileobj=stream, mode="r:", tarinfo=_TarInfo) as tar:
         for member in tar:
             yield _Member(member.name, member.size, member.isfile(), partial(tar.extractfile, member))
@@ -131,8 +149,11 @@ def _members(archive: Location) -> Iterator[Iterator[_Member]]:
             if is_zip:
                 list(_checked(archive, _zip_members(archive, raw)))  # refuses before anything is written
                 yield _checked(archive, _zip_members(archive, raw))
+            elif mark == _GZIP_MARK:
+                with reading_through(raw) as packed:  # the inflater sets the pace, so it must never wait for bytes
+                    yield _checked(archive, _tar_members(_inflating(packed)))
             else:
-                yield _checked(archive, _tar_members(raw, mark == _GZIP_MARK))
+                yield _checked(archive, _tar_members(raw))
         except EOFError:
             raise IncompleteError(f"{archive}: cut off") from None
         except (
@@ -161,7 +182,7 @@ def unpack(archive: Location, folder: Location, line: str | None = None) -> None
                 continue
             try:
                 with member.open() as content, reading_ahead(content) as inflated:
-                    (folder / member.name).write(inflated)
+                    (folder / member.name).write(inflated, cached=member.size <= _MOST_CACHED_BYTES)
             except OSError as error:
                 if error.errno not in _BAD_NAME:
                     raise

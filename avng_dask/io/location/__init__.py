@@ -173,10 +173,8 @@ class Location:
 
         Bytes that need not be `cached` go past the page cache, which takes less work and a longer wait.
         """
-        if isinstance(data, bytes) and not cached:
-            self._backend.write_uncached(self.url, data)
-        else:
-            self._backend.write(self.url, data.encode() if isinstance(data, str) else data)
+        write = self._backend.write if cached else self._backend.write_uncached
+        write(self.url, data.encode() if isinstance(data, str) else data)
 
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=1, allow_nan=False) + "\n")

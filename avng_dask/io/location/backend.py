@@ -108,7 +108,7 @@ class Backend(ABC):
     @abstractmethod
     def write(self, url: str, content: bytes | IO[bytes]) -> None: ...
 
-    def write_uncached(self, url: str, content: bytes) -> None:
+    def write_uncached(self, url: str, content: bytes | IO[bytes]) -> None:
         """For what nobody reads soon. It waits for the device, as a write over a network always does."""
         self.write(url, content)
 

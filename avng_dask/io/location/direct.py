@@ -98,6 +98,20 @@ def read_at(file: FileIO, start: int, target: np.ndarray) -> int:
     return done
 
 
+class ReadOnce:
+    """A file from its start, as `reading_once` reads it. It waits for the disk, so use it on a spare thread."""
+
+    def __init__(self, file: FileIO) -> None:
+        self._file, self._position = file, 0
+
+    def read(self, size: int) -> memoryview:
+        piece = in_step(np.empty(size + SECTOR, np.uint8), self._position)
+        with reading_once(True):
+            count = read_at(self._file, self._position, piece)
+        self._position += count
+        return piece[:count].data
+
+
 def _write_all(file: int, data: memoryview, *, is_direct: bool) -> None:
     _set_direct(file, is_direct)
     while data:

@@ -60,8 +60,8 @@ class Disk(Backend):
                 raise
             _replace(url, content, cached)  # a racing run, tidying up, took the temporary file
 
-    def write_uncached(self, url: str, content: bytes) -> None:
-        self.write(url, content, cached=len(content) < LEAST_UNCACHED_BYTES)
+    def write_uncached(self, url: str, content: bytes | IO[bytes]) -> None:
+        self.write(url, content, cached=isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES)
 
     def remove(self, url: str) -> None:
         os.remove(url)
@@ -110,14 +110,13 @@ def _replace(path: str, content: bytes | IO[bytes], cached: bool) -> None:
     try:
         os.makedirs(folder, exist_ok=True)
         with open(partial, "wb") as file:
-            if not isinstance(content, bytes):
-                shutil.copyfileobj(content, file, COPY_BYTES)
-            elif cached:
-                file.write(content)
+            target = file if cached else DirectStream(file.fileno())
+            if isinstance(content, bytes):
+                target.write(content)
             else:
-                stream = DirectStream(file.fileno())
-                stream.write(content)
-                stream.finish()
+                shutil.copyfileobj(content, target, COPY_BYTES)
+            if isinstance(target, DirectStream):
+                target.finish()
         os.replace(partial, path)
     except BaseException as error:
         with contextlib.suppress(OSError):

@@ -6,11 +6,12 @@ import io
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import IO, Any
 
 from avng_dask.errors import StoreError
 from avng_dask.io.location.backend import COPY_BYTES, Backend, Span, absent, failed
+from avng_dask.io.location.direct import ReadOnce
 
 _AHEAD_BYTES, _AHEAD_PIECES = 2**21, 16
 
@@ -86,7 +87,7 @@ class RemoteFile(io.BufferedReader):
 
 
 class _Ahead(io.RawIOBase):
-    def __init__(self, begin_next: Callable[[], Future[bytes]]) -> None:
+    def __init__(self, begin_next: Callable[[], Future[Any]]) -> None:
         self._begin_next, self._piece = begin_next, memoryview(b"")
         self._coming = deque(begin_next() for _ in range(_AHEAD_PIECES))
 
@@ -104,10 +105,17 @@ class _Ahead(io.RawIOBase):
 
 
 @contextmanager
-def reading_ahead(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+def reading_ahead(stream: IO[bytes] | ReadOnce) -> Iterator[IO[bytes]]:
     """`stream`, which another thread reads in order, so that making its bytes overlaps with storing them."""
     pool = ThreadPoolExecutor(1)
     try:
         yield io.BufferedReader(_Ahead(lambda: pool.submit(stream.read, _AHEAD_BYTES)))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def reading_through(opened: IO[bytes]) -> AbstractContextManager[IO[bytes]]:
+    """`reading_ahead` from the start of what `Location.open` gave, for a file that is read once and in order."""
+    opened.seek(0)
+    raw = getattr(opened, "raw", None)
+    return reading_ahead(ReadOnce(raw) if isinstance(raw, io.FileIO) else opened)
