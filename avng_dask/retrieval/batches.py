@@ -7,9 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 _PLACES_AT_ONCE = 2048
 
 
-def batches(places: int) -> Iterator[slice]:
+def batches(places: int) -> Iterator[np.ndarray]:
     for first in range(0, places, _PLACES_AT_ONCE):
-        yield slice(first, min(first + _PLACES_AT_ONCE, places))
+        yield np.arange(first, min(first + _PLACES_AT_ONCE, places))

@@ -146,7 +146,7 @@ def _path_radiance(
     row = sight.transpose(1, 0, 2).reshape(at.FIELDS, -1)
     by_node = np.empty((len(WAVELENGTHS_NM), aod.size), np.float32)
     for some in batches(aod.size):
-        terms = interpolate_row(atmosphere.polynomials, row[:, some].copy(), aod.ravel()[some])
+        terms = interpolate_row(atmosphere.polynomials, row.take(some, axis=1), aod.ravel()[some])
         by_node[:, some] = np.exp(terms[LOG_PATH])
     to_bands = [np.interp(atmosphere.bands.wavelength, WAVELENGTHS_NM, node) for node in np.eye(len(by_node))]
     _, through_gas = atmosphere.gas_transmittances(typical_sight, 0, water_vapour, 0)

@@ -80,18 +80,22 @@ class Evidence:
             cube = np.array(rows, np.float32, order="C")
             return packed.reflectance(cube, sight, 0, water_vapour, scatter=False)[present]
 
-        found = np.concatenate([free_of_gas(each) for each in testimonies if each.radiance.size], axis=-1)
-        witnesses = Witnesses.join([each.witnesses for each in testimonies])
+        witnesses, first = Witnesses.join([each.witnesses for each in testimonies]), 0
+        apparent, around = np.empty((2, present.sum(), len(witnesses.rows)), np.float32)
+        for found in (free_of_gas(each) for each in testimonies if each.radiance.size):
+            some = slice(first, first + found.shape[-1])
+            apparent[:, some], around[:, some], first = found[:, 0], found[:, -1], some.stop
         windows = bands.atmosphere.subset(np.array([span.start for span in bands.spans])[present])
         windows = dataclasses.replace(windows, bands=dataclasses.replace(windows.bands, wavelength=centres[present]))
-        return cls(windows, GroundDensity.of(present), found[:, 0], found[:, -1], witnesses)
+        return cls(windows, GroundDensity.of(present), apparent, around, witnesses)
 
-    def subset(self, index: np.ndarray | slice) -> Evidence:
-        witnesses = Witnesses(*(field[..., index] for field in self.witnesses))
-        lighting = None if self.lighting is None else self.lighting[:, index]
-        # In one memory order, whatever the index: that decides how a sum over windows rounds.
-        apparent, around = (np.ascontiguousarray(values[:, index]) for values in (self.apparent, self.around))
-        return Evidence(self.windows, self.density, apparent, around, witnesses, lighting)
+    def subset(self, index: np.ndarray) -> Evidence:
+        def taken(values: np.ndarray) -> np.ndarray:
+            return values.take(index, axis=-1)
+
+        lighting = None if self.lighting is None else taken(self.lighting)
+        witnesses = Witnesses(*map(taken, self.witnesses))
+        return Evidence(self.windows, self.density, taken(self.apparent), taken(self.around), witnesses, lighting)
 
     def window(self, values: np.ndarray, wavelength_nm: float) -> np.ndarray:
         return values[self.windows.bands.nearest(wavelength_nm)]
@@ -107,8 +111,10 @@ class Evidence:
     def log_likelihood(self, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """(AOD, witness)"""
         windows = self.windows.under(scattering)
-        parts = [self.subset(some)._log_likelihood(windows, aods) for some in batches(len(self.witnesses.rows))]
-        return np.concatenate(parts, axis=1)
+        found = np.empty((len(aods), len(self.witnesses.rows)), np.float32)
+        for some in batches(found.shape[1]):
+            found[:, some] = self.subset(some)._log_likelihood(windows, aods)
+        return found
 
     def _log_likelihood(self, windows: Atmosphere, aods: np.ndarray) -> np.ndarray:
         sight, is_darkest = windows.sight(self.witnesses.geometry)[0], self.witnesses.is_darkest
@@ -163,7 +169,7 @@ class Evidence:
 def _pairs(trials: int, witnesses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Every pair of a trial and a witness, in batches."""
     for some in batches(trials * len(witnesses)):
-        trial, place = np.divmod(np.arange(some.start, some.stop), len(witnesses))
+        trial, place = np.divmod(some, len(witnesses))
         yield trial, witnesses[place]
 
 

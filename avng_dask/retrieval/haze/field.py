@@ -44,16 +44,17 @@ class BoxCurves(NamedTuple):
 
     @classmethod
     def of(cls, log_likelihood: np.ndarray, witnesses: Witnesses, shape: tuple[int, int]) -> BoxCurves:
-        relative = log_likelihood - log_likelihood.max(axis=0)
-        softened = _STRONGEST_VOICE * np.tanh(relative / _STRONGEST_VOICE)
-
         def sums(values: np.ndarray) -> np.ndarray:
             return box_sums(values, witnesses.rows, witnesses.columns, shape).astype(np.float32)
 
-        fair = ~witnesses.is_darkest
+        fair, best = ~witnesses.is_darkest, log_likelihood.max(axis=0)
         count = sums(fair)
-        ground = np.stack([sums(trial * fair) for trial in softened], axis=-1) / np.maximum(count, 1)[..., None]
-        return cls(ground, np.stack([sums(trial * ~fair) for trial in softened], axis=-1), count > 0)
+        ground, bound = np.empty((2, *shape, len(log_likelihood)), np.float32)
+        for trial, likelihood in enumerate(log_likelihood):
+            softened = _STRONGEST_VOICE * np.tanh((likelihood - best) / _STRONGEST_VOICE)
+            ground[..., trial] = sums(softened * fair) / np.maximum(count, 1)
+            bound[..., trial] = sums(softened * ~fair)
+        return cls(ground, bound, count > 0)
 
     def own_estimates(self) -> Estimate:
         curves = _GROUNDS_IN_BOX * self.ground + self.bound

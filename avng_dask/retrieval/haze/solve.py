@@ -15,7 +15,7 @@ from avng_dask.retrieval.haze import choice, posterior
 from avng_dask.retrieval.haze.choice import Choice
 from avng_dask.retrieval.haze.evidence import Evidence
 from avng_dask.retrieval.haze.field import BoxCurves, weighted_field
-from avng_dask.retrieval.haze.panels import convene
+from avng_dask.retrieval.haze.panels import Panels, convene
 from avng_dask.retrieval.haze.survey import Testimony
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.surroundings import Neighbourhood, Surroundings, find_surroundings
@@ -93,23 +93,41 @@ def by_dark_vegetation(line: Line, vegetation: VegetationBoxes) -> Haze:
     return haze._replace(source="retrieved", applied=applied, error=float(np.nanmedian(haze.own_error)), warnings=[])
 
 
-def by_all_evidence(line: Line, testimonies: list[Testimony], lighting: np.ndarray | None = None) -> Haze:
-    """`lighting` is that of the witnesses' slopes, whose shade would otherwise pass for dark ground or for soot."""
+class _FirstLook(NamedTuple):
+    """What the witnesses say under a first guess of their surroundings."""
+
+    usable: np.ndarray
+    panels: Panels
+    chosen: Choice
+    aod: float
+
+
+def _first_look(line: Line, testimonies: list[Testimony], lighting: np.ndarray | None) -> _FirstLook | str:
+    """Or the reason why they can say nothing."""
     setup, settings = line.setup, line.setup.settings
     if all(each.witnesses.is_darkest.all() for each in testimonies):
-        return line.unretrieved("No sampled pixel lies inside the 6S table, so AOD cannot be retrieved")
+        return "No sampled pixel lies inside the 6S table, so AOD cannot be retrieved"
     evidence = _evidence(line, testimonies, line.atmosphere, _FIRST_AOD if settings.aod is None else settings.aod)
     usable, reason = _usable(line, evidence)
     if reason:
-        return line.unretrieved(reason)
+        return reason
     evidence = replace(evidence, lighting=lighting).subset(usable)
     panels = convene(evidence, setup.info.lines, line.near.pixel_km[0])
     chosen = choice.choose(setup.aerosols, settings, line.sensor_height_km, evidence, panels)
-    scattering = setup.aerosols.scattering(chosen.aerosol)
+    curves = panels.curves(evidence, setup.aerosols.scattering(chosen.aerosol))
+    return _FirstLook(usable, panels, chosen, float(posterior.cautious_estimate(curves).aod.mean()))
 
-    rough_aod = float(posterior.cautious_estimate(panels.curves(evidence, scattering)).aod.mean())
-    evidence = _evidence(line, testimonies, line.atmosphere.under(scattering), rough_aod)
-    evidence = replace(evidence, lighting=lighting).subset(usable)
+
+def by_all_evidence(line: Line, testimonies: list[Testimony], lighting: np.ndarray | None = None) -> Haze:
+    """`lighting` is that of the witnesses' slopes, whose shade would otherwise pass for dark ground or for soot."""
+    first = _first_look(line, testimonies, lighting)
+    if isinstance(first, str):
+        return line.unretrieved(first)
+    settings, panels, chosen = line.setup.settings, first.panels, first.chosen
+    scattering = line.setup.aerosols.scattering(chosen.aerosol)
+
+    evidence = _evidence(line, testimonies, line.atmosphere.under(scattering), first.aod)
+    evidence = replace(evidence, lighting=lighting).subset(first.usable)
     stretches, shape = posterior.cautious_estimate(panels.curves(evidence, scattering)), line.shape
     curves = BoxCurves.of(evidence.log_likelihood(scattering, posterior.TRIAL_AODS), evidence.witnesses, shape)
     own = curves.own_estimates()
@@ -150,8 +168,8 @@ def _usable(line: Line, evidence: Evidence) -> tuple[np.ndarray, str]:
     for reason, passed in tests.items():
         usable &= passed
         if witnesses.is_darkest[usable].all():
-            return usable, reason
-    return usable, ""
+            return np.flatnonzero(usable), reason
+    return np.flatnonzero(usable), ""
 
 
 def _weakness(aod: float, error: float) -> list[str]:
