@@ -21,7 +21,6 @@ import numpy as np
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.io.location.access import access_to
 from avng_dask.io.location.backend import Backend, Entry, in_parallel
-from avng_dask.io.location.direct import read_at
 from avng_dask.io.location.schemes import backend_for, check_url
 
 __all__ = ["Entry", "Location", "PathLike"]
@@ -147,26 +146,9 @@ class Location:
 
     def read_into(self, pieces: Iterable[tuple[int, np.ndarray]]) -> None:
         """Fills each contiguous array from its byte offset."""
-        backend = self._backend
-
-        def check(count: int, target: np.ndarray) -> None:
-            if count != target.nbytes:
-                raise AvngError(f"{self}: the file is cut off")
-
-        def fetch(piece: tuple[int, np.ndarray]) -> None:
-            start, target = piece
-            check(backend.read_into(self.url, start, target), target)
-
-        def ranges(start: int, target: np.ndarray) -> list[tuple[int, np.ndarray]]:
-            flat, step = target.reshape(-1).view(np.uint8), backend.range_bytes or max(target.nbytes, 1)
-            return [(start + at, flat[at : at + step]) for at in range(0, len(flat), step)]
-
-        if self.is_local:
-            with open(self.url, "rb", buffering=0) as file:
-                for start, target in pieces:
-                    check(read_at(file, start, target.reshape(-1).view(np.uint8)), target)
-        else:
-            in_parallel(fetch, [each for piece in pieces for each in ranges(*piece)])
+        as_bytes = [(start, target.reshape(-1).view(np.uint8)) for start, target in pieces]
+        if self._backend.read_pieces(self.url, as_bytes) != sum(len(target) for _, target in as_bytes):
+            raise AvngError(f"{self}: the file is cut off")
 
     def write(self, data: bytes | str | IO[bytes], *, cached: bool = True) -> None:
         """Readers see the old file or the whole new one, never a part.

@@ -102,6 +102,14 @@ class Backend(ABC):
             target[:] = np.frombuffer(data, np.uint8)
         return len(data)
 
+    def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
+        """`read_into` for arrays from several offsets, which go as several requests at a time."""
+        ranges = []
+        for start, target in pieces:
+            step = self.range_bytes or max(len(target), 1)
+            ranges += [(start + at, target[at : at + step]) for at in range(0, len(target), step)]
+        return sum(in_parallel(lambda piece: self.read_into(url, *piece), ranges))
+
     @abstractmethod
     def open(self, url: str) -> IO[bytes]: ...
 

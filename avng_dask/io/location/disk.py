@@ -12,8 +12,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from avng_dask.io.location.backend import COPY_BYTES, Backend, Entry, Listing, Span
-from avng_dask.io.location.direct import LEAST_UNCACHED_BYTES, DirectStream
+from avng_dask.io.location.direct import LEAST_UNCACHED_BYTES, DirectStream, read_at
 
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
@@ -48,6 +50,10 @@ class Disk(Backend):
                 return file.read()
             file.seek(span.start)
             return file.read(span.stop - span.start)
+
+    def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
+        with open(url, "rb", buffering=0) as file:
+            return sum(read_at(file, start, target) for start, target in pieces)
 
     def open(self, url: str) -> IO[bytes]:
         return open(url, "rb")
