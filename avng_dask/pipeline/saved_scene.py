@@ -6,6 +6,7 @@ the one part of a scene that has every band all along the line.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +16,18 @@ from avng_dask.io.line import LineInfo
 from avng_dask.io.stores import checkpoint
 from avng_dask.io.stores.product import Run
 from avng_dask.io.stores.store import ArraySpec
-from avng_dask.pipeline.scene import Solution
-from avng_dask.pipeline.survey import Ingested, is_long, solve_ingested
+from avng_dask.pipeline.scene import Solution, solve
+from avng_dask.pipeline.survey import Ingested, is_long
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.surroundings import CellRows
+from avng_dask.retrieval.surroundings import band_groups, in_memory
 
 _CHECKPOINT, _SURROUNDINGS = "scene.npz", "surroundings"
 _CELL_ROWS_IN_CHUNK = 16
+
+
+def _spec(bands: range, rows: int, columns: int) -> ArraySpec:
+    shape, chunks = (rows, len(bands), columns), (_CELL_ROWS_IN_CHUNK, len(bands), columns)
+    return ArraySpec(f"{_SURROUNDINGS}/{bands.start}", ("y", "wavelength", "x"), shape, chunks, "float32", np.nan)
 
 
 @dataclass(frozen=True)
@@ -29,42 +35,33 @@ class _StoredRows:
     """`CellRows` that are read as they are asked for."""
 
     run: Run
-    shape: tuple[int, ...]
+    shape: tuple[int, int, int]
 
-    @property
-    def _spec(self) -> ArraySpec:
-        chunks = (_CELL_ROWS_IN_CHUNK, *self.shape[1:])
-        return ArraySpec(_SURROUNDINGS, ("y", "wavelength", "x"), self.shape, chunks, "float32", np.nan)
+    def __getitem__(self, wanted: slice) -> np.ndarray:
+        rows, bands, columns = self.shape
+        first = wanted.start - wanted.start % _CELL_ROWS_IN_CHUNK
 
-    def write(self, values: np.ndarray) -> None:
-        for first in range(0, len(values), _CELL_ROWS_IN_CHUNK):
-            self.run.folder.write_many(self._spec.encode(values[first : first + _CELL_ROWS_IN_CHUNK], first))
+        def read(group: range) -> np.ndarray:
+            values = np.empty((wanted.stop - first, len(group), columns), np.float32)
+            return _spec(group, rows, columns).read(self.run.folder, first, values)[wanted.start - first :]
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        first = rows.start - rows.start % _CELL_ROWS_IN_CHUNK
-        values = np.empty((rows.stop - first, *self.shape[1:]), np.float32)
         try:
-            return self._spec.read(self.run.folder, first, values)[rows.start - first :]
+            return np.concatenate([read(group) for group in band_groups(rows * columns, bands)], axis=1)
         except DamagedError as error:  # as when a racing run has finished, and tidied up
             (self.run.folder / _CHECKPOINT).remove()
             raise PassingError(str(error)) from None
 
 
-def _with_surroundings(solution: Solution, radiance: CellRows) -> Solution:
-    around = solution.scene.surroundings
-    assert around is not None
-    return solution._replace(scene=solution.scene._replace(surroundings=around._replace(radiance=radiance)))
-
-
 def solve_into(run: Run, setup: Setup, ingested: list[Ingested]) -> Solution:
     """On a worker. What it gives is for `save`: surroundings that it stored have no rows there."""
-    solution = solve_ingested(setup, ingested)
-    around = solution.scene.surroundings
-    if around is None or not is_long(setup.info):
-        return solution
-    values = around.whole()
-    _StoredRows(run, values.shape).write(values)
-    return _with_surroundings(solution, values[:0].copy())
+
+    def into_run(bands: range, radiance: np.ndarray) -> np.ndarray:
+        rows, _, columns = radiance.shape
+        run.folder.write_many(_spec(bands, rows, columns).encode(radiance))
+        return radiance[:0].copy()
+
+    surveys = [survey for part in ingested for survey in part.surveys]
+    return solve(setup, surveys, into_run if is_long(setup.info) else in_memory)
 
 
 def save(run: Run, solution: Solution, info: LineInfo) -> Solution:
@@ -82,8 +79,9 @@ def _with_stored_rows(run: Run, solution: Solution, info: LineInfo) -> Solution:
     around = solution.scene.surroundings
     if around is None or around.radiance.shape[0]:
         return solution
-    cell_rows = -(-info.lines // around.size)
-    return _with_surroundings(solution, _StoredRows(run, (cell_rows, *around.radiance.shape[1:])))
+    _, bands, columns = around.radiance.shape
+    stored = around._replace(radiance=_StoredRows(run, (math.ceil(info.lines / around.size), bands, columns)))
+    return solution._replace(scene=solution.scene._replace(surroundings=stored))
 
 
 def remove(run: Run) -> None:

@@ -14,6 +14,7 @@ from avng_dask.retrieval.rows import LAYER_ROWS, THINNED_STEP, Rows, thinned_row
 from avng_dask.retrieval.scene import Scene, Survey, solve_scene
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.slopes import Rims
+from avng_dask.retrieval.surroundings import PutAway, in_memory
 from avng_dask.science import ScienceSettings
 
 _LONGEST_WHOLE = 640  # rows; thinning a shorter line would save little, and leave its scene too few pixels
@@ -79,8 +80,8 @@ def _needs_slopes(setup: Setup) -> bool:
     return setup.settings.terrain or any(isinstance(layer, ReflectanceLayer) and layer.needs_sun for layer in layers)
 
 
-def solve(setup: Setup, surveys: list[BlockSurvey]) -> Solution:
-    scene, air = solve_scene(setup, [survey.own for survey in surveys])
+def solve(setup: Setup, surveys: list[BlockSurvey], put_away: PutAway = in_memory) -> Solution:
+    scene, air = solve_scene(setup, [survey.own for survey in surveys], put_away)
     fits, warnings = {}, list(scene.warnings)
     for layer in chosen_layers(setup.settings.products):
         fits[layer.name] = layer.fit([survey.by_layer[layer.name] for survey in surveys], setup, scene, air)

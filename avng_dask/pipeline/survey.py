@@ -16,7 +16,7 @@ from avng_dask.io.stores import l1
 from avng_dask.io.stores.l1 import L1, LineStore
 from avng_dask.io.stores.store import Receipts
 from avng_dask.kernels.buffers import scratch
-from avng_dask.pipeline.scene import BlockSurvey, Solution, solve, survey_block, survey_thinned
+from avng_dask.pipeline.scene import BlockSurvey, survey_block, survey_thinned
 from avng_dask.retrieval.rows import thinned_rows
 from avng_dask.retrieval.setup import Setup
 
@@ -106,7 +106,3 @@ def survey_apart(starts: range, source: Delivery, setup: Setup) -> Ingested:
             thinned = source.read_apart(rows, radiance)
         surveys.append(survey_thinned(start, thinned, setup))
     return Ingested({}, [], surveys)
-
-
-def solve_ingested(setup: Setup, ingested: list[Ingested]) -> Solution:
-    return solve(setup, [survey for part in ingested for survey in part.surveys])

@@ -22,7 +22,7 @@ from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledAir, Samples
 from avng_dask.retrieval.scene_fit import SpectralFit, fit_spectrum
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.surroundings import Neighbourhood, Surroundings
+from avng_dask.retrieval.surroundings import Neighbourhood, PutAway, Surroundings, band_groups
 from avng_dask.retrieval.terrain import Relief, Shading, SlopeSurvey
 from avng_dask.retrieval.vapour_field import VapourField, find_vapour, own_share
 from avng_dask.retrieval.water_vapour import VapourRetrieval
@@ -90,7 +90,7 @@ class Scene(NamedTuple):
         } | ({"terrain_sharpness": self.relief.sharpness} if self.relief else {})
 
 
-def solve_scene(setup: Setup, surveys: list[Survey]) -> tuple[Scene, SampledAir]:
+def solve_scene(setup: Setup, surveys: list[Survey], put_away: PutAway) -> tuple[Scene, SampledAir]:
     """Each step starts from the air that the steps before it found."""
     samples = Samples.join([survey.samples for survey in surveys])
     air = _first_guess(setup, samples)
@@ -109,10 +109,9 @@ def solve_scene(setup: Setup, surveys: list[Survey]) -> tuple[Scene, SampledAir]
     atmosphere = air.atmosphere.under(setup.aerosols.scattering(haze.choice.aerosol))
     cell_aod = boxes.bilinear(haze.applied, *cells.centres(size))
     vapour, _ = find_vapour(setup, atmosphere, cells, cell_aod, clear if clear.any() else cells.cover > 0)
-    surroundings = line.surroundings(atmosphere, cell_aod)
+    surroundings, around = _find_surroundings(line, atmosphere, cell_aod, samples, put_away)
     air = _air_of_samples(setup, samples, atmosphere, haze, vapour)
 
-    around = surroundings.at(samples.rows, samples.columns) if surroundings else None
     spectra = air.reflectance(around, terrain.of_samples)
     polishing = _find_polishing(setup, air, spectra)
     examples = pick_examples(setup.info.bands, air, spectra * polishing.gain)
@@ -146,6 +145,19 @@ def _find_haze(line: solve.Line, surveys: list[Any], lighting: np.ndarray | None
     if line.setup.settings.aod_method == "dark-vegetation":
         return solve.by_dark_vegetation(line, VegetationBoxes.join(surveys))
     return solve.by_all_evidence(line, surveys, lighting)
+
+
+def _find_surroundings(
+    line: solve.Line, atmosphere: Atmosphere, aod: np.ndarray, samples: Samples, put_away: PutAway
+) -> tuple[Surroundings | None, np.ndarray | None]:
+    """The line's, and (band, sample) those of its samples."""
+    kept, of_samples = [], []
+    for bands in band_groups(aod.size, len(atmosphere.source)):
+        if not (found := line.surroundings(atmosphere.subset(np.array(bands)), aod)):
+            return None, None
+        of_samples.append(found.at(samples.rows, samples.columns))
+        kept.append(put_away(bands, found.whole()))
+    return Surroundings(np.concatenate(kept, axis=1), line.near.size), np.concatenate(of_samples)
 
 
 def _air_of_samples(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -28,6 +29,7 @@ _LEAST_SHARE = 1e-4
 _AIR_FORWARD_SHARE, _AEROSOL_FORWARD_SHARE = 0.5, 0.85  # of scattered light, which goes on upwards
 _BRIGHTEST = 1.5  # at-sensor reflectance; only a glint or a bad detector reads more
 _VALUES_AT_ONCE = 2**19  # of cells x bands, so that a long line's many copies of them stay small
+_VALUES_IN_GROUP = 2**23
 
 
 class Neighbourhood(NamedTuple):
@@ -80,6 +82,20 @@ class Surroundings(NamedTuple):
         needed = self.radiance[first : lower[-1] + 1]
         lines = widen(needed, left, right, across.astype(np.float32))
         return Around(lines, upper - first, lower - first, down.astype(np.float32))
+
+
+PutAway = Callable[[range, np.ndarray], np.ndarray]
+"""Takes the radiance of one of the `band_groups`, and gives what is to stay in memory: all of its rows, or none."""
+
+
+def in_memory(_bands: range, radiance: np.ndarray) -> np.ndarray:
+    return radiance
+
+
+def band_groups(cells: int, bands: int) -> list[range]:
+    """A very long line's surroundings are worked out in several, so that they need never be in memory whole."""
+    step = max(_VALUES_IN_GROUP // cells, 1)
+    return [range(first, min(first + step, bands)) for first in range(0, bands, step)]
 
 
 class _PathRadiance(NamedTuple):

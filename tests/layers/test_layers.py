@@ -114,7 +114,7 @@ def test_a_run_resumes_from_its_saved_scene_and_fits(tmp_path, cluster, monkeypa
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(LineJob, "_seal", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         avng_dask.process(folder, tmp_path / "out", **options)
-    monkeypatch.setattr("avng_dask.pipeline.survey.solve", lambda *_: int("the scene must not be solved again"))
+    monkeypatch.setattr("avng_dask.pipeline.saved_scene.solve", lambda *_: int("the scene must not be solved again"))
     assert digests(avng_dask.process(folder, tmp_path / "out", **options).l2) == wanted
 
 

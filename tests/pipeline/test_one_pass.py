@@ -37,6 +37,7 @@ def small_lines_are_long():
         patch.setattr("avng_dask.retrieval.cells._ENOUGH_CELLS", 50)
         patch.setattr("avng_dask.pipeline.survey._MOST_CACHED_PIXELS", 0)
         patch.setattr("avng_dask.pipeline.saved_scene._CELL_ROWS_IN_CHUNK", 3)
+        patch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10_000)
         yield
 
 
@@ -187,7 +188,7 @@ def test_two_runs_of_one_delivery_at_once(delivery, clean, tmp_path, cluster):
     assert digests(results[0].l1) == digests(clean.l1)
 
 
-UNSOLVED = "surroundings/c/0/", "scene.npz"
+UNSOLVED = "surroundings/0/c/0/", "scene.npz"
 
 
 @pytest.mark.parametrize("part", [*UNSOLVED, "radiance/c/5/", "l1.zarr/zarr.json", "l2.zarr/zarr.json", "item.json"])
@@ -197,7 +198,9 @@ def test_a_run_that_stopped_ends_as_a_clean_one(part, delivery, clean, tmp_path,
         avng_dask.process(delivery, tmp_path, **cluster)
     assert not (tmp_path / LINE / "item.json").exists()
     if part not in UNSOLVED:
-        monkeypatch.setattr("avng_dask.pipeline.survey.solve", lambda *_: int("the scene must not be solved again"))
+        monkeypatch.setattr(
+            "avng_dask.pipeline.saved_scene.solve", lambda *_: int("the scene must not be solved again")
+        )
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
@@ -208,7 +211,7 @@ def test_a_saved_scene_that_lost_a_part_is_solved_again(spoil, delivery, clean, 
     before_writing(monkeypatch, "radiance/c/5/", deny)
     with pytest.raises(PermissionError):
         avng_dask.process(delivery, tmp_path, **cluster)
-    spoil(tmp_path / LINE / key(clean) / "surroundings/c/2/0/0")
+    spoil(tmp_path / LINE / key(clean) / "surroundings/0/c/2/0/0")
     monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean) and digests(result.l2) == digests(clean.l2)
@@ -228,6 +231,12 @@ def test_a_run_ends_well_though_a_racing_one_took_its_scene_away(delivery, clean
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
+
+
+def test_groups_of_bands_hardly_change_the_surroundings(delivery, clean, tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10**9)
+    whole, grouped = map(avng_dask.open_l2, (avng_dask.process(delivery, tmp_path, **cluster), clean))
+    assert abs(whole.reflectance - grouped.reflectance)[whole.good_band.values].max() < 1.5e-4
 
 
 def test_stored_surroundings_give_what_those_in_memory_do(delivery, clean, tmp_path, cluster, monkeypatch):
