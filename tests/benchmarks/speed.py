@@ -203,18 +203,22 @@ class Benchmark:
 
     def against_floor(self, folder, *options, width=SAMPLES):
         """The two take turns, so that both meet the same state of the machine."""
-        floors = []
-
-        def pair():
+        floors, runs = [], []
+        for _ in range(self.repeats):
             shutil.rmtree(self.out, ignore_errors=True)
             floors.append(copy_floor(folder / f"{LINE}_rdn_img", self.lines, width, self.scratch))
-            return self.process(folder, *options)
-
-        run, floor = self.median(pair), statistics.median(floors)
+            runs.append(self.process(folder, *options))
+        run, floor = middle_run(runs), statistics.median(floors)
+        turns = [round(each["seconds"] / beside, 2) for each, beside in zip(runs, floors, strict=True)]
         rate = round(self.lines * SAMPLES / run["seconds"])
         return (
             run
-            | {"floor": round(floor, 2), "ratio": round(run["seconds"] / floor, 2), "spectra/s": rate}
+            | {
+                "floor": round(floor, 2),
+                "ratio": round(run["seconds"] / floor, 2),
+                "each turn": turns,
+                "spectra/s": rate,
+            }
             | self.stored(self.out)
         )
 
@@ -261,9 +265,11 @@ class Benchmark:
 
     def lengths(self):
         short = self.lines // 10
-        for lines in (short, self.lines // 2):
+        for lines in (short, self.lines):
             yield f"{lines} lines", self.median(lambda lines=lines: self.process(self.line(lines)))
-        shutil.rmtree(self.line(self.lines // 2))
+        shutil.rmtree(self.out)
+        seconds, memory, _ = timed([sys.executable, "-m", "tests.benchmarks.repeated", self.line(), 10, self.out])
+        yield f"{10 * self.lines} lines", {"seconds": round(seconds, 2), "peak GiB": round(memory, 2)}
         seconds = copy_floor(self.line(short) / f"{LINE}_rdn_img", short, SAMPLES, self.scratch, numpy_correction())
         yield "NumPy", {"lines": short, "seconds": round(seconds, 2), "spectra/s": round(short * SAMPLES / seconds)}
 
@@ -383,13 +389,24 @@ class Benchmark:
             shutil.rmtree(folder)
 
     def s3(self):
-        with self.in_s3(self.lines) as (_, source):
-            run = self.process(source, out=(out := Location("s3://avng/out")))
-            stored = sorted(entry.size for entry in out.files().values())
-            for client in (with_s3fs, with_obstore):
-                floor = transfer_floor(source, stored, client, -(-self.lines // 80))
-                run[client.__name__] = {"floor": floor, "ratio": round(run["seconds"] / floor, 2)}
-            yield "S3", run | self.stored(out)
+        """In turns, each on a new server: what an earlier one left in the store would slow or speed the next."""
+        out, sizes = Location("s3://avng/out"), []
+
+        def ours():
+            with self.in_s3(self.lines) as (_, source):
+                run = self.process(source, out=out)
+                sizes[:] = sorted(entry.size for entry in out.files().values())
+                return run | self.stored(out)
+
+        def floor(client):
+            with self.in_s3(self.lines) as (_, source):
+                return transfer_floor(source, sizes, client, -(-self.lines // 80))
+
+        runs, floors = zip(*((ours(), floor(with_s3fs)) for _ in range(self.repeats)), strict=True)
+        run = middle_run(runs) | {"each turn": [each["seconds"] for each in runs]}
+        for client, seconds in ((with_s3fs, floors), (with_obstore, [floor(with_obstore)])):
+            run[client.__name__] = {"floor": seconds, "ratio": round(run["seconds"] / statistics.median(seconds), 2)}
+        yield "S3", run
 
     def s3_bytes(self):
         """Through a proxy that counts, and that would slow a timed run."""
