@@ -44,3 +44,23 @@ def claim_cells(
                     if square < squares[down, across]:
                         squares[down, across] = square
                         places[0, down, across], places[1, down, across] = corner[0] + row, corner[1] + column
+
+
+@filling_kernel
+def _copy_pixels(source: np.ndarray, taken: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
+    """Two bands at a time, which share the loading of the places."""
+    for band in range(0, len(source), 2):
+        other = min(band + 1, len(source) - 1)
+        for pixel in range(len(taken)):
+            origin, place = taken[pixel], places[pixel]
+            target[band, place], target[other, place] = source[band, origin], source[other, origin]
+
+
+def copy_pixels(source: np.ndarray, taken: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
+    """Between cubes (band, row, column). `taken` and `places` are uint32, and count through a flattened band."""
+    source = np.ascontiguousarray(source, target.dtype)
+    if len(source) != len(target) or taken.max() >= source[0].size:  # the kernel checks no index
+        raise IndexError("a pixel lies outside its chunk")
+    bits = f"u{target.itemsize}"  # so that few types need compiling
+    from_cube, to_cube = (cube.reshape(len(cube), -1).view(bits) for cube in (source, target))
+    _copy_pixels(from_cube, taken, to_cube, places)

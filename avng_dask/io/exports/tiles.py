@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from avng_dask.io.exports.variable import StoredVariable
-from avng_dask.io.exports.views import TILE, View
+from avng_dask.io.exports.views import View
 from avng_dask.io.rasters.frame import Window
 
 Item = TypeVar("Item")
@@ -24,7 +24,6 @@ Outcome = TypeVar("Outcome")
 _MOST_THREADS = 8  # one thread writes, and keeps up with no more
 _AHEAD_PER_THREAD = 3
 _CACHE_BYTES = 2**29  # the blocks of all bands under one row of tiles, on a line that runs diagonally
-_SPARSEST_PATCH = 5  # source pixels that are copied for each one wanted; beyond that they are picked one by one
 
 
 class Tile(NamedTuple):
@@ -87,37 +86,37 @@ def _cut(source: Window, steps: Window) -> Filler:
     return fill
 
 
-def _from_patch(row: np.ndarray, column: np.ndarray, patch: Window) -> Filler:
-    height, width = patch.shape
-    places = np.where(row < 0, height * width, (row - patch.rows.start) * width + column - patch.columns.start)
+class _Picks(NamedTuple):
+    """The pixels that one stored chunk gives to a tile. Places count through a flattened band."""
 
-    def fill(chunks: _Chunks, layer: StoredVariable, group: slice) -> np.ndarray:
-        source = np.empty((group.stop - group.start, height + 1, width), layer.values.dtype)
-        source[:, height] = layer.fill
-        chunks.paste(layer, group, patch, source)
-        return source.reshape(len(source), -1).take(places.astype(np.intp, copy=False), axis=1, mode="wrap")
-
-    return fill
+    down: int
+    across: int
+    in_chunk: np.ndarray
+    in_tile: np.ndarray
 
 
 def _picked(row: np.ndarray, column: np.ndarray) -> Filler:
+    from avng_dask.kernels.gridding import copy_pixels
+
     found = np.flatnonzero(row >= 0)
     rows, columns = row.ravel()[found], column.ravel()[found]
 
     @cache
-    def by_chunk(height: int, width: int) -> list[np.ndarray]:
-        chunk = rows // height * (int(columns.max()) // width + 1) + columns // width
+    def by_chunk(height: int, width: int, line_width: int) -> list[_Picks]:
+        (down, y), (across, x) = np.divmod(rows, height), np.divmod(columns, width)
+        in_chunk = y * np.minimum(width, line_width - across * width) + x
+        chunk = down * (int(across.max()) + 1) + across
         order = np.argsort(chunk, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1)
+        return [
+            _Picks(int(down[here[0]]), int(across[here[0]]), in_chunk[here].astype("u4"), found[here].astype("u4"))
+            for here in np.split(order, np.flatnonzero(np.diff(chunk[order])) + 1)
+        ]
 
     def fill(chunks: _Chunks, layer: StoredVariable, group: slice) -> np.ndarray:
-        _, height, width = layer.chunks
-        out = np.full((group.stop - group.start, row.size), layer.fill, layer.values.dtype)
-        for here in by_chunk(height, width):
-            chunk = chunks.get(layer, group, int(rows[here[0]]) // height, int(columns[here[0]]) // width)
-            places = rows[here] % height * chunk.shape[-1] + columns[here] % width
-            out[:, found[here]] = chunk.reshape(len(chunk), -1).take(places, axis=1)
-        return out.reshape(-1, *row.shape)
+        out = np.full((group.stop - group.start, *row.shape), layer.fill, layer.values.dtype)
+        for picks in by_chunk(*layer.chunks[1:], layer.values.shape[-1]):
+            copy_pixels(chunks.get(layer, group, picks.down, picks.across), picks.in_chunk, out, picks.in_tile)
+        return out
 
     return fill
 
@@ -128,11 +127,7 @@ def _filler(view: View, window: Window) -> Filler | None:
         spans = (slice(span.start + at, span.stop + at) for span, at in zip(window, view.origin, strict=True))
         return _cut(Window(*spans), window)
     row, column = view.lookup(*window)
-    if not (is_found := row >= 0).any():
-        return None
-    patch = Window(*(slice(int(each[is_found].min()), int(each[is_found].max()) + 1) for each in (row, column)))
-    is_dense = patch.shape[0] * patch.shape[1] <= _SPARSEST_PATCH * max(row.size, TILE**2)
-    return _from_patch(row, column, patch) if is_dense else _picked(row, column)
+    return _picked(row, column) if (row >= 0).any() else None
 
 
 class Tiler:
