@@ -83,3 +83,11 @@ def test_an_uncached_write_stores_the_same_bytes(size, is_refused, tmp_path, mon
     monkeypatch.setattr(direct.os, "write", refusing_once)
     Location.of(tmp_path / "a").write(content, cached=False)
     assert (tmp_path / "a").read_bytes() == content and not refusals
+
+
+@on_linux
+@pytest.mark.parametrize("size", [0, 5, direct.LEAST_UNCACHED_BYTES, SIZE])
+def test_a_whole_file_is_read_past_the_cache(size, content, tmp_path):
+    os.truncate(tmp_path / "a", size)
+    evict(tmp_path / "a", 0)
+    assert Location.of(tmp_path / "a").read_uncached() == content[:size].tobytes()

@@ -78,7 +78,7 @@ def export_run(
         raise AvngError(f"the box {tuple(bbox)} must be west, south, east, north in degrees")
     if resolution is not None and not resolution > 0:
         raise AvngError("the resolution must be positive")
-    frame, l2 = run.info().frame, open_stored(run.l2)
+    frame, l2 = run.info().frame, open_stored(run.l2, cached=False)
     layers = [StoredVariable.of(l2, variable or "reflectance", bands, str(run.l2))]
     if write is netcdf.write and variable is None:
         layers += [StoredVariable.of(l2, name, None, str(run.l2)) for name in _WITH_REFLECTANCE_IN_NETCDF]

@@ -135,6 +135,10 @@ class Location:
     def read(self) -> bytes:
         return self._backend.read(self.url)
 
+    def read_uncached(self) -> bytes | memoryview:
+        """For one of very many files. It takes what the page cache has, and adds nothing to it."""
+        return self._backend.read_uncached(self.url)
+
     def read_json(self) -> Any | None:
         """None if the file is absent."""
         try:

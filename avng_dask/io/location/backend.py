@@ -95,6 +95,9 @@ class Backend(ABC):
     @abstractmethod
     def read(self, url: str, span: Span | None = None) -> bytes: ...
 
+    def read_uncached(self, url: str) -> bytes | memoryview:
+        return self.read(url)
+
     def read_into(self, url: str, start: int, target: np.ndarray) -> int:
         """Fills an array of bytes, and counts them. They are fewer only where the file ends."""
         data = self.read(url, Span(start, start + len(target)))

@@ -99,7 +99,7 @@ def read_at(file: FileIO, start: int, target: np.ndarray) -> int:
 
 
 class ReadOnce:
-    """A file from its start, as `reading_once` reads it. It waits for the disk, so use it on a spare thread."""
+    """A file from its start, as `reading_once` reads it. It waits for the disk, so nothing is read ahead."""
 
     def __init__(self, file: FileIO) -> None:
         self._file, self._position = file, 0

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from avng_dask.io.location.backend import COPY_BYTES, Backend, Entry, Listing, Span
-from avng_dask.io.location.direct import LEAST_UNCACHED_BYTES, DirectStream, read_at
+from avng_dask.io.location.direct import LEAST_UNCACHED_BYTES, DirectStream, ReadOnce, read_at
 
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
@@ -50,6 +50,10 @@ class Disk(Backend):
                 return file.read()
             file.seek(span.start)
             return file.read(span.stop - span.start)
+
+    def read_uncached(self, url: str) -> memoryview:
+        with open(url, "rb", buffering=0) as file:
+            return ReadOnce(file).read(os.fstat(file.fileno()).st_size)
 
     def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
         with open(url, "rb", buffering=0) as file:

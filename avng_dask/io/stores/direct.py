@@ -46,8 +46,8 @@ def _outer(keys: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class _Chunks(xr.backends.BackendArray):
-    def __init__(self, where: Location, spec: ArraySpec, stored_bits: bytes | None) -> None:
-        self._where, self._spec, self._stored_bits = where, spec, stored_bits
+    def __init__(self, where: Location, spec: ArraySpec, stored_bits: bytes | None, cached: bool) -> None:
+        self._where, self._spec, self._stored_bits, self._cached = where, spec, stored_bits, cached
         self.shape, self.dtype = spec.shape, np.dtype(spec.dtype)
 
     def __getitem__(self, key: Any) -> np.ndarray:
@@ -59,7 +59,7 @@ class _Chunks(xr.backends.BackendArray):
             byte, bit = divmod(int(np.ravel_multi_index(index, spec.chunk_counts)), 8)
             if not self._stored_bits[byte] & (0x80 >> bit):
                 return np.full(spec.chunks, spec.fill, self.dtype)
-        return store.read_chunk(self._where / spec.key(index), np.empty(spec.chunks, self.dtype))
+        return store.read_chunk(self._where / spec.key(index), np.empty(spec.chunks, self.dtype), cached=self._cached)
 
     def _read(self, keys: tuple[Any, ...]) -> np.ndarray:
         wanted = [np.arange(size)[key] for size, key in zip(self.shape, keys, strict=True)]
@@ -81,15 +81,18 @@ class _Chunks(xr.backends.BackendArray):
         return out.reshape([index.size for index in wanted if index.ndim])
 
 
-def open_stored(where: Location) -> xr.Dataset:
-    """Values are as they are stored, and are read when indexed. A lost chunk raises."""
+def open_stored(where: Location, *, cached: bool = True) -> xr.Dataset:
+    """Values are as they are stored, and are read when indexed. A lost chunk raises.
+
+    Chunks that need not be `cached` are read past the page cache, which costs more to fill than they do to unpack.
+    """
     dataset = store.open_dataset(where, **AS_STORED)
     for name, variable in list(dataset.variables.items()):
         if variable.dims[-2:] == ("y", "x") and _is_as_we_write(variable.encoding):
             chunks, fill = variable.encoding["chunks"], variable.encoding["fill_value"]
             spec = ArraySpec(str(name), (), variable.shape, tuple(chunks), variable.dtype.name, fill)
             bits = variable.attrs.get("stored_chunks")
-            lazy = indexing.LazilyIndexedArray(_Chunks(where, spec, bytes.fromhex(bits) if bits else None))
+            lazy = indexing.LazilyIndexedArray(_Chunks(where, spec, bytes.fromhex(bits) if bits else None, cached))
             dataset[name] = xr.Variable(variable.dims, lazy, variable.attrs, variable.encoding)
     return dataset
 

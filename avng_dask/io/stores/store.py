@@ -92,9 +92,9 @@ class ArraySpec:
         return out
 
 
-def read_chunk(file: Location, out: np.ndarray) -> np.ndarray:
+def read_chunk(file: Location, out: np.ndarray, *, cached: bool = True) -> np.ndarray:
     try:
-        data = file.read()
+        data = file.read() if cached else file.read_uncached()
         # Blosc trusts the sizes in its own header, so a short object must not reach it.
         if len(data) < 16 or np.frombuffer(data, "<u4", 4)[1::2].tolist() != [out.nbytes, len(data)]:
             raise ValueError
