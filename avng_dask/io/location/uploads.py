@@ -16,7 +16,7 @@ WriteMany = Callable[[Location, Iterable[tuple[str, bytes]]], dict[str, int]]
 
 
 class _Writers(threading.local):
-    """Each thread keeps its own, since starting them anew for each block costs it 3% of the block's time."""
+    """Each thread keeps its own, since starting a thread means waiting for it to get the GIL."""
 
     process: int | None = None
 
