@@ -13,8 +13,8 @@ from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import NoDecode
 
 from avng_dask.errors import AvngError
-from avng_dask.io import naming
 from avng_dask.science import ScienceSettings
+from avng_dask.storage import naming
 
 _INPUT_FILES = ("lut", "gains", "obs_file", "loc_file", "gain_file")
 
@@ -97,15 +97,15 @@ class Settings(ScienceSettings):
     @classmethod
     def _as_location(cls, value: Any) -> Any:
         """Absolute, so that a stored setting means the same from any folder."""
-        from avng_dask.io.location import Location
+        from avng_dask.storage.location import Location
 
         return str(Location.of(value)) if isinstance(value, str | os.PathLike) else value
 
     @classmethod
     def load(cls, config: str | os.PathLike[str] | None = None, **overrides: Any) -> Self:
         """Settings from a TOML file, with the `overrides` that are not None on top."""
-        from avng_dask.io.location import Location
-        from avng_dask.io.text.decoding import read_text
+        from avng_dask.storage.location import Location
+        from avng_dask.storage.text import read_text
 
         stored: dict[str, Any] = {}
         if config is not None:

@@ -8,9 +8,9 @@ from hypothesis import settings as hypothesis_settings
 
 import avng_dask
 from avng_dask.atmosphere import sixs
-from avng_dask.io.location import Location
-from avng_dask.pipeline.cluster import local_cluster
+from avng_dask.engine.cluster import local_cluster
 from avng_dask.simulation.flight import Flight
+from avng_dask.storage.location import Location
 from tools.accuracy import Bench
 from tools.proxy import Proxy
 from tools.servers import S3Server
@@ -18,6 +18,8 @@ from tools.servers import S3Server
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 hypothesis_settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.support")
+
+from tests.support import small_scene  # noqa: E402 - its asserts must be registered first
 
 USERS_VARIABLES = ("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")
 
@@ -71,6 +73,18 @@ def bench(cluster, tmp_path):
 def real(cluster, tmp_path, data):
     """The same, with the real test data."""
     return Bench(data, tmp_path, cluster)
+
+
+@pytest.fixture(scope="session")
+def clean(cluster, tmp_path_factory):
+    """The L2 of the small scene, delivered in the usual form."""
+    return Bench(None, tmp_path_factory.mktemp("clean"), cluster).l2(small_scene())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """The small scene as a delivery."""
+    return small_scene().write(tmp_path / "line")
 
 
 @pytest.fixture(scope="session")

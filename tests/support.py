@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from avng_dask import AvngError
-from avng_dask.io.location import Location
 from avng_dask.simulation import surfaces
+from avng_dask.storage.location import Location
 from tools import scenes
 from tools.scenes import NM
 from tools.servers import script

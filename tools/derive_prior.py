@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.io.rasters.header import Header
+from avng_dask.raster.formats.envi_header import Header
 from avng_dask.retrieval.ground_prior import PRIOR_FILE, WINDOWS_NM, GroundPrior
 from avng_dask.simulation import surfaces
 

@@ -18,8 +18,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from avng_dask.atmosphere.gas import liquid_water_absorption
-from avng_dask.io.rasters.header import Header
 from avng_dask.models.water.optics import CONSTANTS_FILE, Bottoms, Constants
+from avng_dask.raster.formats.envi_header import Header
 
 NM = np.arange(380.0, 921.0)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands, in_windows
-from avng_dask.io.location import Location
-from avng_dask.validation.readers.spectra import read_bare_spectrum
+from avng_dask.formats.field.spectra import read_bare_spectrum
+from avng_dask.storage.location import Location
 
 _FIELD_FILES = {
     "lawn": "pasadena/field/BeckmanLawn.txt",

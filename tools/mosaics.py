@@ -17,11 +17,11 @@ import numpy as np
 import xarray as xr
 
 import avng_dask
-from avng_dask.analysis.brdf.ross_li import li_sparse, ross_thick
-from avng_dask.io.line import Obs
-from avng_dask.io.rasters.finding import projected
-from avng_dask.io.rasters.mapgrid import WGS84, MapGrid
 from avng_dask.layers.quality import QUALITY
+from avng_dask.mosaics.brdf.ross_li import li_sparse, ross_thick
+from avng_dask.raster.line import Obs
+from avng_dask.raster.locating import projected
+from avng_dask.raster.mapgrid import WGS84, MapGrid
 from avng_dask.simulation import surfaces
 from tools import scenes
 

@@ -21,12 +21,12 @@ from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.bands import Bands
-from avng_dask.io.deliveries.discovery import find_line
-from avng_dask.io.line import Obs
-from avng_dask.io.location import Location
-from avng_dask.io.rasters.header import format_header
+from avng_dask.formats.deliveries.discovery import find_line
 from avng_dask.kernels import sightline as at
+from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.line import Obs
 from avng_dask.simulation.flight import aviris_ng_bands
+from avng_dask.storage.location import Location
 from tools.modtran import Reference
 
 LINE = "ang20160210t061239"

@@ -31,15 +31,15 @@ from unittest import mock
 from distributed import LocalCluster
 
 import avng_dask
+from avng_dask.campaign.inbox import Watcher
+from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
+from avng_dask.correction import field_data
+from avng_dask.engine.cluster import local_cluster
 from avng_dask.errors import one_line
-from avng_dask.io.location import Location
-from avng_dask.io.stores.product import Product
-from avng_dask.pipeline import field_data
-from avng_dask.pipeline.cluster import local_cluster
-from avng_dask.pipeline.inbox import Watcher
-from avng_dask.pipeline.records import DELIVERY, REPROCESS, Ledger
+from avng_dask.raster.products.product import Product
 from avng_dask.report import pages
 from avng_dask.simulation import surfaces
+from avng_dask.storage.location import Location
 from tools import proxy as faults
 from tools import scenes
 from tools.proxy import Proxy, Request
@@ -59,7 +59,7 @@ _RESTART_SHARE = 0.5
 
 _HOUR_S = 3600
 _BOOKKEEPING = (".status/", ".listing/")
-_PRELOADED = ["avng_dask.pipeline.archive", "avng_dask.pipeline.publish", "tools.scenes", "s3fs", "xarray", "zarr"]
+_PRELOADED = ["avng_dask.campaign.archive", "avng_dask.correction.publish", "tools.scenes", "s3fs", "xarray", "zarr"]
 """So that a process to be killed starts quickly."""
 
 State = dict[str, str]
@@ -140,8 +140,8 @@ class Jobs:
 def _without_waits() -> Iterator[None]:
     """So that each fault reaches our own code, and a dead run is known at once."""
     with (
-        mock.patch("avng_dask.pipeline.line.RETRY_DELAYS_S", ()),
-        mock.patch("avng_dask.pipeline.records.SILENCE_S", 0),
+        mock.patch("avng_dask.correction.line.RETRY_DELAYS_S", ()),
+        mock.patch("avng_dask.campaign.ledger.SILENCE_S", 0),
     ):
         yield
 

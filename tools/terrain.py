@@ -17,8 +17,8 @@ from avng_dask.atmosphere import sixs
 from avng_dask.atmosphere.aerosols import shipped_scattering
 from avng_dask.atmosphere.table import WAVELENGTHS_NM
 from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
-from avng_dask.io.line import Obs
 from avng_dask.kernels import sightline as at
+from avng_dask.raster.line import Obs
 from tools import scenes
 from tools.grounds import COVERS, read_grounds
 from tools.scenes import BANDS, NM, WATER_VAPOUR, Scene, corrected

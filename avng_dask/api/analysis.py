@@ -34,8 +34,8 @@ def derive(
     **options: Any,
 ) -> Map:
     """Named `layers`, and each `formula`, which is "NAME=EXPRESSION" or a mapping of names to expressions."""
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.derive import chosen_layers, derive_table, plan_layers
+    from avng_dask.analysis.derive import chosen_layers, derive_table, plan_layers
+    from avng_dask.analysis.maps.delivery import deliver
 
     chosen, given = chosen_layers(layers, formula), for_analysis(settings, options)
     map_table = partial(derive_table, layers=chosen)
@@ -56,9 +56,9 @@ def transform(
     **options: Any,
 ) -> Map:
     """Another cube: `to` is pca, mnf, continuum-removed, derivative, a sensor's name, or a file of responses."""
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.fitted import ModelFiles, check_counts
-    from avng_dask.pipeline.maps.transform import plan_transform
+    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.maps.fitted import ModelFiles, check_counts
+    from avng_dask.analysis.transform import plan_transform
 
     check_counts(components=components)
     files = ModelFiles.of("transform", model, save_model, components=components, bands=bands)
@@ -92,9 +92,9 @@ def classify(
 
     `train` and `test` are a library, points or polygons with a class in `field`, or a label raster on the cube's grid.
     """
-    from avng_dask.pipeline.maps.classify import Classification, Request, fit_classes
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.fitted import ModelFiles
+    from avng_dask.analysis.classify.plan import Classification, Request, fit_classes
+    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.maps.fitted import ModelFiles
 
     request = Request(train, test, method, field, bands, holdout, select_bands, max_angle, components, clusters)
     files = ModelFiles.of("classify", model, save_model, **vars(request))
@@ -117,9 +117,9 @@ def unmix(
     **options: Any,
 ) -> Map:
     """Fractions of the spectra of a `library`, or of so many `endmembers` found by pixel purity."""
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.fitted import ModelFiles
-    from avng_dask.pipeline.maps.unmix import Mixture, Request, fit_mixture
+    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.maps.fitted import ModelFiles
+    from avng_dask.analysis.unmix import Mixture, Request, fit_mixture
 
     request = Request(library, endmembers, constraint, bands)
     files = ModelFiles.of("unmix", model, save_model, **vars(request))
@@ -139,10 +139,10 @@ def detect(
     **options: Any,
 ) -> Map:
     """A score for each spectrum of the `library`, by ace, matched-filter, angle or feature-fit."""
+    from avng_dask.analysis.detect import METHODS, plan_detect
     from avng_dask.analysis.libraries.reading import read_library
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.detect import METHODS, plan_detect
-    from avng_dask.pipeline.maps.fitted import check_choice
+    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.maps.fitted import check_choice
 
     check_choice("method", method, METHODS)
     planner = partial(plan_detect, library=read_library(library), method=method, bands=bands)
@@ -167,9 +167,9 @@ def regress(
     **options: Any,
 ) -> Map:
     """Fits the field `target` of `samples`, a library or points, by PLSR or a line through an `index`, and maps it."""
-    from avng_dask.pipeline.maps.delivery import deliver
-    from avng_dask.pipeline.maps.fitted import ModelFiles
-    from avng_dask.pipeline.maps.regress import Request, Trait, fit_trait
+    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.maps.fitted import ModelFiles
+    from avng_dask.analysis.regress import Request, Trait, fit_trait
 
     request = Request(samples, target, metadata, index, transform, components, bands)
     files = ModelFiles.of("regress", model, save_model, **vars(request))

@@ -36,8 +36,8 @@ def library(
     `compare` is angle, euclidean, city-block or price, and adds `distance` (spectrum, other).
     `file` ends in .sli or .csv for the library, in .png for a plot, and in .csv for the distances.
     """
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.libraries import Steps, make_library
+    from avng_dask.analysis.libraries.verb import Steps, make_library
+    from avng_dask.storage.location import Location
 
     patterns = [select] if isinstance(select, str) else select
     steps = Steps(at, metadata, patterns, bands, by, drop_outliers, average, to, compare)

@@ -17,7 +17,7 @@ from avng_dask.settings import Settings
 if TYPE_CHECKING:
     import xarray as xr
 
-    from avng_dask.validation.observation import Observation
+    from avng_dask.formats.field.observation import Observation
 
 
 @overload
@@ -36,8 +36,8 @@ def process(
 
     With `all_lines`, it corrects every line of a folder or archive, and returns a list.
     """
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.processing import process_line, process_lines
+    from avng_dask.correction.processing import process_line, process_lines
+    from avng_dask.storage.location import Location
 
     work = process_lines if all_lines else process_line
     return work(Location.of(source), Location.of(out), merged(settings, options))
@@ -46,10 +46,10 @@ def process(
 @verb
 def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
     """Writes a delivery as L1 under `out`, and returns the store's location."""
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.cluster import connect
-    from avng_dask.pipeline.line import LineJob, with_retries
-    from avng_dask.pipeline.sources import find_source
+    from avng_dask.correction.line import LineJob, with_retries
+    from avng_dask.correction.sources import find_source
+    from avng_dask.engine.cluster import connect
+    from avng_dask.storage.location import Location
 
     settings = merged(settings, options)
     with (
@@ -62,8 +62,8 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
 @verb
 def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
     """Describes a delivery, an L1 store, a product or a field file."""
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.describe import describe_source
+    from avng_dask.correction.describe import describe_source
+    from avng_dask.storage.location import Location
 
     return describe_source(Location.of(source), merged(settings, options))
 
@@ -71,8 +71,8 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
 @verb
 def open_delivery(source: Place, settings: Settings | None = None, **options: Any) -> xr.Dataset:
     """A delivery or an L1 store as a lazy Dataset of radiance and geometry, which `correct` takes."""
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.opening import open_source
+    from avng_dask.correction.opening import open_source
+    from avng_dask.storage.location import Location
 
     return open_source(Location.of(source), merged(settings, options))
 
@@ -85,7 +85,7 @@ def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: An
     as one number, `sun_zenith`, `sun_azimuth`, `view_zenith`, `view_azimuth`, `latitude` and `longitude` (degrees), and
     `path_length` and `elevation` (m).
     """
-    from avng_dask.pipeline.lazy import correct_dataset
+    from avng_dask.correction.lazy import correct_dataset
 
     return correct_dataset(dataset, merged(settings, options))
 
@@ -93,8 +93,8 @@ def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: An
 @verb
 def open_l2(product: Place) -> xr.Dataset:
     """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
-    from avng_dask.io.datasets.ordering import in_wavelength_order
-    from avng_dask.io.stores.product import Run
+    from avng_dask.formats.datasets.ordering import in_wavelength_order
+    from avng_dask.raster.products.product import Run
 
     return in_wavelength_order(Run.find(product).open())
 
@@ -115,11 +115,11 @@ def export(
 
     `bands` are wavelengths in nm, or text like "450,550,2000-2400". `bbox` is west, south, east, north in degrees.
     """
-    from avng_dask.io.exports import export_run
-    from avng_dask.io.location import Location
-    from avng_dask.io.stores.product import Run
-    from avng_dask.pipeline.memory import keep_freed_memory
-    from avng_dask.pipeline.progress import share_bar
+    from avng_dask.engine.memory import keep_freed_memory
+    from avng_dask.engine.progress import share_bar
+    from avng_dask.exports.export import export_run
+    from avng_dask.raster.products.product import Run
+    from avng_dask.storage.location import Location
 
     Location.of(file).check_can_be_written()
     keep_freed_memory()
@@ -129,8 +129,8 @@ def export(
 
 
 def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
-    from avng_dask.io.location import Location
-    from avng_dask.validation.readers import read_given
+    from avng_dask.formats.field.reading import read_given
+    from avng_dask.storage.location import Location
 
     places = [files] if isinstance(files, str | os.PathLike) else files
     return read_given([Location.of(place) for place in places], settings.date_order)
@@ -146,8 +146,8 @@ def validate(
     **options: Any,
 ) -> dict[str, Any]:
     """Adds match-ups to the report, and returns report.json. With `replace`, earlier field data are dropped."""
-    from avng_dask.io.stores.product import Run
-    from avng_dask.pipeline import publish
+    from avng_dask.correction import publish
+    from avng_dask.raster.products.product import Run
 
     settings, run = merged(settings, options), Run.find(product)
     publish.add_field_data(run, _read_field_files(field_files, settings), settings, replace=replace)
@@ -161,8 +161,8 @@ def calibrate(
     product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
 ) -> dict[str, Any]:
     """Vicarious calibration. Returns the gains and their budget; `gains_file` is for the `gains` setting."""
-    from avng_dask.io.stores.product import Run
-    from avng_dask.pipeline.calibrate import calibrate_run
+    from avng_dask.correction.calibrate import calibrate_run
+    from avng_dask.raster.products.product import Run
 
     settings, run = merged(settings, options), Run.find(product)
     return calibrate_run(run, _read_field_files(field_files, settings), settings)
@@ -171,8 +171,8 @@ def calibrate(
 @verb
 def status(out: Place, settings: Settings | None = None, **options: Any) -> list[dict[str, Any]]:
     """Each line under `out`, with its `state`: done, stale, running, waiting or failed."""
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline import archive
+    from avng_dask.campaign import archive
+    from avng_dask.storage.location import Location
 
     return archive.status(Location.of(out), merged(settings, options))
 
@@ -195,8 +195,8 @@ def reprocess(
 
     Returns the lines that were `published`, are `current`, `stale` or `running`, or `failed`, and the runs `pruned`.
     """
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline import archive
+    from avng_dask.campaign import archive
+    from avng_dask.storage.location import Location
 
     if concurrency < 1:
         raise AvngError("concurrency must be 1 or more")
@@ -221,11 +221,11 @@ def build_lut(
     """
     from avng_dask.atmosphere import sixs
     from avng_dask.atmosphere.table import ScatteringTable
-    from avng_dask.io.location import Location
+    from avng_dask.correction.table_build import build_table, check_replaceable, run_missing
+    from avng_dask.engine.cluster import connect
     from avng_dask.models.cloud import build as cloud
     from avng_dask.models.cloud.table import CloudTable
-    from avng_dask.pipeline.cluster import connect
-    from avng_dask.pipeline.table_build import build_table, check_replaceable, run_missing
+    from avng_dask.storage.location import Location
 
     settings, target = merged(settings, options), Location.of(file)
     runs, kind = Location.of(work or f"{target}.runs"), str(table).lower()
@@ -249,7 +249,7 @@ def build_lut(
 @verb
 def demo(folder: Place = "avng-demo", settings: Settings | None = None, **options: Any) -> Result:
     """Simulates a line in `folder` and corrects it with the Prefect flow."""
-    from avng_dask.io.location import Location
+    from avng_dask.storage.location import Location
     from avng_flows.demo import run_demo
 
     return run_demo(Location.of(folder), merged(settings, options))
@@ -274,8 +274,8 @@ def serve(
 
     `queue` is the URL of an SQS queue that receives the inbox's events.
     """
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.sources import check_picks_nothing
+    from avng_dask.correction.sources import check_picks_nothing
+    from avng_dask.storage.location import Location
     from avng_flows.service import ServiceOptions, run_service
 
     chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue)

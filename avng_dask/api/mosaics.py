@@ -34,8 +34,8 @@ def mosaic(
 
     `bbox` is west, south, east, north in degrees, and `resolution` is in metres. `start` and `end` are included.
     """
-    from avng_dask.pipeline.mosaic.choosing import Choice
-    from avng_dask.pipeline.mosaic.planning import Request, make_mosaic
+    from avng_dask.mosaics.choosing import Choice
+    from avng_dask.mosaics.planning import Request, make_mosaic
 
     request = Request(Choice.of(bbox, start, end), resolution, brdf, blend)
     return make_mosaic(products, file, request, for_analysis(settings, options))

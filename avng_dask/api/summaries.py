@@ -37,9 +37,9 @@ def summarise(
     indices and `overlay` gives signed weights; each makes a map, which is then what is summarised. Without a `file` the
     result is a Dataset by zone, or that map if there are no zones or cells.
     """
-    from avng_dask.analysis.summaries.overlay import parse_weights
-    from avng_dask.io.location import Location
-    from avng_dask.pipeline.maps import summarise as summaries
+    from avng_dask.analysis.summarise import plan as summaries
+    from avng_dask.analysis.summarise.overlay import parse_weights
+    from avng_dask.storage.location import Location
 
     request = summaries.Request(zones, by, cell, variables, classes, edges, against, parse_weights(overlay))
     sources = list(map) if isinstance(map, list | tuple) else [map]

@@ -16,8 +16,8 @@ import numpy as np
 
 from avng_dask.atmosphere import sixs
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
-from avng_dask.io.text.decoding import read_limited
+from avng_dask.storage.location import Location
+from avng_dask.storage.text import read_limited
 
 SHIPPED = Path(__file__).parent / "data"
 FORMAT_VERSION = 2

@@ -13,8 +13,8 @@ from typer import Option
 
 from avng_dask.cli import analysis, archives, exports, field, libraries, lines, mosaics, summaries, tables, viewing
 from avng_dask.cli.options import Command
+from avng_dask.engine.interrupts import never_lost
 from avng_dask.errors import one_line
-from avng_dask.pipeline.interrupts import never_lost
 from avng_dask.version import __version__
 
 _INTERRUPTED = 130

@@ -9,8 +9,8 @@ import numpy as np
 
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io.stores.store import SmallArray
 from avng_dask.layers.variables import Values, Variable
+from avng_dask.raster.zarr import SmallArray
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledAir

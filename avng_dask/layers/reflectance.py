@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from avng_dask.io.stores.store import SmallArray, small_array
 from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Cube, Values
+from avng_dask.raster.zarr import SmallArray, small_array
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
 from avng_dask.retrieval.scene import Scene

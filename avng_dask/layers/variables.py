@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.io.line import LineInfo
-from avng_dask.io.stores import l2
-from avng_dask.io.stores.store import ArraySpec
+from avng_dask.raster.line import LineInfo
+from avng_dask.raster.products import l2
+from avng_dask.raster.zarr import ArraySpec
 
 
 class Picture(NamedTuple):

@@ -9,17 +9,17 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from avng_dask.io.line import LineInfo
-from avng_dask.io.stores.maps import classes
+from avng_dask.formats.field.observation import jsonable
 from avng_dask.layers.registry import drawn_planes
 from avng_dask.layers.variables import Plane
+from avng_dask.raster.line import LineInfo
+from avng_dask.raster.maps import classes
 from avng_dask.report import figures
 from avng_dask.report.campaign import Row, pooled_pairs
 from avng_dask.report.colours import key_colours
 from avng_dask.report.footprints import chart
 from avng_dask.retrieval.quality import Quality
 from avng_dask.validation.matchups import paired_values
-from avng_dask.validation.observation import jsonable
 from avng_dask.validation.statistics import agreement
 
 _MAX_PLOTTED_SPECTRA = 24

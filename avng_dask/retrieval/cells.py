@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.sight import Geometry
-from avng_dask.io.line import STRIP_ROWS, LineInfo
 from avng_dask.kernels.pixels import cell_means
+from avng_dask.raster.line import STRIP_ROWS, LineInfo
 from avng_dask.retrieval.rows import STAND_IN, Rows
 
 _SIZES = tuple(size for size in range(1, STRIP_ROWS + 1) if STRIP_ROWS % size == 0)  # so that none straddles two blocks

@@ -9,12 +9,12 @@ import numpy as np
 
 from avng_dask.atmosphere import sight
 from avng_dask.atmosphere.sight import Geometry
-from avng_dask.io import naming
-from avng_dask.io.line import Block, LineInfo, Obs, usable_geometry
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
+from avng_dask.raster.line import Block, LineInfo, Obs, usable_geometry
 from avng_dask.retrieval.slopes import Margins, Positions, Slopes, bordered_slopes
 from avng_dask.science import ScienceSettings
+from avng_dask.storage import naming
 
 _PROBE_BANDS_NM = (450, 550, 660, 865, 1240, 1650, 2130)
 STAND_IN = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))

@@ -11,7 +11,7 @@ from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import LocalShift
-from avng_dask.io.line import TO_STANDARD_UNITS, LineInfo
+from avng_dask.raster.line import TO_STANDARD_UNITS, LineInfo
 from avng_dask.science import ScienceSettings
 
 

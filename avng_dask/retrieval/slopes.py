@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.io.line import Obs
 from avng_dask.nodata import LOWEST_GROUND_M
+from avng_dask.raster.line import Obs
 
 _WINDOW = (1, 4, 6, 4, 1)  # weights along each axis; narrower ones would show the steps that a GLT leaves
 _UNROUNDING = 2  # the fit and its pooling have each rounded as much as a further pooling does

@@ -12,7 +12,7 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.atmosphere.profile import WATER_SCALE_HEIGHT_KM
-from avng_dask.io.line import STRIP_ROWS
+from avng_dask.raster.line import STRIP_ROWS
 from avng_dask.retrieval import boxes
 from avng_dask.retrieval.cells import Cells, cell_size
 from avng_dask.retrieval.setup import Setup

@@ -19,12 +19,12 @@ from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.sixs import USUAL_SCALE_HEIGHT_KM
 from avng_dask.bands import Bands
-from avng_dask.io.deliveries.delivery import in_nanometres
-from avng_dask.io.line import Obs
-from avng_dask.io.rasters.header import format_header
-from avng_dask.io.rasters.mapgrid import MapGrid
+from avng_dask.formats.deliveries.delivery import in_nanometres
 from avng_dask.kernels import sightline as at
 from avng_dask.nodata import FILL
+from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.line import Obs
+from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.retrieval.boxes import neighbours
 from avng_dask.simulation.landscape import Landscape
 

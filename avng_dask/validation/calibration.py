@@ -11,15 +11,15 @@ from avng_dask.atmosphere.noise import radiance_noise
 from avng_dask.atmosphere.sight import MAX_AOD, Geometry
 from avng_dask.bands import LocalShift
 from avng_dask.errors import AvngError
-from avng_dask.io.stores.l1 import L1
+from avng_dask.formats.field.observation import DAILY_MEAN, Observation
 from avng_dask.kernels import sightline as at
 from avng_dask.nodata import has_data
+from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.haze import choice
 from avng_dask.retrieval.pixels import as_row
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.retrieval.setup import Setup
 from avng_dask.validation.matchups import Matcher, RejectedError, Window, resample
-from avng_dask.validation.observation import DAILY_MEAN, Observation
 
 # One standard deviation of each input.
 _PANEL_ERROR = 0.015

@@ -12,11 +12,11 @@ import numpy as np
 
 from avng_dask.bands import SCORED_WINDOWS_NM, Bands, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
-from avng_dask.io.stores.product import Run
+from avng_dask.formats.field.observation import DAILY_MEAN, SPECTRAL, Observation
+from avng_dask.raster.products.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
-from avng_dask.validation.observation import DAILY_MEAN, SPECTRAL, Observation
+from avng_dask.storage.location import Location
 from avng_dask.validation.reference_cube import compare_cube
 from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.io.deliveries.delivery import in_nanometres
-from avng_dask.io.line import LineInfo
-from avng_dask.io.location import Location
-from avng_dask.io.rasters.envi import open_envi
-from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.io.rasters.raster import read_rows
-from avng_dask.io.stores.product import Run
+from avng_dask.formats.deliveries.delivery import in_nanometres
 from avng_dask.nodata import has_data
+from avng_dask.raster.formats.envi import open_envi
+from avng_dask.raster.line import LineInfo
+from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.raster.products.product import Run
+from avng_dask.raster.raster import read_rows
+from avng_dask.storage.location import Location
 from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, spectral_angle
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.validation.observation import DAILY_MEAN, Observation
+from avng_dask.formats.field.observation import DAILY_MEAN, Observation
 
 _LISTED = 50
 _SHOWN_NM = 550

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from avng_dask.analysis.maps.inputs import QUALITY, Input
 from avng_dask.errors import AvngError
-from avng_dask.io.cubes.cube import Cube
-from avng_dask.io.rasters.frame import Frame, Window
-from avng_dask.io.rasters.mapgrid import WGS84, transformer
-from avng_dask.pipeline.maps.inputs import QUALITY, Input
+from avng_dask.raster.cube import Cube
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.settings import AnalysisSettings
 from avng_dask.viewer.patches import blocks
 from avng_dask.viewer.pixels import places

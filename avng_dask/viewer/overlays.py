@@ -9,7 +9,7 @@ import numpy as np
 
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.errors import AvngError
-from avng_dask.io.cubes.cube import Cube, guessed_divisor
+from avng_dask.raster.cube import Cube, guessed_divisor
 from avng_dask.spectroscopy.references import shipped_references
 
 _DECIMALS = 6

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.io.rasters.frame import Frame, Window
-from avng_dask.io.stores.product import read_arrays
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.products.product import read_arrays
 from avng_dask.viewer.subject import Shown, Subject
 
 CACHE_BYTES = 256 * 2**20

@@ -11,9 +11,9 @@ from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.metadata import sidecars
 from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.errors import AvngError, one_line
-from avng_dask.io.location import Location
-from avng_dask.io.location.backend import Backend, Entry, Listing, Span, absent
-from avng_dask.validation.readers.entries import holds_spectra, listed_files
+from avng_dask.formats.field.entries import holds_spectra, listed_files
+from avng_dask.storage.backend import Backend, Entry, Listing, Span, absent
+from avng_dask.storage.location import Location
 
 _ROOT = "picked://files"  # a scheme that a plain Location refuses
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from avng_dask.errors import one_line
-from avng_dask.io.cubes.image import POSITION, Packing, positions
-from avng_dask.io.rasters.frame import Window
-from avng_dask.io.stores import l1
+from avng_dask.raster.frame import Window
+from avng_dask.raster.image import POSITION, Packing, positions
+from avng_dask.raster.products import l1
 from avng_dask.viewer.subject import RRS, UNCERTAINTY, Shown, Subject
 
 _READS_AT_ONCE = 6

@@ -13,7 +13,7 @@ import shapely
 from avng_dask.analysis.libraries.library import CLASS, NAME, Library
 from avng_dask.analysis.libraries.writing import as_sli
 from avng_dask.errors import AvngError
-from avng_dask.io.text.writing import table_bytes
+from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.viewer.marks import Mark
 from avng_dask.viewer.picked import Picked, picked_library
 from avng_dask.viewer.subject import Subject

@@ -10,11 +10,11 @@ import numpy as np
 
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io.cubes.cube import Cube, sorted_bands
-from avng_dask.io.cubes.image import POSITION, Image, ImageVariable
-from avng_dask.io.cubes.opening import ImageSource, open_image
-from avng_dask.io.rasters.frame import Window
-from avng_dask.io.stores import maps
+from avng_dask.raster import maps
+from avng_dask.raster.cube import Cube, sorted_bands
+from avng_dask.raster.frame import Window
+from avng_dask.raster.image import POSITION, Image, ImageVariable
+from avng_dask.raster.opening import ImageSource, open_image
 from avng_dask.report.colours import key_colours
 
 UNCERTAINTY, RRS = "reflectance_uncertainty", "rrs"

@@ -14,17 +14,17 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from avng_dask.campaign import archive
+from avng_dask.campaign.inbox_index import lines_under
+from avng_dask.campaign.ledger import Ledger
+from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
+from avng_dask.correction.sources import picks_of
+from avng_dask.engine.cluster import connect
 from avng_dask.errors import AvngError, is_permanent
-from avng_dask.io import naming
-from avng_dask.io.location import Location
-from avng_dask.pipeline import archive
-from avng_dask.pipeline.cluster import connect
-from avng_dask.pipeline.inbox_index import lines_under
-from avng_dask.pipeline.line import RETRY_DELAYS_S, LineJob
-from avng_dask.pipeline.records import Ledger
-from avng_dask.pipeline.sources import picks_of
 from avng_dask.result import Result
 from avng_dask.settings import Settings
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location
 from avng_flows.prefixes import unpack_prefixes
 
 

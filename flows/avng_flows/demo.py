@@ -7,10 +7,10 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from avng_dask.io.location import Location
 from avng_dask.result import Result
 from avng_dask.settings import Settings, explicit
 from avng_dask.simulation.flight import Flight
+from avng_dask.storage.location import Location
 from avng_flows.server import prefect_api
 
 log = logging.getLogger("avng_dask.flows.demo")

@@ -8,7 +8,7 @@ import threading
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
 
-from avng_dask.io.location import Location
+from avng_dask.storage.location import Location
 
 log = logging.getLogger("avng_dask.flows.events")
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from urllib.parse import quote, unquote
 
+from avng_dask.campaign.inbox_index import EVERYTHING, is_plain
 from avng_dask.errors import AvngError
-from avng_dask.pipeline.inbox_index import EVERYTHING, is_plain
 
 
 def pack_prefixes(prefixes: list[str]) -> str:

@@ -20,12 +20,12 @@ from typing import Any, NamedTuple
 
 import uvicorn
 
+from avng_dask.campaign.inbox import Watcher
+from avng_dask.engine.cluster import connect, local_cluster
 from avng_dask.errors import AvngError, PassingError, one_line
-from avng_dask.io.location import Location
 from avng_dask.kernels.jit import cache_folder
-from avng_dask.pipeline.cluster import connect, local_cluster
-from avng_dask.pipeline.inbox import Watcher
 from avng_dask.settings import Settings, explicit
+from avng_dask.storage.location import Location
 from avng_flows.deployments import READY_EVENT, Plan
 from avng_flows.events import News
 from avng_flows.guard import guarded

@@ -14,8 +14,8 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from avng_dask.errors import AvngError, PassingError, one_line
-from avng_dask.io.location import Location
-from avng_dask.io.location.access import access_to
+from avng_dask.storage.access import access_to
+from avng_dask.storage.location import Location
 from avng_flows.events import News, changes_in
 
 log = logging.getLogger("avng_dask.flows.sqs")

@@ -3,10 +3,10 @@
 import tempfile
 from pathlib import Path
 
-from avng_dask.io.location import Location
-from avng_dask.pipeline.processing import process_line
+from avng_dask.correction.processing import process_line
 from avng_dask.settings import Settings
 from avng_dask.simulation.flight import Flight
+from avng_dask.storage.location import Location
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory(prefix="avng-") as scratch:

@@ -13,10 +13,10 @@ from typer.testing import CliRunner
 
 import avng_dask
 from avng_dask.cli import app
-from avng_dask.io.cubes.opening import is_image, open_image
-from avng_dask.io.location import Location
+from avng_dask.raster.opening import is_image, open_image
 from avng_dask.simulation import living, surfaces, waters
 from avng_dask.simulation.flight import Flight
+from avng_dask.storage.location import Location
 from tests.analysis.cubes import save_table
 from tools.scenes import NM
 

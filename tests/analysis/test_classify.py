@@ -11,10 +11,10 @@ from sklearn.svm import SVC
 from typer.testing import CliRunner
 
 import avng_dask
-from avng_dask.analysis.classes import accuracy, methods, selection
-from avng_dask.analysis.classes.samples import Samples, fields, folds
+from avng_dask.analysis.classify import accuracy, methods, selection
+from avng_dask.analysis.classify.samples import Samples, fields, folds
 from avng_dask.cli import app
-from avng_dask.io.rasters.mapgrid import MapGrid
+from avng_dask.raster.mapgrid import MapGrid
 from tests.analysis.cubes import GRID, GROUNDS, as_array, polygons, save_envi, save_table, save_tiff
 from tests.support import refused
 from tools.scenes import NM

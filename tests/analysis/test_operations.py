@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import avng_dask
-from avng_dask.analysis import unmixing
+from avng_dask.analysis import unmix_models
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
-from avng_dask.io.cubes.opening import open_image
-from avng_dask.io.rasters.frame import Window
+from avng_dask.raster.frame import Window
+from avng_dask.raster.opening import open_image
 from tests.analysis.cubes import GROUNDS, as_array, mixtures, polygons, save_table
 from tests.support import digests, refused
 from tools.scenes import NM
@@ -131,13 +131,13 @@ def test_unmixing_agrees_with_scipy(seed, count):
     random = np.random.default_rng(seed)
     endmembers, values = random.uniform(0, 1, (count, 12)), np.float32(random.uniform(-0.1, 1, (12, 8)))
     wanted, misfit = zip(*(scipy.optimize.nnls(endmembers.T, pixel) for pixel in values.T), strict=True)
-    found = unmixing.unmix(values, endmembers, "non-negative")
+    found = unmix_models.unmix(values, endmembers, "non-negative")
     np.testing.assert_allclose(found.fractions.T, wanted, atol=1e-4)
     np.testing.assert_allclose(found.residual, np.divide(misfit, np.sqrt(12)), atol=1e-5)
     summing = [
         scipy.optimize.nnls(np.vstack([endmembers.T, np.full(count, 1e5)]), np.r_[pixel, 1e5])[0] for pixel in values.T
     ]
-    np.testing.assert_allclose(unmixing.unmix(values, endmembers, "full").fractions.T, summing, atol=1e-4)
+    np.testing.assert_allclose(unmix_models.unmix(values, endmembers, "full").fractions.T, summing, atol=1e-4)
 
 
 def test_pixel_purity_finds_lone_pure_pixels():

@@ -13,8 +13,8 @@ from typer.testing import CliRunner
 import avng_dask
 from avng_dask.cli import app
 from avng_dask.errors import AvngError
-from avng_dask.io.cubes import datasets
-from avng_dask.io.rasters.mapgrid import WGS84, MapGrid
+from avng_dask.raster import datasets
+from avng_dask.raster.mapgrid import WGS84, MapGrid
 from avng_dask.retrieval.quality import Quality
 from tests.analysis.cubes import GRID, TURNED, as_array, mixtures, save_envi, save_tiff
 from tests.analysis.test_zones import HOLED, LINES, NAMES, SAMPLES, TWO_PARTS, by_gdal, collection, on_map, save_gis

@@ -13,13 +13,13 @@ import rasterio.features
 import shapely
 import xarray as xr
 
-from avng_dask.analysis.zones.shapes import is_shapes, read_shapes
+from avng_dask.analysis.maps import sampling
+from avng_dask.analysis.maps.inputs import Input
+from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
-from avng_dask.pipeline.maps import sampling
-from avng_dask.pipeline.maps.inputs import Input
-from avng_dask.pipeline.maps.runner import Runner
+from avng_dask.formats.vectors.shapes import is_shapes, read_shapes
 from avng_dask.settings import AnalysisSettings
+from avng_dask.storage.location import Location
 from tests.analysis.cubes import GRID, TURNED, as_array, save_table
 
 LINES, SAMPLES = 40, 30

@@ -15,10 +15,10 @@ from avng_dask.atmosphere import design, sixs, table
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES
 from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.sun import earth_sun_distance
-from avng_dask.io.location import Location
+from avng_dask.correction import table_build
+from avng_dask.correction.table_build import run_missing
 from avng_dask.kernels import sightline as at
-from avng_dask.pipeline import table_build
-from avng_dask.pipeline.table_build import run_missing
+from avng_dask.storage.location import Location
 from tests.support import refused, small_scene
 from tools import modtran, scenes
 from tools.accuracy import SCORED

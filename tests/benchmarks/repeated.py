@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 from avng_dask import cli
-from avng_dask.io.location import disk
+from avng_dask.storage import disk
 
 
 def lengthen(short, times, long):

@@ -26,9 +26,9 @@ import psutil
 import zarr
 from isal import igzip
 
-from avng_dask.io.deliveries import archive
-from avng_dask.io.location import Location
+from avng_dask.formats.deliveries import archive
 from avng_dask.simulation.flight import LINE, Flight
+from avng_dask.storage.location import Location
 from tests.benchmarks.floors import copy_floor, numpy_correction, transfer_floor, with_obstore, with_s3fs
 from tests.benchmarks.timing import middle_run, seconds_of, timed
 from tools.proxy import Proxy

@@ -12,7 +12,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from avng_dask.io.location import Location
+from avng_dask.storage.location import Location
 from avng_flows import QUIET_PREFECT
 from tests.flows.conftest import ask_prefect
 from tests.support import small_scene, upload

@@ -11,7 +11,7 @@ import requests
 import yaml
 
 import avng_dask
-from avng_dask.io.location import Location
+from avng_dask.storage.location import Location
 from avng_flows.events import MOST_PENDING, News, changes_in
 from avng_flows.notifications import endpoint
 from avng_flows.prefixes import pack_prefixes, unpack_prefixes

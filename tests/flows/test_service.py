@@ -9,7 +9,7 @@ from urllib.parse import quote_plus
 import pytest
 
 import avng_dask
-from avng_dask.io.location import Location
+from avng_dask.storage.location import Location
 from tests.flows.conftest import TOKEN, ask_prefect, post, records
 from tests.support import avng, digests, small_scene, upload
 from tools.scenes import LINE

@@ -11,14 +11,14 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import avng_dask
-from avng_dask import layers, pipeline
+from avng_dask import correction, layers
 from avng_dask.cli import app
-from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint
+from avng_dask.correction.line import LineJob
 from avng_dask.layers.registry import all_layers, optional_layers
-from avng_dask.pipeline.line import LineJob
 from avng_dask.retrieval.quality import FLAG_NAMES
 from avng_dask.simulation.flight import Flight
+from avng_dask.storage import records
+from avng_dask.storage.location import Location
 from tests.support import digests, refused, small_scene
 
 TOY = """
@@ -87,12 +87,12 @@ def test_no_two_layers_share_a_name_or_a_variable():
         assert len(set(names)) == len(names)
 
 
-def test_the_pipeline_names_no_optional_layer():
+def test_the_correction_names_no_optional_layer():
     optional = optional_layers().values()
     names = {layer.name for layer in optional} | {each.name for layer in optional for each in layer.variables}
     names -= set(FLAG_NAMES.values())  # `cloud` and `snow` are flags too
     modules = {type(layer).__module__ for layer in optional}
-    files = sorted(Path(pipeline.__file__).parent.glob("*.py"))
+    files = sorted(Path(correction.__file__).parent.glob("*.py"))
     assert len(files) > 10 and len(names) > 10
     for file in files:
         assert not set(re.findall(r"\w+", file.read_text())) & names, file.name
@@ -114,15 +114,15 @@ def test_a_run_resumes_from_its_saved_scene_and_fits(tmp_path, cluster, monkeypa
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(LineJob, "_seal", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         avng_dask.process(folder, tmp_path / "out", **options)
-    monkeypatch.setattr("avng_dask.pipeline.saved_scene.solve", lambda *_: int("the scene must not be solved again"))
+    monkeypatch.setattr("avng_dask.correction.saved_scene.solve", lambda *_: int("the scene must not be solved again"))
     assert digests(avng_dask.process(folder, tmp_path / "out", **options).l2) == wanted
 
 
 def test_a_checkpoint_of_another_release_or_a_damaged_one_is_passed_over(tmp_path):
     file = tmp_path / "scene.npz"
     np.savez(file, facts=np.array("{}"))
-    assert checkpoint.load(Location.of(file)) is None
+    assert records.load(Location.of(file)) is None
     np.savez(file, structure=np.array(json.dumps({"record": ["pathlib", "Path"], "fields": {"items": {}}})))
-    assert checkpoint.load(Location.of(file)) is None
+    assert records.load(Location.of(file)) is None
     file.write_bytes(file.read_bytes()[:50])
-    assert checkpoint.load(Location.of(file)) is None
+    assert records.load(Location.of(file)) is None

@@ -7,8 +7,6 @@ import pytest
 
 from avng_dask import AvngError
 from avng_dask.bands import Bands
-from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint
 from avng_dask.layers.canopy import CHLOROPHYLL, LAI, SINGLE_LEAF, STATUS, UNCERTAINTY, WATER, Canopy
 from avng_dask.layers.finished import Angles, Conditions, Pixels
 from avng_dask.layers.fitted import Status
@@ -16,6 +14,8 @@ from avng_dask.models.canopy import Leaves, Stands, canopy_reflectance, constant
 from avng_dask.retrieval.quality import Quality
 from avng_dask.science import ScienceSettings
 from avng_dask.simulation import living, surfaces
+from avng_dask.storage import records
+from avng_dask.storage.location import Location
 from tools.grounds import read_grounds
 
 FINE = np.arange(400.0, 2501)
@@ -190,8 +190,8 @@ def test_flags_and_spoilt_spectra():
 
 def test_a_pixel_is_the_same_in_any_company_and_from_saved_tables(tmp_path):
     bands, tables = prepared("aviris", 35, "all")
-    checkpoint.save(file := Location.of(tmp_path / "tables.npz"), tables)
-    saved = pickle.loads(pickle.dumps(checkpoint.load(file)))
+    records.save(file := Location.of(tmp_path / "tables.npz"), tables)
+    saved = pickle.loads(pickle.dumps(records.load(file)))
     random = np.random.default_rng(0)
     values = living.canopy(bands.wavelength, 2, 40)[:, None] + random.normal(0, 0.005, (len(bands.fwhm), 200))
     angles = Angles(*random.uniform([30, 0, 0, 0], [40, 17, 180, 1], (200, 4)).T.astype(np.float32))

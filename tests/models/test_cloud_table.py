@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import avng_dask
+from avng_dask.correction import table_build
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
 from avng_dask.models.cloud import build, droplets, optics, solver, table
-from avng_dask.pipeline import table_build
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.clouds import clouded
+from avng_dask.storage.location import Location
 from tools.direct_clouds import Cloud
 from tools.scenes import BANDS, NM
 

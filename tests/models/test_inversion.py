@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pytest
 
-from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint
 from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
 from avng_dask.layers.variables import Plane
 from avng_dask.models.inversion import Table
+from avng_dask.storage import records
+from avng_dask.storage.location import Location
 
 GRID = np.linspace(0, 1, 30)
 
@@ -90,8 +90,8 @@ def test_spectra_that_the_table_lacks_fit_badly_and_stay_in_its_range():
 def test_a_pixel_is_the_same_in_any_company_and_from_a_saved_table(noise, tmp_path):
     states = drawn(2000, 3, 0)
     table, values = Table.of(absorbed(states), states, noise), observed(drawn(301, 3, 1), 0.01)
-    checkpoint.save(file := Location.of(tmp_path / "table.npz"), table)
-    saved = pickle.loads(pickle.dumps(checkpoint.load(file)))
+    records.save(file := Location.of(tmp_path / "table.npz"), table)
+    saved = pickle.loads(pickle.dumps(records.load(file)))
     for part in (slice(300, 301), slice(5, 150), slice(None, None, -7), slice(0)):
         for whole, apart in zip(table.invert(values), saved.invert(values[:, part]), strict=True):
             np.testing.assert_array_equal(whole[..., part], apart)

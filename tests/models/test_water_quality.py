@@ -6,12 +6,12 @@ import pytest
 
 import avng_dask
 from avng_dask.bands import Bands
-from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint
 from avng_dask.layers.fitted import Status
 from avng_dask.layers.water_quality import STATUS, TURBIDITY_CLASS, WaterQuality
 from avng_dask.models.water import plankton
 from avng_dask.simulation import surfaces, waters
+from avng_dask.storage import records
+from avng_dask.storage.location import Location
 from tools import waters as bench
 from tools.waters import AVIRIS_NG, MERIS, SENTINEL_2, Mapper, median_error, other_rrs
 
@@ -124,8 +124,8 @@ def test_a_real_lake_is_told_from_its_shore(data):
 def test_one_pixel_never_sways_another_and_the_table_can_be_kept(tmp_path):
     rrs = bench.simulate(AVIRIS_NG, bench.TURBID, count=200).rrs
     restored = pickle.loads(pickle.dumps(mapper()))
-    checkpoint.save(Location.of(tmp_path / "fit"), restored.prepared)
-    restored.prepared = checkpoint.load(Location.of(tmp_path / "fit"))
+    records.save(Location.of(tmp_path / "fit"), restored.prepared)
+    restored.prepared = records.load(Location.of(tmp_path / "fit"))
     for name, values in mapper()(rrs).items():
         assert np.array_equal(restored(rrs[:, 150:151])[name], values[150:151], equal_nan=True), name
 

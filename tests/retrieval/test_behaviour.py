@@ -9,8 +9,8 @@ import pytest
 
 import avng_dask
 from avng_dask.bands import Bands
-from avng_dask.io.line import Obs
 from avng_dask.layers.oxygen import oxygen_bands
+from avng_dask.raster.line import Obs
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import small_scene

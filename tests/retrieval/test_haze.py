@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from avng_dask.io.line import Obs
+from avng_dask.raster.line import Obs
 from avng_dask.retrieval.haze.field import weighted_field
 from avng_dask.retrieval.haze.posterior import Estimate
 from avng_dask.retrieval.quality import Quality

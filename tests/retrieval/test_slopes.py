@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from avng_dask.io.line import Obs
+from avng_dask.raster.line import Obs
 from avng_dask.retrieval.slopes import REACH, Margins, Positions, Rims, bordered_slopes, incidence_cosine
 
 SUN_ZENITH, SUN_AZIMUTH = 40.0, 150.0

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import avng_dask
-from avng_dask.io.line import Obs
 from avng_dask.kernels.inversion import Around
 from avng_dask.kernels.terrain import LEAST_LIGHT
+from avng_dask.raster.line import Obs
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tools import scenes, terrain

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from avng_dask.bands import Bands
-from avng_dask.io.location import Location
-from avng_dask.io.stores import checkpoint
 from avng_dask.layers.finished import Pixels
 from avng_dask.layers.minerals import DEPTH, FIT, MINERAL, Minerals
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.flight import aviris_ng_bands
 from avng_dask.spectroscopy.references import MINERALS, shipped_references
+from avng_dask.storage import records
+from avng_dask.storage.location import Location
 from tests.support import refused
 from tools import minerals as scoring
 from tools.minerals import FINE_NM, Trial
@@ -152,8 +152,8 @@ def test_results_depend_on_no_other_pixel_nor_on_a_restart(prepared, tmp_path):
     mixtures = random.dirichlet(np.full(len(SPECTRA), 0.2), 150) @ BANDS.convolve(FINE_NM, SPECTRA)
     mixtures[::2][40:] = surfaces.vegetation(BANDS.wavelength)  # so that only some blocks have their ground picked out
     pixels = Pixels(mixtures.T.astype(np.float32), BANDS)
-    checkpoint.save(file := Location.of(tmp_path / "fit.npz"), prepared)
-    restored = pickle.loads(pickle.dumps(checkpoint.load(file)))
+    records.save(file := Location.of(tmp_path / "fit.npz"), prepared)
+    restored = pickle.loads(pickle.dumps(records.load(file)))
     whole = LAYER.of_pixels(pixels, prepared)
     assert len(set(whole[MINERAL])) > 5
     for part in (np.arange(70, 71), np.arange(3, 75), np.arange(60, 140)):

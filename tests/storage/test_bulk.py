@@ -6,8 +6,8 @@ import fsspec.config
 import numpy as np
 import pytest
 
-from avng_dask.io.location import bulk
-from avng_dask.io.location import s3 as s3_module
+from avng_dask.storage import bulk
+from avng_dask.storage import s3 as s3_module
 from tests.support import refused
 from tools.proxy import DENIED, CutOff, Proxy, only_key, requester_pays, when
 

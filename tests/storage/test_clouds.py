@@ -8,7 +8,7 @@ import pytest
 
 import avng_dask
 from avng_dask.errors import StoreError
-from avng_dask.io.location import Location
+from avng_dask.storage.location import Location
 from tests.support import refused, upload
 from tools.proxy import DENIED, ErrorReply, Proxy, when
 from tools.servers import azure_server, google_server
@@ -64,7 +64,7 @@ def test_a_line_from_and_to_the_cloud(cloud, request, folder, corrects):
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setattr("avng_dask.io.location.schemes.find_spec", lambda _: None)
+    monkeypatch.setattr("avng_dask.storage.schemes.find_spec", lambda _: None)
     for url, extra in (("gs://avng/line", "gcs"), ("abfss://avng@dummy.dfs.core.windows.net/line", "azure")):
         with refused(url, f"avng-dask[{extra}]"):
             Location.of(url)

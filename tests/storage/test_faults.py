@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import avng_dask
+from avng_dask.campaign.inbox import PATIENCE_S
+from avng_dask.campaign.ledger import Ledger, Record
 from avng_dask.errors import is_permanent
-from avng_dask.io.deliveries import archive
-from avng_dask.io.location import Location
-from avng_dask.pipeline.inbox import PATIENCE_S
-from avng_dask.pipeline.records import Ledger, Record
-from tests.io.test_deliveries import orthorectify, write_netcdf
-from tests.pipeline.test_inbox import Inbox
+from avng_dask.formats.deliveries import archive
+from avng_dask.storage.location import Location
+from tests.campaign.test_inbox import Inbox
+from tests.formats.deliveries.test_deliveries import orthorectify, write_netcdf
 from tests.support import refused, small_scene, upload
 from tools.proxy import CUT_OFF, DENIED, EXPIRED, HANG_UP, NO_SUCH_BUCKET, SLOW_DOWN, UNAVAILABLE, no_faults, when
 from tools.scenes import LINE
@@ -101,7 +101,7 @@ def test_a_netcdf_file_that_cannot_be_fetched_is_tried_again(fault, s3, proxy, t
 
 @pytest.mark.parametrize("kind", ["zip", "gztar", "tar"])
 def test_an_archive_is_not_blamed_for_any_failed_request(kind, s3, proxy, folder, tmp_path, monkeypatch):
-    monkeypatch.setattr("avng_dask.io.location.streams.COPY_BYTES", 2**14)
+    monkeypatch.setattr("avng_dask.storage.streams.COPY_BYTES", 2**14)
     packed = Location.of(shutil.make_archive(tmp_path / LINE, kind, folder))
     (s3 / packed.name).write(packed.read())
     assert len(archive.names(s3 / packed.name)) == 6
@@ -135,7 +135,7 @@ class BreakingSource(io.BytesIO):
 
 @pytest.mark.parametrize("size", [10, 11 * 2**20], ids=["one part", "three parts"])
 def test_a_source_that_breaks_leaves_the_old_object(size, s3, monkeypatch):
-    monkeypatch.setattr("avng_dask.io.location.s3.PART_BYTES", 5 * 2**20)
+    monkeypatch.setattr("avng_dask.storage.s3.PART_BYTES", 5 * 2**20)
     old = np.random.default_rng(0).bytes(size)
     (s3 / "file").write(io.BytesIO(old))
     with pytest.raises(ConnectionError, match="the source broke"):

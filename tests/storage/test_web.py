@@ -14,8 +14,8 @@ import pytest
 import trustme
 
 import avng_dask
-from avng_dask.io.location import Location
-from tests.io.test_deliveries import write_netcdf
+from avng_dask.storage.location import Location
+from tests.formats.deliveries.test_deliveries import write_netcdf
 from tests.support import refused, small_scene
 from tools.scenes import LINE
 
@@ -68,7 +68,7 @@ class Handler(SimpleHTTPRequestHandler):
 
 @pytest.fixture
 def sites(tmp_path, folder, monkeypatch):
-    monkeypatch.setattr("avng_dask.io.location.web.RETRY_DELAYS_S", (0, 0))
+    monkeypatch.setattr("avng_dask.storage.web.RETRY_DELAYS_S", (0, 0))
     shutil.make_archive(tmp_path / LINE, "gztar", folder)
     authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)
@@ -176,7 +176,7 @@ def test_a_login_page_is_not_taken_for_the_file(site):
 
 
 def test_a_download_that_breaks_is_taken_up_again(site, tmp_path, monkeypatch):
-    monkeypatch.setattr("avng_dask.io.location.streams.COPY_BYTES", 2**12)
+    monkeypatch.setattr("avng_dask.storage.streams.COPY_BYTES", 2**12)
     site.cuts = [True] * 2
     with Location(f"{site.url}/{ARCHIVE}").open() as stream:
         assert b"".join(iter(lambda: stream.read(1000), b"")) == (tmp_path / ARCHIVE).read_bytes()
@@ -193,10 +193,10 @@ def test_what_a_web_server_cannot_do_is_refused_at_once(site, folder, monkeypatc
     assert site.logins == []
     with refused("absent.tar.gz", "no such file"):
         avng_dask.info(f"{site.url}/absent.tar.gz")
-    monkeypatch.setattr("avng_dask.io.location.web.MOST_LINKS", 5)
+    monkeypatch.setattr("avng_dask.storage.web.MOST_LINKS", 5)
     with refused("more than 5 links", "name a file"):
         avng_dask.info(f"{site.url}/line")
-    monkeypatch.setattr("avng_dask.io.location.web.MOST_SKIPPED_BYTES", 100)
+    monkeypatch.setattr("avng_dask.storage.web.MOST_SKIPPED_BYTES", 100)
     site.ranges = False
     with refused("cannot send parts", "download it first"):
         avng_dask.info(f"{site.url}/{IMAGE}")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.io.location import Location
 from avng_dask.simulation import surfaces
+from avng_dask.storage.location import Location
 from tools.scenes import LINE, NM
 
 OTHER_LINE = "ang20160210t062000"

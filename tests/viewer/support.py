@@ -4,8 +4,8 @@ import numpy as np
 import requests
 import xarray as xr
 
-from avng_dask.io.rasters.header import format_header
-from avng_dask.io.rasters.mapgrid import MapGrid
+from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.mapgrid import MapGrid
 
 NM = np.arange(420.0, 1300, 20)
 LINES, SAMPLES = 30, 40

@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 import avng_dask
 import avng_dask.api
 from avng_dask.cli import app
-from avng_dask.io.location import Location
-from avng_dask.io.stores.product import read_arrays, write_arrays
+from avng_dask.raster.products.product import read_arrays, write_arrays
+from avng_dask.storage.location import Location
 from avng_dask.viewer import patches, server
 from tests.support import refused
 from tests.viewer.support import NM, ask, dataset, image, spectra, truth

@@ -8,10 +8,10 @@ import numpy as np
 
 from avng_dask.analysis.libraries.library import NAME, Library
 from avng_dask.errors import AvngError
-from avng_dask.io.deliveries.spectral import ascending
-from avng_dask.io.text import titles
-from avng_dask.io.text.library_cells import widths_in_nanometres
-from avng_dask.io.text.spectra import in_nanometres
+from avng_dask.formats.deliveries.spectral import ascending
+from avng_dask.formats.libraries.library_cells import widths_in_nanometres
+from avng_dask.formats.tables import titles
+from avng_dask.formats.tables.spectra import in_nanometres
 from avng_dask.nodata import has_data
 
 if TYPE_CHECKING:

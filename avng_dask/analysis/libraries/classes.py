@@ -13,7 +13,7 @@ from avng_dask.analysis.libraries.distances import MEASURES
 from avng_dask.analysis.libraries.library import CLASS, Library, without_replicates
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.io.text.library_cells import UNNAMED, name_rank
+from avng_dask.formats.libraries.library_cells import UNNAMED, name_rank
 
 log = logging.getLogger(__name__)
 

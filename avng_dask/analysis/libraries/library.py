@@ -14,8 +14,8 @@ import numpy as np
 from avng_dask.analysis.libraries.resampling import Grid
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io.text.cells import as_number
-from avng_dask.io.text.spectra import without_fill
+from avng_dask.formats.tables.cells import as_number
+from avng_dask.formats.tables.spectra import without_fill
 from avng_dask.version import __version__
 
 if TYPE_CHECKING:

@@ -11,12 +11,12 @@ from collections.abc import Callable, Sequence
 
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
-from avng_dask.io.text.library_cells import NAMED, UNNAMED, fields_of, name_rank
-from avng_dask.io.text.tables import Row, key
-from avng_dask.io.text.writing import as_typed
-from avng_dask.validation.readers.entries import holds_spectra
-from avng_dask.validation.readers.source import Source
+from avng_dask.formats.field.entries import holds_spectra
+from avng_dask.formats.field.source import Source
+from avng_dask.formats.libraries.library_cells import NAMED, UNNAMED, fields_of, name_rank
+from avng_dask.formats.tables.tables import Row, key
+from avng_dask.formats.tables.writing import as_typed
+from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 

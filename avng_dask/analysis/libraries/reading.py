@@ -16,12 +16,13 @@ from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.merging import merged
 from avng_dask.analysis.libraries.metadata import sidecars, with_metadata, with_sidecar
 from avng_dask.errors import AvngError
-from avng_dask.io import naming
-from avng_dask.io.deliveries.spectral import ascending
-from avng_dask.io.location import Location, PathLike
-from avng_dask.validation.readers import is_field_file, sli
-from avng_dask.validation.readers.entries import Entry, holds_spectra, listed_files, read_entries
-from avng_dask.validation.readers.source import split_choice
+from avng_dask.formats.deliveries.spectral import ascending
+from avng_dask.formats.field import sli
+from avng_dask.formats.field.entries import Entry, holds_spectra, listed_files, read_entries
+from avng_dask.formats.field.reading import is_field_file
+from avng_dask.formats.field.source import split_choice
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location, PathLike
 
 if TYPE_CHECKING:
     import xarray as xr

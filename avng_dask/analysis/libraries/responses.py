@@ -13,18 +13,18 @@ from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.analysis.libraries.resampling import Curve, Grid
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io import limits, naming
-from avng_dask.io.deliveries.spectral import band_centres
-from avng_dask.io.location import Location
-from avng_dask.io.rasters.header import Header
-from avng_dask.io.text import titles
-from avng_dask.io.text.cells import as_number, number
-from avng_dask.io.text.decoding import read_limited
-from avng_dask.io.text.library_cells import is_width, widths_in_nanometres
-from avng_dask.io.text.spectra import in_nanometres
-from avng_dask.validation.readers import sli
-from avng_dask.validation.readers.source import Source, Table
-from avng_dask.validation.readers.stations import is_record
+from avng_dask.formats.deliveries.spectral import band_centres
+from avng_dask.formats.field import sli
+from avng_dask.formats.field.source import Source, Table
+from avng_dask.formats.field.stations import is_record
+from avng_dask.formats.libraries.library_cells import is_width, widths_in_nanometres
+from avng_dask.formats.tables import titles
+from avng_dask.formats.tables.cells import as_number, number
+from avng_dask.formats.tables.spectra import in_nanometres
+from avng_dask.raster.formats.envi_header import Header
+from avng_dask.storage import limits, naming
+from avng_dask.storage.location import Location
+from avng_dask.storage.text import read_limited
 
 _FAINT = 0.02
 _EDGE_SHARE = 0.5

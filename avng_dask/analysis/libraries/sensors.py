@@ -15,7 +15,7 @@ from avng_dask.analysis.libraries.resampling import Curve, Grid, Weights
 from avng_dask.analysis.libraries.responses import read_response
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location, PathLike
+from avng_dask.storage.location import Location, PathLike
 
 _LISS_IV_NM = {"B2": (520, 590), "B3": (620, 680), "B4": (770, 860)}
 """As in chapter 13 of the science report, which prints no response, so each band is flat between its edges."""

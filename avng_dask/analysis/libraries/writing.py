@@ -10,12 +10,12 @@ import numpy as np
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.metadata import FULL_NAME, KEY, QUANTITY, sidecar_of
 from avng_dask.errors import AvngError
-from avng_dask.io import limits
-from avng_dask.io.location import Location
-from avng_dask.io.rasters.header import format_header
-from avng_dask.io.text import titles
-from avng_dask.io.text.library_cells import is_about_bands, unique_title
-from avng_dask.io.text.writing import table_bytes
+from avng_dask.formats.libraries.library_cells import is_about_bands, unique_title
+from avng_dask.formats.tables import titles
+from avng_dask.formats.tables.writing import table_bytes
+from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.storage import limits
+from avng_dask.storage.location import Location
 from avng_dask.version import __version__
 
 Contents = dict[Location, bytes | None]

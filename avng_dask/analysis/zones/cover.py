@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from avng_dask.io.rasters.frame import Window
+from avng_dask.raster.frame import Window
 
 Located = tuple[np.ndarray, np.ndarray]
 """Longitude and latitude, by pixel."""

@@ -11,12 +11,12 @@ import numpy as np
 import shapely
 
 from avng_dask.analysis.zones.cover import Anchors, Cover, Located, Outlines, Pins, taken_apart
-from avng_dask.analysis.zones.features import UNSTATED
-from avng_dask.analysis.zones.shapes import Shapes
 from avng_dask.errors import AvngError
-from avng_dask.io.cubes.image import Image
-from avng_dask.io.rasters.frame import Frame, Window
-from avng_dask.io.rasters.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.formats.vectors.features import UNSTATED
+from avng_dask.formats.vectors.shapes import Shapes
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import Image
+from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 from avng_dask.atmosphere.sight import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
 from avng_dask.errors import AvngError
-from avng_dask.io.location import Location
-from avng_dask.io.text.decoding import read_limited
+from avng_dask.storage.location import Location
+from avng_dask.storage.text import read_limited
 
 SHIPPED = Path(__file__).parents[1] / "data" / "cloud.npz"
 FORMAT_VERSION = 1

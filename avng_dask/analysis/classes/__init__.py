@@ -1,1 +1,0 @@
-"""Classifiers. scikit-learn fits them; each is then plain arrays, which can be saved and applied without it."""

@@ -1,0 +1,1 @@
+"""The classify verb. scikit-learn fits each classifier, which is then plain arrays that can be saved."""

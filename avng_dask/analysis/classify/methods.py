@@ -1,0 +1,250 @@
+"""Each method's fit and prediction. `predict` takes (band, pixel), and gives labels; NO_CLASS for none."""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.analysis.classify.samples import SEED, Samples
+from avng_dask.analysis.detect_scores import cosines
+from avng_dask.analysis.moments import Moments, Projection, pca, principal_axes, whitening
+from avng_dask.kernels.forest import LEAF, count_votes
+
+NO_CLASS = -1
+_PIXELS_AT_ONCE = 1024  # their kernel values stay in the cache
+_TINY = 1e-12
+
+
+class SpectralAngle(NamedTuple):
+    """The nearest class mean by angle, if within `limit` radians (science report, chapter 13)."""
+
+    labels: np.ndarray
+    means: np.ndarray
+    limit: np.ndarray
+
+    @classmethod
+    def fit(cls, samples: Samples, limit: float) -> SpectralAngle:
+        return cls(samples.classes, samples.means(), np.array(limit))
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        closeness = cosines(values, self.means)
+        is_near = closeness.max(axis=0) >= np.cos(min(float(self.limit), np.pi))
+        return np.where(is_near, self.labels[closeness.argmax(axis=0)], NO_CLASS)
+
+
+def _within_classes(values: np.ndarray, labels: np.ndarray) -> list[Moments]:
+    return [Moments.of(values[:, labels == label]) for label in np.unique(labels)]
+
+
+class Likelihood(NamedTuple):
+    """Gaussian maximum likelihood on principal components, with equal priors (chapter 15)."""
+
+    labels: np.ndarray
+    space: Projection
+    means: np.ndarray
+    whitenings: np.ndarray
+    """(class, component, component)"""
+
+    @classmethod
+    def fit(cls, samples: Samples, components: int) -> Likelihood:
+        """Each class also counts the pooled covariance as `components` samples, so that a small one has an inverse."""
+        space = pca(Moments.of(samples.values))[0].leading(components)
+        scores = space.apply(samples.values.astype(float))
+        classes, borrowed = _within_classes(scores, samples.labels), len(space.axes)
+        pooled = sum(each.scatter for each in classes) / max(len(samples.labels) - len(classes), 1)
+        pooled = pooled + _TINY * max(scores.var(axis=1).sum(), _TINY) * np.eye(borrowed)
+        covariances = [(each.scatter + borrowed * pooled) / (each.pixels - 1 + borrowed) for each in classes]
+        means = np.array([each.mean for each in classes])
+        return cls(samples.classes, space, means, np.array([whitening(each) for each in covariances]))
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        scores = self.space.apply(values).astype(float)
+        costs = [
+            ((whiten @ (scores - mean[:, None])) ** 2).sum(axis=0) - 2 * np.linalg.slogdet(whiten)[1]
+            for mean, whiten in zip(self.means, self.whitenings, strict=True)
+        ]
+        return self.labels[np.argmin(costs, axis=0)]
+
+
+_SHRINKAGE, _UNLABELLED_SHARE, _MOST_AXES = 0.3, 0.05, 60
+
+
+def discriminant_space(samples: Samples) -> Projection:
+    """Axes weighted by how well they part the classes, after Fisher, and of total variance 1.
+
+    Hundreds of bands mostly repeat the ground's brightness, which would swamp a distance. Within-class scatter is
+    shrunk towards a sphere, and axes along which the class means do not differ keep a little weight.
+    """
+    every = Moments.of(samples.values)
+    deviations = np.maximum(np.sqrt(np.diag(every.covariance)), _TINY)
+    standard = (samples.values - every.mean[:, None]) / deviations[:, None]
+    total = Moments.of(standard).covariance
+    within = sum(each.scatter for each in _within_classes(standard, samples.labels)) / max(every.pixels - 1, 1)
+    whiten = whitening(within + _SHRINKAGE * max(np.trace(within) / len(total), _TINY) * np.eye(len(total)))
+    weights, axes = principal_axes(whiten @ (total - within + _UNLABELLED_SHARE * total) @ whiten.T)
+    weights, axes = weights[:_MOST_AXES], axes[:_MOST_AXES] @ whiten
+    variances = np.maximum((axes @ standard).var(axis=1), _TINY)
+    scales = np.sqrt(weights / max(weights.sum(), _TINY) / variances)
+    return Projection(every.mean, axes * scales[:, None] / deviations)
+
+
+class SvmChoice(NamedTuple):
+    cost: float = 10
+    gamma: float = 2
+
+
+SVM_CHOICES = tuple(itertools.starmap(SvmChoice, itertools.product((10, 100), (2, 4, 0.5))))
+
+
+class Svm(NamedTuple):
+    """Support vector machines with a Gaussian kernel, one for each pair of classes, which vote (chapter 14)."""
+
+    labels: np.ndarray
+    space: Projection
+    """Scaled so that the kernel is exp(-distance squared)."""
+    vectors: np.ndarray
+    """(vector, component), class after class."""
+    counts: np.ndarray
+    weights: np.ndarray
+    """(other class, vector), as libsvm lays them out."""
+    intercepts: np.ndarray
+
+    @classmethod
+    def fit(cls, samples: Samples, choice: SvmChoice, discriminant: Projection | None = None) -> Svm:
+        """`discriminant` spares finding the samples' own again."""
+        from sklearn.svm import SVC
+
+        mean, axes = discriminant or discriminant_space(samples)
+        space = Projection(mean, axes * np.sqrt(choice.gamma))
+        fitted = SVC(C=choice.cost, gamma=1).fit(space.apply(samples.values.astype(float)).T, samples.labels)
+        sign = -1 if len(fitted.classes_) == 2 else 1  # scikit-learn turns a lone pair round
+        weights, intercepts = sign * fitted.dual_coef_, sign * fitted.intercept_
+        return cls(fitted.classes_, space, fitted.support_vectors_, fitted.n_support_, weights, intercepts)
+
+    def _votes(self, scores: np.ndarray) -> np.ndarray:
+        vectors, ends = self.vectors.astype(np.float32), np.cumsum(self.counts)
+        kernel = 2 * vectors @ scores
+        kernel -= (vectors**2).sum(axis=1)[:, None]
+        kernel -= (scores**2).sum(axis=0)
+        np.exp(kernel.clip(-60, 0, out=kernel), out=kernel)  # far smaller numbers are slow to multiply
+        spans = [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
+        pulls = [self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans]
+        votes = np.zeros((len(spans), scores.shape[1]), np.int32)
+        for (first, second), intercept in zip(
+            itertools.combinations(range(len(spans)), 2), self.intercepts, strict=True
+        ):
+            first_wins = pulls[first][second - 1] + pulls[second][first] + intercept > 0
+            votes[first] += first_wins
+            votes[second] += ~first_wins
+        return votes
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        scores = self.space.apply(values).astype(np.float32)
+        parts = (scores[:, first : first + _PIXELS_AT_ONCE] for first in range(0, scores.shape[1], _PIXELS_AT_ONCE))
+        return self.labels[np.concatenate([self._votes(part).argmax(axis=0) for part in parts])]
+
+
+_TREES = 100
+
+
+class Forest(NamedTuple):
+    """A random forest (Breiman 2001) on the discriminant axes. The nodes of all trees are in one list."""
+
+    labels: np.ndarray
+    space: Projection
+    roots: np.ndarray
+    children: np.ndarray
+    tested: np.ndarray
+    limits: np.ndarray
+
+    @classmethod
+    def fit(cls, samples: Samples) -> Forest:
+        from sklearn.ensemble import RandomForestClassifier
+
+        space = discriminant_space(samples)
+        forest = RandomForestClassifier(_TREES, random_state=SEED).fit(space.apply(samples.values).T, samples.labels)
+        trees = [estimator.tree_ for estimator in forest.estimators_]
+        roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
+        children = [
+            np.where(
+                (tree.children_left < 0)[:, None],
+                np.column_stack([np.full(tree.node_count, LEAF), tree.value[:, 0].argmax(axis=1)]),
+                root + np.column_stack([tree.children_left, tree.children_right]),
+            )
+            for root, tree in zip(roots, trees, strict=True)
+        ]
+        tested, limits = (
+            np.concatenate([tree.feature.clip(0) for tree in trees]),
+            np.concatenate([tree.threshold for tree in trees]),
+        )
+        return cls(forest.classes_, space, roots, np.concatenate(children), tested, limits)
+
+    def _is_sound(self) -> bool:
+        """The kernel checks no index, and a saved model may be damaged."""
+        nodes = len(self.limits)
+        if self.children.shape != (nodes, 2) or self.tested.shape != (nodes,):
+            return False
+        is_leaf, votes = self.children[:, 0] == LEAF, self.children[:, 1]
+        leads_on = ((self.children > np.arange(nodes)[:, None]) & (self.children < nodes)).all(axis=1)
+        ranges = (self.roots, nodes), (self.tested, len(self.space.axes)), (votes[is_leaf], len(self.labels))
+        return bool((is_leaf | leads_on).all()) and all(((index >= 0) & (index < size)).all() for index, size in ranges)
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        if not self._is_sound():
+            raise ValueError("the trees are damaged")
+        scores = np.ascontiguousarray(self.space.apply(values).T, np.float32)
+        votes = np.zeros((len(scores), len(self.labels)), np.int32)
+        roots, children, tested = (
+            np.ascontiguousarray(each, np.int64) for each in (self.roots, self.children, self.tested)
+        )
+        count_votes(scores, roots, children, tested, np.ascontiguousarray(self.limits, float), votes)
+        return self.labels[votes.argmax(axis=1)]
+
+
+_KMEANS_STARTS = 4
+
+
+class Clusters(NamedTuple):
+    """k-means on principal components (chapter 23). Each cluster has a label."""
+
+    labels: np.ndarray
+    space: Projection
+    centres: np.ndarray
+
+    @classmethod
+    def fit(cls, values: np.ndarray, count: int, components: int) -> Clusters:
+        """Labelled from the largest to the smallest."""
+        from sklearn.cluster import KMeans
+
+        space = pca(Moments.of(values))[0].leading(components)
+        scores = space.apply(values.astype(float)).T
+        count = min(count, len(np.unique(scores, axis=0)))
+        fitted = KMeans(count, n_init=_KMEANS_STARTS, random_state=SEED).fit(scores)
+        order = np.argsort(-np.bincount(fitted.labels_, minlength=count), kind="stable")
+        return cls(np.arange(count), space, fitted.cluster_centers_[order])
+
+    def _nearest(self, values: np.ndarray) -> np.ndarray:
+        return ((self.centres**2).sum(axis=1)[:, None] - 2 * self.centres @ self.space.apply(values)).argmin(axis=0)
+
+    def named_by(self, samples: Samples) -> Clusters:
+        """Each cluster takes the commonest class of the samples in it, or that of the nearest if it holds none."""
+        counts = np.zeros((len(self.centres), samples.labels.max() + 1), int)
+        np.add.at(counts, (self._nearest(samples.values), samples.labels), 1)
+        scores = self.space.apply(samples.values)
+        nearest = samples.labels[((scores**2).sum(axis=0) - 2 * self.centres @ scores).argmin(axis=1)]
+        return self._replace(labels=np.where(counts.any(axis=1), counts.argmax(axis=1), nearest))
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        return self.labels[self._nearest(values)]
+
+
+Classifier = SpectralAngle | Likelihood | Svm | Forest | Clusters
+METHODS: dict[str, type[Classifier]] = {
+    "sam": SpectralAngle,
+    "likelihood": Likelihood,
+    "svm": Svm,
+    "forest": Forest,
+    "kmeans": Clusters,
+}

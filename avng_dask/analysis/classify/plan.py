@@ -1,0 +1,182 @@
+"""`classify`: a class for each pixel, and how far to trust it."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from avng_dask.analysis.classify import learning
+from avng_dask.analysis.classify.accuracy import Tested
+from avng_dask.analysis.classify.learning import Learned, Recipe
+from avng_dask.analysis.classify.methods import METHODS, NO_CLASS, Classifier, Clusters
+from avng_dask.analysis.maps.fitted import check_choice, check_counts
+from avng_dask.analysis.maps.inputs import Input
+from avng_dask.analysis.maps.matching import ChosenBands
+from avng_dask.analysis.maps.passes import sample_lattice
+from avng_dask.analysis.maps.plan import Output, classes_plane
+from avng_dask.analysis.maps.saved import SavedModel, arrays_of
+from avng_dask.analysis.maps.training import Training, gather_training
+from avng_dask.bands import Bands
+from avng_dask.engine.runner import Runner
+from avng_dask.errors import AvngError
+from avng_dask.layers.variables import Picture
+
+log = logging.getLogger(__name__)
+
+HOLDOUTS = ("fields", "random", "none")
+_USUAL_ANGLE_RAD = 0.1  # chapters 13, 15 and 32
+_USUAL_COMPONENTS, _USUAL_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
+_FEW_SAMPLES = 3
+_FOR_SOME_METHODS = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
+
+
+@dataclass(frozen=True)
+class Classification:
+    bands: Bands
+    method: str
+    classes: dict[int, str]
+    """Names by code, in the order of the classifier's labels."""
+    classifier: Classifier
+    title = "Classes"
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        rejected = {0: "unclassified"} if self.method == "sam" else {}  # to the others, 0 is only no data
+        picture = Picture(f"Class, by {self.method}")
+        return (classes_plane("class", f"class by {self.method}", rejected | self.classes, picture),)
+
+    def apply(self, values: np.ndarray) -> list[np.ndarray]:
+        labels = self.classifier.predict(values)
+        return [np.where(labels == NO_CLASS, 0, np.array(list(self.classes))[labels])]
+
+    def to_saved(self) -> SavedModel:
+        facts = {"method": self.method, "codes": list(self.classes), "names": list(self.classes.values())}
+        return SavedModel("classify", self.bands, facts, dict(arrays_of(self.classifier)))
+
+    @classmethod
+    def restored(cls, stored: SavedModel) -> Classification:
+        facts = stored.facts
+        classifier = stored.record(METHODS[facts["method"]])
+        if classifier.labels.max() >= len(facts["codes"]):
+            raise ValueError("a label has no code")
+        return cls(stored.bands, facts["method"], dict(zip(facts["codes"], facts["names"], strict=True)), classifier)
+
+
+@dataclass(frozen=True)
+class Request:
+    """None leaves a choice to us."""
+
+    train: Any
+    test: Any
+    method: str | None
+    field: str | None
+    bands: ChosenBands
+    holdout: str | None
+    select_bands: int | None
+    max_angle: float | None
+    components: int | None
+    clusters: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method or "svm", METHODS)
+        check_choice("holdout", self.holdout or "fields", HOLDOUTS)
+        check_counts(select_bands=self.select_bands, components=self.components, clusters=self.clusters)
+        if self.max_angle is not None and not 0 < self.max_angle <= np.pi:
+            raise AvngError("max_angle: must be above 0 and at most pi, in radians")
+        if self.select_bands and self.method == "kmeans":
+            raise AvngError("select_bands: is not for kmeans, which finds its clusters without the training")
+
+    def check_fits(self, method: str) -> None:
+        for option, methods in _FOR_SOME_METHODS.items():
+            if getattr(self, option) is not None and method not in methods:
+                raise AvngError(f"{option}: is for the method {' or '.join(methods)}, and not for {method}")
+
+
+def _clusters(source: Input, runner: Runner, index: np.ndarray, count: int, request: Request) -> Clusters:
+    values = sample_lattice(source.reading(index), runner, request.clusters or 2)
+    return Clusters.fit(values, request.clusters or count, request.components or _USUAL_COMPONENTS)
+
+
+def _unsupervised(source: Input, runner: Runner, request: Request) -> Classification:
+    if request.method != "kmeans":
+        raise AvngError("give --train or --model; only --method kmeans needs neither")
+    if request.test is not None:
+        raise AvngError("test: clusters have no classes to test; give --train too")
+    request.check_fits("kmeans")
+    index = source.chosen_bands(request.bands)
+    clusters = _clusters(source, runner, index, _USUAL_CLUSTERS, request)
+    names = {label + 1: f"cluster {label + 1}" for label in clusters.labels.tolist()}
+    return Classification(source.cube.bands.subset(index), "kmeans", names, clusters)
+
+
+def _check_enough(training: Training, method: str, components: int) -> None:
+    """A class mean needs one sample, but a boundary or a covariance needs more."""
+    counts, names = np.bincount(training.samples.labels), list(training.classes.values())
+    if method in ("sam", "kmeans"):
+        return
+    if len(names) < 2:
+        raise AvngError(f"{training.source}: has only the class {names[0][:60]!r}, and {method} needs two or more")
+    enough = min(components, len(training.cube_bands)) + 1 if method == "likelihood" else _FEW_SAMPLES
+    fewest, small = counts.argmin(), int((counts < enough).sum())
+    has = "1 usable sample" if counts[fewest] == 1 else f"{counts[fewest]} usable samples"
+    cause = f"{training.source}: the class {names[fewest][:60]!r} has {has}"
+    if counts[fewest] == 1 and (method == "likelihood" or counts.max() == 1):
+        raise AvngError(f"{cause}, too few for {method}; give more, or use --method sam")
+    if small:
+        others = f", as for {small - 1} more" if small > 1 else ""
+        log.warning("%s, too few to trust: %s wants %d%s", cause, method, enough, others)
+
+
+def _on_test_data(learned: Learned, training: Training, test: Training) -> Tested:
+    """Classes are paired by name."""
+    label_of = {name: label for label, name in enumerate(training.classes.values())}
+    if strangers := [name for name in test.classes.values() if name not in label_of]:
+        raise AvngError(f"{test.source}: has the class {strangers[0][:60]!r}, which {training.source} lacks")
+    if not np.array_equal(test.cube_bands, training.cube_bands):
+        raise AvngError(f"{test.source}: does not cover the bands that {training.source} does")
+    truth = np.array([label_of[name] for name in test.classes.values()])[test.samples.labels]
+    return Tested(truth, learned.predict(test.samples.values))
+
+
+def _accuracy(
+    source: Input, runner: Runner, request: Request, training: Training, recipe: Recipe, learned: Learned
+) -> dict[str, Any]:
+    names, by_group = list(training.classes.values()), request.holdout in (None, "fields")
+    if request.test is not None:
+        wavelength = source.cube.bands.wavelength[training.cube_bands].tolist()
+        test = gather_training(request.test, source, runner, request.field, wavelength)
+        return {"tested_on": "the test data"} | _on_test_data(learned, training, test).report(names)
+    if request.holdout == "none":
+        return {}
+    tested = learning.held_out(training.samples, recipe, by_group=by_group)
+    if not len(tested.truth):
+        return {"tested_on": "nothing, since no class has samples to spare"}
+    if not by_group:
+        return {"tested_on": "random samples held out, which flatters"} | tested.report(names)
+    whole = {"tested_on": f"whole {training.unit} held out", "held_out_in_blocks": list(training.in_blocks)}
+    return whole | tested.report(names)
+
+
+def fit_classes(source: Input, runner: Runner, request: Request) -> tuple[Classification, dict[str, Any]]:
+    if request.train is None:
+        return _unsupervised(source, runner, request), {}
+    training = gather_training(request.train, source, runner, request.field, request.bands)
+    has_replicates = np.median(np.bincount(training.samples.labels)) >= _FEW_SAMPLES
+    method = request.method or ("svm" if has_replicates and request.max_angle is None else "sam")
+    request.check_fits(method)
+    components = request.components or _USUAL_COMPONENTS
+    _check_enough(training, method, components)
+    count = _CLUSTERS_PER_CLASS * len(training.classes)
+    clusters = _clusters(source, runner, training.cube_bands, count, request) if method == "kmeans" else None
+    recipe = Recipe(method, request.max_angle or _USUAL_ANGLE_RAD, components, request.select_bands, clusters)
+    if source.settings.progress:
+        log.info("Fitting and testing %s on %d samples", method, len(training.samples.labels))
+    learned = learning.learn(training.samples, recipe)
+    bands = source.cube.bands.subset(training.cube_bands[learned.bands])
+    report: dict[str, Any] = {"method": method, "samples": len(training.samples.labels)}
+    report |= {"selected_bands_nm": bands.wavelength} if request.select_bands else {}
+    report |= _accuracy(source, runner, request, training, recipe, learned)
+    return Classification(bands, method, training.classes, learned.classifier), report

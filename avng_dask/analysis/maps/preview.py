@@ -1,0 +1,97 @@
+"""Thinned copies of a map's windows, so that its picture needs no pass of its own."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Stack
+from avng_dask.layers.variables import Picture
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.maps import classes
+from avng_dask.report import sheets
+from avng_dask.report.colours import key_colours
+
+_LONGEST_SIDE, _MOST_PIXELS = 1600, 500_000
+_MOST_PANELS = 12
+_TRUE_COLOUR_NM, _COLOUR_REACH_NM = (640, 550, 460), 60
+
+
+class Thinned(NamedTuple):
+    layers: dict[str, np.ndarray]
+    """(layer, row, column) of what is drawn."""
+    has_data: np.ndarray
+
+
+def _drawn(outputs: tuple[Output, ...]) -> list[Output]:
+    return [output for output in outputs if output.picture][:_MOST_PANELS] or list(outputs[:1])
+
+
+def _is_true_colour(stack: Stack) -> bool:
+    has_colours = stack.bands and all(stack.bands.covers(nm, _COLOUR_REACH_NM) for nm in _TRUE_COLOUR_NM)
+    return stack.name in ("reflectance", "rrs") and bool(has_colours)
+
+
+def _chosen(stack: Stack) -> list[int]:
+    if stack.bands is None:
+        return list(range(min(stack.count, _MOST_PANELS)))
+    if _is_true_colour(stack):
+        return [stack.bands.nearest(nm) for nm in _TRUE_COLOUR_NM]
+    good = np.flatnonzero(stack.bands.live)
+    return good[(np.array([0.85, 0.5, 0.15]) * len(good)).astype(int)].tolist()
+
+
+def _stride(frame: Frame) -> int:
+    return math.ceil(max(max(frame.shape) / _LONGEST_SIDE, math.sqrt(frame.lines * frame.samples / _MOST_PIXELS)))
+
+
+def thin(frame: Frame, window: Window, outputs: tuple[Output, ...], mapped: Mapped) -> Thinned:
+    rows, columns = frame.lattice(window, _stride(frame))
+    layers = {}
+    for output in _drawn(outputs):
+        values = mapped.values[output.name]
+        drawn = values[_chosen(output)] if isinstance(output, Stack) else values[None]
+        layers[output.name] = drawn[:, rows, columns].copy()
+    return Thinned(layers, mapped.has_data[rows, columns].copy())
+
+
+def _panels(output: Output, layers: np.ndarray, has_data: np.ndarray) -> list[sheets.Panel]:
+    picture = output.picture or Picture(output.name)
+    title = f"{picture.title} ({picture.units})" if picture.units else picture.title
+    if "flag_values" in output.attrs:
+        names = classes(output.attrs)
+        colours = output.attrs.get("flag_colours", "").split() or key_colours(list(names))
+        return [sheets.keyed(title, layers[0], has_data, names, colours)]
+    values = np.where(has_data & (layers != output.fill), layers, np.nan)
+    if not isinstance(output, Stack):
+        return [sheets.scaled(title, values[0], has_data, picture.colours)]
+    if output.bands:
+        shown = ", ".join(f"{nm:.0f}" for nm in output.bands.wavelength[_chosen(output)])
+        return [sheets.composite(title, values, f"Red, green, blue: {shown} nm", alike=_is_true_colour(output))]
+    panels = [
+        sheets.scaled(f"{title}: {label}", plane, has_data, picture.colours)
+        for label, plane in zip(output.labels, values, strict=False)
+    ]
+    if output.count >= 3:
+        panels.insert(0, sheets.composite(title, values[:3], f"Red, green, blue: {', '.join(output.labels[:3])}"))
+    return panels
+
+
+def draw(plan: MapPlan, windows: list[Thinned]) -> bytes:
+    frame = plan.frame
+    lattice = frame.lattice(Window(slice(0, frame.lines), slice(0, frame.samples)), _stride(frame))
+    rows, columns = (np.arange(size)[kept] for size, kept in zip(frame.shape, lattice, strict=True))
+
+    def joined(tiles: list[np.ndarray]) -> np.ndarray:
+        whole = np.zeros((*tiles[0].shape[:-2], len(rows), len(columns)), tiles[0].dtype)
+        for window, tile in zip(plan.windows, tiles, strict=True):
+            top, left = rows.searchsorted(window.rows.start), columns.searchsorted(window.columns.start)
+            whole[..., top : top + tile.shape[-2], left : left + tile.shape[-1]] = tile
+        return whole
+
+    has_data, panels = joined([window.has_data for window in windows]), []
+    for output in _drawn(plan.outputs):
+        panels += _panels(output, joined([window.layers[output.name] for window in windows]), has_data)
+    return sheets.sheet(plan.title, panels[:_MOST_PANELS])

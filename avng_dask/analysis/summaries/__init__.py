@@ -1,1 +1,0 @@
-"""Statistics by zone, and the maps that rest on statistics of a whole scene."""

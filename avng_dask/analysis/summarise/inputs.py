@@ -1,0 +1,222 @@
+"""MAP as `summarise` takes it: the variables of one image, or of several on one grid."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from avng_dask.engine.runner import Arrays, Pieces
+from avng_dask.errors import AvngError
+from avng_dask.formats.libraries.library_cells import unique_title
+from avng_dask.raster.cube import Cube
+from avng_dask.raster.frame import Window
+from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece
+from avng_dask.raster.opening import open_image
+from avng_dask.retrieval.quality import Quality
+from avng_dask.settings import AnalysisSettings
+
+_FLAGS = "#flags"  # no variable has such a name
+_FILL_NAMES, _CODED = ("none", "unclassified"), ("flag_values", "flag_masks")
+_SAME_GRID_PIXELS = 0.01
+
+
+class Measure(NamedTuple):
+    """A variable as a summary sees it."""
+
+    name: str
+    labels: tuple[Any, ...] | None = None
+    """Of a stack's layers: names, or wavelengths."""
+    classes: dict[int, str] | None = None
+    """Those that are listed, if it is coded."""
+    units: str = ""
+
+    @property
+    def titles(self) -> list[str]:
+        """One for each layer."""
+        if self.labels is None:
+            return [self.name]
+        return [f"{self.name}_{label if isinstance(label, str) else format(label, 'g')}" for label in self.labels]
+
+
+class Layer(NamedTuple):
+    """One plane: a variable, or a layer of a stack."""
+
+    title: str
+    variable: str
+    at: int
+
+
+class Subject(NamedTuple):
+    """What is summarised. `values` gives each measure's (layer, row, column), with NaN for what is left out."""
+
+    measures: tuple[Measure, ...]
+    pieces: Pieces
+    values: Callable[[Arrays], Arrays]
+
+
+@dataclass(frozen=True)
+class _Masker:
+    names: tuple[str, ...]
+    spectral: frozenset[str]
+    masked: int
+    witnesses: Mapping[str, tuple[str, ...]]
+    """For a coded variable: see `Maps._witnesses`."""
+
+    def __call__(self, read: Arrays) -> Arrays:
+        is_wanted: Any = True
+        for flags in (values for key, values in read.items() if key.startswith(_FLAGS)):
+            is_wanted &= np.nan_to_num(flags, nan=Quality.NO_DATA).astype(np.uint16) & np.uint16(self.masked) == 0
+        values = {}
+        for name in self.names:
+            has_data = read[name].any(axis=0) if name in self.spectral else True  # a spectrum of zeros is none
+            if others := self.witnesses.get(name):
+                has_data = (read[name] != 0) | np.any([np.isfinite(read[other][0]) for other in others], axis=0)
+            values[name] = np.where(is_wanted & has_data & np.isfinite(read[name]), read[name], np.nan)
+        return values
+
+
+def _check_same_pixels(first: Image, other: Image) -> None:
+    ours, theirs = first.frame.grid, other.frame.grid
+    is_same = first.frame.shape == other.frame.shape
+    if is_same and ours and theirs:
+        corners = np.array([[0, first.frame.lines, 0], [0, 0, first.frame.samples]])
+        apart = np.abs(np.subtract(ours.centres(*corners), theirs.centres(*corners))).max()
+        is_same = ours.crs == theirs.crs and apart <= _SAME_GRID_PIXELS * math.hypot(*ours.transform[:2])
+    elif is_same and first.has_positions and other.has_positions:
+        row = Window(slice(first.frame.lines // 2, first.frame.lines // 2 + 1), slice(0, first.frame.samples))
+        pairs = ([image.variables[name].read(row) for image in (first, other)] for name in POSITION)
+        is_same = all(np.allclose(own, others, rtol=0, atol=1e-5, equal_nan=True) for own, others in pairs)
+    if not is_same:
+        raise AvngError(f"{other.name}: is not on the grid of {first.name}; make both maps from one cube")
+
+
+def _is_our_flags(variable: ImageVariable) -> bool:
+    return variable.name == "quality" and str(variable.attrs.get("flag_meanings", "")).startswith("no_data saturated")
+
+
+def _readable(variable: ImageVariable) -> ImageVariable:
+    """A listed code is a class, even if the file also gives it for no data. An unlisted 0 is no data."""
+    if not (classes := variable.classes):
+        return variable
+    fill = None if variable.packing.fill in classes else variable.packing.fill
+    fill = 0 if fill is None and 0 not in classes else fill
+    return dataclasses.replace(variable, packing=variable.packing._replace(fill=fill))
+
+
+def listed_names(given: str | Sequence[str], known: Sequence[str] = ()) -> list[str]:
+    """With commas between, unless the comma is part of a `known` name."""
+    texts = [given] if isinstance(given, str) else given
+    parts = (part.strip() for text in texts for part in ([text] if text in known else text.split(",")))
+    return list(dict.fromkeys(filter(None, parts)))
+
+
+@dataclass(frozen=True)
+class Maps:
+    image: Image
+    """The first that has a place. Its frame and positions are those of all."""
+    images: tuple[Image, ...]
+    variables: Mapping[str, ImageVariable]
+    settings: AnalysisSettings
+
+    @classmethod
+    def open(cls, sources: Sequence[Any], settings: AnalysisSettings) -> Maps:
+        """A name that is taken has its file's stem put before it."""
+        if not sources:
+            raise AvngError("no map was given")
+        images = tuple(map(open_image, sources))
+        main = next((image for image in images if image.is_located), images[0])
+        variables: dict[str, ImageVariable] = {}
+        for image in images:
+            if image is not main:
+                _check_same_pixels(main, image)
+            for name in (name for name in image.variables if name not in POSITION):
+                title = f"{PurePosixPath(image.name).stem}_{name}" if name in variables and image.files else name
+                variables[unique_title(title, variables)] = _readable(image.variables[name])
+        return cls(main, images, variables, settings)
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    def _unknown(self, name: str, known: Sequence[str]) -> AvngError:
+        return AvngError(f"{self.name}: has no variable {name[:60]!r}; it has {', '.join(known)[:300]}")
+
+    def chosen(self, wanted: str | Sequence[str]) -> list[str]:
+        """By default all but flags, and spectra only where there is nothing else."""
+        known = list(self.variables)
+        if names := listed_names(wanted, known):
+            if missing := [name for name in names if name not in known]:
+                raise self._unknown(missing[0], known)
+            return names
+        names = [name for name in known if "flag_masks" not in self.variables[name].attrs]
+        if not names:
+            raise AvngError(f"{self.name}: has no variable to summarise")
+        return [name for name in names if not self.variables[name].bands] or names
+
+    def layer(self, title: str) -> Layer:
+        """By its title in a table, such as fraction_sand; or in any case, or by its label alone, if that is clear."""
+        layers, spellings = [], []
+        for name, variable in self.variables.items():
+            titles = [] if variable.bands else Measure(name, variable.labels).titles
+            layers += [Layer(own, name, at) for at, own in enumerate(titles)]
+            spellings += [{own.casefold(), (variable.labels or titles)[at].casefold()} for at, own in enumerate(titles)]
+        alike = [layer for layer, spelt in zip(layers, spellings, strict=True) if title.casefold() in spelt]
+        found = [layer for layer in alike if layer.title == title] or alike
+        if not layers:
+            raise AvngError(f"{self.name}: holds only spectra; map {title[:60]!r} first, with `avng derive`")
+        if len(found) != 1:
+            raise self._unknown(title, [layer.title for layer in layers])
+        return found[0]
+
+    def _spectra(self, name: str) -> tuple[ImageVariable, np.ndarray, tuple[float, ...]]:
+        """As fractions: the variable, and the places and wavelengths of its good bands."""
+        variable = self.variables[name]
+        owner = next(image for image in self.images if image.variables.get(variable.name) is variable)
+        alone = dataclasses.replace(owner, variables={variable.name: variable})
+        cube = Cube.of(alone, scale=self.settings.scale, all_bands=self.settings.all_bands)
+        return cube.variable, cube.order[cube.good], tuple(cube.bands.wavelength[cube.good].tolist())
+
+    def _coded(self, names: Sequence[str]) -> list[str]:
+        """Those that `classes` is about: the planes of whole numbers, or failing those all planes."""
+        planes = {name: each for name in names if not ((each := self.variables[name]).bands or each.labels)}
+        whole = [name for name, each in planes.items() if each.is_integer and np.all(each.packing.scale == 1)]
+        return whole or [name for name, each in planes.items() if each.classes] or list(planes)
+
+    def _witnesses(self, name: str) -> tuple[str, ...]:
+        """Our code 0 is for no class and for no data alike. Where these planes are empty too, it is the latter.
+
+        Planes about the class itself, such as mineral_depth, are empty wherever it is 0, and so tell nothing.
+        """
+        if (self.variables[name].classes or {}).get(0) not in _FILL_NAMES:
+            return ()
+        planes = (other for other, each in self.variables.items() if not (each.bands or each.labels or each.is_integer))
+        is_measured = {other: self.variables[other].attrs.keys().isdisjoint(_CODED) for other in planes}
+        return tuple(other for other in is_measured if is_measured[other] and not other.startswith(f"{name}_"))
+
+    def subject(self, names: Sequence[str], *, classes: bool = False) -> Subject:
+        measures, sources = [], dict[str, tuple[ImageVariable, np.ndarray | None]]()
+        coded = self._coded(names) if classes else []
+        for name in names:
+            variable, index, labels = self.variables[name], None, self.variables[name].labels
+            if variable.bands:
+                variable, index, labels = self._spectra(name)  # type: ignore[assignment]
+            listed = None if labels else variable.classes or ({} if name in coded else None)
+            measures.append(Measure(name, labels, listed, str(variable.attrs.get("units", ""))))
+            sources[name] = variable, index
+        witnesses = {name: self._witnesses(name) for name in names}
+        sources |= {other: (self.variables[other], None) for others in witnesses.values() for other in others}
+        flags = filter(_is_our_flags, self.variables.values())
+        sources |= {f"{_FLAGS}{number}": (variable, None) for number, variable in enumerate(flags)}
+
+        def pieces(window: Window) -> dict[str, Piece]:
+            return {key: variable.piece(window, index) for key, (variable, index) in sources.items()}
+
+        masked = Quality.NO_DATA | sum(Quality[flag.upper()] for flag in self.settings.mask)
+        spectral = frozenset(name for name in names if self.variables[name].bands)
+        return Subject(tuple(measures), pieces, _Masker(tuple(names), spectral, int(masked), witnesses))

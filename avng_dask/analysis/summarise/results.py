@@ -1,0 +1,204 @@
+"""A summary as a Dataset by zone, as a table, and as a map of its cells."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from avng_dask.analysis.maps.areas import M2_PER_HECTARE
+from avng_dask.analysis.maps.plan import TAKEN_NAMES, Mapped, MapPlan, Output, Stack, cf_word
+from avng_dask.analysis.summarise.cells import Cells
+from avng_dask.analysis.summarise.inputs import Measure
+from avng_dask.analysis.summarise.statistics import ClassTotals, Moments, shannon, shares
+from avng_dask.analysis.summarise.totals import Totals
+from avng_dask.analysis.summarise.zones import Zoning
+from avng_dask.engine.runner import Arrays
+from avng_dask.formats.libraries.library_cells import unique_title
+from avng_dask.formats.tables.writing import write_table
+from avng_dask.layers.variables import Picture, Plane
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import Piece, tile_for
+from avng_dask.raster.mapgrid import WGS84, transformer
+from avng_dask.storage.location import Location
+
+ZONE = "zone"
+FIRST_TITLES = (ZONE, "pixels", "hectares")
+"""By which a table is known for ours."""
+
+_NO_CLASS = re.compile(r"0|none|no.?data|un(classified|labell?ed|known)|background|masked|not.\w+", re.IGNORECASE)
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?")
+_MEANINGS = {
+    "mean": "mean",
+    "sd": "standard deviation",
+    "min": "least value",
+    "max": "greatest value",
+    "pixels": "number of pixels",
+    "hectares": "area",
+    "share": "share of the area",
+    "shannon": "Shannon diversity",
+    "richness": "richness",
+}
+_MAPPED, _DRAWN = ("shannon", "richness", "share", "mean", "sd"), ("shannon", "richness", "mean")
+
+
+class Statistic(NamedTuple):
+    measure: Measure
+    """With its classes' names for labels, where there is a value for each."""
+    kind: str
+    values: np.ndarray
+    """(layer, zone)"""
+
+    @property
+    def name(self) -> str:
+        return f"{self.measure.name}_{self.kind}"
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        is_own = self.kind in ("mean", "sd", "min", "max")
+        units = self.measure.units if is_own else "ha" if self.kind == "hectares" else "1"
+        return {"long_name": f"{_MEANINGS[self.kind]} of {self.measure.name}"} | ({"units": units} if units else {})
+
+
+def _of_numbers(measure: Measure, moments: Moments) -> Iterator[Statistic]:
+    for kind, values in moments.statistics().items():
+        is_single = kind in ("min", "max") and np.array_equal(values, values.astype(np.float32), equal_nan=True)
+        yield Statistic(measure, kind, values.astype(np.float32) if is_single else values)  # 0.3, not 0.3000000119
+
+
+def _of_classes(measure: Measure, totals: ClassTotals, *, is_located: bool) -> Iterator[Statistic]:
+    names: list[str] = []
+    for code in totals.codes:
+        names.append(unique_title((measure.classes or {}).get(code, str(code)), names))
+    pixels, by_class = totals.pixels, measure._replace(labels=tuple(names))
+    hectares = totals.square_metres / M2_PER_HECTARE if is_located else np.full(pixels.shape, np.nan)
+    kinds = pixels[
+        [bool(code) or not _NO_CLASS.fullmatch(name) for code, name in zip(totals.codes, names, strict=True)]
+    ]
+    yield Statistic(measure, "shannon", shannon(kinds)[None])
+    yield Statistic(measure, "richness", (kinds > 0).sum(axis=0)[None])
+    if names:
+        yield Statistic(by_class, "hectares", hectares)
+        yield Statistic(by_class, "share", shares(hectares if is_located else pixels))
+        yield Statistic(by_class, "pixels", pixels)
+
+
+def _cell_fields(cells: Cells, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    rows, columns = np.divmod(numbers, cells.columns)
+    x, y = cells.grid.centres(rows, columns)
+    longitude, latitude = transformer(cells.grid.crs, WGS84).transform(x, y)
+    return {"row": rows, "column": columns, "x": x, "y": y, "longitude": longitude, "latitude": latitude}
+
+
+@dataclass(frozen=True)
+class _Cut:
+    planes: dict[str, np.ndarray]
+
+    def __call__(self, window: Window, read: Arrays) -> Mapped:
+        values = {name: plane[..., window.rows, window.columns] for name, plane in self.planes.items()}
+        return Mapped(values, values["pixels"] > 0)
+
+
+def _nothing(window: Window) -> dict[str, Piece]:
+    return {}
+
+
+@dataclass(frozen=True)
+class Summary:
+    zoning: Zoning
+    pixels: np.ndarray
+    hectares: np.ndarray
+    statistics: list[Statistic]
+
+    @classmethod
+    def of(cls, zoning: Zoning, measures: Sequence[Measure], totals: Totals, *, is_located: bool) -> Summary:
+        statistics: list[Statistic] = []
+        for measure in measures:
+            if measure.classes is None:
+                statistics += _of_numbers(measure, totals.moments[measure.name])
+            else:
+                statistics += _of_classes(measure, totals.classes[measure.name], is_located=is_located)
+        hectares = totals.square_metres / M2_PER_HECTARE if is_located else np.full(zoning.size, np.nan)
+        return cls(zoning, totals.pixels, hectares, statistics)
+
+    @property
+    def listed(self) -> np.ndarray:
+        """Every shape has its row, but an empty cell has none."""
+        return np.flatnonzero(self.pixels) if self.zoning.cells else np.arange(self.zoning.size)
+
+    def _described(self, taken: set[str]) -> dict[str, Any]:
+        """The first columns. A field whose title is `taken` gets zone_ before it."""
+        zoning, listed = self.zoning, self.listed
+        first = (zoning.names or listed + 1, self.pixels[listed], self.hectares[listed])
+        columns: dict[str, Any] = dict(zip(FIRST_TITLES, first, strict=True))
+        for title, cells in (_cell_fields(zoning.cells, listed) if zoning.cells else zoning.fields or {}).items():
+            if title != ZONE or list(cells) != zoning.names:
+                is_taken = title in taken or title in columns
+                columns[unique_title(f"{ZONE}_{title}", taken | columns.keys()) if is_taken else title] = cells
+        return columns
+
+    def dataset(self) -> xr.Dataset:
+        """The layers of a stack, and the classes of a coded variable, lie on a dimension of the variable's name."""
+        variables, coords, listed = dict[str, Any](), dict[str, Any](), self.listed
+        for statistic in self.statistics:
+            measure, values = statistic.measure, statistic.values[:, listed]
+            if measure.labels is None:
+                variables[statistic.name] = ZONE, values[0], statistic.attrs
+            else:
+                axis = f"{measure.name}_label" if measure.name in FIRST_TITLES else measure.name
+                variables[statistic.name], coords[axis] = (
+                    ((ZONE, axis), values.T, statistic.attrs),
+                    list(measure.labels),
+                )
+        described = {
+            title: (ZONE, np.asarray(cells)) for title, cells in self._described({*variables, *coords}).items()
+        }
+        sizes = {"pixels": described.pop("pixels"), "hectares": (*described.pop("hectares"), {"units": "ha"})}
+        attrs = {"crs": self.zoning.cells.grid.crs} if self.zoning.cells else {}
+        return xr.Dataset(sizes | variables, described | coords, attrs)
+
+    def write_table(self, file: Location) -> None:
+        columns, listed = dict[str, Any](), self.listed
+        for statistic in self.statistics:
+            for title, values in zip(statistic.measure.titles, statistic.values, strict=True):
+                columns[unique_title(f"{title}_{statistic.kind}", columns)] = values[listed]
+        described = {title: map(_as_cell, cells) for title, cells in self._described(set(columns)).items()}
+        write_table(file, [*described, *columns], zip(*described.values(), *columns.values(), strict=True))
+
+    def plan(self, title: str, report: dict[str, Any]) -> MapPlan:
+        """A pixel for each cell."""
+        cells, outputs, planes = self.zoning.cells, list[Output](), dict[str, np.ndarray]()
+        assert cells is not None
+        for statistic in (each for each in self.statistics if each.kind in _MAPPED):
+            name, labels = unique_title(cf_word(statistic.name), planes), statistic.measure.labels
+            picture = Picture(statistic.attrs["long_name"]) if statistic.kind in _DRAWN else None
+            values = np.where(self.pixels > 0, statistic.values, np.nan).astype(np.float32)
+            planes[name] = values.reshape(*((-1,) if labels else ()), cells.rows, cells.columns)
+            if labels:
+                axis = cf_word(statistic.measure.name)
+                axis = f"{axis}_label" if axis in (*TAKEN_NAMES, "pixels") else axis
+                outputs.append(Stack(name, statistic.attrs, axis, tuple(map(str, labels)), picture=picture))
+            else:
+                outputs.append(Plane(name, statistic.attrs, picture))
+        outputs.append(Plane("pixels", {"long_name": "number of pixels with a value", "units": "1"}))
+        planes["pixels"] = self.pixels.reshape(cells.rows, cells.columns).astype(np.float32)
+        frame = Frame(title, cells.rows, cells.columns, tile_for(cells.rows, cells.columns), cells.grid)
+        return MapPlan("summarise", title, frame, tuple(outputs), _nothing, _Cut(planes), report=report)
+
+
+class _Number:
+    """A field's negative number, spelt as it was. It is no formula, so it needs no apostrophe."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        return self._text
+
+
+def _as_cell(value: Any) -> Any:
+    return _Number(value) if isinstance(value, str) and _NEGATIVE.fullmatch(value) else value

@@ -1,0 +1,1 @@
+"""Many flight lines: the inbox, the ledger, the catalogue and reprocessing."""

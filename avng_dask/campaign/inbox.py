@@ -1,0 +1,158 @@
+"""Decides which lines in an inbox need a run. All that must outlive the service is in the ledger."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from avng_dask.campaign.inbox_index import is_plain, line_of, lines_under, own_prefix, prefixes_of
+from avng_dask.campaign.ledger import SILENCE_S, Ledger, Record
+from avng_dask.correction.sources import picks_of
+from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
+from avng_dask.formats.deliveries.discovery import Candidate
+from avng_dask.raster.products.product import Product
+from avng_dask.settings import Settings
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S = 40
+"""An incomplete line that has not changed for this long counts as failed, until it changes."""
+
+_LOST_REQUEST_S = 60
+_FIRST_RETRY_S, _LAST_RETRY_S = 15, 3600
+_SETTLE_S = 1.0
+_BUSY_S = 2
+_NEVER = float("inf")
+
+
+@dataclass
+class _Line:
+    """What the last look at a line showed."""
+
+    found: Candidate
+    fingerprint: str
+    since: float
+    """When these files were first seen."""
+    state: Literal["waiting", "ready", "busy", "settled"] = "waiting"
+    due: float = 0.0
+    """When a waiting line is looked at again."""
+
+
+@dataclass
+class Watcher:
+    """`start(line)` asks for a run, which reports to the ledger. At most `concurrency` are under way."""
+
+    inbox: Location
+    out: Location
+    settings: Settings
+    concurrency: int
+    start: Callable[[str], None]
+    clock: Callable[[], float] = time.time
+    _asked: dict[str, float] = field(default_factory=dict)
+    _lines: dict[str, _Line] = field(default_factory=dict)
+
+    def look(self) -> float:
+        """One sweep of the whole inbox. Returns the seconds after which `follow` is due even if no event comes."""
+        listed = lines_under(self.inbox, self.out)
+        self._lines = {line: known for line, known in self._lines.items() if line in listed}
+        for found in listed.values():
+            self._examine(found)
+        return self._start_ready(listed.keys())
+
+    def follow(self, names: Iterable[str] = ()) -> float:
+        """As `look`, but lists only the lines that these names in the inbox are of, and those that are due."""
+        named: dict[str, list[str]] = {line: [] for line, known in self._lines.items() if self._is_due(known)}
+        for name in filter(is_plain, names):
+            if (line := line_of(self.inbox, name)) and not name.startswith(own_prefix(self.inbox, self.out)):
+                named.setdefault(line, []).append(name)
+        for line, its_names in named.items():
+            self._look_at(line, its_names)
+        return self._start_ready(named.keys())
+
+    def prefixes(self, line: str) -> list[str]:
+        """Listing these finds the line's files."""
+        return prefixes_of(line, self._lines[line].found.files)
+
+    def _is_due(self, known: _Line) -> bool:
+        return known.state == "busy" or (known.state == "waiting" and known.due <= self.clock())
+
+    def _look_at(self, line: str, names: Iterable[str] = ()) -> None:
+        known = self._lines[line].found.files if line in self._lines else {}
+        if found := lines_under(self.inbox, self.out, prefixes_of(line, [*known, *names])).get(line):
+            self._examine(found)
+        else:
+            self._lines.pop(line, None)
+
+    def _examine(self, found: Candidate) -> None:
+        line, fingerprint, ledger = found.line, found.fingerprint(), Ledger(self.out)
+        known = self._lines.get(line)
+        if known is None or known.fingerprint != fingerprint:
+            known = self._lines[line] = _Line(found, fingerprint, self.clock())
+        known.found = found  # the same files may have moved
+        if known.state == "settled":
+            return
+        record = ledger.read(line)
+        asked = self._asked.get(line, 0.0)
+        unanswered = self.clock() - asked < _LOST_REQUEST_S and (record is None or record.updated < asked)
+        if unanswered or (record and record.state == "running" and self.clock() - record.updated < SILENCE_S):
+            known.state = "busy"
+            return
+        wait = self._wait(known, record if record and record.fingerprint == fingerprint else None, ledger)
+        known.state = "settled" if wait == _NEVER else "waiting" if wait else "ready"
+        known.due = self.clock() + wait
+
+    def _in_state(self, state: str) -> list[str]:
+        return sorted(line for line, known in self._lines.items() if known.state == state)
+
+    def _start_ready(self, just_seen: Container[str]) -> float:
+        free = self.concurrency - len(self._in_state("busy"))
+        for line in self._in_state("ready"):
+            if free <= 0:
+                break
+            if line not in just_seen:
+                self._look_at(line)
+            if line in self._in_state("ready"):
+                self._asked[line], self._lines[line].state = self.clock(), "busy"
+                self.start(line)
+                log.info("%s: started", line)
+                free -= 1
+        waits = [max(self._lines[line].due - self.clock(), 0) for line in self._in_state("waiting")]
+        return min([*waits, _BUSY_S if self._in_state("busy") else _NEVER])
+
+    def _wait(self, known: _Line, record: Record | None, ledger: Ledger) -> float:
+        """Zero if the line should run now. `record` is of these very files."""
+        found, fingerprint = known.found, known.fingerprint
+        line, unchanged_s = found.line, self.clock() - known.since
+        if record and (record.permanent or (record.state == "done" and Product(self.out / line).item.entry())):
+            log.info("%s: %s", line, f"failed: {record.reason}" if record.permanent else "published")
+            return _NEVER
+        if record and (record.state == "failed" or (record.state == "running" and record.attempts > 1)):
+            back_off = min(_FIRST_RETRY_S * 2.0 ** min(record.attempts - 1, 20), _LAST_RETRY_S)
+            return max(record.updated + back_off - self.clock(), 0)
+        # Objects in a store appear whole, but files in a folder grow, and some copiers set their size first.
+        is_packed = any(map(naming.is_archive, found.files))
+        if self.inbox.is_local and unchanged_s < (3 * _SETTLE_S if is_packed else _SETTLE_S):
+            return _SETTLE_S
+        try:
+            if not found.archive:
+                delivery = replace(found, picks=picks_of(self.settings)).open()
+                if delivery.loc is None and self.settings.elevation is None:
+                    raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
+                if delivery.awaits and unchanged_s < PATIENCE_S and delivery.loc:
+                    raise IncompleteError(f"{delivery.radiance.file}: its {delivery.awaits} file may yet arrive")
+        except Exception as error:  # one line's trouble must hold up no other
+            patient = unchanged_s < PATIENCE_S and (
+                isinstance(error, IncompleteError) or not isinstance(error, AvngError)
+            )
+            state, attempts = "waiting" if patient else "failed", record.attempts + 1 if record and not patient else 0
+            if not (patient and record and record.state == state):
+                ledger.write(
+                    line, Record(state, fingerprint, one_line(error), is_permanent(error) and not patient, attempts)
+                )
+            return max(PATIENCE_S - unchanged_s, 1)
+        return 0

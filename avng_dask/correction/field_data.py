@@ -1,0 +1,159 @@
+"""The field data given for a line. Each giving is a file of its own, so two at once cannot lose each other's.
+
+field.json shows what they add up to. Where there are no givings, as in older products, it is the only record.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import re
+from typing import Any, NamedTuple
+
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.observation import Observation
+from avng_dask.formats.field.source import split_choice
+from avng_dask.raster.products.product import Product
+from avng_dask.storage.location import Location
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2
+_GIVING_NAME = re.compile(r"(?P<number>\d{6,})-[0-9a-f]{16}\.json")
+
+
+class FieldData(NamedTuple):
+    observations: list[Observation]
+    settings: dict[str, Any]
+    """The match-up settings given with them."""
+
+    def to_json(self) -> dict[str, Any]:
+        items = [item.to_json() for item in self.observations]
+        return {"format_version": FORMAT_VERSION, "settings": self.settings, "observations": items}
+
+    def says_the_same(self, other: FieldData) -> bool:
+        ours, theirs = (sorted(json.dumps(item.to_json()) for item in data.observations) for data in (self, other))
+        return ours == theirs and self.settings == other.settings
+
+
+_NOTHING = FieldData([], {})
+
+
+class _Giving(NamedTuple):
+    data: FieldData
+    replaces_all: bool
+    moved_from: list[str]
+    """Where the files given now lay when they were given before."""
+
+    @classmethod
+    def read(cls, file: Location) -> _Giving | None:
+        stored = file.read_json()
+        if stored is None:
+            return None
+        try:
+            if stored["format_version"] > FORMAT_VERSION:
+                raise AvngError(f"{file}: this file is from a newer avng-dask; upgrade")
+            data = FieldData([Observation.from_json(item) for item in stored["observations"]], stored["settings"])
+        except (KeyError, TypeError, AttributeError):
+            raise AvngError(f"{file}: is damaged; 'avng validate --replace' starts the field data afresh") from None
+        return cls(data, stored.get("replaces_all", False), stored.get("moved_from", []))
+
+    def write(self, folder: Location, number: int) -> None:
+        """Givings that race share a number, and their content puts them in order."""
+        text = json.dumps(self.data.to_json() | {"replaces_all": self.replaces_all, "moved_from": self.moved_from})
+        (folder / f"{number:06}-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json").write(text)
+
+    def after(self, earlier: FieldData) -> FieldData:
+        new = self.data.observations
+        files = {item.given_in for item in new} | set(self.moved_from)
+        identities, readings = {item.identity for item in new}, {_reading(item) for item in new if item.times}
+        kept = [
+            item
+            for item in earlier.observations
+            if item.given_in not in files and item.identity not in identities and _reading(item) not in readings
+        ]
+        return FieldData(kept + new, earlier.settings | self.data.settings)
+
+
+def _file_name(item: Observation) -> str:
+    return item.given_in.rsplit("/", 1)[-1]
+
+
+def _reading(item: Observation) -> tuple[object, ...]:
+    """Stays the same when a copy of a table has a station's position corrected."""
+    return _file_name(item), item.name, item.quantity, tuple(item.times[:1])
+
+
+def _signs_of_its_file(item: Observation) -> set[tuple[object, ...]]:
+    """A table that was moved keeps its name and a station; one that was renamed too, a station and its time."""
+    signs: set[tuple[object, ...]] = {(item.name, item.quantity, _file_name(item))}
+    if item.times:
+        signs.add((item.name, item.quantity, item.times[0]))
+    return signs
+
+
+def _is_gone(given_in: str) -> bool:
+    try:
+        file, _ = split_choice(Location.of(given_in))
+        return file.entry() is None and not file.is_folder()
+    except (PermissionError, AvngError):  # out of our reach, so it may well be there
+        return False
+
+
+def _moved_files(earlier: list[Observation], new: list[Observation]) -> list[str]:
+    signs = {sign for item in new for sign in _signs_of_its_file(item)}
+    alike = {item.given_in for item in earlier if signs & _signs_of_its_file(item)}
+    return sorted(filter(_is_gone, alike - {item.given_in for item in new} - {""}))
+
+
+def _number(name: str) -> int:
+    return int(name.split("-")[0])
+
+
+def givings(product: Product) -> list[str]:
+    """Their names, oldest first. The field data change only when this list does."""
+    names = filter(_GIVING_NAME.fullmatch, product.field_givings.files(depth=1))
+    return sorted(names, key=lambda name: (_number(name), name))
+
+
+def _sum(product: Product, names: list[str]) -> FieldData:
+    counted = []
+    for name in reversed(names):
+        if giving := _Giving.read(product.field_givings / name):
+            counted.append(giving)
+            if giving.replaces_all:
+                break
+    data = _NOTHING
+    for giving in reversed(counted):
+        data = giving.after(data)
+    return data
+
+
+def stored(product: Product, names: list[str]) -> FieldData:
+    """What the givings `names` add up to."""
+    if names:
+        return _sum(product, names)
+    only = _Giving.read(product.field_data)
+    return only.data if only else _NOTHING
+
+
+def add(product: Product, new: FieldData, *, replace: bool) -> None:
+    """A file given again replaces itself, wherever it now lies."""
+    names = givings(product)
+    earlier = _NOTHING if replace else stored(product, names)
+    if not names and earlier != _NOTHING:
+        # A racing run may have begun the givings, and written field.json from them, since we looked.
+        if givings(product):
+            return add(product, new, replace=replace)
+        _Giving(earlier, False, []).write(product.field_givings, 0)
+    giving = _Giving(new, replace, _moved_files(earlier.observations, new.observations))
+    if replace or not giving.after(earlier).says_the_same(earlier):
+        giving.write(product.field_givings, _number(names[-1]) + 1 if names else 1)
+    for file in giving.moved_from:
+        log.info("%s: is no longer there, so the file given now takes its place", file)
+    return None
+
+
+def show(product: Product, data: FieldData) -> None:
+    product.field_data.write(json.dumps(data.to_json()))

@@ -1,0 +1,103 @@
+"""What a SOURCE stands for: an L1 store, a delivery, or an archive that must first be unpacked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from avng_dask.errors import AvngError, IncompleteError, RefusedError
+from avng_dask.formats.deliveries import archive
+from avng_dask.formats.deliveries.discovery import SEARCH_DEPTH, Candidate, find_line, only_line, whole_lines
+from avng_dask.formats.deliveries.overrides import NO_PICKS, Picks
+from avng_dask.raster.products.l1 import L1
+from avng_dask.raster.products.product import Product
+from avng_dask.settings import Settings
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location
+
+Unpacker = Callable[[Location, Location, str | None], object]
+
+
+def picks_of(settings: Settings) -> Picks:
+    obs, loc, gain = (
+        Location.of(file) if file else None for file in (settings.obs_file, settings.loc_file, settings.gain_file)
+    )
+    return Picks(settings.line, settings.date, obs, loc, gain, has_elevation=settings.elevation is not None)
+
+
+def check_picks_nothing(source: Location, settings: Settings) -> None:
+    """For work on many lines, where one line's obs must not be given to all."""
+    if picks_of(settings) != NO_PICKS:
+        raise AvngError(f"{source}: the settings line, date, obs_file, loc_file and gain_file are for a single line")
+
+
+def _is_file(source: Location) -> bool:
+    try:
+        return source.entry() is not None
+    except RefusedError:
+        if (source / "zarr.json").visible_entry():  # an L1 store is read by names, and needs no listing
+            return False
+        raise
+
+
+def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
+    picks = picks_of(settings) if settings else NO_PICKS
+    if not _is_file(source):
+        for place in (source, Product(source).l1):
+            if l1 := L1.open(place):
+                picks.check_agrees(source, l1.info.line)
+                if picks.files:
+                    raise AvngError(f"{source}: an L1 store holds its own geometry and gains; name the delivery")
+                if place != source and Product(source).generations.outdated_by():
+                    raise Product(source).needs_delivery("reading its radiance")
+                return l1
+        if source.name.endswith(".zarr"):
+            raise AvngError(f"{source}: not a whole L1 store: zarr.json is missing")
+    try:
+        return find_line(source, picks)
+    except AvngError:
+        if _kept_no_l1(Product(source)):
+            raise Product(source).needs_delivery("reading its radiance") from None
+        raise
+
+
+def _kept_no_l1(product: Product) -> bool:
+    try:
+        return (run := product.current()) is not None and not run.has_l1()
+    except (AvngError, OSError):  # it need not be a product at all
+        return False
+
+
+def every_line(source: Location, settings: Settings | None = None) -> list[Candidate | L1]:
+    """Of a folder or an archive."""
+    picks = picks_of(settings) if settings else NO_PICKS
+    if source.entry() is None and not (source / "zarr.json").entry():
+        lines = whole_lines(source, source.files(SEARCH_DEPTH))
+        if len(lines) > 1:
+            return [replace(found, picks=picks) for found in lines.values()]
+    found = find_source(source, settings)
+    if isinstance(found, L1) or not found.archive:
+        return [found]
+    names = archive.names(found.root / found.archive)
+    ids = {line for name in names if naming.role(name) is naming.Role.RADIANCE and (line := naming.line_id(name))}
+    return [replace(found, line=line, picks=replace(picks, line=line)) for line in sorted(ids)] or [found]
+
+
+@contextmanager
+def unpacked(found: Candidate, scratch: Location, unpack: Unpacker = archive.unpack) -> Iterator[Candidate]:
+    """The line in an archive, for inspection. The caller removes `scratch` once it has read the delivery."""
+    # Members with no flight id take the archive's, through this folder's name.
+    file, folder = found.root / str(found.archive), scratch / (found.line or "delivery")
+    try:
+        unpack(file, folder, found.picks.line)
+    except AvngError:
+        scratch.remove_tree()
+        raise
+    try:
+        yield only_line(folder, folder.files(), found.picks)
+    except AvngError as error:
+        scratch.remove_tree()
+        # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
+        kind = AvngError if isinstance(error, IncompleteError) else type(error)
+        raise kind(str(error).replace(str(folder), str(file))) from None

@@ -1,0 +1,1 @@
+"""The Dask client, the one task runner and the one builder of lazy arrays."""

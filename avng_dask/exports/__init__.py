@@ -1,0 +1,1 @@
+"""The export verb: a product's variables as a file for other software."""

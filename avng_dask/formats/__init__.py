@@ -1,0 +1,1 @@
+"""Readers of users' files: deliveries, tables, field instruments, spectral libraries and vectors."""

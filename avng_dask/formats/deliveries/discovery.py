@@ -1,0 +1,243 @@
+"""Finds flight lines, and the files that may belong to each, among whatever else a folder holds."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from avng_dask.errors import AvngError, IncompleteError, RefusedError
+from avng_dask.formats.deliveries import choosing, unlisted
+from avng_dask.formats.deliveries.assembly import assemble
+from avng_dask.formats.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
+from avng_dask.formats.deliveries.inventory import Holding, holdings
+from avng_dask.formats.deliveries.overrides import NO_PICKS, Picks
+from avng_dask.raster import pairs
+from avng_dask.storage import naming
+from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.naming import Role
+
+SEARCH_DEPTH = 3
+_MOST_FOLDERS_OF_KINDS = 16
+"""Among more neighbours than this, only a folder that is named for a kind of file is looked into."""
+
+_GIVE_AN_ID = "give one with --line, or a date with --date"
+_NAME_THEM = "not every file could be seen, so name any others with --obs-file and --loc-file"
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The files that may belong to one line, by name relative to `root`. `main` is the one the user named."""
+
+    root: Location
+    line: str
+    files: dict[str, Entry]
+    main: str | None = None
+    picks: Picks = NO_PICKS
+    looks_around: bool = False
+    """Whether geometry that is not among `files` is sought in the folders around the radiance."""
+    unseen: str | None = None
+    """Why `files` may not be all that lie here."""
+
+    @property
+    def archive(self) -> str | None:
+        """The archive to unpack, unless its content already lies beside it."""
+        if self.main:
+            return self.main if naming.is_archive(self.main) else None
+        archives = sorted(name for name in self.files if naming.is_archive(name))
+        if not archives or self._names_radiance:
+            return None
+        if len(archives) > 1:
+            raise AvngError(f"{self.root}: {self.line} has {len(archives)} archives ({', '.join(archives[:4])})")
+        return archives[0]
+
+    @property
+    def _names_radiance(self) -> bool:
+        return any(naming.role(name) is Role.RADIANCE for name in self.files)
+
+    @property
+    def may_hold_radiance(self) -> bool:
+        if self._names_radiance or any(map(naming.is_archive, self.files)):
+            return True
+        held = holdings(self.root, self.files)
+        return any(holding.role is Role.RADIANCE or (holding.refusal and not holding.role) for holding in held)
+
+    @property
+    def folder(self) -> Location:
+        """The outermost folder that holds one of the line's files."""
+        folder = (self.root / min(self.files, key=lambda name: name.count("/"))).parent
+        return unlisted.OptionalFolder(folder.url) if self.main and not folder.is_local else folder
+
+    def fingerprint(self) -> str:
+        return fingerprint({self.root / name: entry for name, entry in self.files.items()})
+
+    def archive_fingerprint(self) -> str:
+        """Stands for `Delivery.fingerprint`, which is not known until the archive is unpacked."""
+        name = str(self.archive)
+        entries = {self.root / name: self.files[name]}
+        for file in self.picks.files:
+            named = Holding.named(file)
+            entries |= {named.root / other: entry for other, entry in named.files.items()}
+        return reading_fingerprint(entries)
+
+    def open(self) -> Delivery:
+        """Reads headers and a few positions. Raises IncompleteError while files are missing or short."""
+        held = holdings(self.root, self.files)
+        if self.main:
+            radiance = Holding.of(self.root, self.main, self.files)
+            if radiance.role not in (Role.RADIANCE, None):
+                raise AvngError(f"{radiance.file}: this is the line's {radiance.role} file; name its radiance")
+        else:
+            radiance = choosing.radiance_among(held, self.root, self.line)
+        roles = {holding.role for holding in held}
+        has_obs = self.picks.obs or Role.OBS in roles
+        has_place = self.picks.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
+        unseen = [self.unseen] if self.unseen else []
+        if self.looks_around and not (has_obs and has_place):
+            around = _around(radiance.file.parent, self.line, {holding.file for holding in held})
+            held += around.held
+            unseen += around.refusals
+        unseen += [holding.refusal for holding in held if holding.refusal]
+        return self._assemble(radiance, held, unseen)
+
+    def _assemble(self, radiance: Holding, held: list[Holding], unseen: list[str]) -> Delivery:
+        """A file is not missing if it may lie where we were not allowed to look."""
+        try:
+            delivery = assemble(self.line, radiance, held, self.picks)
+        except IncompleteError as error:
+            if unseen:
+                raise RefusedError(f"{error}; {_NAME_THEM} ({unseen[0]})") from None
+            raise
+        if unseen and delivery.loc is None and not self.picks.has_elevation:
+            advice = "name it with --loc-file, or set elevation"
+            raise RefusedError(f"{radiance.file}: no loc file can be seen; {advice} ({unseen[0]})")
+        return delivery
+
+
+class _Around(NamedTuple):
+    held: list[Holding]
+    refusals: list[str]
+
+
+def _around(folder: Location, line: str, known: set[Location]) -> _Around:
+    """The line's files in the folders within and beside this one, as where each kind has a folder of its own."""
+    found = _Around([], [])
+
+    @contextlib.contextmanager
+    def noting_refusal(place: Location) -> Iterator[None]:
+        try:
+            yield
+        except PermissionError as error:
+            if not place.is_local or naming.role(place.name):  # on a disk, other people's folders are usual
+                found.refusals.append(str(error))
+
+    for parent in dict.fromkeys((folder, folder.parent)):
+        with noting_refusal(parent):
+            others = [other for other in parent.folders() if other != folder and not naming.is_hidden(other.name)]
+            if len(others) > _MOST_FOLDERS_OF_KINDS:
+                others = [other for other in others if naming.role(other.name)]
+            for other in others:
+                with noting_refusal(other):
+                    found.held.extend(holding for holding in _geometry_in(other, line) if holding.file not in known)
+    return found
+
+
+def _geometry_in(folder: Location, line: str) -> list[Holding]:
+    group = group_lines(folder, folder.files(depth=1)).get(line)
+    held = holdings(folder, group.files) if group else []
+    # A folder with radiance of its own is another delivery of the line.
+    return [] if any(holding.role is Role.RADIANCE and holding.confirmed for holding in held) else held
+
+
+def _by_line(root: Location, files: dict[str, Entry]) -> dict[str | None, dict[str, Entry]]:
+    """A file without an id takes its folder's."""
+    stems = {naming.stem(name) for name in files if naming.is_header(name) or naming.is_netcdf(name)}
+    groups: dict[str | None, dict[str, Entry]] = defaultdict(dict)
+    for name, entry in files.items():
+        packed = naming.is_archive(name) and not naming.is_hidden(name) and not naming.is_level_2(name)
+        if packed or naming.role(name) or (naming.may_be_used(name) and naming.stem(name) in stems):
+            groups[naming.line_id(f"{root.name}/{name}")][name] = entry
+    return groups
+
+
+def group_lines(root: Location, files: dict[str, Entry]) -> dict[str, Candidate]:
+    """Delivery files by flight line."""
+    groups = {line: found for line, found in _by_line(root, files).items() if line}
+    return {line: Candidate(root, line, found) for line, found in sorted(groups.items())}
+
+
+def _loose_files(root: Location, files: dict[str, Entry]) -> dict[str, Entry]:
+    """Those with no id, if there is no doubt whose they are: one line lies here, and they hold no other cube."""
+    groups = _by_line(root, files)
+    loose = {name: entry for name, entry in groups.pop(None, {}).items() if not naming.is_archive(name)}
+    return {} if len(groups) > 1 or Candidate(root, "", loose).may_hold_radiance else loose
+
+
+def whole_lines(folder: Location, files: dict[str, Entry]) -> dict[str, Candidate]:
+    """Leaves out the lines of which only geometry lies here, unless there are no others."""
+    lines = group_lines(folder, files)
+    whole = {line: found for line, found in lines.items() if found.may_hold_radiance} or lines
+    holds_one_kind = naming.role(folder.name) is Role.RADIANCE
+    return {line: replace(found, looks_around=holds_one_kind) for line, found in whole.items()}
+
+
+def find_line(source: Location, picks: Picks = NO_PICKS) -> Candidate:
+    """The one line in a folder, or the picked one; or the line of a named radiance file, header or archive."""
+    if entry := source.entry():
+        return _named_archive(source, entry, picks) if naming.is_archive(source.name) else _named_cube(source, picks)
+    files = source.files(SEARCH_DEPTH)
+    if not files:
+        raise AvngError(f"{source}: no such file or folder, or it is empty")
+    return only_line(source, files, picks)
+
+
+def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
+    """Its line may be unknown until it is unpacked."""
+    flight = naming.line_id(source.name)
+    if flight and picks.line and not picks.line.startswith(flight):  # it may hold that flight's later scenes
+        picks.check_agrees(source, flight)
+    line = picks.line or naming.line_id(f"{source.parent.name}/{source.name}")
+    return Candidate(source.parent, line or "", {source.name: entry}, source.name, picks)
+
+
+def _named_cube(source: Location, picks: Picks) -> Candidate:
+    folder = source.parent
+    beside, unseen = pairs.beside(source, unlisted.usual_companions(source.name))
+    own_id = naming.line_id(f"{folder.name}/{source.name}")
+    line = own_id or picks.given_id
+    if line is None:
+        example = "like ang20160210t061239"
+        raise AvngError(f"{source}: neither its name nor its folder's holds a flight id, {example}; {_GIVE_AN_ID}")
+    picks.check_agrees(source, line)
+    groups = _by_line(folder, beside)
+    own = {name: entry for name, entry in beside.items() if naming.stem(name) == naming.stem(source.name)}
+    loose = _loose_files(folder, beside) if own_id else groups[None]
+    return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True, unseen=unseen)
+
+
+def only_line(folder: Location, files: dict[str, Entry], picks: Picks = NO_PICKS) -> Candidate:
+    lines = whole_lines(folder, files)
+    if picks.line in lines:
+        lines = {picks.line: lines[picks.line]}
+    listed = ", ".join(list(lines)[:4]) + (", ..." if len(lines) > 4 else "")
+    groups = _by_line(folder, files)
+    unnamed = Candidate(folder, picks.given_id or "", groups[None], picks=picks)
+    has_named_cube = any(found.may_hold_radiance for found in lines.values())
+    if not has_named_cube and unnamed.may_hold_radiance:
+        if unnamed.archive:
+            return _named_archive(folder / unnamed.archive, files[unnamed.archive], picks)
+        if not unnamed.line:
+            raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img; {_GIVE_AN_ID}")
+        picks.check_agrees(folder, unnamed.line)
+        return replace(unnamed, files=unnamed.files | groups[unnamed.line])
+    if not lines:
+        raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img")
+    if picks.line and picks.line not in lines:
+        raise AvngError(f"{folder}: holds no line {picks.line}; it holds {listed}")
+    if len(lines) > 1:
+        raise AvngError(f"{folder}: holds {len(lines)} lines ({listed}); pick one with --line, or process them --all")
+    (found,) = lines.values()
+    picks.check_agrees(folder, found.line)
+    return replace(found, files=found.files | _loose_files(folder, files), picks=picks)

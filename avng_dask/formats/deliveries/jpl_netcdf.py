@@ -1,0 +1,124 @@
+"""Where JPL's NetCDF files keep radiance, geometry and the table that puts them on the map."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from avng_dask.errors import AvngError
+from avng_dask.formats.deliveries.geometry import NEEDED_OBS, find_obs_bands
+from avng_dask.raster.formats.netcdf import NetcdfRaster, open_netcdf
+from avng_dask.raster.lookup import LookupTable, from_one
+from avng_dask.raster.mapgrid import MapGrid
+from avng_dask.storage import limits, naming
+from avng_dask.storage.location import Location
+from avng_dask.storage.naming import Role
+
+_CUBE, _CENTRES, _WIDTHS = "radiance/radiance", "radiance/wavelength", "radiance/fwhm"
+_OBS = "observation_parameters"
+_LOC = ("lon", "lat", "elev")
+_LOOKUP, _MAPPING = "geolocation_lookup_table", "transverse_mercator"
+
+
+def identify(file: Location) -> tuple[Role | None, tuple[int, int] | None]:
+    """Its role, with its lines and samples. A band mask has no role."""
+    with open_netcdf(file) as root:
+        if _CUBE in root:
+            return Role.RADIANCE, _radiance(file, root).shape[::2]
+        if _OBS in root:
+            return Role.OBS, _obs(file, root).shape[::2]
+    return None, None
+
+
+def _radiance(file: Location, root: Any) -> NetcdfRaster:
+    for needed in (_CUBE, _CENTRES):
+        if needed not in root:
+            raise AvngError(f"{file}: has no variable '{needed}'")
+    shape, bands = root[_CUBE].shape, root[_CENTRES].size
+    # Where two axes are as long as the wavelengths, the positions tell which is which.
+    layouts = {axis: shape[:axis] + shape[axis + 1 :] for axis in (0, 2) if len(shape) == 3 and shape[axis] == bands}
+    for axis, (lines, samples) in layouts.items():
+        if all(root[name].shape == (lines, samples) for name in _LOC if name in root):
+            limits.check_shape(file, lines, bands, samples)
+            return NetcdfRaster(file, (lines, bands, samples), (_CUBE,), axis)
+    raise AvngError(f"{file}: the grids of radiance, wavelength, lat, lon and elev do not match")
+
+
+def open_radiance(file: Location) -> tuple[NetcdfRaster, np.ndarray, np.ndarray | None]:
+    """With its bands' centres and widths."""
+    with open_netcdf(file) as root:
+        raster = _radiance(file, root)
+        return raster, root[_CENTRES][:].astype(float), root[_WIDTHS][:].astype(float) if _WIDTHS in root else None
+
+
+def _planes(file: Location, root: Any, variables: tuple[str, ...]) -> NetcdfRaster:
+    shape, *others = {root[variable].shape for variable in variables if variable}
+    if others or len(shape) != 2:
+        raise AvngError(f"{file}: the grids of '{variables[0]}' and the variables beside it do not match")
+    return NetcdfRaster(file, (shape[0], len(variables), shape[1]), variables)
+
+
+def _obs(file: Location, root: Any) -> NetcdfRaster:
+    names = list(root.get(_OBS, ()))
+    order = find_obs_bands(names)
+    if None in order[:NEEDED_OBS]:
+        raise AvngError(f"{file}: '{_OBS}' lacks the path length or an angle")
+    return _planes(file, root, tuple("" if index is None else f"{_OBS}/{names[index]}" for index in order))
+
+
+def open_obs(file: Location) -> NetcdfRaster:
+    with open_netcdf(file) as root:
+        return _obs(file, root)
+
+
+def open_loc(file: Location) -> NetcdfRaster | None:
+    with open_netcdf(file) as root:
+        return _planes(file, root, _LOC) if all(name in root for name in _LOC) else None
+
+
+def find_lookup(files: list[Location]) -> Location | None:
+    """The first that has a lookup table."""
+    for file in files:
+        if naming.is_netcdf(file.name):
+            with open_netcdf(file) as root:
+                if f"{_LOOKUP}/line" in root and f"{_LOOKUP}/sample" in root:
+                    return file
+    return None
+
+
+def read_lookup(file: Location, lines: int, samples: int) -> LookupTable:
+    """For radiance of this size."""
+    with open_netcdf(file) as root:
+        line, sample = root[f"{_LOOKUP}/line"], root[f"{_LOOKUP}/sample"]
+        if line.ndim != 2 or line.shape != sample.shape or not 0 < line.size <= limits.LOOKUP_CELLS:
+            raise AvngError(f"{file}: its lookup table is not two planes of at most {limits.LOOKUP_CELLS:,} cells")
+        grid = _lookup_grid(file, root)
+        row, column = (from_one(variable[:], variable.attrs.get("_FillValue")) for variable in (line, sample))
+    if row.max() >= lines or column.max() >= samples:
+        raise AvngError(f"{file}: its lookup table points outside its {lines} lines and {samples} samples")
+    return LookupTable(grid, np.where(column < 0, -1, row), column)
+
+
+def _text(value: Any) -> str:
+    return " ".join(item.decode() if isinstance(item, bytes) else str(item) for item in np.ravel(value))
+
+
+def _lookup_grid(file: Location, root: Any) -> MapGrid:
+    import pyproj
+
+    try:
+        attrs = root[_MAPPING].attrs
+        crs = pyproj.CRS(_text(attrs.get("spatial_ref", attrs.get("crs_wkt", ""))))
+        if "GeoTransform" in attrs:
+            c, a, b, f, d, e = map(float, _text(attrs["GeoTransform"]).replace(",", " ").split())
+        else:
+            x, y = (root.get(f"{_LOOKUP}/{axis}") or root[axis] for axis in ("easting", "northing"))
+            a, b, d, e = float(x[1] - x[0]), 0.0, 0.0, float(y[1] - y[0])
+            c, f = float(x[0]) - a / 2, float(y[0]) - e / 2
+        if not (np.isfinite([a, b, c, d, e, f]).all() and a * e != b * d):
+            raise ValueError
+    except (KeyError, IndexError, ValueError, pyproj.exceptions.CRSError):
+        raise AvngError(f"{file}: '{_MAPPING}' gives no readable map grid for its lookup table") from None
+    code = crs.to_epsg()
+    return MapGrid(f"EPSG:{code}" if code else crs.to_wkt(), (a, b, c, d, e, f))

@@ -1,0 +1,1 @@
+"""Field instruments' files, recognised by their content."""

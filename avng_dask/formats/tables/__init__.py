@@ -1,0 +1,1 @@
+"""Tables as people save them, in text files and workbooks."""

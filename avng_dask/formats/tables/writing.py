@@ -1,0 +1,51 @@
+"""Tables that a spreadsheet opens as they were meant."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from avng_dask.storage.location import Location
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_NEGATIVE = re.compile(r"-\d*\.?\d+([eE][-+]?\d+)?", re.ASCII)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_MARKS) else value
+    if isinstance(value, float | np.floating):
+        return f"{value:.10g}" if isinstance(value, float) and math.isfinite(value) else _short(value)
+    return "" if value is None else str(value)
+
+
+def _short(value: float | np.floating) -> str:
+    """A float32 in the fewest digits that give it back."""
+    return str(value) if math.isfinite(value) else ""
+
+
+def as_typed(cell: str) -> str:
+    """Text as it was before `write_table` guarded it."""
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip(" ").startswith(_FORMULA_MARKS) else cell
+
+
+def table_bytes(titles: Sequence[object], rows: Iterable[Sequence[object]], *, keep_numbers: bool = False) -> bytes:
+    """With `keep_numbers`, text such as -3.5 is left for a spreadsheet to take as the number that it is."""
+
+    def cell(value: object) -> str:
+        return value if keep_numbers and isinstance(value, str) and _NEGATIVE.fullmatch(value) else _cell(value)
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in (titles, *rows))
+    text = buffer.getvalue()
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to know UTF-8
+
+
+def write_table(file: Location, titles: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    """Text that would run as a formula gets an apostrophe before it. NaN and None are empty cells."""
+    file.write(table_bytes(titles, rows))

@@ -1,0 +1,1 @@
+"""Polygons, lines and points from the user's files."""

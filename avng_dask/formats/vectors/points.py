@@ -1,0 +1,129 @@
+"""A table of points, placed by latitude and longitude, by x and y, or by row and column; or of WKT outlines."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import shapely
+
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.source import Source, Table, titled
+from avng_dask.formats.field.station_places import LATITUDE, LONGITUDE, Coordinate, has_positions
+from avng_dask.formats.field.stations import is_record
+from avng_dask.formats.libraries.library_cells import band_titles, fields_of
+from avng_dask.formats.tables.cells import number
+from avng_dask.formats.tables.tables import Row
+from avng_dask.formats.vectors.features import UNSTATED, Feature, Features
+from avng_dask.raster.mapgrid import WGS84
+
+_MAP_TITLES = (
+    r"(utm|map|point)?(x|easting|east)(coord(inate)?|utm)?(m|metres|meters)?|utme",
+    r"(utm|map|point)?(y|northing|north)(coord(inate)?|utm)?(m|metres|meters)?|utmn",
+)
+_PIXEL_TITLES = ((r"(pixel|image)?col(umn)?", r"(pixel|image)?row"), ("sample", "line"))
+# A northing in the millions shows what the mark in an easting such as 250,022 means.
+_GROUPED = re.compile(r"-?\d{1,2}(?P<mark>[,.])\d{2,3}(?P=mark)\d{3}([,.]\d+)?")
+_UNIT = re.compile(r"(?!n/?an?$)\D*[a-z°]\D*", re.IGNORECASE)
+_WKT_TITLE = r"wkt(geom)?|(the)?geom(etry)?"
+_PAIRS = {_MAP_TITLES: UNSTATED} | dict.fromkeys(_PIXEL_TITLES)
+
+
+class _Placing(NamedTuple):
+    read: Callable[[Row], Any]
+    columns: list[int | None]
+    crs: str | None
+
+
+def _is_header(cells: list[str]) -> bool:
+    is_note = any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells[:2]) and len(cells) <= 4
+    return has_positions(cells) or (not is_note and any(titled(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE])))
+
+
+def _point(x: float, y: float, row: Row, name: str) -> Any:
+    if math.isnan(x) != math.isnan(y):
+        raise AvngError(f"{name}: line {row.line} has only half of a position")
+    return None if math.isnan(x) else shapely.Point(x, y)
+
+
+def _by_angles(table: Table, rows: list[Row], name: str) -> _Placing:
+    east, north = (Coordinate(axis, table, rows, name) for axis in (LONGITUDE, LATITUDE))
+    return _Placing(lambda row: _point(east.read(row), north.read(row), row, name), east.columns + north.columns, WGS84)
+
+
+def _by_numbers(table: Table, rows: list[Row], name: str) -> _Placing:
+    titles, crs = next(pair for pair in _PAIRS.items() if titled(*pair[0])(table.header.cells))
+    for pattern in titles:
+        if len(alike := [title for title in table.keys if re.fullmatch(pattern, title)]) > 1:
+            raise AvngError(f"{name}: two columns give the same coordinate: {', '.join(alike)}; keep one")
+    columns = [table.column(pattern) for pattern in titles]
+    groupings = (_GROUPED.fullmatch(row.cell(column)) for row in rows for column in columns)
+    mark = next((found["mark"] for found in groupings if found), "")
+
+    def read(row: Row) -> Any:
+        row = Row(row.line, [cell.replace(mark, "") for cell in row.cells])
+        x, y = (number(row, column, name) for column in columns)
+        return _point(x, y, row, name) if crs else _point(x // 1 + 0.5, y // 1 + 0.5, row, name)
+
+    return _Placing(read, columns, crs)
+
+
+def _by_outline(table: Table, name: str) -> _Placing:
+    column = table.column(_WKT_TITLE)
+
+    def read(row: Row) -> Any:
+        try:
+            return shapely.from_wkt(row.cell(column) or None)
+        except shapely.errors.ShapelyError:
+            raise AvngError(f"{name}: line {row.line}: {row.cell(column)[:40]!r} is no WKT geometry") from None
+
+    return _Placing(read, [column], UNSTATED)
+
+
+def _placing(table: Table, rows: list[Row], name: str) -> _Placing:
+    if (column := table.column(_WKT_TITLE)) is not None and any("(" in row.cell(column) for row in rows):
+        return _by_outline(table, name)
+    if has_positions(table.header.cells):
+        return _by_angles(table, rows, name)
+    is_paired = any(titled(*titles)(table.header.cells) for titles in _PAIRS)
+    return _by_numbers(table, rows, name) if is_paired else _by_outline(table, name)
+
+
+def _without_units(table: Table) -> Table:
+    """A row of them under the titles. An angle's joins its title, as it may give the hemisphere."""
+    titles, units = table.header.cells, table.body[0] if table.body else Row(0, [])
+    angles = [at for at, title in enumerate(titles) if LATITUDE.is_title(title) or LONGITUDE.is_title(title)]
+    columns = angles or [at for pair in _PAIRS for pattern in pair if (at := table.column(pattern)) is not None]
+    if not columns or not all(_UNIT.fullmatch(units.cell(at)) for at in columns):
+        return table
+    joined = [f"{title} ({units.cell(at)})" if at in angles else title for at, title in enumerate(titles)]
+    header = Row(table.header.line, joined) if has_positions(joined) else table.header
+    return dataclasses.replace(table, header=header, body=table.body[1:])
+
+
+def is_points(source: Source) -> bool:
+    """A table of spectra may give their positions too."""
+    table = source.table(_is_header)
+    return table is not None and not band_titles(table.header.cells) and table.column("wavelength.*") is None
+
+
+def read_points(source: Source) -> Features:
+    table, name = source.table(_is_header), source.name
+    if table is None:
+        raise AvngError(f"{name}: has no columns titled latitude and longitude, x and y, or row and column")
+    width, table = len(table.keys), _without_units(table)
+    rows = [row for row in table.body if width == 1 or is_record(row)]
+    for row in rows:
+        if any(row.cells[width:]):
+            raise AvngError(f"{name}: line {row.line} has more cells than the table has columns; is a comma unquoted?")
+        if table.spaced and len(row.cells) < width:
+            raise AvngError(f"{name}: line {row.line} has {len(row.cells)} values for {width} columns")
+    placing = _placing(table, rows, name)
+    fields = fields_of(table.header, rows, skipped={column for column in placing.columns if column is not None})
+    features = [
+        Feature(placing.read(row), {title: cells[at] for title, cells in fields.items()}) for at, row in enumerate(rows)
+    ]
+    return Features(features, placing.crs)

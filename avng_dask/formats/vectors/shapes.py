@@ -1,0 +1,179 @@
+"""The user's polygons, lines and points, with what is known of each."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import re
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.source import Source, split_choice
+from avng_dask.formats.tables.cells import as_number
+from avng_dask.formats.vectors import geojson, gis
+from avng_dask.formats.vectors.features import Features, as_text
+from avng_dask.formats.vectors.kml import read_kml
+from avng_dask.formats.vectors.points import is_points, read_points
+from avng_dask.storage import limits
+from avng_dask.storage.location import Location
+from avng_dask.storage.text import decode, read_limited
+
+log = logging.getLogger(__name__)
+
+_JSON = (".geojson", ".json", ".geojsonl", ".geojsons")
+_FORMATS = (".shp", ".gpkg", ".kml", *_JSON)
+_ZIPPED = (".zip", ".kmz")
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_CLASS_FIELDS = (
+    *("class", "classname", "label", "crop", "croptype", "species", "landcover", "landuse", "lulc", "cover"),
+    *("category", "mineral", "type", "classid", "classcode", "classvalue", "name"),
+)
+_SNIFFED_BYTES = 65_536
+_WHOLE = re.compile(r"(-?\d+)\.0+")
+
+
+def _key(title: str) -> str:
+    return re.sub(r"[\W_]", "", title.casefold())
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    source: str
+    """For messages."""
+    geometries: np.ndarray
+    """Shapely's, (shape,): valid, with x or longitude first. A record without one has an empty one."""
+    crs: str | None
+    """None for pixel columns and rows, from the image's corner; `UNSTATED` if the file does not say."""
+    fields: dict[str, tuple[str, ...]]
+
+    def __len__(self) -> int:
+        return len(self.geometries)
+
+    def find_field(self, field: str) -> str | None:
+        """As it is spelt here."""
+        return field if field in self.fields else next((own for own in self.fields if _key(own) == _key(field)), None)
+
+    def _cells(self, field: str) -> tuple[str, ...]:
+        if (found := self.find_field(field)) is None:
+            raise AvngError(f"{self.source}: has no field {field[:60]!r}; it has {self._listed}")
+        return self.fields[found]
+
+    @property
+    def _listed(self) -> str:
+        return ", ".join(self.fields)[:200] or "none"
+
+    def class_field(self) -> str:
+        likely = [found for title in _CLASS_FIELDS if (found := self.find_field(title)) and any(self.fields[found])]
+        texts = [title for title, cells in self.fields.items() if any(as_number(cell) is None for cell in cells)]
+        codes = [title for title, cells in self.fields.items() if len(set(cells)) < len(cells) or _key(title) != "id"]
+        if not likely and len(texts) != 1 and not len(self.fields) == len(codes) == 1:
+            raise AvngError(f"{self.source}: has no field 'class'; say which to use, of its fields: {self._listed}")
+        return (likely or texts or codes)[0]
+
+    def labels(self, field: str | None = None) -> list[str]:
+        """Empty for a shape that has none."""
+        cells = self._cells(field or self.class_field())
+        labels = [whole[1] if (whole := _WHOLE.fullmatch(cell)) else cell for cell in cells]
+        first: dict[str, str] = {}
+        for label in dict.fromkeys(labels):
+            if (other := first.setdefault(label.casefold().rstrip("."), label)) != label:
+                log.warning("%s: %r and %r are kept apart; respell one if they are alike", self.source, other, label)
+        return labels
+
+    def numbers(self, field: str) -> np.ndarray:
+        """NaN for a shape that has none."""
+        cells = self._cells(field)
+        values = [as_number(cell) for cell in cells]
+        if None in values:
+            at = values.index(None)
+            raise AvngError(f"{self.source}: the {field!r} of shape {at + 1}, {cells[at][:40]!r}, is not a number")
+        return np.array([math.nan if value is None else value for value in values])
+
+
+def _mended(geometry: Any) -> Any:
+    """Parts that overlap are joined, where `make_valid` alone would cut the overlap out."""
+    parts = shapely.make_valid(shapely.get_parts(geometry))
+    whole = shapely.union_all(parts)
+    areas = [part for part in shapely.get_parts(whole) if part.area > 0]  # without the spikes of a slipped click
+    return shapely.union_all(areas) if areas else whole
+
+
+def _checked(found: Features, name: str) -> Shapes:
+    geometries = np.empty(len(found.features), object)
+    geometries[:] = [shapely.Point() if each.geometry is None else each.geometry for each in found.features]
+    geometries = shapely.force_2d(geometries)
+    is_empty = shapely.is_empty(geometries)
+    if is_empty.all():
+        raise AvngError(f"{name}: holds no polygons, lines or points")
+    if is_empty.any():
+        log.warning("%s: %d of %d records have no position", name, is_empty.sum(), len(is_empty))
+    corners, owner = shapely.get_coordinates(geometries, return_index=True)
+    if len(broken := owner[~np.isfinite(corners).all(axis=1)]):
+        raise AvngError(f"{name}: shape {broken[0] + 1} has a coordinate that is not a number")
+    for at in np.flatnonzero(~shapely.is_valid(geometries)):
+        geometries[at] = _mended(geometries[at])
+    titles = dict.fromkeys(title for each in found.features for title in each.properties)
+    fields = {str(title): tuple(as_text(each.properties.get(title)) for each in found.features) for title in titles}
+    return Shapes(name, geometries, found.crs, fields)
+
+
+def _read_file(where: Location) -> Features:
+    (file, choice), name = split_choice(where), str(where)
+    suffix = gis.suffix_of(file.name)
+    if suffix not in (*_FORMATS, *_ZIPPED, *_TABLES):
+        cause = "is no GeoJSON, Shapefile (.shp or .zip), GeoPackage, KML, CSV or .xlsx file, by its suffix"
+        raise AvngError(f"{file}: {cause if file.visible_entry() or file.is_folder() else 'no such file'}")
+    if suffix in _TABLES:
+        return read_points(Source(file))
+    parts: gis.Parts = {suffix: read_limited(file, gis.MOST_BYTES)}
+    if suffix in _ZIPPED:
+        (suffix, parts), choice = gis.unzipped(parts[suffix], _FORMATS, choice, name), ""
+    elif suffix == ".shp":
+        parts = gis.shapefile_parts(file)
+    if suffix in _JSON:
+        return geojson.read_geojson(parts[suffix], name)
+    return read_kml(parts[suffix], name) if suffix == ".kml" else gis.read_gis(suffix, parts, choice, name)
+
+
+def read_shapes(source: Any) -> Shapes:
+    """A file, which may end in #LAYER; or GeoJSON as a mapping, or from an object such as a GeoDataFrame."""
+    if isinstance(source, Shapes):
+        return source
+    if isinstance(source, str | os.PathLike | Location):
+        where = Location.of(source)
+        return _checked(_read_file(where), str(where))
+    name = "the given shapes"
+    return _checked(geojson.from_object(source, name), name)
+
+
+def _holds_geojson(file: Location) -> bool:
+    with file.open() as stream:
+        head = decode(stream.read(_SNIFFED_BYTES))
+    return '"coordinates"' in head and '"stac_version"' not in head and file.name != "item.json"
+
+
+def _zips_shapes(file: Location) -> bool:
+    with file.open() as stream:
+        try:
+            return bool(gis.zipped_names(zipfile.ZipFile(stream), [each for each in _FORMATS if each != ".json"]))
+        except zipfile.BadZipFile:
+            return False
+
+
+def is_shapes(where: Location) -> bool:
+    """Whether a file is for `read_shapes`, and is no library, raster or model."""
+    file, _ = split_choice(where)
+    suffix = gis.suffix_of(file.name)
+    if suffix not in (".json", ".zip", *_TABLES):
+        return suffix in (*_FORMATS, *_ZIPPED)
+    if (entry := file.visible_entry()) is None:
+        return False
+    if suffix in _TABLES:
+        return entry.size <= limits.FIELD_FILE_BYTES and is_points(Source(file))
+    return _holds_geojson(file) if suffix == ".json" else _zips_shapes(file)

@@ -1,1 +1,0 @@
-"""Files and stores, in a folder for each job. Imports point from `exports` down to `text`."""

@@ -1,1 +1,0 @@
-"""Anybody's reflectance cube or map, read window by window."""

@@ -1,1 +1,0 @@
-"""ENVI and NetCDF cubes, and their map grids."""

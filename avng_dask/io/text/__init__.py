@@ -1,1 +1,0 @@
-"""Text files as people save them: bytes to text, and text to tables."""

@@ -1,0 +1,222 @@
+"""The mosaic's grid, its tasks, and the part of each line that a task needs. Where no line lies there is no task."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from avng_dask.errors import AvngError
+from avng_dask.mosaics.lines import Line
+from avng_dask.mosaics.outlines import CELL, Outline
+from avng_dask.raster.datasets import ObjectReader, StoreReader
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import POSITION, SQUARE_TILE, Image, tile_for
+from avng_dask.raster.locating import projected, utm_at
+from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
+
+_ALIGNED = 1e-3  # of a pixel
+_MOST_PIXELS = 10**11
+_SIDE_STEP = SQUARE_TILE[1]
+# A task as wide as a line reads it about twice. Only Zarr can be read a few bands at a time, and so in large tasks.
+_ZARR_SIDE, _SHORT_ZARR_SIDE, _FILE_SIDE, _OBJECT_SIDE = 1024, 768, 512, 256
+_MARGIN = 2  # pixels without data beside those with it, so that a gap stays a gap
+
+
+class Share(NamedTuple):
+    """A line's part in a task."""
+
+    window: Window
+    hull: shapely.Geometry
+
+
+class Layout(NamedTuple):
+    frame: Frame
+    """Its tile is a stored chunk."""
+    task: tuple[int, int]
+    shares: dict[tuple[int, int], dict[int, Share]]
+    """By a task's first row and column, and then by line."""
+
+    @property
+    def windows(self) -> list[Window]:
+        return [self.window(corner) for corner in sorted(self.shares)]
+
+    def window(self, corner: tuple[int, int]) -> Window:
+        spans = zip(corner, self.task, self.frame.shape, strict=True)
+        return Window(*(slice(start, min(start + step, size)) for start, step, size in spans))
+
+    def shares_in(self, window: Window) -> dict[int, Share]:
+        return self.shares[window.rows.start, window.columns.start]
+
+
+def _common_grid(images: Sequence[Image]) -> MapGrid | None:
+    """The first line's, if all are north-up and their pixels coincide."""
+    first = images[0].frame.grid
+    for frame in (image.frame for image in images):
+        if not (first and frame.grid and frame.grid.north_up and frame.grid.crs == first.crs):
+            return None
+        a, _, c, _, e, f = first.transform
+        x, y = frame.grid.centres(np.array([0, frame.lines]) - 0.5, np.array([0, frame.samples]) - 0.5)
+        edges = np.array([(x - c) / a, (y - f) / e])
+        expected = np.rint(edges[:, :1]) + np.array([[0, frame.samples], [0, frame.lines]])
+        if abs(edges - expected).max() > _ALIGNED:
+            return None
+    return first
+
+
+def _is_in_metres(crs: str) -> bool:
+    import pyproj
+
+    system = pyproj.CRS(crs)
+    return system.is_projected and system.axis_info[0].unit_conversion_factor == 1
+
+
+def _some_position(image: Image) -> tuple[float, float] | None:
+    frame = image.frame
+    if frame.grid:
+        x, y = frame.grid.centres(np.array([frame.lines // 2]), np.array([frame.samples // 2]))
+        found: Iterator = iter([projected(frame.grid.crs, WGS84, x, y)])
+    else:
+        windows = sorted(frame.windows(), key=lambda window: abs(window.rows.start - frame.lines / 2))
+        found = ([image.variables[axis].read(window) for axis in POSITION] for window in windows)
+    for longitude, latitude in found:
+        if (known := (abs(longitude) <= 360) & (abs(latitude) <= 90)).any():
+            return float(longitude[known][known.sum() // 2]), float(latitude[known][known.sum() // 2])
+    return None
+
+
+def choose_crs(images: Sequence[Image], resolution: float | None) -> str:
+    """That of the most lines: their own if it is in metres, and else their UTM zone."""
+    if resolution is None and (common := _common_grid(images)):
+        return common.crs
+    votes = Counter(image.frame.grid.crs for image in images if image.frame.grid)
+    votes = Counter({crs: count for crs, count in votes.items() if _is_in_metres(crs)})
+    votes = votes or Counter(utm_at(*position) for image in images if (position := _some_position(image)))
+    if not votes:
+        raise AvngError(f"{images[0].name}: no pixel has a position")
+    return min(votes, key=lambda crs: (-votes[crs], crs))
+
+
+def _lattice(images: Sequence[Image], outlines: Sequence[Outline], crs: str, resolution: float | None) -> MapGrid:
+    """By default pixels are 1/sqrt(2) of the finest line's, the coarsest at which a turned grid loses none of them."""
+    common = _common_grid(images)
+    if common and common.crs == crs:
+        _, _, west, _, _, north = common.transform
+        return common if resolution is None else MapGrid(crs, (resolution, 0.0, west, 0.0, -resolution, north))
+    if resolution is None:
+        finest = min(outline.pixel_size for outline in outlines) / math.sqrt(2)
+        digits = 1 - math.floor(math.log10(finest))
+        resolution = math.floor(finest * 10**digits) / 10**digits
+    return MapGrid(crs, (resolution, 0.0, 0.0, 0.0, -resolution, 0.0))
+
+
+def _bounds(images: Sequence[Image], outlines: Sequence[Outline], lattice: MapGrid) -> np.ndarray:
+    """West, south, east and north: of the whole images if they share a grid, and else of their data."""
+    common = _common_grid(images)
+    if common and common.crs == lattice.crs:
+        frames = [image.frame for image in images]
+        ends = [
+            grid.centres(np.array([each.lines, 0]) - 0.5, np.array([0, each.samples]) - 0.5)
+            for each in frames
+            if (grid := each.grid)
+        ]
+        boxes = np.array(ends).transpose(0, 2, 1).reshape(-1, 4)
+    else:
+        boxes = np.concatenate([_reached(outline) for outline in outlines])
+    return np.r_[boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)]
+
+
+def _reached(outline: Outline) -> np.ndarray:
+    return outline.boxes + outline.swath.reach * np.array([-1, -1, 1, 1])
+
+
+def misses(name: str, bbox: Sequence[float] | None) -> AvngError:
+    where = f" in the box {tuple(bbox)} (west, south, east, north)" if bbox else ""
+    return AvngError(f"{name}: no line has a pixel with data{where}")
+
+
+def _framed(lattice: MapGrid, bounds: np.ndarray, bbox: Sequence[float] | None, name: str) -> Frame:
+    if bbox is not None:
+        # A box as large as a continent has no shape in one UTM zone, so it is first cut to the lines.
+        own = list(transformer(lattice.crs, WGS84).transform_bounds(*bounds))
+        own[2] += 360 * (own[2] < own[0])
+        turn = 360 * round((own[0] + own[2] - bbox[0] - bbox[2]) / 720) * np.array([1, 0, 1, 0])
+        box = np.array(bbox) + turn
+        box = np.r_[np.maximum(box[:2], own[:2]), np.minimum(box[2:], own[2:])]
+        if (box[:2] >= box[2:]).any():
+            raise misses(name, bbox)
+        box = np.array(transformer(WGS84, lattice.crs).transform_bounds(*box))
+        bounds = np.r_[np.maximum(bounds[:2], box[:2]), np.minimum(bounds[2:], box[2:])]
+    a, _, c, _, e, f = lattice.transform
+    west, south, east, north = bounds
+    left, top = (math.floor(edge + _ALIGNED) for edge in ((west - c) / a, (north - f) / e))
+    right, bottom = (math.ceil(edge - _ALIGNED) for edge in ((east - c) / a, (south - f) / e))
+    lines, samples = bottom - top, right - left
+    if min(lines, samples) < 1:
+        raise misses(name, bbox)
+    if lines * samples > _MOST_PIXELS:
+        raise AvngError(f"{name}: the mosaic would have {lines} x {samples} pixels; give a box or a resolution")
+    grid = MapGrid(lattice.crs, (a, 0.0, c + a * left, 0.0, e, f + e * top))
+    return Frame("the mosaic", lines, samples, tile_for(lines, samples), grid)
+
+
+def is_zarr(line: Line) -> bool:
+    return type(next(iter(line.values.values())).reader) is StoreReader
+
+
+def _task_side(lines: Sequence[Line], outlines: Sequence[Outline], pixel_size: float) -> int:
+    readers = [feed.reader for line in lines for feed in line.values.values()]
+    has_objects = any(isinstance(reader, ObjectReader) for reader in readers)
+    # One line must fill the largest tasks, or memory would grow with the number of lines.
+    area = np.median([len(outline.corners) * (CELL * outline.pixel_size / pixel_size) ** 2 for outline in outlines])
+    zarr_side = _ZARR_SIDE if area >= 2 * _ZARR_SIDE**2 else _SHORT_ZARR_SIDE
+    largest = _OBJECT_SIDE if has_objects else zarr_side if all(map(is_zarr, lines)) else _FILE_SIDE
+    width = np.median([outline.swath.width * outline.pixel_size for outline in outlines]) / pixel_size
+    return min(math.ceil(width / _SIDE_STEP) * _SIDE_STEP, largest)
+
+
+def _shares(line: Frame, outline: Outline, layout: Layout) -> Iterator[tuple[tuple[int, int], Share]]:
+    frame, task = layout.frame, np.array(layout.task)
+    assert frame.grid is not None
+    boxes = _reached(outline)
+    first = np.array(frame.grid.pixels(boxes[:, 0], boxes[:, 3])).T.clip(min=0)
+    last = np.minimum(np.array(frame.grid.pixels(boxes[:, 2], boxes[:, 1])).T, np.array(frame.shape) - 1)
+    spans = np.where(last >= first, last // task - first // task + 1, 0)
+    counts = spans.prod(axis=1)
+    cell = np.repeat(np.arange(len(boxes)), counts)
+    nth = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
+    corners = (first[cell] // task + np.column_stack(np.divmod(nth, spans[cell, 1]))) * task
+    for corner in np.unique(corners, axis=0):
+        cells = cell[(corners == corner).all(axis=1)]
+        starts = (outline.corners[cells].min(axis=0) - _MARGIN).clip(min=0)
+        stops = np.minimum(outline.corners[cells].max(axis=0) + CELL + _MARGIN, line.shape)
+        hull = shapely.geometrycollections(shapely.box(*boxes[cells].T)).convex_hull
+        yield (int(corner[0]), int(corner[1])), Share(Window(*map(slice, starts.tolist(), stops.tolist())), hull)
+
+
+def lay_out(
+    lines: Sequence[Line],
+    outlines: Mapping[int, Outline],
+    crs: str,
+    resolution: float | None,
+    bbox: Sequence[float] | None,
+) -> Layout:
+    images, known = [line.image for line in lines], list(outlines.values())
+    if not known:
+        raise misses(images[0].name, None)
+    lattice = _lattice(images, known, crs, resolution)
+    frame = _framed(lattice, _bounds(images, known, lattice), bbox, images[0].name)
+    # Chunks are as tall as the windows in which the analysis verbs read, so that they read each chunk once.
+    side, (height, width) = _task_side(lines, known, lattice.transform[0]), frame.tile
+    frame = Frame(frame.name, *frame.shape, (height, min(width, side)), frame.grid)
+    layout = Layout(frame, (max(side // height, 1) * height, min(side, frame.samples)), {})
+    for number, outline in outlines.items():
+        for corner, share in _shares(images[number].frame, outline, layout):
+            layout.shares.setdefault(corner, {})[number] = share
+    if not layout.shares:
+        raise misses(images[0].name, bbox)
+    return layout

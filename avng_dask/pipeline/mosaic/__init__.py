@@ -1,1 +1,0 @@
-"""Lines on one north-up grid. `planning.py` has the order of the steps."""

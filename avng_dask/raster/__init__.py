@@ -1,0 +1,1 @@
+"""The one raster reader and writer: decoding, map grids, locating pixels and resampling."""

@@ -1,0 +1,56 @@
+"""An image's size, its place on the map, and the windows in which it is worked."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.raster.mapgrid import MapGrid
+
+
+class Window(NamedTuple):
+    rows: slice
+    columns: slice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's row and column in the whole image; they broadcast to the window's shape."""
+        return np.r_[self.rows][:, None], np.r_[self.columns]
+
+
+@dataclass(frozen=True)
+class Frame:
+    name: str
+    """For messages."""
+    lines: int
+    samples: int
+    tile: tuple[int, int]
+    """Rows and columns of one task, and of one chunk of any map that is made from it."""
+    grid: MapGrid | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.lines, self.samples
+
+    def spans(self) -> list[list[slice]]:
+        """Of the tiles, down and across."""
+        return [
+            [slice(start, min(start + step, size)) for start in range(0, size, step)]
+            for size, step in zip(self.shape, self.tile, strict=True)
+        ]
+
+    def windows(self) -> list[Window]:
+        return [Window(rows, columns) for rows, columns in itertools.product(*self.spans())]
+
+    def lattice(self, window: Window, stride: int) -> tuple[slice, slice]:
+        """The window's part of every `stride`th pixel of the image, so that tiles cannot change a sample."""
+        row, column = (min(stride // 2, (size - 1) // 2) for size in self.shape)
+        rows = slice((row - window.rows.start) % stride, None, stride)
+        return rows, slice((column - window.columns.start) % stride, None, stride)

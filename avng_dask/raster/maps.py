@@ -1,0 +1,62 @@
+"""The Zarr stores that the analysis verbs write."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from avng_dask.raster.products import l1
+from avng_dask.raster.zarr import Receipts
+from avng_dask.storage.location import Location
+from avng_dask.version import __version__
+
+FORMAT_VERSION = 1
+MADE_BY = "Made by `avng "
+"""Starts the history of a map, in every format."""
+_LEVEL = "map"
+_MARK = ".avng"
+
+
+def attributes(title: str, verb: str) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.10",
+        "title": title,
+        "source": f"avng-dask {__version__}",
+        "history": f"{MADE_BY}{verb}` of avng-dask {__version__}",  # no time, so that a rerun has the same bytes
+        "avng_level": _LEVEL,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def classes(attrs: Mapping[str, Any]) -> dict[int, str]:
+    """The name of each code. `class_names` has them exactly, as CF's meanings can hold no spaces."""
+    codes = [int(code) for code in np.ravel(attrs["flag_values"])]
+    names = json.loads(attrs["class_names"]) if "class_names" in attrs else str(attrs.get("flag_meanings", "")).split()
+    return dict(zip(codes, names if len(names) == len(codes) else map(str, codes), strict=True))
+
+
+def planes_file(file: Location) -> Location:
+    """GeoTIFF and ENVI cannot hold planes in one file with a cube's bands."""
+    path = PurePosixPath(file.name)
+    return file.parent / f"{path.stem}_layers{path.suffix}"
+
+
+def is_map(attrs: Mapping[str, Any]) -> bool:
+    return attrs.get("avng_level") == _LEVEL
+
+
+def begin(where: Location) -> Receipts:
+    """Marks the store as ours before any chunk, so that what an interruption leaves may be replaced."""
+    return where.write_many([(_MARK, b"A map by avng-dask.\n")])
+
+
+def is_ours(where: Location) -> bool:
+    return (where / _MARK).entry() is not None
+
+
+def check_format(where: Location, attrs: dict[str, Any]) -> None:
+    l1.check_format(where, attrs, _LEVEL, FORMAT_VERSION)

@@ -1,0 +1,136 @@
+"""Files on this machine. Their errors stay the system's own."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import shutil
+import stat
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from avng_dask.storage.backend import COPY_BYTES, Backend, Entry, Listing, Span
+from avng_dask.storage.uncached import LEAST_UNCACHED_BYTES, DirectStream, ReadOnce, read_at
+
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
+
+
+class Disk(Backend):
+    @property
+    def fs(self) -> Any:
+        import fsspec
+
+        return fsspec.filesystem("file")
+
+    def entry(self, url: str) -> Entry | None:
+        status = _status(url)
+        return _entry(status) if status and stat.S_ISREG(status.st_mode) else None
+
+    def is_folder(self, url: str) -> bool:
+        status = _status(url)
+        return status is not None and stat.S_ISDIR(status.st_mode)
+
+    def children(self, url: str) -> Listing:
+        return Listing(self.files(url, 1), self.folders(url))
+
+    def folders(self, url: str) -> list[str]:
+        return [child.name for child in _scan(url) if child.is_dir()]
+
+    def files(self, url: str, depth: int | None) -> dict[str, Entry]:
+        return dict(_walk(url, "", depth))
+
+    def read(self, url: str, span: Span | None = None) -> bytes:
+        with open(url, "rb") as file:
+            if span is None:
+                return file.read()
+            file.seek(span.start)
+            return file.read(span.stop - span.start)
+
+    def read_uncached(self, url: str) -> memoryview:
+        with open(url, "rb", buffering=0) as file:
+            return ReadOnce(file).read(os.fstat(file.fileno()).st_size)
+
+    def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
+        with open(url, "rb", buffering=0) as file:
+            return sum(read_at(file, start, target) for start, target in pieces)
+
+    def open(self, url: str) -> IO[bytes]:
+        return open(url, "rb")
+
+    def write(self, url: str, content: bytes | IO[bytes], *, cached: bool = True) -> None:
+        try:
+            _replace(url, content, cached)
+        except FileNotFoundError:
+            if not isinstance(content, bytes):
+                raise
+            _replace(url, content, cached)  # a racing run, tidying up, took the temporary file
+
+    def write_uncached(self, url: str, content: bytes | IO[bytes]) -> None:
+        self.write(url, content, cached=isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES)
+
+    def remove(self, url: str) -> None:
+        os.remove(url)
+
+    def browser_address(self, url: str) -> str:
+        return Path(url).as_uri()
+
+
+def _status(path: str) -> os.stat_result | None:
+    """`os.path.isfile` would take a failing disk for a missing file."""
+    try:
+        return os.stat(path)
+    except ValueError:  # a name that no file can have
+        return None
+    except OSError as error:
+        if error.errno in _NOT_THERE:
+            return None
+        raise
+
+
+def _entry(status: os.stat_result) -> Entry:
+    # A copy that keeps the old modification time still moves the change time.
+    return Entry(status.st_size, f"{status.st_mtime_ns}:{status.st_ctime_ns}")
+
+
+def _scan(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        return list(os.scandir(folder))
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def _walk(folder: str, prefix: str, depth: int | None) -> Iterator[tuple[str, Entry]]:
+    """Follows links to files, and tolerates files that vanish while it looks."""
+    for child in _scan(folder):
+        with contextlib.suppress(FileNotFoundError):
+            if child.is_file():
+                yield prefix + child.name, _entry(child.stat())
+            elif child.is_dir(follow_symlinks=depth is not None) and depth != 1:
+                yield from _walk(child.path, f"{prefix}{child.name}/", depth and depth - 1)
+
+
+def _replace(path: str, content: bytes | IO[bytes], cached: bool) -> None:
+    folder = os.path.dirname(path)
+    partial = f"{folder}/.{uuid.uuid4().hex}.partial"
+    try:
+        os.makedirs(folder, exist_ok=True)
+        with open(partial, "wb") as file:
+            target = file if cached else DirectStream(file.fileno())
+            if isinstance(content, bytes):
+                target.write(content)
+            else:
+                shutil.copyfileobj(content, target, COPY_BYTES)
+            if isinstance(target, DirectStream):
+                target.finish()
+        os.replace(partial, path)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            os.unlink(partial)
+        if isinstance(error, OSError) and error.errno:
+            raise OSError(error.errno, error.strerror, path) from None
+        raise

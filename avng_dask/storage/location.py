@@ -1,0 +1,186 @@
+"""A path or URL, with the few operations that behave alike on disks, object stores and web servers.
+
+Names are always literal: nothing here expands `*` or `[...]`. A file is absent, or a folder empty, only if the store
+says so: when it fails or refuses, the error is a StoreError.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import posixpath
+import shutil
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import IO, Any
+from urllib.parse import quote
+
+import numpy as np
+
+from avng_dask.errors import AvngError, RefusedError
+from avng_dask.storage.access import access_to
+from avng_dask.storage.backend import Backend, Entry, in_parallel
+from avng_dask.storage.schemes import backend_for, check_url
+
+__all__ = ["Entry", "Location", "PathLike"]
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, order=True)
+class Location:
+    url: str
+
+    @classmethod
+    def of(cls, where: PathLike | Location) -> Location:
+        if isinstance(where, Location):
+            return where
+        text = os.fspath(where).removeprefix("file://")
+        if "://" not in text:
+            return cls(os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/"))
+        check_url(text)
+        return cls(text.rstrip("/"))
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.url.rstrip('/')}/{name}")
+
+    def resolve(self, reference: str) -> Location:
+        """`reference` if it is absolute, otherwise relative to this folder."""
+        if "://" in reference or os.path.isabs(os.path.expanduser(reference)):
+            return Location.of(reference)
+        protocol, separator, path = self.url.rpartition("://")
+        return Location.of(protocol + separator + posixpath.normpath(posixpath.join(path, reference)))
+
+    @property
+    def name(self) -> str:
+        return self.url.rsplit("/", 1)[-1]
+
+    @property
+    def parent(self) -> Location:
+        """A bucket or a host is its own parent."""
+        above = self.url.rsplit("/", 1)[0]
+        return self if above.endswith(":/") else Location(above or "/")
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def _backend(self) -> Backend:
+        return backend_for(self.url)
+
+    @property
+    def fs(self) -> Any:
+        """The fsspec file system, for libraries that need one. Its own calls may take an error for an absence."""
+        return self._backend.fs
+
+    @property
+    def browser_address(self) -> str:
+        """Never a signed one, which would be a credential."""
+        access = access_to(self.url)
+        if access.web:
+            return access.web + quote(self.url.removeprefix(access.place))
+        return self._backend.browser_address(self.url)
+
+    def entry(self) -> Entry | None:
+        """None unless this is a file."""
+        return self._backend.entry(self.url)
+
+    def visible_entry(self) -> Entry | None:
+        """For a name that is only a guess. To those who may not list, S3 answers 403 for a missing file too."""
+        with contextlib.suppress(RefusedError):
+            return self.entry()
+        return None
+
+    def is_folder(self) -> bool:
+        try:
+            return self._backend.is_folder(self.url)
+        except RefusedError:
+            if self.visible_entry():
+                return False
+            raise
+
+    def check_can_hold_files(self) -> None:
+        """Folders are made as they are needed, but buckets are not."""
+        self._backend.check_writable(self.url)
+        if self.visible_entry():
+            raise AvngError(f"{self}: is a file, where a folder is needed")
+
+    def check_can_be_written(self) -> None:
+        """For one file, which needs no right to list."""
+        with contextlib.suppress(RefusedError):
+            self._backend.check_writable(self.url)
+
+    def files(self, depth: int | None = None) -> dict[str, Entry]:
+        """Files below this folder, by relative name."""
+        return self._backend.files(self.url, depth)
+
+    def files_starting(self, prefix: str) -> dict[str, Entry]:
+        """Those of `files()` whose relative names start so. S3 lists no others."""
+        folder, slash, start = prefix.rpartition("/")
+        found = self._backend.files_starting((self / folder).url if folder else self.url, start)
+        return {folder + slash + name: entry for name, entry in found.items()}
+
+    def folders(self) -> list[Location]:
+        return sorted(self / name for name in self._backend.folders(self.url))
+
+    def open(self) -> IO[bytes]:
+        """For a `with` statement, whose end raises any error of the store that a reader has hidden."""
+        return self._backend.open(self.url)
+
+    def read(self) -> bytes:
+        return self._backend.read(self.url)
+
+    def read_uncached(self) -> bytes | memoryview:
+        """For one of very many files. It takes what the page cache has, and adds nothing to it."""
+        return self._backend.read_uncached(self.url)
+
+    def read_json(self) -> Any | None:
+        """None if the file is absent."""
+        try:
+            return json.loads(self.read())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError as error:
+            raise AvngError(f"{self}: not valid JSON: {error}") from None
+
+    def read_into(self, pieces: Iterable[tuple[int, np.ndarray]]) -> None:
+        """Fills each contiguous array from its byte offset."""
+        as_bytes = [(start, target.reshape(-1).view(np.uint8)) for start, target in pieces]
+        if self._backend.read_pieces(self.url, as_bytes) != sum(len(target) for _, target in as_bytes):
+            raise AvngError(f"{self}: the file is cut off")
+
+    def write(self, data: bytes | str | IO[bytes], *, cached: bool = True) -> None:
+        """Readers see the old file or the whole new one, never a part.
+
+        Bytes that need not be `cached` go past the page cache, which takes less work and a longer wait.
+        """
+        write = self._backend.write if cached else self._backend.write_uncached
+        write(self.url, data.encode() if isinstance(data, str) else data)
+
+    def write_json(self, value: Any) -> None:
+        self.write(json.dumps(value, indent=1, allow_nan=False) + "\n")
+
+    def write_many(self, objects: Iterable[tuple[str, bytes]]) -> dict[str, int]:
+        """Writes named files below this folder, over a network several at a time, and returns their sizes."""
+
+        def put(named: tuple[str, bytes]) -> tuple[str, int]:
+            name, content = named
+            (self / name).write(content)
+            return name, len(content)
+
+        return dict(map(put, objects) if self.is_local else in_parallel(put, objects))
+
+    def remove(self) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            self._backend.remove(self.url)
+
+    def remove_tree(self) -> None:
+        if self.is_local:
+            shutil.rmtree(self.url, ignore_errors=True)
+        else:
+            in_parallel(Location.remove, [self / name for name in self.files()])

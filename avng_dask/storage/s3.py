@@ -1,0 +1,289 @@
+"""S3 and its likes. Looking and listing use S3's own calls, because s3fs takes their errors for absences."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import re
+import time
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property, lru_cache, partial
+from typing import IO, Any
+from urllib.parse import quote
+
+import botocore.exceptions
+import botocore.session
+import numpy as np
+import s3fs
+
+from avng_dask.errors import RefusedError, StoreError
+from avng_dask.storage.access import VARIABLE, Access
+from avng_dask.storage.backend import Backend, Entry, Listing, Span, absent, content_type, failed, refused
+from avng_dask.storage.bulk import Bulk
+from avng_dask.storage.streams import Ranges, RemoteFile
+
+PART_BYTES = 2**25
+"""S3 takes 10,000 parts, so an object may reach 335 GB."""
+
+_PARTS_AT_ONCE = 3
+
+_TRIES = 2
+"""s3fs's tries, each of which holds botocore's own."""
+
+_KEYLESS_S = 300
+"""For how long "there are no keys" is believed. A machine's role may only have been slow to answer."""
+
+_NOT_THERE = {"404", "NoSuchKey"}
+_SET_UP_FAULTS = (
+    botocore.exceptions.NoCredentialsError,
+    botocore.exceptions.PartialCredentialsError,
+    botocore.exceptions.ProfileNotFound,
+    botocore.exceptions.ConfigParseError,
+    botocore.exceptions.ParamValidationError,
+)
+
+
+def s3_backend(access: Access) -> S3:
+    """One client for each way of access, until the process or its AWS variables change."""
+    environment = tuple((name, os.environ.get(name)) for name in os.environ if name.startswith("AWS_"))
+    backend = _cached(access, environment, os.getpid())
+    if backend.is_keyless and time.monotonic() - backend.made > _KEYLESS_S:
+        _cached.cache_clear()
+    return backend
+
+
+@lru_cache(32)
+def _cached(access: Access, _environment: object, _process: int) -> S3:
+    return S3(access)
+
+
+def _split(url: str) -> tuple[str, str]:
+    bucket, _, key = url.split("://", 1)[1].partition("/")
+    return bucket, key
+
+
+def _folder_prefix(url: str) -> str:
+    _, key = _split(url)
+    return f"{key}/" if key else ""
+
+
+def _listed(page: dict[str, Any], prefix: str) -> dict[str, Entry]:
+    """Consoles mark a folder with an empty object whose name ends in a slash."""
+    objects = (found for found in page.get("Contents", ()) if not found["Key"].endswith("/"))
+    return {found["Key"].removeprefix(prefix): Entry(found["Size"], found["ETag"].strip('"')) for found in objects}
+
+
+class S3(Backend):
+    range_bytes = 2**24
+
+    def __init__(self, access: Access) -> None:
+        self._access, self.made = access, time.monotonic()
+        self.is_keyless = False
+        self._bulks: dict[str, Bulk] = {}
+
+    @cached_property
+    def _endpoint(self) -> str | None:
+        """A named profile's own comes before the environment's, which is for every other bucket."""
+        own = self._access.endpoint
+        if self._access.profile and not own:
+            own = botocore.session.Session(profile=self._access.profile).get_scoped_config().get("endpoint_url")
+        return own or os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+
+    @cached_property
+    def fs(self) -> Any:
+        import fsspec.config
+
+        access, own = self._access, fsspec.config.conf.get("s3", {})
+        if not (access.anonymous or access.profile or own or "AWS_ACCESS_KEY_ID" in os.environ):
+            self.is_keyless = botocore.session.Session().get_credentials() is None
+        chosen = {
+            "anon": access.anonymous or self.is_keyless,
+            "requester_pays": access.requester_pays,
+            "profile": access.profile,
+            "endpoint_url": self._endpoint if access.endpoint or access.profile else None,
+            "client_kwargs": {"region_name": access.region} if access.region else None,
+        }
+        fs = s3fs.S3FileSystem(
+            use_listings_cache=False,  # it would hide what other processes write
+            skip_instance_cache=True,
+            max_concurrency=1,  # or each read first asks for the size, and may join parts of two versions
+            **{name: value for name, value in chosen.items() if value},
+        )
+        fs.retries = _TRIES
+        return fs
+
+    def _bulk(self, url: str) -> Bulk | None:
+        """None where fsspec is configured for S3: obstore would pass over that, and over any encryption it asks for."""
+        import fsspec.config
+
+        if fsspec.config.conf.get("s3") or fsspec.config.conf.get("s3a"):
+            return None
+        bucket, _ = _split(url)
+        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, Bulk(self.fs, bucket))
+
+    @contextlib.contextmanager
+    def _asking(self, url: str, action: str, right: str) -> Iterator[None]:
+        """Of a reply only the code is repeated: its text can hold a key's id or a signature."""
+        try:
+            yield
+        except StoreError:
+            raise
+        except _SET_UP_FAULTS as error:
+            raise refused(url, action, str(error)) from None
+        except Exception as error:
+            reply = getattr(error.__cause__ or error.__context__, "response", None)
+            code = reply.get("Error", {}).get("Code") if isinstance(reply, dict) else None
+            if code in _NOT_THERE and action == "read":
+                raise absent(url) from None
+            if code == "NoSuchBucket":
+                raise RefusedError(f"s3://{_split(url)[0]}: no such bucket") from None
+            if isinstance(error, PermissionError) and code:
+                raise refused(url, action, f"{right} was answered with {code}{self._advice}") from None
+            raise failed(url, action, f"the store answered {code}" if code else type(error).__name__) from None
+
+    @property
+    def _advice(self) -> str:
+        if self.is_keyless or self._access.anonymous:
+            return "; the request had no keys"
+        return "" if self._access.place else f"; {VARIABLE} can give this bucket other keys, none, or requester-pays"
+
+    def _call(self, method: str, url: str, **arguments: Any) -> dict[str, Any]:
+        payer = {"RequestPayer": "requester"} if self._access.requester_pays else {}
+        return self.fs.call_s3(method, Bucket=_split(url)[0], **payer, **arguments)
+
+    def _page(self, url: str, prefix: str, **options: Any) -> dict[str, Any]:
+        with self._asking(url, "list", "s3:ListBucket"):
+            return self._call("list_objects_v2", url, Prefix=prefix, **options)
+
+    def _pages(self, url: str, prefix: str, **options: Any) -> Iterator[dict[str, Any]]:
+        page = self._page(url, prefix, **options)
+        yield page
+        while page["IsTruncated"]:
+            page = self._page(url, prefix, ContinuationToken=page["NextContinuationToken"], **options)
+            yield page
+
+    def _is_shown_absent(self, url: str) -> bool:
+        """S3 answers 403 for a missing key unless the whole bucket may be listed, so a narrower listing must tell."""
+        _, key = _split(url)
+        with contextlib.suppress(RefusedError):
+            first = self._page(url, key, MaxKeys=1).get("Contents", ())
+            return all(found["Key"] != key for found in first)
+        with contextlib.suppress(RefusedError):  # a policy for "prefix/*" leaves out the prefix's own name
+            return self.is_folder(url)
+        return False
+
+    def entry(self, url: str) -> Entry | None:
+        _, key = _split(url)
+        if not key:
+            return None
+        try:
+            with self._asking(url, "read", "s3:GetObject"):
+                head = self._call("head_object", url, Key=key)
+        except FileNotFoundError:
+            return None
+        except RefusedError:
+            if self._is_shown_absent(url):
+                return None
+            raise
+        return Entry(head["ContentLength"], head.get("ETag", "").strip('"'))
+
+    def is_folder(self, url: str) -> bool:
+        page = self._page(url, _folder_prefix(url), Delimiter="/", MaxKeys=1)
+        return bool(page.get("Contents") or page.get("CommonPrefixes") or not _folder_prefix(url))
+
+    def children(self, url: str) -> Listing:
+        prefix, listing = _folder_prefix(url), Listing({}, [])
+        for page in self._pages(url, prefix, Delimiter="/"):
+            listing.files.update(_listed(page, prefix))
+            names = (found["Prefix"].removeprefix(prefix).rstrip("/") for found in page.get("CommonPrefixes", ()))
+            listing.folders.extend(filter(None, names))
+        return listing
+
+    def files(self, url: str, depth: int | None) -> dict[str, Entry]:
+        return self.files_starting(url, "") if depth is None else super().files(url, depth)
+
+    def files_starting(self, url: str, start: str) -> dict[str, Entry]:
+        prefix = _folder_prefix(url)
+        pages = self._pages(url, prefix + start)
+        return {name: entry for page in pages for name, entry in _listed(page, prefix).items()}
+
+    def read(self, url: str, span: Span | None = None) -> bytes:
+        limits = {"start": span.start, "end": span.stop} if span else {}
+        try:
+            with self._asking(url, "read", "s3:GetObject"):
+                return self.fs.cat_file(url, **limits)
+        except RefusedError:
+            if self._is_shown_absent(url):
+                raise absent(url) from None
+            raise
+
+    def read_into(self, url: str, start: int, target: np.ndarray) -> int:
+        with self._asking(url, "read", "s3:GetObject"):
+            if (bulk := self._bulk(url)) and bulk.read_into(_split(url)[1], start, target):
+                return len(target)
+        return super().read_into(url, start, target)
+
+    def open(self, url: str) -> IO[bytes]:
+        return RemoteFile(Ranges(self, url))
+
+    def _put(self, method: str, url: str, **arguments: Any) -> dict[str, Any]:
+        with self._asking(url, "write", "s3:PutObject"):
+            return self._call(method, url, Key=_split(url)[1], **arguments)
+
+    def write(self, url: str, content: bytes | IO[bytes]) -> None:
+        if isinstance(content, bytes):
+            self._write_whole(url, content)
+            return
+        parts = iter(partial(content.read, PART_BYTES), b"")
+        first = list(itertools.islice(parts, 2))
+        if len(first) > 1:
+            self._write_parts(url, itertools.chain(first, parts))
+        else:
+            self.write(url, b"".join(first))
+
+    def _write_whole(self, url: str, content: bytes) -> None:
+        with self._asking(url, "write", "s3:PutObject"):
+            if (bulk := self._bulk(url)) and bulk.write(_split(url)[1], content, content_type(url)):
+                return
+        self._put("put_object", url, Body=content, ContentType=content_type(url))
+
+    def _write_parts(self, url: str, parts: Iterator[bytes]) -> None:
+        """s3fs's own file would store what it had been given when its source failed."""
+        upload = self._put("create_multipart_upload", url, ContentType=content_type(url))["UploadId"]
+
+        def send(number: int, part: bytes) -> dict[str, Any]:
+            reply = self._put("upload_part", url, UploadId=upload, PartNumber=number, Body=part)
+            return {"PartNumber": number, "ETag": reply["ETag"]}
+
+        receipts: list[dict[str, Any]] = []
+        sending: deque[Future[dict[str, Any]]] = deque()
+        try:
+            with ThreadPoolExecutor(_PARTS_AT_ONCE) as pool:
+                for number, part in enumerate(parts, 1):
+                    sending.append(pool.submit(send, number, part))
+                    if len(sending) == _PARTS_AT_ONCE:
+                        receipts.append(sending.popleft().result())
+                receipts += [each.result() for each in sending]
+            self._put("complete_multipart_upload", url, UploadId=upload, MultipartUpload={"Parts": receipts})
+        except BaseException:
+            with contextlib.suppress(StoreError):
+                self._put("abort_multipart_upload", url, UploadId=upload)
+            raise
+
+    def remove(self, url: str) -> None:
+        with self._asking(url, "delete", "s3:DeleteObject"):
+            self._call("delete_object", url, Key=_split(url)[1])
+
+    def check_writable(self, url: str) -> None:
+        """A listing of the prefix shows that the bucket is there. HeadBucket needs the right to list all of it."""
+        self.is_folder(url)
+
+    def browser_address(self, url: str) -> str:
+        bucket, key = _split(url)
+        if self._endpoint:
+            without_login = re.sub(r"(?<=://)[^/]*@", "", self._endpoint.rstrip("/"))
+            return f"{without_login}/{bucket}/{quote(key)}"
+        return f"https://s3.console.aws.amazon.com/s3/object/{bucket}?prefix={quote(key)}"
