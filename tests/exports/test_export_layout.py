@@ -60,7 +60,6 @@ def test_gdal_reads_every_level_and_finds_them_in_a_cogs_order(
     dtype, bands, steps, classic_bytes, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(tiff_layout, "_CLASSIC_BYTES", classic_bytes)
-    monkeypatch.setattr(tiff_layout, "_MOST_SEARCHED_VALUES", 0)
     where, values = stored(tmp_path, dtype, bands)
     file, offsets = export(where, tmp_path / "a.tif"), []
     for level, step in reversed(list(enumerate([1, *steps], -1))):

@@ -59,12 +59,11 @@ def _describe_bands(target: Any, layers: list[StoredVariable]) -> None:
 class _Image:
     """One variable is kept as it is stored. Several share float32."""
 
-    def __init__(self, layers: list[StoredVariable], view: View) -> None:
+    def __init__(self, layers: list[StoredVariable]) -> None:
         self.layers, self.alone = layers, layers[0] if len(layers) == 1 else None
         self.bands = sum(layer.count for layer in layers)
         self.dtype: np.dtype = self.alone.values.dtype if self.alone else np.dtype("f4")
         self.fill: Any = self.alone.fill if self.alone else np.nan
-        self._as_noise = tiff_layout.suits_noise(view.shape, self.bands, self.dtype)
         self._to_float = {} if self.alone else {layer.name: layer.to_physical(self.dtype, np.nan) for layer in layers}
 
     def tags(self, view: View, attrs: dict[Any, Any]) -> dict[int, tiff_layout.Tag]:
@@ -104,7 +103,7 @@ class _Image:
         if is_fill(planes.values[:, ::16, ::16]).all() and is_fill(planes.values).all():  # the first is quick
             return None
         bands = slice(planes.first_band, planes.first_band + len(planes.values))
-        encoded = tiff_layout.encode(planes.values, as_noise=self._as_noise)
+        encoded = tiff_layout.encode(planes.values)
         return _Packed(planes.level, (bands, planes.down, planes.across), encoded)
 
 
@@ -170,7 +169,7 @@ def _write_overviews(
 
 
 def write(file: Path, layers: list[StoredVariable], tiler: Tiler, l2: xr.Dataset) -> list[Path]:
-    image, view = _Image(layers, tiler.view), tiler.view
+    image, view = _Image(layers), tiler.view
     layout = tiff_layout.Layout(image.tags(view, l2.attrs), view.shape, image.bands, image.dtype)
     with file.open("wb", buffering=0) as target:
         stream, share = DirectStream(target.fileno()), 1.0

@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,6 @@ _SUBFILE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR, _TILE_OFFSETS, _TILE_BYTES 
 _OF_FULL_IMAGE_ONLY = (33550, 33922, 34264, 34735, 34736, 34737, 42112)  # its place on the map, and GDAL's metadata
 _REDUCED, _DEFLATE, _BY_DIFFERENCE, _BY_FLOAT_BYTES = 1, 8, 2, 3
 _DEFLATE_LEVEL = 1
-_MOST_SEARCHED_VALUES = 5 * 10**8
 _MOST_BANDS_HALVED = 25  # of a larger cube, an overview at half size would cost a fifth of the time and bytes
 _CLASSIC_BYTES = 2**32
 
@@ -82,19 +81,8 @@ def _differenced(tile: np.ndarray) -> np.ndarray:
     return steps
 
 
-def suits_noise(shape: tuple[int, int], bands: int, dtype: np.dtype) -> bool:
-    """Whether an image is a cube of counts, and large enough to repay loading a kernel."""
-    return dtype == np.int16 and bands > _MOST_BANDS_HALVED and bands * math.prod(shape) > _MOST_SEARCHED_VALUES
-
-
-def encode(tiles: np.ndarray, *, as_noise: bool) -> Encoded:
-    packed: Sequence[bytes | memoryview]
-    if as_noise:
-        from avng_dask.kernels import deflate
-
-        packed = deflate.compress(_differenced(tiles.reshape(-1, TILE)).reshape(tiles.shape))
-    else:
-        packed = [isal_zlib.compress(_differenced(tile), _DEFLATE_LEVEL) for tile in tiles]
+def encode(tiles: np.ndarray) -> Encoded:
+    packed = [isal_zlib.compress(_differenced(tile), _DEFLATE_LEVEL) for tile in tiles]
     framed = ((len(data).to_bytes(LEADER_BYTES, "little"), data, data[-TRAILER_BYTES:]) for data in packed)
     return Encoded(b"".join(itertools.chain.from_iterable(framed)), np.array([len(data) for data in packed]))
 
