@@ -31,11 +31,11 @@ class LocalShift(NamedTuple):
 
 @dataclass(frozen=True)
 class Bands:
-    """Gaussian bands, in nm. `live` is False where the delivery holds no signal."""
+    """Gaussian bands, in nm. `valid` is False where the delivery holds no signal."""
 
     wavelength: np.ndarray
     fwhm: np.ndarray
-    live: np.ndarray
+    valid: np.ndarray
 
     @classmethod
     def of(cls, wavelength: np.ndarray, fwhm: np.ndarray) -> Bands:
@@ -43,24 +43,24 @@ class Bands:
 
     @property
     def good(self) -> np.ndarray:
-        return self.live & in_windows(self.wavelength, USABLE_WINDOWS_NM)
+        return self.valid & in_windows(self.wavelength, USABLE_WINDOWS_NM)
 
     def shifted(self, shift_nm: float, local: Iterable[LocalShift] = ()) -> Bands:
         further = sum(each.shift_nm * in_windows(self.wavelength, ((each.low_nm, each.high_nm),)) for each in local)
-        return Bands(self.wavelength + shift_nm + further, self.fwhm, self.live)
+        return Bands(self.wavelength + shift_nm + further, self.fwhm, self.valid)
 
     def subset(self, index: np.ndarray) -> Bands:
-        return Bands(self.wavelength[index], self.fwhm[index], self.live[index])
+        return Bands(self.wavelength[index], self.fwhm[index], self.valid[index])
 
     def nearest(self, wavelength_nm: float) -> int:
-        return int(np.argmin(np.where(self.live, abs(self.wavelength - wavelength_nm), np.inf)))
+        return int(np.argmin(np.where(self.valid, abs(self.wavelength - wavelength_nm), np.inf)))
 
     def covers(self, wavelength_nm: float, reach_nm: float | np.ndarray) -> bool:
-        return bool((self.live & (abs(self.wavelength - wavelength_nm) <= reach_nm)).any())
+        return bool((self.valid & (abs(self.wavelength - wavelength_nm) <= reach_nm)).any())
 
     def between(self, low_nm: float, high_nm: float) -> np.ndarray:
         """Live bands in a range, in order of wavelength; the nearest one if the range holds none."""
-        index = np.flatnonzero(self.live & (self.wavelength >= low_nm) & (self.wavelength <= high_nm))
+        index = np.flatnonzero(self.valid & (self.wavelength >= low_nm) & (self.wavelength <= high_nm))
         if not index.size:
             return np.array([self.nearest((low_nm + high_nm) / 2)])
         return index[np.argsort(self.wavelength[index], kind="stable")]

@@ -77,7 +77,7 @@ class Atmosphere:
     ) -> Atmosphere:
         """`to_standard` turns the cube's values into uW cm-2 nm-1 sr-1."""
         inside = dataclasses.replace(bands, wavelength=bands.wavelength.clip(*gas.RANGE_NM))
-        irradiance = np.where(bands.live, gas.solar_irradiance(inside) / to_standard, np.nan)
+        irradiance = np.where(bands.valid, gas.solar_irradiance(inside) / to_standard, np.nan)
         gases = gas.GasModel.for_bands(inside, ozone_atm_cm, co2_ppm)
         return cls(scattering, bands, gases, irradiance, np.arange(len(irradiance)))
 

@@ -47,7 +47,7 @@ def _wanted(product: Product, settings: Settings, reset: bool) -> _Wanted:
     latest = l1 or (GeometryStore.open(run.geometry) if run else None)
     if latest is None and not outdated_by:
         raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
-    if run is None or not zarr.is_sealed(run.l2):
+    if run is None or not zarr.is_committed(run.l2):
         return _Wanted(l1, settings, False)
     settings = settings if reset else inherited(run, settings)
     if latest is None:

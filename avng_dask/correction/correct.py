@@ -19,7 +19,7 @@ from avng_dask.layers.variables import Plane
 from avng_dask.raster.line import Block
 from avng_dask.raster.products import l1
 from avng_dask.raster.products.l1 import L1, LineStore
-from avng_dask.raster.zarr import ArraySpec, Receipts
+from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.retrieval.correction import Corrector
 from avng_dask.retrieval.rows import Rows, ground_elevation
 from avng_dask.retrieval.setup import Setup
@@ -33,7 +33,7 @@ _CROP_STEP = 64  # whole vector loops, so that cropping cannot move a pixel into
 class Written(NamedTuple):
     """What the client keeps of a block."""
 
-    receipts: Receipts
+    manifest: Manifest
     overview: overview.Overview
     row_seconds: np.ndarray
     copied: Receipt | None
@@ -109,7 +109,7 @@ def correct_rows(
             rows = mapper.rows(start, block)
             values = mapper.map(rows)
             chunks = (chunk for name in values for chunk in mapper.specs[name].encode(values[name], start))
-            receipts = write_many(where, chunks)
+            manifest = write_many(where, chunks)
             seen = overview.of_block(rows, values, mapper.specs, irradiance)
-        done.append(Written(receipts, seen, rows.seconds(), copied))
+        done.append(Written(manifest, seen, rows.seconds(), copied))
     return done

@@ -81,11 +81,11 @@ class Origin(NamedTuple):
         shared = tasks.share(self.reader), tasks.share(setup)
         return _gathered(tasks, "survey", tasks.map("survey", survey.survey_apart, rows, *shared))
 
-    def seal(self, copy: Store, receipt: Receipt) -> Store:
+    def commit(self, copy: Store, receipt: Receipt) -> Store:
         lookup = self._usable_lookup()
         self.check_unchanged()
         whole = replace(copy, checksums=receipt.checksums)
-        whole.seal(receipt.receipts, lookup)
+        whole.commit(receipt.manifest, lookup)
         return whole
 
     def _usable_lookup(self) -> LookupTable | None:
@@ -118,7 +118,7 @@ def new_l1(product: Product, origin: Origin) -> Iterator[L1]:
     try:
         yield origin.unwritten(L1, where)
     except AvngError as error:
-        if is_permanent(error) and not zarr.is_sealed(where):
+        if is_permanent(error) and not zarr.is_committed(where):
             where.remove_tree()
             generations.release(origin.delivery)
         raise
@@ -134,7 +134,7 @@ def adopt(product: Product, new: L1, tasks: Tasks, rows: list[range]) -> L1:
     origin = Origin.of(new)
     mended = origin.unwritten(L1, current.where)
     try:
-        mended = origin.seal(mended, origin.read_whole(tasks, rows, mended, None).receipt)
+        mended = origin.commit(mended, origin.read_whole(tasks, rows, mended, None).receipt)
     except DamagedError as error:  # a racing run finished the same copy, and removed its source
         raise PassingError(str(error)) from None
     product.generations.reinstate()

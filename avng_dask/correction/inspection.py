@@ -29,7 +29,7 @@ _MAX_ORBIT_SWING_AU = 0.02
 
 def _check_coverage(name: object, info: LineInfo) -> None:
     for wavelength in _NEEDED_NM:
-        if not info.bands.live.any() or abs(info.bands.wavelength[info.bands.nearest(wavelength)] - wavelength) > 25:
+        if not info.bands.valid.any() or abs(info.bands.wavelength[info.bands.nearest(wavelength)] - wavelength) > 25:
             raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs 450 to 2130 nm")
 
 

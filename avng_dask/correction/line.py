@@ -121,7 +121,7 @@ class LineJob:
         with new_l1(self.product, origin) as copy:
             reading = origin.read_whole(tasks, self._rows, copy, setup)
             self._surveyed = reading if setup else self._surveyed
-            return adopt(self.product, origin.seal(copy, reading.receipt), tasks, self._rows)
+            return adopt(self.product, origin.commit(copy, reading.receipt), tasks, self._rows)
 
     def ingest_alone(self, client: Client) -> L1:
         if finished := self._intake.finished_l1():
@@ -212,7 +212,7 @@ class LineJob:
         geometry = None if is_kept or self.settings.keep_l1 else origin.unwritten(GeometryStore, run.geometry)
         if origin.checksums is not None and runs.is_finished(run):
             if geometry and not self._intake.finished_geometry(run):
-                origin.seal(geometry, origin.read_whole(tasks, self._rows, geometry, None).receipt)
+                origin.commit(geometry, origin.read_whole(tasks, self._rows, geometry, None).receipt)
         else:
             self._setup = self._setup or load_setup(self.info, inputs.with_copies(run, self.settings))
             solved = self._solve(tasks, origin, run)
@@ -248,7 +248,7 @@ class LineJob:
                 receipt = Receipt.join([block.copied for block in blocks if block.copied])
                 if origin.checksums not in (None, receipt.checksums):
                     raise AvngError(f"{self.line}: its delivery changed while it was being read")
-                origin, copy = origin._replace(checksums=receipt.checksums), origin.seal(copy, receipt)
+                origin, copy = origin._replace(checksums=receipt.checksums), origin.commit(copy, receipt)
             if isinstance(copy, L1):
                 adopt(self.product, copy, tasks, self._rows)
         self._seal(run, origin, solved.scene, blocks)
@@ -259,9 +259,9 @@ class LineJob:
         write_arrays(run.overview, overview.of_line([block.overview for block in blocks], info, scene, seconds))
         made_from = provenance(info, origin.identity, inputs.with_copies(run, self.settings))
         attrs = contents.attributes(info, inputs.as_stored(self.settings), scene, run.key, made_from, origin.files)
-        receipts = {key: size for block in blocks for key, size in block.receipts.items()}
+        manifest = {key: size for block in blocks for key, size in block.manifest.items()}
         arrays = contents.pixel_arrays(self.setup).values()
-        zarr.seal(run.l2, arrays, receipts, contents.small_arrays(self.setup, scene, seconds), attrs)
+        zarr.commit(run.l2, arrays, manifest, contents.small_arrays(self.setup, scene, seconds), attrs)
 
     def _end(self, run: Run, unkept: str | None) -> None:
         """Also for a run that was found finished, since an attempt may have ended just short of this."""

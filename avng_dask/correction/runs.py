@@ -54,12 +54,12 @@ def claim(run: Run, delivery: str) -> bool:
 
     A claim stays until L2 is sealed, even one that lost or whose run failed: some task may still be writing under it.
     """
-    if zarr.is_sealed(run.l2):
+    if zarr.is_committed(run.l2):
         return False
     own = run.folder / (_CLAIM + hashlib.sha256(delivery.encode()).hexdigest()[:12])
     own.write(b"")
     is_alone = _claims(run) == [own]
-    if zarr.is_sealed(run.l2):  # looked at last, since claims go only after the seal
+    if zarr.is_committed(run.l2):  # looked at last, since claims go only after the seal
         release(run)
         return False
     return is_alone

@@ -14,7 +14,7 @@ from avng_dask.kernels.buffers import scratch
 from avng_dask.raster.line import Block, LineInfo
 from avng_dask.raster.products import l1
 from avng_dask.raster.products.l1 import L1, LineStore
-from avng_dask.raster.zarr import Receipts
+from avng_dask.raster.zarr import Manifest
 from avng_dask.retrieval.rows import thinned_rows
 from avng_dask.retrieval.setup import Setup
 from avng_dask.storage.uncached import SECTOR, in_step, reading_once
@@ -25,7 +25,7 @@ _MOST_CACHED_PIXELS = 250_000
 
 
 class Ingested(NamedTuple):
-    receipts: Receipts
+    manifest: Manifest
     checksums: list[str]
     """Of the blocks that were read whole."""
     surveys: list[BlockSurvey]
@@ -34,19 +34,19 @@ class Ingested(NamedTuple):
 class Receipt(NamedTuple):
     """What the client needs of `Ingested`; the surveys stay on the workers."""
 
-    receipts: Receipts
+    manifest: Manifest
     checksums: list[str]
     surveyed_checksums: list[str]
 
     @classmethod
     def of(cls, done: Ingested) -> Receipt:
-        return cls(done.receipts, done.checksums, [survey.checksum for survey in done.surveys])
+        return cls(done.manifest, done.checksums, [survey.checksum for survey in done.surveys])
 
     @classmethod
     def join(cls, parts: list[Receipt]) -> Receipt:
         whole = cls({}, [], [])
         for part in parts:
-            whole.receipts.update(part.receipts)
+            whole.manifest.update(part.manifest)
             whole.checksums.extend(part.checksums)
             whole.surveyed_checksums.extend(part.surveyed_checksums)
         return whole
@@ -89,7 +89,7 @@ def ingest_rows(
     for start, block in read_blocks(starts, source, info, again=not isinstance(copy, L1)):
         with writing_behind() as write_many:
             if copy:
-                done.receipts.update(write_many(copy.where, copy.encode(start, block)))
+                done.manifest.update(write_many(copy.where, copy.encode(start, block)))
             done.checksums.append(l1.checksum(block))
             if setup:
                 done.surveys.append(survey_block(start, block, setup))

@@ -24,7 +24,7 @@ class Span(NamedTuple):
 
     def among(self, bands: Bands) -> np.ndarray:
         between = np.arange(bands.nearest(self.low_nm), bands.nearest(self.high_nm) + 1)
-        return between[bands.live[between]]
+        return between[bands.valid[between]]
 
 
 def lack(spans: Iterable[Span], bands: Bands) -> str | None:

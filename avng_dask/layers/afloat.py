@@ -21,7 +21,7 @@ class WaterLayer(ReflectanceLayer):
 
     def check_bands(self, bands: Bands, source: object) -> None:
         """However broad, one band cannot stand for two colours."""
-        super().check_bands(Bands(bands.wavelength, np.minimum(bands.fwhm, _WIDEST_NM), bands.live), source)
+        super().check_bands(Bands(bands.wavelength, np.minimum(bands.fwhm, _WIDEST_NM), bands.valid), source)
 
     def bands(self, bands: Bands, settings: ScienceSettings) -> np.ndarray:
         return telling_bands(bands)

@@ -84,7 +84,7 @@ class ReflectanceLayer(Layer):
     """Flags that its own ground can raise in error. It is given those pixels, and tells for itself."""
 
     def bands(self, bands: Bands, settings: ScienceSettings) -> np.ndarray:
-        """The only ones that are read. `bands` ascend and may be few or broad; `live` marks the good ones."""
+        """The only ones that are read. `bands` ascend and may be few or broad; `valid` marks the good ones."""
         return np.array([bands.nearest(wavelength) for wavelength in self.needs_nm])
 
     def prepare(self, bands: Bands, conditions: Conditions) -> Any:

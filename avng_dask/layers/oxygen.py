@@ -28,7 +28,7 @@ def oxygen_bands(bands: Bands) -> np.ndarray:
     middle = bands.nearest(761.5)
     side = np.sign(bands.wavelength - bands.wavelength[middle])
     left, right = (
-        Bands(bands.wavelength, bands.fwhm, bands.live & (side == sign)).nearest(wavelength)
+        Bands(bands.wavelength, bands.fwhm, bands.valid & (side == sign)).nearest(wavelength)
         for sign, wavelength in ((-1, 752.4), (1, 772.8))
     )
     return np.array([left, middle, right])

@@ -102,7 +102,7 @@ def channels(bands: Bands) -> np.ndarray:
     channel = np.full(len(bands.wavelength), -1)
     for edges in _CHANNEL_EDGES_NM:
         for low, high in pairwise(edges):
-            within = np.flatnonzero(bands.live & (bands.wavelength >= low) & (bands.wavelength < high))
+            within = np.flatnonzero(bands.valid & (bands.wavelength >= low) & (bands.wavelength < high))
             if within.size:
                 spaced = (np.arange(_BANDS_PER_CHANNEL) + 0.5) * within.size / _BANDS_PER_CHANNEL
                 channel[within[spaced.astype(int)]] = channel.max() + 1

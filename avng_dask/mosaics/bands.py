@@ -37,15 +37,15 @@ def _match(wanted: Bands, own: Bands) -> BandMatch:
     share = (wanted.wavelength - own.wavelength[below]) / np.where(gap > 0, gap, np.nan)
     nearest = np.where(share > 0.5, above, below)
     distance = abs(own.wavelength[nearest] - wanted.wavelength) / wanted.fwhm
-    both_good = own.live[below] & own.live[above]
-    stands_in = (distance <= _SAME) | ((distance <= _NEAR) & own.live[nearest] & ~both_good)
+    both_good = own.valid[below] & own.valid[above]
+    stands_in = (distance <= _SAME) | ((distance <= _NEAR) & own.valid[nearest] & ~both_good)
     between = (share >= 0) & (share <= 1) & (gap <= _WIDEST_GAP * wanted.fwhm) & ~stands_in
     alone = ~between & (distance <= _NEAR)
     return BandMatch(
         np.where(between, below, nearest),
         np.where(between, above, nearest),
         np.select([between, alone], [share, 0], np.nan).astype(np.float32),
-        np.where(between, both_good, alone & own.live[nearest]),
+        np.where(between, both_good, alone & own.valid[nearest]),
     )
 
 
@@ -53,7 +53,7 @@ def _is_covered(wanted: Bands, own: Bands) -> bool:
     match = _match(wanted, own)
     ratio = own.fwhm[match.band] / wanted.fwhm
     alike = np.isfinite(match.share) & (ratio < _WIDTH_RATIO) & (ratio > 1 / _WIDTH_RATIO)
-    return bool(alike[wanted.live].mean() >= _LEAST_SHARED)
+    return bool(alike[wanted.valid].mean() >= _LEAST_SHARED)
 
 
 def _described(bands: Bands) -> str:

@@ -120,7 +120,7 @@ class Cube:
     variable: ImageVariable
     """Its packing gives fractions, or sr-1."""
     bands: Bands
-    """Ascending; `live` marks the good ones."""
+    """Ascending; `valid` marks the good ones."""
     order: np.ndarray
     """Each band's place in the variable."""
     quantity: Quantity
@@ -176,7 +176,7 @@ class Cube:
     @property
     def good(self) -> np.ndarray:
         """The places of the good bands."""
-        return np.flatnonzero(self.bands.live)
+        return np.flatnonzero(self.bands.valid)
 
     @property
     def quality(self) -> ImageVariable | None:

@@ -89,8 +89,8 @@ class LineInfo:
 
     @cached_property
     def bands(self) -> Bands:
-        live = ~np.isin(np.arange(len(self.wavelength)), self.dead_bands)
-        return Bands(np.array(self.wavelength), np.array(self.fwhm), live)
+        valid = ~np.isin(np.arange(len(self.wavelength)), self.dead_bands)
+        return Bands(np.array(self.wavelength), np.array(self.fwhm), valid)
 
     @property
     def good_band(self) -> np.ndarray:

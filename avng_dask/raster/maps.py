@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from avng_dask.raster.products import l1
-from avng_dask.raster.zarr import Receipts
+from avng_dask.raster.zarr import Manifest
 from avng_dask.storage.location import Location
 from avng_dask.version import __version__
 
@@ -49,7 +49,7 @@ def is_map(attrs: Mapping[str, Any]) -> bool:
     return attrs.get("avng_level") == _LEVEL
 
 
-def begin(where: Location) -> Receipts:
+def begin(where: Location) -> Manifest:
     """Marks the store as ours before any chunk, so that what an interruption leaves may be replaced."""
     return where.write_many([(_MARK, b"A map by avng-dask.\n")])
 

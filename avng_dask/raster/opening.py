@@ -106,7 +106,7 @@ def open_image(source: ImageSource) -> Image:
         (where / name).entry() for name in ("item.json", "l2.zarr/zarr.json")
     ):
         return _open_product(where)
-    if zarr.is_sealed(where) or (where / ".zgroup").entry():
+    if zarr.is_committed(where) or (where / ".zgroup").entry():
         return _open_zarr(where)
     if _has_header(where):
         return _with_planes(open_envi_image(where), open_envi_image)

@@ -43,7 +43,7 @@ def choose_bands(wavelength: np.ndarray, wanted: str | Sequence[float] | None) -
 
 @dataclass(frozen=True)
 class StoredVariable:
-    """A stack has an `index`, and either `bands` or `labels`. In `bands`, `live` marks the good ones."""
+    """A stack has an `index`, and either `bands` or `labels`. In `bands`, `valid` marks the good ones."""
 
     name: str
     values: xr.Variable

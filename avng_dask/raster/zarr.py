@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 blosc.use_threads = False  # Dask owns the threads
 
-Receipts = dict[str, int]
+Manifest = dict[str, int]
 """The size of each object written, by its key in the store."""
 
 _LEVEL = 3
@@ -112,16 +112,16 @@ class SmallArray(NamedTuple):
 
 
 def small_array(name: str, dims: tuple[str, ...], values: np.ndarray, **attrs: Any) -> SmallArray:
-    """An array of one chunk, for `seal`."""
+    """An array of one chunk, for `commit`."""
     dtype = "str" if values.dtype.kind in "UO" else values.dtype.name
     fill = "" if dtype == "str" else np.nan if values.dtype.kind == "f" else 0
     return SmallArray(ArraySpec(name, dims, values.shape, values.shape, dtype, fill, attrs), values)
 
 
-def seal(
+def commit(
     store: Location,
     arrays: Iterable[ArraySpec],
-    receipts: Receipts,
+    manifest: Manifest,
     small: Iterable[SmallArray],
     attrs: dict[str, Any],
 ) -> None:
@@ -135,8 +135,8 @@ def seal(
     for spec, values in [*((spec, None) for spec in arrays), *small]:
         array_attrs = spec.attrs
         if spec.sparse:
-            array_attrs = array_attrs | {"stored_chunks": _stored_chunks(spec, receipts)}
-        elif values is None and (unwritten := set(spec.chunk_keys()) - receipts.keys()):
+            array_attrs = array_attrs | {"stored_chunks": _stored_chunks(spec, manifest)}
+        elif values is None and (unwritten := set(spec.chunk_keys()) - manifest.keys()):
             raise PassingError(f"{store / min(unwritten)}: this chunk was never written")
         array = group.create_array(
             spec.name,
@@ -153,21 +153,21 @@ def seal(
             array[...] = values
     with warnings.catch_warnings(action="ignore"):  # consolidation is a zarr-python extension
         zarr.consolidate_metadata(group.store)
-    for key, size in receipts.items():
+    for key, size in manifest.items():
         if key not in present or present[key].size != size:
             raise PassingError(f"{store / key}: this chunk was lost after it was written")
     metadata = {key: buffer.to_bytes() for key, buffer in objects.items()}
-    for leftover in present.keys() - receipts.keys() - metadata.keys():
+    for leftover in present.keys() - manifest.keys() - metadata.keys():
         (store / leftover).remove()
     root = metadata.pop("zarr.json")
     store.write_many(metadata.items())
     (store / "zarr.json").write(root)
 
 
-def _stored_chunks(spec: ArraySpec, receipts: Receipts) -> str:
+def _stored_chunks(spec: ArraySpec, manifest: Manifest) -> str:
     """A bit for each chunk. It costs by those that were written, which in a mosaic may be few among millions."""
     prefix, stored = spec.key(()), np.zeros(spec.chunk_counts, bool)
-    for key in receipts:
+    for key in manifest:
         if key.startswith(prefix):
             stored[tuple(map(int, key.removeprefix(prefix).split("/")))] = True
     return np.packbits(stored).tobytes().hex()
@@ -196,7 +196,7 @@ def expected_chunks(store: Location) -> set[str]:
     return keys
 
 
-def is_sealed(store: Location) -> bool:
+def is_committed(store: Location) -> bool:
     return (store / "zarr.json").entry() is not None
 
 

@@ -46,7 +46,7 @@ class Region(NamedTuple):
         return next((nm for nm in self.needed_nm if not bands.covers(nm, self.reach_nm)), None)
 
     def holds(self, bands: Bands) -> np.ndarray:
-        return bands.live & in_windows(bands.wavelength, self.windows)
+        return bands.valid & in_windows(bands.wavelength, self.windows)
 
 
 class Matcher(NamedTuple):

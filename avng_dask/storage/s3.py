@@ -258,16 +258,16 @@ class S3(Backend):
             reply = self._put("upload_part", url, UploadId=upload, PartNumber=number, Body=part)
             return {"PartNumber": number, "ETag": reply["ETag"]}
 
-        receipts: list[dict[str, Any]] = []
+        manifest: list[dict[str, Any]] = []
         sending: deque[Future[dict[str, Any]]] = deque()
         try:
             with ThreadPoolExecutor(_PARTS_AT_ONCE) as pool:
                 for number, part in enumerate(parts, 1):
                     sending.append(pool.submit(send, number, part))
                     if len(sending) == _PARTS_AT_ONCE:
-                        receipts.append(sending.popleft().result())
-                receipts += [each.result() for each in sending]
-            self._put("complete_multipart_upload", url, UploadId=upload, MultipartUpload={"Parts": receipts})
+                        manifest.append(sending.popleft().result())
+                manifest += [each.result() for each in sending]
+            self._put("complete_multipart_upload", url, UploadId=upload, MultipartUpload={"Parts": manifest})
         except BaseException:
             with contextlib.suppress(StoreError):
                 self._put("abort_multipart_upload", url, UploadId=upload)

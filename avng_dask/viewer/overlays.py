@@ -16,7 +16,7 @@ _DECIMALS = 6
 
 
 def _described(title: str, names: list[str], values: np.ndarray, cube: Cube, quantity: str) -> dict[str, Any]:
-    values = np.where(cube.bands.live, values, np.nan)
+    values = np.where(cube.bands.valid, values, np.nan)
     if not np.isfinite(values).any():
         raise AvngError(f"{title}: covers none of the image's good bands")
     if quantity != cube.quantity:

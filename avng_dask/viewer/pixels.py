@@ -93,7 +93,7 @@ class Pixels:
             elif shown.bands is None or cube is None:
                 facts["values"] += _values(shown, values)
             elif shown.variable is cube.variable:
-                facts["spectrum"] = listed(np.where(cube.bands.live, values, np.nan))
+                facts["spectrum"] = listed(np.where(cube.bands.valid, values, np.nan))
             elif shown.name == UNCERTAINTY and np.array_equal(shown.bands.wavelength, cube.bands.wavelength):
                 facts["spread"] = listed(values)
             elif np.isfinite(values).any():

@@ -82,7 +82,7 @@ class Shown:
             for title, colours in _COMPOSITES_NM.items()
             if self.has_colours and all(bands.covers(nm, _COMPOSITE_REACH_NM) for nm in colours)
         }
-        good = np.flatnonzero(bands.live)
+        good = np.flatnonzero(bands.valid)
         spread = good[(np.array([0.85, 0.5, 0.15]) * len(good)).astype(int)].tolist() if len(good) >= 3 else None
         return named | ({"Three bands": spread} if spread else {})
 
@@ -93,7 +93,7 @@ class Shown:
             "title": str(self.variable.attrs.get("long_name", "")),
             "units": self.units,
             "labels": [f"{nm:.1f} nm" for nm in bands.wavelength] if bands else self.variable.labels,
-            "good": bands.live.tolist() if bands else None,
+            "good": bands.valid.tolist() if bands else None,
             "composites": self._composites(),
             "key": self._key(),
         }

@@ -31,7 +31,7 @@ def stored(folder, dtype="int16", bands=3):
     spec = zarr.ArraySpec("v", ("name", "y", "x"), values.shape, (2, 150, 200), dtype, fill, attrs, sparse=True)
     where = Location.of(folder / "in.zarr")
     names = zarr.small_array("name", ("name",), np.array([f"b{band}" for band in range(bands)]))
-    zarr.seal(where, [spec], where.write_many(spec.encode(values)), [names], {"title": "t", "source": "s"})
+    zarr.commit(where, [spec], where.write_many(spec.encode(values)), [names], {"title": "t", "source": "s"})
     return where, values
 
 

@@ -15,7 +15,7 @@ def test_a_noisy_cube_is_packed_and_reads_back(rows, expected, tmp_path):
     values = np.random.default_rng(1).normal(1000, 8, (30, rows + 3, 101)).astype(np.int16)
     spec = store.ArraySpec("cube", ("band", "y", "x"), values.shape, (25, rows, 101), "int16", -1, noisy=True)
     where = Location.of(tmp_path)
-    store.seal(where, [spec], where.write_many(spec.encode(values)), [], {})
+    store.commit(where, [spec], where.write_many(spec.encode(values)), [], {})
     array, chunk = zarr.open_array(tmp_path / "cube", mode="r"), (tmp_path / "cube/c/0/0/0").read_bytes()
     np.testing.assert_array_equal(array[:], values)
     assert array.compressors[0].shuffle.value == expected and chunk[2] & BLOSC_FLAGS[expected]

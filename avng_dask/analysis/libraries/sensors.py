@@ -67,8 +67,8 @@ class Sensor:
         """From the live ones of `bands`, to those of the sensor's bands that they cover."""
         order = np.argsort(bands.wavelength, kind="stable")
         shares, least = self._from(Grid.of(bands.wavelength[order], bands.fwhm[order]))
-        shares = shares[:, np.argsort(order)] * bands.live
-        kept = self._kept(shares.sum(axis=1) >= least, bands.wavelength[bands.live], "the usable bands")
+        shares = shares[:, np.argsort(order)] * bands.valid
+        kept = self._kept(shares.sum(axis=1) >= least, bands.wavelength[bands.valid], "the usable bands")
         matrix = shares[kept] / shares[kept].sum(axis=1, keepdims=True)
         return Resampling(self.bands.subset(kept), tuple(self.band_names[band] for band in kept), matrix)
 

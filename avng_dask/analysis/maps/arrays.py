@@ -41,7 +41,7 @@ def small_arrays(plan: MapPlan) -> list[SmallArray]:
     arrays = {array.spec.name: array for array in l2.grid_arrays(plan.frame)}
     for stack in (output for output in plan.outputs if isinstance(output, Stack)):
         if stack.bands:
-            arrays |= {array.spec.name: array for array in layout.band_arrays(stack.bands, stack.bands.live)}
+            arrays |= {array.spec.name: array for array in layout.band_arrays(stack.bands, stack.bands.valid)}
         else:
             arrays[stack.axis] = small_array(stack.axis, (stack.axis,), np.array(stack.labels), long_name=stack.axis)
     return list(arrays.values())

@@ -76,7 +76,7 @@ class Conversion(NamedTuple):
     @classmethod
     def to_model(cls, bands: Bands, cube: Cube, model: object) -> Conversion:
         shares, least = Grid.of(cube.bands.wavelength, cube.bands.fwhm).to_bands(bands)
-        shares = shares * cube.bands.live
+        shares = shares * cube.bands.valid
         for band in np.flatnonzero(shares.sum(axis=1) < least):
             if not cube.bands.covers(bands.wavelength[band], _NEAR_NM):
                 raise AvngError(

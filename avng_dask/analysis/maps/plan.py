@@ -30,7 +30,7 @@ class Stack:
     axis: str = "wavelength"
     labels: tuple[str, ...] = ()
     bands: Bands | None = field(default=None, compare=False)
-    """`live` marks the good ones."""
+    """`valid` marks the good ones."""
     picture: Picture | None = None
     dtype: str = "float32"
     fill: float = field(default=np.nan, compare=False)

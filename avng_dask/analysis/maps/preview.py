@@ -39,7 +39,7 @@ def _chosen(stack: Stack) -> list[int]:
         return list(range(min(stack.count, _MOST_PANELS)))
     if _is_true_colour(stack):
         return [stack.bands.nearest(nm) for nm in _TRUE_COLOUR_NM]
-    good = np.flatnonzero(stack.bands.live)
+    good = np.flatnonzero(stack.bands.valid)
     return good[(np.array([0.85, 0.5, 0.15]) * len(good)).astype(int)].tolist()
 
 

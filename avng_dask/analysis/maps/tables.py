@@ -71,7 +71,7 @@ def table_as_cube(table: Library, settings: AnalysisSettings) -> Cube:
     image = open_object(dataset)
     image = dataclasses.replace(image, frame=dataclasses.replace(image.frame, name=table.source, tile=(len(values), 1)))
     cube = Cube.as_given(image, settings.quantity)
-    good = cube.bands.live & _good(values, table.wavelength, settings.all_bands)
+    good = cube.bands.valid & _good(values, table.wavelength, settings.all_bands)
     if not good.any():
         raise AvngError(f"{table.source}: has no band that half of its spectra cover")
     return dataclasses.replace(cube, bands=Bands(cube.bands.wavelength, cube.bands.fwhm, good))

@@ -24,7 +24,7 @@ from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION
 from avng_dask.raster.variable import StoredVariable
 from avng_dask.raster.views import View, north_up_view
-from avng_dask.raster.zarr import ArraySpec, Receipts
+from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.raster.zarr_direct import open_stored
 from avng_dask.result import MapResult
 from avng_dask.storage.location import Location
@@ -38,7 +38,7 @@ class _Cover(NamedTuple):
 
 
 class _Written(NamedTuple):
-    receipts: Receipts
+    manifest: Manifest
     thinned: preview.Thinned
     cover: dict[str, _Cover]
     tally: Any
@@ -87,15 +87,15 @@ def _areas(plan: MapPlan, written: list[_Written]) -> dict[str, list[dict[str, A
 
 def _write_store(plan: MapPlan, where: Location, runner: Runner) -> tuple[bytes, dict[str, Any]]:
     """Returns the picture and the report."""
-    specs, receipts, windows = arrays.pixel_arrays(plan), maps.begin(where), plan.windows
+    specs, manifest, windows = arrays.pixel_arrays(plan), maps.begin(where), plan.windows
     writer = _Writer(plan.work, plan.frame, plan.outputs, specs, where)
     written = list(runner.each(plan.verb, windows, lambda window: arrays.pieces_with_positions(plan, window), writer))
     for each in written:
-        receipts |= each.receipts
+        manifest |= each.manifest
     report = plan.report | (plan.conclude([each.tally for each in written]) if plan.conclude else {})
     if areas := _areas(plan, written):
         report["areas"] = areas
-    zarr.seal(where, specs.values(), receipts, arrays.small_arrays(plan), arrays.attributes(plan, report))
+    zarr.commit(where, specs.values(), manifest, arrays.small_arrays(plan), arrays.attributes(plan, report))
     return preview.draw(plan, [each.thinned for each in written]), jsonable(report)
 
 

@@ -51,4 +51,4 @@ class Channels(NamedTuple):
 def usable(bands: Bands) -> np.ndarray:
     nm = bands.wavelength
     in_oxygen = (nm > _OXYGEN_NM[0]) & (nm < _OXYGEN_NM[1])
-    return bands.live & (nm >= WINDOW_NM[0]) & (nm <= WINDOW_NM[1]) & ~in_oxygen
+    return bands.valid & (nm >= WINDOW_NM[0]) & (nm <= WINDOW_NM[1]) & ~in_oxygen

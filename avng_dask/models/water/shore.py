@@ -45,4 +45,4 @@ def is_water(rrs: np.ndarray, bands: Bands) -> np.ndarray:
 
 
 def _within(bands: Bands, window: tuple[float, float]) -> np.ndarray:
-    return bands.live & (bands.wavelength >= window[0]) & (bands.wavelength <= window[1])
+    return bands.valid & (bands.wavelength >= window[0]) & (bands.wavelength <= window[1])

@@ -82,8 +82,8 @@ class Knots(NamedTuple):
     @classmethod
     def of(cls, bands: Bands) -> Knots:
         of_band = np.full(len(bands.wavelength), -1)
-        good = bands.wavelength[bands.live]
-        of_band[bands.live] = knot = np.unique(np.searchsorted(_KNOT_EDGES_NM, good), return_inverse=True)[1]
+        good = bands.wavelength[bands.valid]
+        of_band[bands.valid] = knot = np.unique(np.searchsorted(_KNOT_EDGES_NM, good), return_inverse=True)[1]
         return cls(np.bincount(knot, good) / np.bincount(knot), of_band)
 
     def means(self, values: np.ndarray) -> np.ndarray:

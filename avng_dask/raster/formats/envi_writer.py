@@ -90,7 +90,7 @@ def write(file: Path, layers: list[StoredVariable], tiler: Tiler, l2: xr.Dataset
     fields: dict[str, Any] = {"description": _description(l2, " ".join(layer.name for layer in layers))}
     if first.bands:
         fields |= {"wavelength units": "Nanometers", "wavelength": first.bands.wavelength, "fwhm": first.bands.fwhm}
-        fields["bbl"] = first.bands.live.astype(int)
+        fields["bbl"] = first.bands.valid.astype(int)
     else:
         fields["band names"] = [_in_header(name) for layer in layers for name in layer.band_names]
     if len(layers) == 1 and first.is_coded:

@@ -51,7 +51,7 @@ def _describe_bands(target: Any, layers: list[StoredVariable]) -> None:
     bands = layers[0].bands
     for band in range(layers[0].count) if bands else ():
         assert bands is not None
-        centre, width, good = bands.wavelength[band], bands.fwhm[band], int(bands.live[band])
+        centre, width, good = bands.wavelength[band], bands.fwhm[band], int(bands.valid[band])
         target.update_tags(band + 1, wavelength=centre, wavelength_units="Nanometers", fwhm=width, bbl=good)
         target.update_tags(band + 1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=centre / 1000, FWHM_UM=width / 1000)
 

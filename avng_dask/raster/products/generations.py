@@ -115,7 +115,7 @@ class Generations:
         """Each writes its claim before it looks, so of two different deliveries at most one finds itself alone."""
         self._claim(delivery).write(b"")
         is_alone = self._claims() == [self._claim(delivery)]
-        return is_alone and not zarr.is_sealed(self.folder / _FIRST) and self._read().current == _FIRST
+        return is_alone and not zarr.is_committed(self.folder / _FIRST) and self._read().current == _FIRST
 
     def release(self, delivery: str) -> None:
         """Ends what `place_for` began."""

@@ -17,7 +17,7 @@ from avng_dask.raster.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
 from avng_dask.raster.lookup import LookupTable
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.products import layout
-from avng_dask.raster.zarr import ArraySpec, Receipts
+from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
@@ -113,9 +113,9 @@ class LineStore:
         for spec, values in list(zip(arrays(self.info), block, strict=True))[self.FIRST_ARRAY :]:
             yield from spec.encode(values, start)
 
-    def seal(self, receipts: Receipts, lookup: LookupTable | None = None) -> None:
+    def commit(self, manifest: Manifest, lookup: LookupTable | None = None) -> None:
         """`lookup` decides nothing in L2, so it is no part of the identity."""
-        specs, receipts = arrays(self.info)[self.FIRST_ARRAY :], dict(receipts)
+        specs, manifest = arrays(self.info)[self.FIRST_ARRAY :], dict(manifest)
         attrs: dict[str, Any] = {
             "avng_level": self.LEVEL,
             "format_version": FORMAT_VERSION,
@@ -128,9 +128,9 @@ class LineStore:
         if lookup:
             attrs["lookup_grid"] = json.dumps([lookup.grid.crs, lookup.grid.transform, lookup.row.shape])
             for spec, values in zip(_lookup_arrays(lookup.row.shape), (lookup.row, lookup.column), strict=True):
-                receipts |= self.where.write_many(spec.encode(values))
+                manifest |= self.where.write_many(spec.encode(values))
                 specs.append(spec)
-        zarr.seal(self.where, specs, receipts, layout.band_arrays(self.info.bands, self.info.good_band), attrs)
+        zarr.commit(self.where, specs, manifest, layout.band_arrays(self.info.bands, self.info.good_band), attrs)
 
     def read_lookup(self) -> LookupTable | None:
         """None unless the delivery had one."""

@@ -89,9 +89,9 @@ class Run:
 
     def has_l1(self) -> bool:
         """False if it kept none, and the line's current L1 is not of its data either."""
-        if not zarr.is_sealed(self.geometry):
+        if not zarr.is_committed(self.geometry):
             return True
-        return zarr.is_sealed(self.product.l1) and not self.product.generations.outdated_by()
+        return zarr.is_committed(self.product.l1) and not self.product.generations.outdated_by()
 
     def placed_by(self) -> LineStore | None:
         """Whichever store still holds the line's angles and lookup table."""

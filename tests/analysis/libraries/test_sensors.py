@@ -15,7 +15,7 @@ GOOD = Bands(NM, ALL.fwhm, ALL.good)
 def test_a_sloping_spectrum_is_seen_at_each_bands_centre(name):
     bands, names, matrix = find_sensor(name).weights(GOOD)
     assert len(names) == len(matrix) and (np.diff(bands.wavelength) > 0).all()
-    assert not matrix[:, ~GOOD.live].any() and (matrix >= 0).all()
+    assert not matrix[:, ~GOOD.valid].any() and (matrix >= 0).all()
     np.testing.assert_allclose(matrix.sum(axis=1), 1)
     bands, _, matrix = find_sensor(name).weights(ALL)
     np.testing.assert_allclose(matrix @ NM, bands.wavelength, atol=0.3)
@@ -76,4 +76,4 @@ def test_a_given_response(tmp_path, name, text):
 
 def test_a_cubes_own_header_changes_nothing(tmp_path):
     (tmp_path / "a.hdr").write_text(f"ENVI\nbands = {len(NM)}\nwavelength = {{{', '.join(map(str, NM))}}}\n")
-    np.testing.assert_array_equal(find_sensor(tmp_path / "a.hdr").weights(GOOD).matrix, np.eye(len(NM))[GOOD.live])
+    np.testing.assert_array_equal(find_sensor(tmp_path / "a.hdr").weights(GOOD).matrix, np.eye(len(NM))[GOOD.valid])
