@@ -7,26 +7,12 @@ import pytest
 import avng_dask
 from avng_dask.simulation import surfaces
 from tests.support import avng, refused, small_scene
+from tests.validation.support import FINE, NOW, targets
 from tools import scenes
 from tools.accuracy import SCORED
 from tools.scenes import LINE, NM, write_envi
 
 pytestmark = pytest.mark.slow
-
-FINE = np.arange(350, 2501.0)
-NOW = "2016-02-10T06:15Z"
-
-
-def targets(folder, *rows):
-    """Rows of name, pixel row and column, time, quantity, and a value or a spectrum on FINE."""
-    lines = ["name,latitude,longitude,time,quantity,value,file"]
-    for number, (name, row, column, time, quantity, value) in enumerate(rows):
-        if np.ndim(value):
-            np.savetxt(folder / f"{number}.txt", np.column_stack([FINE, value]))
-        cells = f",{number}.txt" if np.ndim(value) else f"{value},"
-        lines.append(f"{name},{23 - 4.5e-5 * row},{73 + 4.9e-5 * column},{time},{quantity},{cells}")
-    (folder / "targets.csv").write_text("\n".join(lines))
-    return folder / "targets.csv"
 
 
 def test_pasadena_scores_its_own_targets_and_lists_the_other(real):
@@ -110,11 +96,14 @@ def test_another_cube_as_the_reference(bench, tmp_path):
     assert "size" in report["rejected"][0]["reason"]
 
 
-def test_a_mapped_reference_is_paired_by_position(bench, tmp_path):
+def test_a_mapped_reference_of_any_format_is_paired_by_position(bench, tmp_path):
     product = bench.process(small_scene())
-    avng_dask.export(product, tmp_path / "mapped.hdr", north_up=True)
-    (matchup,) = avng_dask.validate(product, tmp_path / "mapped.hdr")["matchups"]
-    assert matchup["pixels"] == 48 and matchup["rmse"] < 1e-6
+    files = [tmp_path / name for name in ("envi.hdr", "geotiff.tif", "netcdf.nc")]
+    for file in files:
+        avng_dask.export(product, file, north_up=True)
+    matchups = avng_dask.validate(product, files)["matchups"]
+    assert [matchup["name"] for matchup in matchups] == [file.name for file in files]
+    assert all(matchup["pixels"] == 48 and matchup["rmse"] < 1e-6 for matchup in matchups)
 
 
 def test_calibration_recovers_a_gain_curve_on_a_playa_and_the_gains_apply(bench, tmp_path, real_6s):

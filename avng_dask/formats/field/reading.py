@@ -63,10 +63,15 @@ def _says_position(source: Source) -> bool:
     return any(re.search(r"(?i)latitude\W.*[1-9]", line) for line in source.head)
 
 
+def _is_image(file: Location) -> bool:
+    from avng_dask.raster.opening import is_image  # which is slow to import
+
+    return is_image(file)
+
+
 def _is_cube(file: Location) -> bool:
-    if naming.is_header(file.name) or file.is_folder() or file.name == "item.json":
-        return True
-    return any((file.parent / f"{stem}.hdr").visible_entry() for stem in {file.name, naming.stem(file.name)})
+    """Whether `file` is a raster. A lost header or a broken folder counts, so that its reader names the fault."""
+    return naming.is_header(file.name) or file.name == "item.json" or file.is_folder() or _is_image(file)
 
 
 def is_field_file(where: Location) -> bool:
@@ -99,9 +104,7 @@ def read_given(files: list[Location], date_order: str | None) -> list[Observatio
     """A folder that is no product stands for the field files in it."""
     found = []
     for file in files:
-        if file.is_folder() and not any(
-            (file / name).entry() for name in ("item.json", "zarr.json", "l2.zarr/zarr.json")
-        ):
+        if file.is_folder() and not _is_image(file):
             inside, warnings = read_beside(file, date_order)
             if warnings or not inside:
                 raise AvngError(warnings[0] if warnings else f"{file}: holds no field file with positions")
