@@ -1,4 +1,4 @@
-"""Everything a user can choose. docs/settings.md describes each field."""
+"""Every setting. The fields' docstrings, here and in science.py, make the commands' help and docs/settings.md."""
 
 from __future__ import annotations
 
@@ -29,30 +29,68 @@ MATCH_SETTINGS = (
 
 
 class Settings(ScienceSettings):
-    """Keyword arguments win over `AVNG_*` environment variables."""
+    """Every setting of the correction, checked and frozen.
+
+    The verbs take a `Settings`, settings by keyword, or both. A keyword wins over a `Settings`, and that over an
+    environment variable such as ``AVNG_OZONE``.
+
+    Parameters
+    ----------
+    **settings
+        Settings by name. ``Settings.model_fields[name].description`` gives the meaning and unit of each, as do
+        ``avng process --help`` and docs/settings.md.
+
+    Examples
+    --------
+    >>> settings = avng_dask.Settings(aod=0.21, products="uncertainty,ch4")
+    >>> settings.products
+    ('ch4', 'uncertainty')
+    """
 
     line: str | None = None
+    """A flight id. It picks one line from a folder or archive, or names a cube that has no id."""
     date: datetime | None = None
+    """For a cube that has no flight id: 2016-02-10, or 2016-02-10T06:12:39 in UTC unless it has an offset. The id
+    becomes arr20160210t061239; a date alone counts as 12:00."""
     obs_file: str | None = None
+    """The obs file of sun and view angles, ENVI or NetCDF, in place of the one found."""
     loc_file: str | None = None
+    """The loc or igm file of pixel positions, ENVI or NetCDF, in place of the one found."""
     gain_file: str | None = None
+    """The divisors of integer counts, as AVIRIS Classic delivers them, in place of the file found. For calibration, see
+    gains."""
 
     match_distance_m: float = Field(30, gt=0)
+    """The greatest distance from a field spectrum to the nearest pixel, in m."""
     match_station_km: float = Field(25, gt=0)
+    """The greatest distance from a photometer or sounding to the nearest pixel, in km."""
     match_minutes: float = Field(30, gt=0)
+    """Photometer readings within so many minutes of the overpass are averaged."""
     match_sounding_hours: float = Field(6, gt=0)
+    """The longest time from a sounding to the overpass, in hours."""
     match_spectrum_hours: float = Field(3, gt=0)
+    """The longest time from a field spectrum to the overpass, in hours."""
     match_pixels: int = Field(3, ge=1, le=99)
+    """The side of the window of pixels that is compared. An even number counts as the next odd one."""
     date_order: Literal["day-first", "month-first"] | None = None
+    """day-first or month-first, for dates like 01/02/2016."""
 
     keep_l1: bool = True
-
+    """Store a copy of the radiance as L1. Without it, reprocessing and calibration need the delivery."""
     scheduler: str | None = None
+    """The address of a Dask scheduler, in place of a local cluster. Its workers must run the same avng-dask, and reach
+    the input and the output."""
     workers: int | None = Field(None, ge=1)
+    """Threads of the local cluster; under `avng serve`, processes. By default one for each core, and half as many again
+    where `process` works over a network."""
     chunk_rows: int | None = Field(None, ge=1)
+    """Rows in a task, rounded up to whole stored blocks. By default one block."""
     dashboard_address: str = "127.0.0.1:8787"
+    """Where the local cluster's dashboard listens. Another port is taken if it is busy; empty for no dashboard."""
     performance_report: str | None = None
+    """A local HTML file for Dask's performance report."""
     progress: bool = False
+    """Show progress bars. The command line turns them on."""
 
     @field_validator("products")
     @classmethod
@@ -103,7 +141,32 @@ class Settings(ScienceSettings):
 
     @classmethod
     def load(cls, config: str | os.PathLike[str] | None = None, **overrides: Any) -> Self:
-        """Settings from a TOML file, with the `overrides` that are not None on top."""
+        """Read settings from a TOML file.
+
+        Parameters
+        ----------
+        config : str or path-like, optional
+            The TOML file. Paths within it are relative to its folder.
+        **overrides
+            Settings by name, which win over the file's. A value of None is ignored.
+
+        Returns
+        -------
+        Settings
+
+        Raises
+        ------
+        AvngError
+            If a setting is unknown or out of range.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> _ = Path("site.toml").write_text("aod = 0.21")
+        >>> settings = avng_dask.Settings.load("site.toml", ozone=0.28)
+        >>> settings.aod, settings.ozone
+        (0.21, 0.28)
+        """
         from avng_dask.storage.location import Location
         from avng_dask.storage.text import read_text
 
@@ -130,13 +193,21 @@ class Settings(ScienceSettings):
 
 
 class AnalysisSettings(Settings):
-    """Those of the verbs that take a finished cube."""
+    """`Settings`, and those that say how the analysis verbs read a reflectance cube."""
 
     quantity: Literal["reflectance", "rrs"] | None = None
+    """rrs if the values are remote-sensing reflectance (sr-1) and the file does not say so. Of a product, it picks the
+    variable rrs."""
     scale: float | None = Field(None, gt=0)
+    """The value that stands for a reflectance of 1, such as 10000. By default, a cube's values over 2 are taken as
+    percent or as 10000ths, with a warning."""
     sun_zenith: float | None = Field(None, ge=0, lt=90)
+    """The solar zenith angle in degrees. By default it comes from a product's L1, or from the time in a flight id and
+    the cube's place."""
     mask: Annotated[tuple[str, ...], NoDecode] = ("saturated", "cloud", "cirrus", "shadow")
+    """The quality flags whose pixels are left out, with commas between, or none."""
     all_bands: bool = False
+    """Use the bad bands too: those in strong gas absorptions, listed as bad, or blank."""
 
     @field_validator("mask", mode="before")
     @classmethod
@@ -151,6 +222,19 @@ class AnalysisSettings(Settings):
                     f"there is no flag {name[:60]!r}; choose from {', '.join(TERRAIN_FLAG_NAMES.values())}"
                 )
         return tuple(names)
+
+
+def description(name: str) -> str:
+    """A setting's meaning and unit, on one line."""
+    return " ".join((AnalysisSettings.model_fields[name].description or "").split())
+
+
+def default_text(name: str) -> str:
+    """A setting's default as a user would type it; empty if it has none."""
+    default = AnalysisSettings.model_fields[name].default
+    if isinstance(default, tuple):
+        return ",".join(default)
+    return "" if default is None else str(default).lower()
 
 
 def explicit(settings: Settings) -> dict[str, Any]:

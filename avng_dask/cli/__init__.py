@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from avng_dask.cli import analysis, archives, exports, field, libraries, lines, mosaics, summaries, tables, viewing
+from avng_dask.cli import analysis, campaign, libraries, lines, products
 from avng_dask.cli.options import Command
 from avng_dask.engine.interrupts import never_lost
 from avng_dask.errors import one_line
@@ -42,24 +42,24 @@ for command in (
     lines.process,
     lines.ingest,
     lines.info,
-    exports.export,
+    products.export,
     analysis.derive,
     analysis.transform,
     analysis.classify,
     analysis.unmix,
     analysis.detect,
     analysis.regress,
-    summaries.summarise,
-    viewing.view,
-    mosaics.mosaic,
-    field.validate,
-    field.calibrate,
-    archives.serve,
-    archives.reprocess,
-    archives.status,
+    analysis.summarise,
+    products.view,
+    campaign.mosaic,
+    products.validate,
+    products.calibrate,
+    campaign.serve,
+    campaign.reprocess,
+    campaign.status,
 ):
     app.command(cls=Command)(command)
-lut_app.command()(tables.build)
+lut_app.command("build", cls=Command)(lines.build_lut)
 
 
 def main() -> None:

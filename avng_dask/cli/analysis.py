@@ -1,15 +1,42 @@
-"""The commands that turn reflectance into maps. Each only declares its options; see `cube_verb`."""
+"""The commands that turn reflectance into maps, and maps into tables."""
 
-from typing import Annotated
+import functools
+import inspect
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
-from avng_dask.cli.cube_options import Cube, File, cube_verb
+import avng_dask as api
+from avng_dask.cli.options import (
+    CLUSTER_SETTINGS,
+    CUBE_SETTINGS,
+    Handler,
+    Json,
+    only_given,
+    with_settings,
+)
+from avng_dask.cli.output import show_map
 
+Cube = Annotated[str, Argument(help="A product; ENVI, GeoTIFF, NetCDF or Zarr reflectance; or a table of spectra.")]
+File = Annotated[str, Argument(help="Ends in .zarr, .tif, .hdr or .nc; for a table of spectra, in .csv.")]
+Names = list[str] | None
 Bands = Annotated[str | None, Option(help="Use only these wavelengths and ranges in nm, as in 400-1000,2200.")]
 Model = Annotated[str | None, Option(help="A saved model, to apply in place of a fit.")]
 SaveModel = Annotated[str | None, Option(help="Where to save the fitted model, as .npz.")]
 _LIBRARY = "An ENVI .sli, a table of spectra, or field files"
+
+
+def cube_verb(declared: Handler) -> Handler:
+    """Makes a command of a function that only declares options. They go to the API's verb of the same name."""
+
+    @functools.wraps(declared)
+    def command(*, as_json: bool, **given: Any) -> None:
+        show_map(getattr(api, declared.__name__)(**only_given(given)), as_json)
+
+    as_json = inspect.Parameter("as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Json)
+    parameters = [*inspect.signature(declared).parameters.values(), as_json]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return with_settings(*CUBE_SETTINGS, *CLUSTER_SETTINGS, for_analysis=True)(command)
 
 
 @cube_verb
@@ -109,3 +136,37 @@ def regress(
     save_model: SaveModel = None,
 ) -> None:
     """Fit a measured trait to spectra, and map it."""
+
+
+@with_settings("mask", *CLUSTER_SETTINGS, for_analysis=True)
+def summarise(
+    source: Annotated[str, Argument(metavar="MAP", help="A map, a product, or any GeoTIFF, ENVI, NetCDF or Zarr.")],
+    file: Annotated[str, Argument(help="Ends in .csv; for a map of cells or scores, in .zarr, .tif, .hdr or .nc.")],
+    zones: Annotated[str | None, Option(help="GeoJSON, Shapefile, GeoPackage, KML, or a table of points.")] = None,
+    by: Annotated[str | None, Option(metavar="FIELD", help="Join the zones that share this field's value.")] = None,
+    cell: Annotated[float | None, Option(metavar="METRES", help="Square cells, in place of zones.")] = None,
+    variables: Annotated[Names, Option(help="With commas between; by default all but spectra.")] = None,
+    classes: Annotated[bool, Option("--classes", help="Count whole numbers as classes, and not average them.")] = False,
+    edges: Annotated[Names, Option(metavar="INDEX", help="Find its wet and dry edges, and map SWCI.")] = None,
+    against: Annotated[str, Option(help="The vegetation index for --edges.")] = "ndvi",
+    overlay: Annotated[Names, Option(metavar="NAME=WEIGHT", help="Rank 1-9, as by mrendvi=-1,msi=1,psri=1.")] = None,
+    others: Annotated[Names, Option("--with", metavar="MAP", help="Another on the same grid; may be repeated.")] = None,
+    as_json: Json = False,
+    *,
+    settings: Any,
+) -> None:
+    """Means, class areas and diversity by polygon or cell; wet and dry edges; weighted overlays."""
+    made = api.summarise(
+        [source, *(others or ())],
+        file,
+        settings,
+        zones=zones,
+        by=by,
+        cell=cell,
+        variables=variables or (),
+        classes=classes,
+        edges=edges or (),
+        against=against,
+        overlay=overlay or (),
+    )
+    show_map(made, as_json)

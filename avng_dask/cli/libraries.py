@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 import avng_dask as api
-from avng_dask.cli.options import Config, Json, Scheduler, Set, Workers, given_settings
+from avng_dask.cli.options import CLUSTER_SETTINGS, Command, Json, only_given, with_settings
 from avng_dask.cli.output import say, show
 from avng_dask.errors import AvngError
 
@@ -30,12 +30,13 @@ _WIDEST_CELL = 40
 def _write(sources: list[str], file: str, suffixes: tuple[str, ...], as_json: bool, **steps: Any) -> None:
     if not file.lower().endswith(suffixes):
         raise AvngError(f"{file}: the file to write must end in {' or '.join(suffixes)}")
-    made = api.library(sources, file, **{name: value for name, value in steps.items() if value is not None})
+    made = api.library(sources, file, **only_given(steps))
     sizes = {"spectra": made.sizes["spectrum"], "bands": made.sizes["wavelength"]}
     show({"file": file, **sizes, "dropped": made.attrs.get("dropped", [])}, as_json)
 
 
-@app.command()
+@app.command(cls=Command)
+@with_settings("quantity", "scale", *CLUSTER_SETTINGS, for_analysis=True)
 def build(
     sources: Libraries,
     file: LibraryFile,
@@ -46,20 +47,12 @@ def build(
     by: By = None,
     drop_outliers: DropOutliers = False,
     average: Average = False,
-    quantity: Annotated[str | None, Option(help="rrs, if the spectra are Rrs and do not say so.")] = None,
-    scale: Annotated[float | None, Option(help="The value that stands for a reflectance of 1, such as 10000.")] = None,
-    config: Config = None,
-    pairs: Set = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
     as_json: Json = False,
+    *,
+    settings: Any,
 ) -> None:
     """Gather spectra and their metadata into one library, from files or from a cube."""
-    from avng_dask.settings import AnalysisSettings
-
-    given = given_settings(pairs, quantity=quantity, scale=scale, scheduler=scheduler, workers=workers)
-    steps: dict[str, Any] = {"at": at, "metadata": metadata, "select": select, "bands": bands, "by": by}
-    steps |= {"settings": AnalysisSettings.load(config, **given)}
+    steps = {"at": at, "metadata": metadata, "select": select, "bands": bands, "by": by, "settings": settings}
     _write(sources, file, (".sli", ".csv"), as_json, drop_outliers=drop_outliers, average=average, **steps)
 
 

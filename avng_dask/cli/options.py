@@ -1,51 +1,126 @@
-"""Arguments and options that several commands share."""
+"""The arguments and options that commands share, and the options that stand for settings."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from typer import Argument, Option
 from typer.core import TyperCommand
 
-import avng_dask as api
 from avng_dask.errors import AvngError
-
-if TYPE_CHECKING:
-    from avng_dask.settings import Settings
 
 Source = Annotated[str, Argument(help="A folder or prefix, a radiance file, an archive, or an L1 store.")]
 Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
 Product = Annotated[str, Argument(help="OUT/<flight id>.")]
-FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, spectra or tables of targets.")]
-Aod = Annotated[float | None, Option(help="Measured AOD at 550 nm, in place of the retrieval.")]
-WaterVapour = Annotated[float | None, Option(help="Measured water vapour in g/cm2, in place of the retrieval.")]
-Products = Annotated[str | None, Option(help="Optional layers, with commas between; see below.")]
-Units = Annotated[str | None, Option(help="Units of the radiance, if not uW/cm2/nm/sr; for example W/m2/um/sr.")]
-DateOrder = Annotated[str | None, Option(help="day-first or month-first, for dates like 01/02/2016.")]
-Config = Annotated[str | None, Option(help="A TOML file of settings.")]
-Set = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any setting; may be repeated.")]
-Scheduler = Annotated[str | None, Option(help="Address of a Dask scheduler, in place of a local cluster.")]
-Workers = Annotated[int | None, Option(help="Cores for the local cluster; all by default.")]
-Concurrency = Annotated[int, Option(min=1, help="Lines in progress at once.")]
+Bbox = Annotated[str | None, Option(help="west,south,east,north in degrees.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+_CONFIG = Annotated[str | None, Option(help="A TOML file of settings.")]
+_SET = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any setting listed below; may be repeated.")
+]
+_TEXT, _NUMBER = Annotated[str | None, Option()], Annotated[float | None, Option()]
+
+# The settings that some command has as an option. Their help is their description: see `Command`.
+_SETTING_OPTIONS: dict[str, Any] = {
+    **dict.fromkeys(("line", "date", "gain_file", "radiance_units", "products", "gains", "aerosol"), _TEXT),
+    **dict.fromkeys(("date_order", "quantity", "mask", "scheduler"), _TEXT),
+    **dict.fromkeys(("aod", "water_vapour", "ozone", "elevation", "scale", "sun_zenith"), _NUMBER),
+    "obs_file": Annotated[str | None, Option("--obs-file", "--obs")],
+    "loc_file": Annotated[str | None, Option("--loc-file", "--loc")],
+    "polish": Annotated[bool | None, Option("--polish/--no-polish")],
+    "adjacency": Annotated[bool | None, Option("--adjacency/--no-adjacency")],
+    "terrain": Annotated[bool | None, Option("--terrain/--no-terrain")],
+    "all_bands": Annotated[bool | None, Option("--all-bands")],
+    "workers": Annotated[int | None, Option()],
+}
+
+DELIVERY_SETTINGS = ("line", "date", "obs_file", "loc_file", "gain_file", "radiance_units")
+CORRECTION_SETTINGS = ("aod", "water_vapour", "products")
+CUBE_SETTINGS = ("quantity", "scale", "sun_zenith", "mask", "all_bands")
+CLUSTER_SETTINGS = ("scheduler", "workers")
+
+Handler = Callable[..., None]
+
+
+def with_settings(*names: str, for_analysis: bool = False, has_set: bool = True) -> Callable[[Handler], Handler]:
+    """Replaces a command's `settings` parameter by options: one for each of `names`, --config and --set."""
+    added = {name: _SETTING_OPTIONS[name] for name in names} | {"config": _CONFIG}
+    if has_set:
+        added["pairs"] = _SET
+
+    def decorate(command: Handler) -> Handler:
+        @functools.wraps(command)
+        def with_options(**given: Any) -> None:
+            from avng_dask.settings import AnalysisSettings, Settings
+
+            config, pairs = given.pop("config"), given.pop("pairs", None)
+            options = only_given({name: given.pop(name) for name in names})
+            kind = AnalysisSettings if for_analysis else Settings
+            command(**given, settings=kind.load(config, **({"progress": True} | _parse_pairs(pairs) | options)))
+
+        own = [each for each in inspect.signature(command).parameters.values() if each.name != "settings"]
+        parameters = own + [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            for name, annotation in added.items()
+        ]
+        with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        with_options.__annotations__ = {each.name: each.annotation for each in parameters}
+        return with_options
+
+    return decorate
+
+
+def only_given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _parse_pairs(pairs: list[str] | None) -> dict[str, str]:
+    values = {}
+    for pair in pairs or ():
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise AvngError(f"--set {pair}: write it as NAME=VALUE")
+        values[name.strip().replace("-", "_")] = value
+    return values
+
+
+def parse_bbox(bbox: str | None) -> list[float] | None:
+    try:
+        return None if bbox is None else [float(edge) for edge in bbox.split(",")]
+    except ValueError:
+        raise AvngError(f"--bbox {bbox}: give four numbers: west,south,east,north") from None
+
+
+def _setting_help(name: str) -> str:
+    from avng_dask.settings import default_text, description
+
+    default = default_text(name)
+    return f"{description(name)}  [default: {default}]" if default else description(name)
 
 
 class Command(TyperCommand):
-    """Lists the optional layers in its help. They are looked up only then, because importing them takes a second."""
+    """Takes help from the settings and the layers. Importing those takes a second, so only --help does it."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        option: Any
+        for option in self.params:
+            if option.name in _SETTING_OPTIONS and not option.help:
+                option.help = _setting_help(option.name)
+        super().format_options(ctx, formatter)
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
-        for option in {"products", "layers"} & {parameter.name for parameter in self.params}:
+        options = {parameter.name for parameter in self.params}
+        if "pairs" in options:
+            from avng_dask.settings import Settings
+
+            others = [name for name in Settings.model_fields if name not in options]
+            with formatter.section("Further settings, for --set and --config"):
+                formatter.write_dl([(name, _setting_help(name)) for name in others])
+        for option in {"products", "layers"} & options:
             from avng_dask.layers.registry import derivable_layers, optional_layers
 
             layers = optional_layers() if option == "products" else derivable_layers()
             with formatter.section(f"Layers for --{option}"):
                 formatter.write_dl([(name, layer.summary) for name, layer in layers.items()])
-
-
-def given_settings(pairs: list[str] | None, **options: Any) -> dict[str, Any]:
-    if bad := [pair for pair in pairs or () if "=" not in pair]:
-        raise AvngError(f"--set {bad[0]}: write it as NAME=VALUE")
-    named = {name.strip().replace("-", "_"): value for name, value in (pair.split("=", 1) for pair in pairs or ())}
-    return {"progress": True} | named | {name: value for name, value in options.items() if value is not None}
-
-
-def settings_from(config: str | None, pairs: list[str] | None, **options: Any) -> "Settings":
-    return api.Settings.load(config, **given_settings(pairs, **options))

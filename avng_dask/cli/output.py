@@ -32,7 +32,7 @@ def _show_table(rows: list[dict[str, Any]], indent: str) -> None:
         say((indent + "  ".join(cells)).rstrip())
 
 
-def show_report(report: dict[str, Any], indent: str = "") -> None:
+def _show_report(report: dict[str, Any], indent: str = "") -> None:
     """Lists of records are tables, and a matrix has a row to a line."""
     for name, value in report.items():
         rows = value if isinstance(value, list) and value and isinstance(value[0], dict | list) else None
@@ -42,7 +42,7 @@ def show_report(report: dict[str, Any], indent: str = "") -> None:
             continue
         say(f"{indent}{name}:")
         if isinstance(value, dict):
-            show_report(value, f"{indent}  ")
+            _show_report(value, f"{indent}  ")
         elif rows and isinstance(rows[0], dict):
             _show_table(rows, f"{indent}  ")
         elif rows:
@@ -56,7 +56,18 @@ def say(text: str) -> None:
     print("".join(letter if letter.isprintable() else "?" for letter in text))
 
 
+def show_map(made: Any, as_json: bool) -> None:
+    """`made` is the MapResult of a verb that was given a file."""
+    show({"file": made.file, "picture": made.picture} | (made.report if as_json else {}), as_json)
+    if not as_json:
+        _show_report(made.report)
+
+
+def locations(result: Result) -> dict[str, Any]:
+    return {name: value for name, value in dataclasses.asdict(result).items() if name != "seconds"}
+
+
 def show_result(result: Result, as_json: bool) -> None:
-    show({name: value for name, value in dataclasses.asdict(result).items() if name != "seconds"}, as_json)
+    show(locations(result), as_json)
     stages = ", ".join(f"{name} {seconds:.2f} s" for name, seconds in result.seconds.items())
     logging.getLogger("avng_dask").info("Stages: %s", stages)

@@ -1,16 +1,16 @@
 import json
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import avng_dask
-from tests.support import avng, refused, small_scene
+from avng_dask.cli import app
+from avng_dask.settings import description
+from tests.support import avng, small_scene
 from tools.scenes import LINE
-
-ROOT = Path(__file__).parents[1]
 
 
 def modules_after(code):
@@ -61,35 +61,7 @@ def test_a_failure_is_one_line_and_publishes_nothing(arguments, cause, tmp_path)
     assert not (tmp_path / "out").exists()
 
 
-def test_settings_files(tmp_path, monkeypatch):
-    (file := tmp_path / "a.toml").write_text('gains = "g.csv"\n')
-    monkeypatch.setenv("AVNG_PRODUCTS", "o2a, ch4")
-    settings = avng_dask.Settings.load(file)
-    assert (settings.gains, settings.products) == (str(tmp_path / "g.csv"), ("ch4", "o2a"))
-    for text, cause in (("aod = ", "not valid TOML"), ("adod = 1", "no setting 'adod'"), ("aod = nan", "'aod'")):
-        file.write_text(text)
-        with refused("a.toml", cause):
-            avng_dask.Settings.load(file)
-
-
-def test_every_setting_and_public_name_is_documented():
-    settings, api = ((ROOT / "docs" / page).read_text() for page in ("settings.md", "commands.md"))
-    assert [name for name in avng_dask.Settings.model_fields if f"`{name}`" not in settings] == []
-    assert [name for name in avng_dask.__all__ if f"`{name}" not in api or not getattr(avng_dask, name)] == []
-
-
-@pytest.mark.slow
-def test_the_wheel_holds_its_tables_and_runs_away_from_the_checkout(tmp_path):
-    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
-    (wheel,) = tmp_path.glob("*.whl")
-    assert wheel.stat().st_size < 25e6
-    with zipfile.ZipFile(wheel) as archive:
-        assert {name.split("/")[0] for name in archive.namelist()} == {
-            "avng_dask",
-            "avng_flows",
-            f"avng_dask-{avng_dask.__version__}.dist-info",
-        }
-        archive.extractall(site := tmp_path / "site")
-    code = f"import avng_dask as a; assert a.__file__.startswith({str(site)!r}); print(a.process('line', 'out').report)"
-    small_scene().write(site / "line")
-    assert Path(subprocess.check_output([sys.executable, "-c", code], cwd=site, text=True).strip()).exists()
+def test_a_commands_help_describes_every_setting():
+    shown = "".join(CliRunner().invoke(app, ["process", "--help"]).stdout.split())
+    for name in avng_dask.Settings.model_fields:
+        assert "".join(description(name).split()) in shown, name

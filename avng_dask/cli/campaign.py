@@ -1,4 +1,4 @@
-"""The commands that look after many lines."""
+"""The commands that take many lines."""
 
 import sys
 from datetime import datetime
@@ -9,21 +9,21 @@ from typer import Argument, Option
 
 import avng_dask as api
 from avng_dask.cli.options import (
-    Aod,
-    Concurrency,
-    Config,
+    CLUSTER_SETTINGS,
+    CORRECTION_SETTINGS,
+    CUBE_SETTINGS,
+    Bbox,
     Json,
     Out,
-    Products,
-    Scheduler,
-    Set,
-    WaterVapour,
-    Workers,
-    settings_from,
+    parse_bbox,
+    with_settings,
 )
-from avng_dask.cli.output import say, show
+from avng_dask.cli.output import say, show, show_map
+
+Concurrency = Annotated[int, Option(min=1, help="Lines in progress at once.")]
 
 
+@with_settings(*CORRECTION_SETTINGS, *CLUSTER_SETTINGS)
 def serve(
     inbox: Annotated[str, Argument(help="The folder or URL where deliveries arrive.")],
     out: Out,
@@ -34,34 +34,26 @@ def serve(
     sweep_seconds: Annotated[float, Option(min=0.1, help="How often the inbox is listed.")] = 30,
     cron: Annotated[str, Option(help="When to reprocess, in UTC; empty for never.")] = "0 2 * * *",
     concurrency: Concurrency = 2,
-    aod: Aod = None,
-    water_vapour: WaterVapour = None,
-    products: Products = None,
-    config: Config = None,
-    pairs: Set = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
+    *,
+    settings: Any,
 ) -> None:
     """Process uploads as they arrive, and reprocess on a schedule."""
-    options = {
-        "aod": aod,
-        "water_vapour": water_vapour,
-        "products": products,
-        "scheduler": scheduler,
-        "workers": workers,
-    }
-    service: dict[str, Any] = {"host": host, "port": port, "prefect_url": prefect_url, "sweep_seconds": sweep_seconds}
     api.serve(
         inbox,
         out,
-        settings_from(config, pairs, progress=False, **options),
+        settings,
+        host=host,
+        port=port,
+        prefect_url=prefect_url,
+        sweep_seconds=sweep_seconds,
         cron=cron,
-        queue=queue,
         concurrency=concurrency,
-        **service,
+        queue=queue,
+        progress=False,
     )
 
 
+@with_settings(*CORRECTION_SETTINGS, *CLUSTER_SETTINGS)
 def reprocess(
     out: Out,
     line: Annotated[list[str] | None, Option(help="Only lines like this, as in 'ang2016*'; may be repeated.")] = None,
@@ -71,21 +63,14 @@ def reprocess(
     prune: Annotated[bool, Option("--prune", help="Remove the runs that are no longer current.")] = False,
     reset: Annotated[bool, Option("--reset", help="Forget the settings that each line was made with.")] = False,
     concurrency: Concurrency = 2,
-    aod: Aod = None,
-    water_vapour: WaterVapour = None,
-    products: Products = None,
-    config: Config = None,
-    pairs: Set = None,
-    scheduler: Scheduler = None,
-    workers: Workers = None,
     as_json: Json = False,
+    *,
+    settings: Any,
 ) -> None:
     """Correct again, from L1, the lines that are out of date."""
     summary = api.reprocess(
         out,
-        settings_from(
-            config, pairs, aod=aod, water_vapour=water_vapour, products=products, scheduler=scheduler, workers=workers
-        ),
+        settings,
         lines=line or (),
         since=since.date() if since else None,
         until=until.date() if until else None,
@@ -103,18 +88,40 @@ def reprocess(
         raise typer.Exit(1)
 
 
+@with_settings(*CORRECTION_SETTINGS)
 def status(
     out: Out,
-    aod: Aod = None,
-    water_vapour: WaterVapour = None,
-    products: Products = None,
-    config: Config = None,
-    pairs: Set = None,
     as_json: Json = False,
+    *,
+    settings: Any,
 ) -> None:
     """List the lines under OUT as done, stale, running, waiting or failed."""
-    lines = api.status(out, settings_from(config, pairs, aod=aod, water_vapour=water_vapour, products=products))
+    lines = api.status(out, settings)
     if as_json:
         return show({"lines": lines}, as_json)
     for line in lines:
         say(f"{line['flight_id']}  {line['state']:<7}  {line['run_key'] or '-':<16}  {line['reason']}".rstrip())
+
+
+@with_settings(*CUBE_SETTINGS, *CLUSTER_SETTINGS, for_analysis=True)
+def mosaic(
+    lines: Annotated[
+        list[str], Argument(metavar="PRODUCT...", help="Products, an OUT that holds them, maps, or other cubes.")
+    ],
+    file: Annotated[str, Argument(help="Ends in .zarr, .tif, .hdr or .nc.")],
+    bbox: Bbox = None,
+    start: Annotated[str | None, Option(help="The first date of flight, as in 2016-02-10.")] = None,
+    end: Annotated[str | None, Option(help="The last date of flight.")] = None,
+    resolution: Annotated[float | None, Option(help="Pixel size in metres; by default no pixel is lost.")] = None,
+    brdf: Annotated[bool, Option("--brdf/--no-brdf", help="Normalise the view angle to nadir.")] = True,
+    blend: Annotated[bool, Option("--blend", help="Feather the overlaps, which mixes spectra.")] = False,
+    as_json: Json = False,
+    *,
+    settings: Any,
+) -> None:
+    """Put lines on one north-up grid, and report how well their overlaps agree."""
+    box = parse_bbox(bbox)
+    made = api.mosaic(
+        lines, file, settings, bbox=box, start=start, end=end, resolution=resolution, brdf=brdf, blend=blend
+    )
+    show_map(made, as_json)
