@@ -6,7 +6,16 @@ import errno
 
 
 class AvngError(Exception):
-    """Bad input or set-up. The message is one line that names the file and the cause."""
+    """Bad input or set-up. The message is one line that names the file and the cause.
+
+    Examples
+    --------
+    >>> try:
+    ...     avng_dask.process("nowhere", "out")
+    ... except avng_dask.AvngError as error:
+    ...     print(error)
+    /.../nowhere: no such file...
+    """
 
 
 class IncompleteError(AvngError):

@@ -8,15 +8,33 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Result:
-    """Where a line's product lies. It can stand for the product in any other verb."""
+    """Where a corrected line lies. It can stand for the product in any other verb.
+
+    Attributes
+    ----------
+    product : str
+        The line's folder, ``OUT/<flight id>``.
+    l1 : str or None
+        The Zarr store of radiance; None if ``keep_l1`` is false and the line has none.
+    l2 : str
+        The Zarr store of reflectance.
+    report : str
+        The HTML report.
+    seconds : dict of str to float
+        How long each stage took. A stage that an earlier run had finished is absent.
+
+    Examples
+    --------
+    >>> result = avng_dask.process("delivery", "out")
+    >>> result.l2.endswith("l2.zarr")
+    True
+    """
 
     product: str
     l1: str | None
-    """None where `keep_l1` is false and the line has no L1."""
     l2: str
     report: str
     seconds: dict[str, float] = field(default_factory=dict, compare=False)
-    """How long each stage took; a stage that was already finished is absent."""
 
     def __fspath__(self) -> str:
         return self.product
@@ -24,12 +42,27 @@ class Result:
 
 @dataclass(frozen=True)
 class MapResult:
-    """Where an analysis verb wrote. It can stand for that file anywhere."""
+    """Where an analysis verb wrote its map or table. It can stand for that file anywhere.
+
+    Attributes
+    ----------
+    file : str
+        The map or table.
+    picture : str or None
+        A PNG of the map, with legends.
+    report : dict
+        What the command prints: accuracy, class areas and the like.
+
+    Examples
+    --------
+    >>> made = avng_dask.derive("product", "ndvi.tif", layers="ndvi")
+    >>> made.picture.endswith("ndvi.png")
+    True
+    """
 
     file: str
     picture: str | None = None
     report: dict[str, Any] = field(default_factory=dict, compare=False)
-    """Accuracy, class areas and the like."""
 
     def __fspath__(self) -> str:
         return self.file

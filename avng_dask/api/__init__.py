@@ -1,26 +1,12 @@
-"""The verbs. Each imports what it needs when called, which keeps start-up short."""
+"""The public verbs. Each imports what it needs when called, which keeps start-up short.
 
-from avng_dask.api.analysis import classify, derive, detect, regress, transform, unmix
-from avng_dask.api.libraries import library
-from avng_dask.api.lines import (
-    build_lut,
-    calibrate,
-    correct,
-    demo,
-    export,
-    info,
-    ingest,
-    open_delivery,
-    open_l2,
-    process,
-    reprocess,
-    serve,
-    status,
-    validate,
-)
-from avng_dask.api.mosaics import mosaic
-from avng_dask.api.summaries import summarise
-from avng_dask.api.viewing import view
+Their examples run as tests, on a small simulated line: see tests/api/test_examples.py.
+"""
+
+from avng_dask.api.analysis import classify, derive, detect, library, regress, summarise, transform, unmix
+from avng_dask.api.campaign import mosaic, reprocess, serve, status
+from avng_dask.api.lines import build_lut, correct, demo, info, ingest, open_delivery, process
+from avng_dask.api.products import calibrate, export, open_l2, validate, view
 from avng_dask.result import MapResult, Result
 from avng_dask.settings import Settings
 

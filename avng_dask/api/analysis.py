@@ -1,9 +1,4 @@
-"""The verbs that turn reflectance into maps.
-
-`cube` is a product, a reflectance file, a table of spectra or an xarray object. With a `file`, each writes it and
-returns a MapResult; without, it returns a Dataset, which for a cube is lazy. `bands` are wavelengths and ranges in nm,
-as in "400-1000,2200". `save_model` writes what was fitted, and `model` applies that in place of a fit.
-"""
+"""The verbs that turn reflectance into maps, tables and spectral libraries."""
 
 from __future__ import annotations
 
@@ -18,9 +13,11 @@ from avng_dask.settings import Settings
 if TYPE_CHECKING:
     import xarray as xr
 
+
 Spectra: TypeAlias = "Place | Sequence[Place] | xr.Dataset | xr.DataArray"
 Bands: TypeAlias = "str | Sequence[float] | None"
 Map: TypeAlias = "xr.Dataset | MapResult"
+AnyMap: TypeAlias = "Place | xr.Dataset | xr.DataArray"
 
 
 @verb
@@ -33,7 +30,35 @@ def derive(
     formula: str | Sequence[str] | Mapping[str, str] = (),
     **options: Any,
 ) -> Map:
-    """Named `layers`, and each `formula`, which is "NAME=EXPRESSION" or a mapping of names to expressions."""
+    """Map named layers, such as indices and minerals, and your own formulas.
+
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    layers : str or sequence of str, optional
+        Names such as "ndvi", "minerals", "canopy", "snow" or "water-quality". ``avng derive --help`` lists them.
+    formula : str, sequence of str, or mapping, optional
+        Each is "NAME=EXPRESSION", where ``R860`` is the reflectance at 860 nm; or a mapping of names to expressions.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        Each layer gives one or more variables, with their ``units``.
+
+    Examples
+    --------
+    >>> maps = avng_dask.derive("product", layers="ndvi", formula={"ratio": "R2200 / R2100"})
+    >>> sorted(maps.data_vars)
+    ['ndvi', 'ratio']
+    """
     from avng_dask.analysis.derive import chosen_layers, derive_table, plan_layers
     from avng_dask.analysis.maps.delivery import deliver
 
@@ -55,7 +80,41 @@ def transform(
     save_model: Place | None = None,
     **options: Any,
 ) -> Map:
-    """Another cube: `to` is pca, mnf, continuum-removed, derivative, a sensor's name, or a file of responses."""
+    """Make another cube: components, continuum-removed or derivative spectra, or another sensor's bands.
+
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    to : str or path-like
+        "pca", "mnf" (minimum noise fraction), "continuum-removed", "derivative" (per nm), a sensor such as
+        "sentinel-2", or a file of band responses. It is needed unless `model` is given.
+    components : int, optional
+        How many components of "pca" or "mnf" to keep. By default 20.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band.
+    model : str or path-like, optional
+        A saved model to apply in place of a fit. It is resampled to the cube's bands if they differ.
+    save_model : str or path-like, optional
+        Where to save what was fitted, as .npz.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        Its variable is ``pca``, ``mnf``, ``continuum_removed``, ``derivative`` or ``reflectance``.
+
+    Examples
+    --------
+    >>> avng_dask.transform("product", to="pca", components=3).pca.sizes["component"]
+    3
+    """
     from avng_dask.analysis.maps.delivery import deliver
     from avng_dask.analysis.maps.fitted import ModelFiles, check_counts
     from avng_dask.analysis.transform import plan_transform
@@ -88,9 +147,58 @@ def classify(
     save_model: Place | None = None,
     **options: Any,
 ) -> Map:
-    """Classes by sam, likelihood, svm, forest or kmeans.
+    """Give each pixel a class, and report the accuracy.
 
-    `train` and `test` are a library, points or polygons with a class in `field`, or a label raster on the cube's grid.
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    train : str, path-like, xarray object or shapes
+        Labelled data: a spectral library, points or polygons with a class, or a raster of labels on the cube's grid
+        in which 0 is unlabelled. Only "kmeans" and a saved `model` need none.
+    method : {"svm", "forest", "sam", "likelihood", "kmeans"}, optional
+        Support vector machine, random forest, spectral angle mapper, Gaussian maximum likelihood, or k-means.
+        By default "svm", or "sam" with fewer than three samples in a class.
+    field : str, optional
+        The field of `train` and `test` that holds the class, if it is not plain which.
+    test : same as `train`, optional
+        Other labelled data on which to measure the accuracy, in place of `holdout`.
+    holdout : {"fields", "random", "none"}, optional
+        How `train` is split into five folds to measure the accuracy. By default whole fields or polygons are held
+        out. "random" holds out single pixels, which flatters, since neighbours are alike.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band.
+    select_bands : int, optional
+        Let a genetic algorithm keep at most so many bands.
+    max_angle : float, optional
+        For "sam": a pixel farther than this from every class, in radians, is unclassified. By default 0.1.
+    components : int, optional
+        For "likelihood" and "kmeans": how many principal components to use. By default 10.
+    clusters : int, optional
+        For "kmeans". By default 10, or 3 for each class of `train`.
+    model : str or path-like, optional
+        A saved model to apply in place of a fit. It is resampled to the cube's bands if they differ.
+    save_model : str or path-like, optional
+        Where to save what was fitted, as .npz.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        ``class`` holds the codes; 0 is no data or unclassified. The report has ``overall_accuracy``, ``kappa``,
+        each class's accuracy, and the confusion matrix.
+
+    Examples
+    --------
+    >>> made = avng_dask.classify("product", "crops.tif", train="fields.geojson", method="forest")
+    >>> made.report["overall_accuracy"] > 0.9
+    True
     """
     from avng_dask.analysis.classify.plan import Classification, Request, fit_classes
     from avng_dask.analysis.maps.delivery import deliver
@@ -116,7 +224,44 @@ def unmix(
     save_model: Place | None = None,
     **options: Any,
 ) -> Map:
-    """Fractions of the spectra of a `library`, or of so many `endmembers` found by pixel purity."""
+    """Map the fraction of each endmember in each pixel, by linear spectral unmixing.
+
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    library : str, path-like, xarray object, or sequence of paths, optional
+        The endmembers' spectra.
+    endmembers : int, optional
+        In place of a `library`, find so many in the cube, by the pixel purity index.
+    constraint : {"normalised", "full", "non-negative", "none"}, optional
+        By default "normalised": fractions are non-negative, and are then divided by their sum, so that shade does
+        not count as a material. With "full" they are non-negative and sum to 1 within the fit.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band.
+    model : str or path-like, optional
+        A saved model to apply in place of a fit. It is resampled to the cube's bands if they differ.
+    save_model : str or path-like, optional
+        Where to save what was fitted, as .npz.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        It holds ``fraction`` (endmember, y, x) and ``residual``, the root mean square misfit in reflectance.
+
+    Examples
+    --------
+    >>> mixture = avng_dask.unmix("product", library="covers.csv")
+    >>> mixture.fraction.endmember.values.tolist()
+    ['crop', 'soil', 'road']
+    """
     from avng_dask.analysis.maps.delivery import deliver
     from avng_dask.analysis.maps.fitted import ModelFiles
     from avng_dask.analysis.unmix import Mixture, Request, fit_mixture
@@ -138,7 +283,38 @@ def detect(
     bands: Bands = None,
     **options: Any,
 ) -> Map:
-    """A score for each spectrum of the `library`, by ace, matched-filter, angle or feature-fit."""
+    """Score every pixel against known target spectra.
+
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    library : str, path-like, xarray object, or sequence of paths
+        The targets' spectra.
+    method : {"ace", "matched-filter", "angle", "feature-fit"}, default "ace"
+        "ace", the adaptive cosine estimator, runs from 0 to 1. "matched-filter" is 0 at the cube's mean and 1 at the
+        target. "angle" is the spectral angle in radians. "feature-fit" runs from 0 to 1, and compares the
+        continuum-removed absorption within `bands`.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        It holds ``score`` (target, y, x).
+
+    Examples
+    --------
+    >>> avng_dask.detect("product", library="covers.csv", method="angle").score.dims
+    ('target', 'y', 'x')
+    """
     from avng_dask.analysis.detect import METHODS, plan_detect
     from avng_dask.analysis.libraries.reading import read_library
     from avng_dask.analysis.maps.delivery import deliver
@@ -166,7 +342,50 @@ def regress(
     save_model: Place | None = None,
     **options: Any,
 ) -> Map:
-    """Fits the field `target` of `samples`, a library or points, by PLSR or a line through an `index`, and maps it."""
+    """Fit a measured trait to spectra by partial least squares regression (PLSR), and map it.
+
+    Parameters
+    ----------
+    cube : str, path-like, xarray object, or sequence of paths
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+    settings : Settings, optional
+        Settings for this call.
+    samples : str, path-like, xarray object or shapes
+        A spectral library with the measured values as a field, or points or polygons on the cube that have them.
+    target : str
+        The field to fit. It and `samples` are needed unless `model` is given.
+    metadata : str or path-like, optional
+        A table of fields for a library, with a row for each spectrum by name.
+    index : str, optional
+        An index or a formula, such as "R750/R705", through which to fit a line in place of PLSR.
+    transform : {"none", "sqrt", "log", "reciprocal"}, optional
+        Applied to reflectance before PLSR. By default cross-validation chooses.
+    components : int, optional
+        The number of PLSR components. By default cross-validation chooses, up to 25.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band.
+    model : str or path-like, optional
+        A saved model to apply in place of a fit. It is resampled to the cube's bands if they differ.
+    save_model : str or path-like, optional
+        Where to save what was fitted, as .npz.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        The trait has the name of `target` and the unit of the samples. ``<target>_range`` is 2 where a pixel lies
+        beyond the samples, and 1 elsewhere. The report has the cross-validated R2, RMSE and bias.
+
+    Examples
+    --------
+    >>> trait = avng_dask.regress("product", samples="fields.geojson", target="nitrogen", index="ndvi")
+    >>> sorted(trait.data_vars)
+    ['nitrogen', 'nitrogen_range']
+    """
     from avng_dask.analysis.maps.delivery import deliver
     from avng_dask.analysis.maps.fitted import ModelFiles
     from avng_dask.analysis.regress import Request, Trait, fit_trait
@@ -175,3 +394,142 @@ def regress(
     files = ModelFiles.of("regress", model, save_model, **vars(request))
     planner = files.planner(Trait, partial(fit_trait, request=request))
     return deliver(cube, file, for_analysis(settings, options), planner, [samples, metadata, model, save_model])
+
+
+@verb
+def summarise(
+    map: AnyMap | Sequence[AnyMap],
+    file: Place | None = None,
+    settings: Settings | None = None,
+    *,
+    zones: Any = None,
+    by: str | None = None,
+    cell: float | None = None,
+    variables: str | Sequence[str] = (),
+    classes: bool = False,
+    edges: str | Sequence[str] = (),
+    against: str = "ndvi",
+    overlay: str | Sequence[str] | Mapping[str, float] = (),
+    **options: Any,
+) -> xr.Dataset | MapResult:
+    """Make a table of a map's statistics: by zone, by square cell, or for the whole map.
+
+    Parameters
+    ----------
+    map : str, path-like, xarray object, or a sequence of them
+        A map, a product or any other raster; or several on one grid.
+    file : str or path-like, optional
+        A .csv; or for a map of cells or scores, .zarr, .tif, .hdr or .nc.
+    settings : Settings, optional
+        Settings for this call.
+    zones : str, path-like or shapes, optional
+        A file of polygons or points, GeoJSON as a mapping, or an object with ``__geo_interface__``.
+    by : str, optional
+        Join the zones that share this field's value.
+    cell : float, optional
+        In place of `zones`, square cells with this side, in m.
+    variables : str or sequence of str, optional
+        By default, all but flags and spectra.
+    classes : bool, default False
+        Count a raster's whole numbers as classes, in place of averaging them.
+    edges : str or sequence of str, optional
+        Water indices. Find each one's wet and dry edges against a vegetation index, and map the standardised water
+        content index (SWCI). That map is then what is summarised.
+    against : str, default "ndvi"
+        The vegetation index for `edges`.
+    overlay : str, sequence of str, or mapping, optional
+        Signed weights of variables, as in "msi=1,mrendvi=-1", for a weighted overlay that ranks pixels from 1 to 9.
+        That map is then what is summarised.
+    **options
+        Settings by name, which win over `settings`, such as ``mask``.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a Dataset by ``zone`` of ``pixels``, ``hectares``
+        and each variable's statistics; or the map of `edges` or `overlay`, if there are no zones or cells.
+
+    Examples
+    --------
+    >>> maps = avng_dask.derive("product", layers="ndvi")
+    >>> table = avng_dask.summarise(maps, zones="fields.geojson", by="class")
+    >>> table.ndvi_mean.sizes["zone"]
+    2
+    """
+    from avng_dask.analysis.summarise import plan as summaries
+    from avng_dask.analysis.summarise.overlay import parse_weights
+    from avng_dask.storage.location import Location
+
+    request = summaries.Request(zones, by, cell, variables, classes, edges, against, parse_weights(overlay))
+    sources = list(map) if isinstance(map, list | tuple) else [map]
+    where = None if file is None else Location.of(file)
+    return summaries.summarise(sources, where, request, for_analysis(settings, options))
+
+
+@verb
+def library(
+    source: Place | xr.Dataset | xr.DataArray | Sequence[Place | xr.Dataset | xr.DataArray],
+    file: Place | None = None,
+    settings: Settings | None = None,
+    *,
+    at: Any = None,
+    metadata: Place | None = None,
+    select: str | Sequence[str] = (),
+    bands: str | None = None,
+    by: str | None = None,
+    drop_outliers: bool = False,
+    average: bool = False,
+    to: Place | None = None,
+    compare: str | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Read spectra as a spectral library; and select, clean, average, resample or compare them.
+
+    The steps are taken in the order of the keywords.
+
+    Parameters
+    ----------
+    source : str, path-like, xarray object, or a sequence of them
+        ENVI .sli files, tables of spectra, field spectrometers' files, or folders of them. With `at`, a cube.
+    file : str or path-like, optional
+        What to write: .sli or .csv for the library, .png for a plot, or with `compare` .csv for the distances.
+    settings : Settings, optional
+        Settings for this call.
+    at : str, path-like or shapes, optional
+        Points or polygons, each of which gives the mean spectrum of the cube's unflagged pixels there.
+    metadata : str or path-like, optional
+        A table of fields to add, with a row for each spectrum by name.
+    select : str or sequence of str, optional
+        Keep the spectra that match a name, a class or "FIELD=VALUE", with ``*`` and ``?``.
+    bands : str, optional
+        Keep these ranges, in nm, as in "400-1340,1450-1790".
+    by : str, optional
+        The field that holds the class. By default ``class``, or else the name without a replicate's number.
+    drop_outliers : bool, default False
+        Drop the spectra that are unlike the rest of their class.
+    average : bool, default False
+        Keep one mean spectrum for each class.
+    to : str or path-like, optional
+        Resample to a sensor such as "sentinel-2", or to a file of band responses.
+    compare : {"angle", "euclidean", "city-block", "price"}, optional
+        Add ``distance`` (spectrum, other) between every two spectra. An angle is in radians.
+    **options
+        Settings by name, which win over `settings`, such as ``scale`` or ``quantity``.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``reflectance`` (spectrum, wavelength), with wavelengths in nm and the spectra's fields as coordinates.
+
+    Examples
+    --------
+    >>> crops = avng_dask.library("crops.csv", average=True, to="sentinel-2")
+    >>> crops.spectrum.values.tolist()
+    ['crop', 'soil']
+    """
+    from avng_dask.analysis.libraries.verb import Steps, make_library
+    from avng_dask.storage.location import Location
+
+    patterns = [select] if isinstance(select, str) else select
+    steps = Steps(at, metadata, patterns, bands, by, drop_outliers, average, to, compare)
+    return make_library(source, None if file is None else Location.of(file), steps, for_analysis(settings, options))

@@ -1,12 +1,8 @@
-"""The verbs that correct flight lines and keep their products."""
+"""The verbs that correct a flight line."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Sequence
 from contextlib import closing
-from datetime import date
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from avng_dask.api.common import Place, merged, verb
@@ -16,8 +12,6 @@ from avng_dask.settings import Settings
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from avng_dask.formats.field.observation import Observation
 
 
 @overload
@@ -32,9 +26,33 @@ def process(
 def process(
     source: Place, out: Place, settings: Settings | None = None, *, all_lines: bool = False, **options: Any
 ) -> Result | list[Result]:
-    """Corrects one line and publishes it under `out`. `options` are settings by name.
+    """Correct a flight line for the atmosphere, and publish its product.
 
-    With `all_lines`, it corrects every line of a folder or archive, and returns a list.
+    A run that was stopped resumes, and one that is already current does no work.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder or prefix that holds a delivery, its radiance file or header, a tar or zip archive, or an L1 store.
+    out : str or path-like
+        The folder or URL that holds the products, one folder for each line.
+    settings : Settings, optional
+        Settings for this call.
+    all_lines : bool, default False
+        Correct every line in `source`. A line that is refused does not stop the others; its error comes at the end.
+    **options
+        Settings by name, which win over `settings`, such as ``aod=0.21`` or ``products="uncertainty"``.
+
+    Returns
+    -------
+    Result or list of Result
+        Where the product, its L1 and L2 stores and its report lie. With `all_lines`, one for each line.
+
+    Examples
+    --------
+    >>> result = avng_dask.process("delivery", "out", products="ndvi")
+    >>> avng_dask.open_l2(result).ndvi.dims
+    ('y', 'x')
     """
     from avng_dask.correction.processing import process_line, process_lines
     from avng_dask.storage.location import Location
@@ -45,7 +63,30 @@ def process(
 
 @verb
 def ingest(source: Place, out: Place, settings: Settings | None = None, **options: Any) -> str:
-    """Writes a delivery as L1 under `out`, and returns the store's location."""
+    """Store a delivery's radiance and geometry as L1 Zarr, without correcting it.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder or prefix that holds a delivery, its radiance file or header, a tar or zip archive, or an L1 store.
+    out : str or path-like
+        The folder or URL that holds the products, one folder for each line.
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`, such as ``line`` or ``radiance_units``.
+
+    Returns
+    -------
+    str
+        The L1 store, which `process` and `open_delivery` take as a source.
+
+    Examples
+    --------
+    >>> l1 = avng_dask.ingest("delivery", "out")
+    >>> l1.endswith("l1.zarr")
+    True
+    """
     from avng_dask.correction.line import LineJob, with_retries
     from avng_dask.correction.sources import find_source
     from avng_dask.engine.cluster import connect
@@ -61,7 +102,27 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
 
 @verb
 def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
-    """Describes a delivery, an L1 store, a product or a field file."""
+    """Describe a delivery, an L1 store, a product or a field file, as it is understood.
+
+    Parameters
+    ----------
+    source : str or path-like
+        What to describe.
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`, such as ``line`` or ``date_order``.
+
+    Returns
+    -------
+    dict
+        JSON values. The keys depend on the kind of `source`.
+
+    Examples
+    --------
+    >>> avng_dask.info("delivery")["bands"]
+    425
+    """
     from avng_dask.correction.describe import describe_source
     from avng_dask.storage.location import Location
 
@@ -70,7 +131,28 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
 
 @verb
 def open_delivery(source: Place, settings: Settings | None = None, **options: Any) -> xr.Dataset:
-    """A delivery or an L1 store as a lazy Dataset of radiance and geometry, which `correct` takes."""
+    """Open a flight line's radiance and geometry as a lazy Dataset.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder or prefix that holds a delivery, its radiance file or header, a tar or zip archive, or an L1 store.
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`, such as ``line`` or ``radiance_units``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by Dask, with ``radiance`` in uW/cm2/nm/sr and the other variables that `correct` takes.
+
+    Examples
+    --------
+    >>> line = avng_dask.open_delivery("delivery")
+    >>> line.sizes["wavelength"]
+    425
+    """
     from avng_dask.correction.opening import open_source
     from avng_dask.storage.location import Location
 
@@ -79,130 +161,38 @@ def open_delivery(source: Place, settings: Settings | None = None, **options: An
 
 @verb
 def correct(dataset: xr.Dataset, settings: Settings | None = None, **options: Any) -> xr.Dataset:
-    """The L2 Dataset, backed by Dask. It computes the scene on your own Dask scheduler, and writes nothing.
+    """Correct a Dataset of radiance for the atmosphere, and write nothing.
 
-    `dataset` holds `radiance` (y, x and wavelength, in any order), `wavelength` (nm) and `time` (UTC); and, by pixel or
-    as one number, `sun_zenith`, `sun_azimuth`, `view_zenith`, `view_azimuth`, `latitude` and `longitude` (degrees), and
-    `path_length` and `elevation` (m).
+    The aerosol and the other properties of the scene are computed at once, on your own Dask scheduler, from `dataset`
+    alone. So a crop's values differ a little from the whole line's.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        As from `open_delivery`, or from any reader. It holds ``radiance`` (y, x and wavelength, in any order),
+        ``wavelength`` (nm) and ``time`` (UTC); and, by pixel or as one number, ``sun_zenith``, ``sun_azimuth``,
+        ``view_zenith``, ``view_azimuth``, ``latitude`` and ``longitude`` (degrees), and ``path_length`` and
+        ``elevation`` (m).
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`, such as ``aod=0.21``.
+
+    Returns
+    -------
+    xarray.Dataset
+        L2, backed by Dask, with the variables that `open_l2` gives.
+
+    Examples
+    --------
+    >>> line = avng_dask.open_delivery("delivery")
+    >>> l2 = avng_dask.correct(line.isel(y=slice(0, 40)))
+    >>> l2.reflectance.sizes["y"]
+    40
     """
     from avng_dask.correction.lazy import correct_dataset
 
     return correct_dataset(dataset, merged(settings, options))
-
-
-@verb
-def open_l2(product: Place) -> xr.Dataset:
-    """The product's current L2, lazily. Unlike plain `xarray.open_zarr`, a lost chunk raises an error."""
-    from avng_dask.formats.datasets.ordering import in_wavelength_order
-    from avng_dask.raster.products.product import Run
-
-    return in_wavelength_order(Run.find(product).open())
-
-
-@verb
-def export(
-    product: Place,
-    file: Place,
-    *,
-    variable: str | None = None,
-    bands: str | Sequence[float] | None = None,
-    bbox: Sequence[float] | None = None,
-    north_up: bool = False,
-    resolution: float | None = None,
-    progress: bool = False,
-) -> str:
-    """Writes a GeoTIFF (.tif), ENVI (.hdr) or NetCDF (.nc) file.
-
-    `bands` are wavelengths in nm, or text like "450,550,2000-2400". `bbox` is west, south, east, north in degrees.
-    """
-    from avng_dask.engine.memory import keep_freed_memory
-    from avng_dask.engine.progress import share_bar
-    from avng_dask.exports.export import export_run
-    from avng_dask.raster.products.product import Run
-    from avng_dask.storage.location import Location
-
-    Location.of(file).check_can_be_written()
-    keep_freed_memory()
-    bar = partial(share_bar, "export", shown=progress)
-    export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution, bar)
-    return str(Location.of(file))
-
-
-def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
-    from avng_dask.formats.field.reading import read_given
-    from avng_dask.storage.location import Location
-
-    places = [files] if isinstance(files, str | os.PathLike) else files
-    return read_given([Location.of(place) for place in places], settings.date_order)
-
-
-@verb
-def validate(
-    product: Place,
-    field_files: Place | Sequence[Place],
-    settings: Settings | None = None,
-    *,
-    replace: bool = False,
-    **options: Any,
-) -> dict[str, Any]:
-    """Adds match-ups to the report, and returns report.json. With `replace`, earlier field data are dropped."""
-    from avng_dask.correction import publish
-    from avng_dask.raster.products.product import Run
-
-    settings, run = merged(settings, options), Run.find(product)
-    publish.add_field_data(run, _read_field_files(field_files, settings), settings, replace=replace)
-    report = publish.write_report(run)
-    publish.refresh_listings(run)
-    return report
-
-
-@verb
-def calibrate(
-    product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
-) -> dict[str, Any]:
-    """Vicarious calibration. Returns the gains and their budget; `gains_file` is for the `gains` setting."""
-    from avng_dask.correction.calibrate import calibrate_run
-    from avng_dask.raster.products.product import Run
-
-    settings, run = merged(settings, options), Run.find(product)
-    return calibrate_run(run, _read_field_files(field_files, settings), settings)
-
-
-@verb
-def status(out: Place, settings: Settings | None = None, **options: Any) -> list[dict[str, Any]]:
-    """Each line under `out`, with its `state`: done, stale, running, waiting or failed."""
-    from avng_dask.campaign import archive
-    from avng_dask.storage.location import Location
-
-    return archive.status(Location.of(out), merged(settings, options))
-
-
-@verb
-def reprocess(
-    out: Place,
-    settings: Settings | None = None,
-    *,
-    lines: Sequence[str] = (),
-    since: date | None = None,
-    until: date | None = None,
-    dry_run: bool = False,
-    concurrency: int = 2,
-    prune: bool = False,
-    reset: bool = False,
-    **options: Any,
-) -> dict[str, Any]:
-    """Corrects again, from L1, the lines whose run key is out of date. `lines` are patterns like "ang2016*".
-
-    Returns the lines that were `published`, are `current`, `stale` or `running`, or `failed`, and the runs `pruned`.
-    """
-    from avng_dask.campaign import archive
-    from avng_dask.storage.location import Location
-
-    if concurrency < 1:
-        raise AvngError("concurrency must be 1 or more")
-    chosen = archive.Filter((lines,) if isinstance(lines, str) else tuple(lines), since, until)
-    settings = merged(settings, options)
-    return archive.reprocess(Location.of(out), settings, chosen, concurrency, dry_run=dry_run, prune=prune, reset=reset)
 
 
 @verb
@@ -215,9 +205,35 @@ def build_lut(
     table: str = "6s",
     **options: Any,
 ) -> str:
-    """Builds a 6S table for the `lut` setting, or with `table="cloud"` that of the cloud layer.
+    """Build a radiative transfer look-up table. A build that was stopped resumes.
 
-    Finished runs are kept in `work`, by default beside the file.
+    It needs the ``lut`` extra. The package ships six aerosols and the cloud table, so this is only for another
+    aerosol. A 6S table takes about eight minutes on two cores.
+
+    Parameters
+    ----------
+    file : str or path-like
+        The table to write, as .npz.
+    aerosol : str, default "continental"
+        A shipped type, or the volume fractions of dust, water-soluble, oceanic and soot, with commas between.
+    settings : Settings, optional
+        Settings for this call.
+    work : str or path-like, optional
+        The folder that keeps finished runs. By default, `file` with ".runs" added.
+    table : {"6s", "cloud"}, default "6s"
+        A 6S table for the ``lut`` setting, or the Mie and DISORT table of the cloud layer.
+    **options
+        Settings by name, which win over `settings`, such as ``scheduler``.
+
+    Returns
+    -------
+    str
+        The table's absolute path or URL.
+
+    Examples
+    --------
+    >>> avng_dask.build_lut("mine.npz", "0.6,0.3,0.08,0.02")
+    '/.../mine.npz'
     """
     from avng_dask.atmosphere import sixs
     from avng_dask.atmosphere.table import ScatteringTable
@@ -248,37 +264,28 @@ def build_lut(
 
 @verb
 def demo(folder: Place = "avng-demo", settings: Settings | None = None, **options: Any) -> Result:
-    """Simulates a line in `folder` and corrects it with the Prefect flow."""
+    """Simulate a small flight line, and correct it with the Prefect flow on a server of its own.
+
+    Parameters
+    ----------
+    folder : str or path-like, default "avng-demo"
+        The delivery goes to its subfolder ``simulated``, and the product to ``out``.
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`.
+
+    Returns
+    -------
+    Result
+        Where the product and its report lie.
+
+    Examples
+    --------
+    >>> avng_dask.demo().report
+    '/.../avng-demo/out/.../report.html'
+    """
     from avng_dask.storage.location import Location
     from avng_flows.demo import run_demo
 
     return run_demo(Location.of(folder), merged(settings, options))
-
-
-@verb
-def serve(
-    inbox: Place,
-    out: Place,
-    settings: Settings | None = None,
-    *,
-    host: str = "127.0.0.1",
-    port: int | None = None,
-    prefect_url: str | None = None,
-    sweep_seconds: float = 30,
-    cron: str = "0 2 * * *",
-    concurrency: int = 2,
-    queue: str | None = None,
-    **options: Any,
-) -> None:
-    """Processes what is uploaded to `inbox`, and reprocesses `out` on a schedule, until interrupted.
-
-    `queue` is the URL of an SQS queue that receives the inbox's events.
-    """
-    from avng_dask.correction.sources import check_picks_nothing
-    from avng_dask.storage.location import Location
-    from avng_flows.service import ServiceOptions, run_service
-
-    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue)
-    settings = merged(settings, options)
-    check_picks_nothing(Location.of(inbox), settings)
-    run_service(Location.of(inbox), Location.of(out), settings, chosen)

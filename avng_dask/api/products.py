@@ -1,0 +1,246 @@
+"""The verbs that take a corrected line: to open, export, validate or view it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from avng_dask.api.common import Place, merged, verb
+from avng_dask.settings import Settings
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from avng_dask.formats.field.observation import Observation
+    from avng_dask.viewer.server import Viewer
+
+
+@verb
+def open_l2(product: Place) -> xr.Dataset:
+    """Open a product's current L2 as a lazy Dataset.
+
+    A lost chunk raises an error when it is read, where plain `xarray.open_zarr` would give no data.
+
+    Parameters
+    ----------
+    product : str, path-like or Result
+        The line's folder, ``OUT/<flight id>``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by Dask: surface ``reflectance`` (a fraction), ``rrs`` over water (sr-1), ``water_vapour`` (g/cm2),
+        ``aod550``, the ``quality`` flags, and any optional layers. Wavelengths are in nm, and no data is NaN.
+
+    Examples
+    --------
+    >>> l2 = avng_dask.open_l2("product")
+    >>> red = l2.reflectance.sel(wavelength=660, method="nearest")
+    >>> bool(0 < red.mean() < 1)
+    True
+    """
+    from avng_dask.formats.datasets.ordering import in_wavelength_order
+    from avng_dask.raster.products.product import Run
+
+    return in_wavelength_order(Run.find(product).open())
+
+
+@verb
+def export(
+    product: Place,
+    file: Place,
+    *,
+    variable: str | None = None,
+    bands: str | Sequence[float] | None = None,
+    bbox: Sequence[float] | None = None,
+    north_up: bool = False,
+    resolution: float | None = None,
+    progress: bool = False,
+) -> str:
+    """Write one variable of a product as a file for other software.
+
+    Parameters
+    ----------
+    product : str, path-like or Result
+        The line's folder, ``OUT/<flight id>``.
+    file : str or path-like
+        Ends in .tif (cloud-optimised GeoTIFF), .hdr (ENVI) or .nc (CF NetCDF).
+    variable : str, optional
+        By default ``reflectance``, which in NetCDF comes with the flags, water vapour and AOD.
+    bands : str or sequence of float, optional
+        Wavelengths and ranges in nm, in the order wanted, as in "640,550,2000-2400". By default all.
+    bbox : sequence of four floats, optional
+        West, south, east and north, in degrees.
+    north_up : bool, default False
+        Resample ENVI or NetCDF to a north-up grid, by nearest pixel, as a GeoTIFF always is.
+    resolution : float, optional
+        Resample to this pixel size, in the grid's units (metres for UTM). By default no pixel is lost.
+    progress : bool, default False
+        Show a progress bar.
+
+    Returns
+    -------
+    str
+        The file's absolute path or URL.
+
+    Examples
+    --------
+    >>> avng_dask.export("product", "rgb.tif", bands=[640, 550, 460])
+    '/.../rgb.tif'
+    """
+    from avng_dask.engine.memory import keep_freed_memory
+    from avng_dask.engine.progress import share_bar
+    from avng_dask.exports.export import export_run
+    from avng_dask.raster.products.product import Run
+    from avng_dask.storage.location import Location
+
+    Location.of(file).check_can_be_written()
+    keep_freed_memory()
+    bar = partial(share_bar, "export", shown=progress)
+    export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution, bar)
+    return str(Location.of(file))
+
+
+def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
+    from avng_dask.formats.field.reading import read_given
+    from avng_dask.storage.location import Location
+
+    places = [files] if isinstance(files, str | os.PathLike) else files
+    return read_given([Location.of(place) for place in places], settings.date_order)
+
+
+@verb
+def validate(
+    product: Place,
+    field_files: Place | Sequence[Place],
+    settings: Settings | None = None,
+    *,
+    replace: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """Compare a product with field data or another reflectance cube, and add the match-ups to its report.
+
+    Parameters
+    ----------
+    product : str, path-like or Result
+        The line's folder, ``OUT/<flight id>``.
+    field_files : str, path-like, or a sequence of them
+        Field spectra, tables of targets, sun photometers' files, soundings, or reference cubes.
+    settings : Settings, optional
+        Settings for this call.
+    replace : bool, default False
+        Drop the field data given before. Otherwise they are kept with the product, and these are added.
+    **options
+        Settings by name, which win over `settings`, such as ``match_minutes=15``.
+
+    Returns
+    -------
+    dict
+        The content of report.json. ``matchups`` has each one's ``n``, ``bias`` and ``rmse``, in the unit of its
+        ``quantity``; ``rejected`` has a ``reason`` for each observation that could not be compared.
+
+    Examples
+    --------
+    >>> report = avng_dask.validate("product", "targets.csv")
+    >>> report["matchups"][0]["rmse"] < 0.05
+    True
+    """
+    from avng_dask.correction import publish
+    from avng_dask.raster.products.product import Run
+
+    settings, run = merged(settings, options), Run.find(product)
+    publish.add_field_data(run, _read_field_files(field_files, settings), settings, replace=replace)
+    report = publish.write_report(run)
+    publish.refresh_listings(run)
+    return report
+
+
+@verb
+def calibrate(
+    product: Place, field_files: Place | Sequence[Place], settings: Settings | None = None, **options: Any
+) -> dict[str, Any]:
+    """Derive a radiometric gain for each band from targets of known reflectance (vicarious calibration).
+
+    Parameters
+    ----------
+    product : str, path-like or Result
+        The line's folder, ``OUT/<flight id>``.
+    field_files : str, path-like, or a sequence of them
+        Field spectra of the targets, with their positions.
+    settings : Settings, optional
+        Settings for this call.
+    **options
+        Settings by name, which win over `settings`, such as the measured ``aod``, ``water_vapour`` and ``ozone``.
+
+    Returns
+    -------
+    dict
+        The gains (by which radiance is multiplied), their uncertainty budget, and the ``targets`` used and
+        ``rejected``. ``gains_file`` is a CSV for the ``gains`` setting.
+
+    Examples
+    --------
+    >>> calibration = avng_dask.calibrate("product", "targets.csv", aod=0.2)
+    >>> 0.9 < calibration["median_gain"] < 1.1
+    True
+    """
+    from avng_dask.correction.calibrate import calibrate_run
+    from avng_dask.raster.products.product import Run
+
+    settings, run = merged(settings, options), Run.find(product)
+    return calibrate_run(run, _read_field_files(field_files, settings), settings)
+
+
+@verb
+def view(
+    product: Place | xr.Dataset | xr.DataArray,
+    *,
+    port: int = 0,
+    library: Place | xr.Dataset | xr.DataArray | Sequence[Place | xr.Dataset | xr.DataArray] = (),
+    browser: bool = True,
+    block: bool = True,
+) -> Viewer:
+    """Serve a page on 127.0.0.1 that explores an image and its spectra, and print its address.
+
+    Parameters
+    ----------
+    product : str, path-like or xarray object
+        A product, a mosaic, a reflectance cube or a map.
+    port : int, default 0
+        0 takes any free port.
+    library : str, path-like, xarray object, or a sequence of them, optional
+        Spectral libraries, whose spectra can be laid over a pixel's.
+    browser : bool, default True
+        Open the page in a browser.
+    block : bool, default True
+        Serve until interrupted. Otherwise return at once, and serve from another thread.
+
+    Returns
+    -------
+    Viewer
+        It has ``url`` and ``close()``, and works in a ``with`` statement.
+
+    Examples
+    --------
+    >>> viewer = avng_dask.view("product", browser=False, block=False)
+    http://127.0.0.1:...
+    >>> viewer.close()
+    """
+    from avng_dask.viewer.routes import application
+    from avng_dask.viewer.server import Viewer, open_browser, serve_until_interrupted
+    from avng_dask.viewer.subject import Subject
+
+    subject, libraries = Subject.open(product), []
+    if sources := library if isinstance(library, list | tuple) else [library]:
+        from avng_dask.analysis.libraries.reading import read_library
+
+        libraries = [read_library(source) for source in sources]
+    viewer = Viewer(application(subject, libraries), port)
+    print(viewer.url, flush=True)
+    if browser:
+        open_browser(viewer)
+    if block:
+        serve_until_interrupted(viewer)
+    return viewer
