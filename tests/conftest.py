@@ -24,6 +24,23 @@ from tests.support import small_scene  # noqa: E402 - its asserts must be regist
 USERS_VARIABLES = ("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return no_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return no_skip_in_ci((yield))
+
+
+def no_skip_in_ci(report):
+    """CI has all the data, servers and packages, so there a skip is a test that was lost."""
+    if os.environ.get("CI") and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome, report.longrepr = "failed", f"No test may skip in CI. {report.longrepr[-1]}"
+    return report
+
+
 @pytest.fixture(scope="session", autouse=True)
 def own_environment(tmp_path_factory):
     """No test may meet the user's settings, cloud account or Prefect server."""
@@ -52,8 +69,6 @@ def real_6s():
     try:
         sixs.run_optics("continental", 120, 550)
     except avng_dask.AvngError as error:
-        if os.environ.get("CI"):
-            raise
         pytest.skip(str(error))
 
 
