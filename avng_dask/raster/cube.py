@@ -12,11 +12,10 @@ import numpy as np
 
 from avng_dask.bands import USABLE_WINDOWS_NM, Bands, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.formats.deliveries.spectral import ascending
 from avng_dask.raster import maps
 from avng_dask.raster.frame import Frame, Window
-from avng_dask.raster.image import Image, ImageVariable, Piece, StatedBands
-from avng_dask.raster.raster import spread_rows
+from avng_dask.raster.image import Image, ImageVariable, Piece, spread_rows
+from avng_dask.raster.wavelengths import SOLAR_NM, sorted_bands
 
 log = logging.getLogger(__name__)
 
@@ -24,45 +23,16 @@ Quantity = Literal["reflectance", "rrs"]
 
 _REFLECTANCE = re.compile(r"(surface_)?refl(ectance)?|rfl|rho.*", re.IGNORECASE)
 _RADIANCE = re.compile(r"radiance|rdn|rad", re.IGNORECASE)
-_LARGEST_MICROMETRES, _LARGEST_WIDTH_MICROMETRES = 20, 0.4
-_SOLAR_NM = (250, 3000)
-_WIDEST_GUESS = 0.07  # of the wavelength, as with Landsat and Sentinel-2
-_PROBED_ROWS, _PROBED_PIXELS, _FEWEST_TO_JUDGE = (3, 40), 1024, 16
+_PROBED_ROWS = (3, 40)  # at the first try, and at the second
+_PROBED_COLUMNS = 1024
+_FEWEST_TO_JUDGE = 16  # pixels
 _LARGEST_FRACTION, _LARGEST_PERCENT = 2.0, 130.0
 _USUAL_COUNTS = 10_000
 _RRS_UNITS = ("sr-1", "1/sr", "sr^-1")
 
 
-def sorted_bands(stated: StatedBands, name: str) -> tuple[Bands, np.ndarray]:
-    """In nm and ascending, and each one's place in the file. The unit is told by size, as a label may be wrong."""
-    if not np.isfinite(stated.wavelength).all():
-        raise AvngError(f"{name}: a wavelength is not a number")
-    in_micrometres = stated.wavelength.max() < _LARGEST_MICROMETRES
-    order, wavelength = ascending(np.round(stated.wavelength * (1000 if in_micrometres else 1), 4))
-    solar = in_windows(wavelength, (_SOLAR_NM,))
-    is_counting = np.array_equal(stated.wavelength, np.arange(len(order)) + 1) and len(order) > 1
-    if not solar.any() or is_counting:
-        raise AvngError(
-            f"{name}: wavelengths {stated.wavelength.min():g} to {stated.wavelength.max():g} are not solar nm or um"
-        )
-    if stated.fwhm is not None and (stated.fwhm > 0).all():
-        is_small = np.median(stated.fwhm) < _LARGEST_WIDTH_MICROMETRES
-        fwhm = stated.fwhm[order] * (1000 if is_small else 1)
-    else:
-        fwhm = guessed_widths(wavelength)
-    listed = solar if stated.listed_good is None else solar & stated.listed_good[order]
-    return Bands(wavelength, fwhm, listed), order
-
-
-def guessed_widths(wavelength: np.ndarray) -> np.ndarray:
-    """The distance to the nearer neighbour, but no less than is usual, since spectrometers overlap."""
-    steps = np.diff(wavelength)
-    nearer = np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps])
-    return np.minimum(np.maximum(nearer, np.median(nearer)), _WIDEST_GUESS * wavelength)
-
-
 def guessed_divisor(values: np.ndarray, name: str) -> float:
-    """For spectra whose file does not say that they are percent or counts."""
+    """What turns `values` into fractions, where their file `name` does not say that they are percent or counts."""
     known = values[np.isfinite(values)]
     if not len(known) or np.median(known) <= _LARGEST_FRACTION:
         return 1.0
@@ -93,8 +63,8 @@ def _spectral_variable(image: Image, quantity: Quantity | None) -> ImageVariable
 def _probe(frame: Frame, variable: ImageVariable, index: np.ndarray) -> np.ndarray:
     """(band, pixel): some pixels with data, from a few rows, or from more if those are empty."""
     found = np.zeros((len(index), 0), np.float32)
-    left = max(frame.samples - _PROBED_PIXELS, 0) // 2
-    columns = slice(left, min(left + _PROBED_PIXELS, frame.samples))
+    left = max(frame.samples - _PROBED_COLUMNS, 0) // 2
+    columns = slice(left, min(left + _PROBED_COLUMNS, frame.samples))
     height = max(min(_FEWEST_TO_JUDGE * 4 // frame.samples, frame.lines), 1)
     for count in _PROBED_ROWS:
         starts = spread_rows(frame.lines - height + 1, count)
@@ -107,7 +77,10 @@ def _probe(frame: Frame, variable: ImageVariable, index: np.ndarray) -> np.ndarr
 
 
 def _has_signal(spectra: np.ndarray) -> np.ndarray:
-    """By band. Processors write no data, or one value of zero or less, into the bands that they give up."""
+    """For each band of `spectra` (band, pixel), whether it holds data.
+
+    Processors write no data, or one value of zero or less, into the bands that they give up.
+    """
     if not spectra.shape[1]:
         return np.ones(len(spectra), bool)
     is_blank = (spectra == spectra[:, :1]).all(axis=1) & (spectra[:, 0] <= 0) & (spectra.shape[1] >= _FEWEST_TO_JUDGE)
@@ -116,6 +89,8 @@ def _has_signal(spectra: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Cube:
+    """The reflectance or Rrs of an Image. Its bands are counted in order of wavelength."""
+
     image: Image
     variable: ImageVariable
     """Its packing gives fractions, or sr-1."""
@@ -141,10 +116,14 @@ class Cube:
     def of(
         cls, image: Image, quantity: Quantity | None = None, *, scale: float | None = None, all_bands: bool = False
     ) -> Cube:
-        """`scale` is the value that stands for a reflectance of 1, after any scaling that the file states."""
+        """Checking the file: some pixels show which bands are blank, and whether the values are fractions.
+
+        `scale` is the value that stands for a reflectance of 1, after any scaling that the file states. `all_bands`
+        keeps those that are listed as bad, or that lie where the air absorbs.
+        """
         given = cls.as_given(image, quantity)
         variable, bands, packing = given.variable, given.bands, given.variable.packing
-        good = in_windows(bands.wavelength, (_SOLAR_NM,)) if all_bands else bands.good
+        good = in_windows(bands.wavelength, (SOLAR_NM,)) if all_bands else bands.good
         is_as_we_wrote = image.run is not None or (bool(image.files) and maps.is_map(image.attrs))
         if not is_as_we_wrote and not variable.reader.is_lazy:
             spectra = _probe(image.frame, variable, given.order)
@@ -162,7 +141,7 @@ class Cube:
 
     @property
     def title(self) -> str:
-        """With no folder, so that a map does not depend on where its input lay."""
+        """The flight id or the file's name. It has no folder, so a map does not depend on where its input lay."""
         return str(self.image.attrs.get("flight_id") or self.name.rsplit("/", 1)[-1])
 
     @property
@@ -180,7 +159,7 @@ class Cube:
 
     @property
     def quality(self) -> ImageVariable | None:
-        """Our own flags; another's mean other things."""
+        """The quality flags, if they are ours; another processor's mean other things."""
         flags = self.image.variables.get("quality")
         return flags if flags and str(flags.attrs.get("flag_meanings", "")).startswith("no_data saturated") else None
 
@@ -188,5 +167,5 @@ class Cube:
         return self.variable.piece(window, self.order[index])
 
     def read(self, window: Window, index: np.ndarray) -> np.ndarray:
-        """float32 (band, row, column)"""
+        """float32 (band, row, column) of the bands `index`, with NaN for no data."""
         return self.variable.read(window, self.order[index])

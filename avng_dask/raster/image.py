@@ -1,21 +1,26 @@
-"""Variables on one frame of pixels, whatever holds them."""
+"""The one interface for reading rasters: an Image of variables on one frame of pixels, whatever holds them.
+
+A format provides a `Reader` of stored values. An `ImageVariable` joins it to a `Packing`, and gives physical values.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.nodata import FILL_BELOW
+from avng_dask.nodata import FILL
 from avng_dask.raster import maps
+from avng_dask.raster.decoding import Packing
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.line import block_rows
 from avng_dask.raster.mapgrid import WGS84, transformer
+from avng_dask.raster.wavelengths import StatedBands
 from avng_dask.storage.location import Location
 
 if TYPE_CHECKING:
@@ -28,7 +33,10 @@ _STRIP_PIXELS = 52_000
 
 
 def tile_for(lines: int, samples: int, *, by_rows: bool = False) -> tuple[int, int]:
-    """It follows from the size alone, so that a result cannot depend on how its input was chunked."""
+    """The rows and columns of one task. `by_rows` is for a file that is stored in whole rows.
+
+    They follow from the size alone, so that a result cannot depend on how its input was chunked.
+    """
     if samples <= _WIDEST_LINE:
         return min(block_rows(samples), lines), samples
     if by_rows:
@@ -36,51 +44,47 @@ def tile_for(lines: int, samples: int, *, by_rows: bool = False) -> tuple[int, i
     return min(SQUARE_TILE[0], lines), SQUARE_TILE[1]
 
 
-class Packing(NamedTuple):
-    """Physical value = stored * scale + offset. Each is one number, or one for each layer."""
+def spread_rows(lines: int, count: int) -> list[int]:
+    """At most `count` rows, evenly along a line."""
+    return np.unique(((np.arange(count) + 0.5) * lines / count).astype(int)).tolist()
 
-    scale: Any = 1.0
-    offset: Any = 0.0
-    fill: float | None = None
-    dtype: type = np.float32
 
-    def decode(self, stored: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """A new array, with NaN for no data. `stored` holds the layers of `index`."""
-        values: np.ndarray = stored.astype(self.dtype, order="C")
-        if stored.dtype.kind != "u" and not values.min(initial=0) > FILL_BELOW:
-            values[values <= FILL_BELOW] = np.nan
-        if stored.dtype.kind == "f" and not values.max(initial=0) < np.inf:
-            values[values == np.inf] = np.nan
-        if self.fill is not None and self.fill > FILL_BELOW:
-            values[values == self.dtype(self.fill)] = np.nan
-        for apply, term, neutral in ((np.multiply, self.scale, 1), (np.add, self.offset, 0)):
-            if np.any(term != neutral):
-                by_layer: np.ndarray = np.asarray(term, self.dtype)
-                apply(values, by_layer[index, None, None] if by_layer.ndim else by_layer, out=values)
-        return values
+def as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """A slice if the ascending `index` has no gaps, since that takes a view where an array takes a copy."""
+    return slice(int(index[0]), int(index[-1]) + 1) if index[-1] - index[0] + 1 == len(index) else index
 
 
 class Reader(ABC):
-    """Can be sent to any worker."""
+    """Reads windows of a stack of layers, as they are stored. It can be sent to any worker."""
 
     is_lazy = False
     """Whether reading would compute a Dask graph of the user's."""
 
     @abstractmethod
     def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
-        """(layer, row, column). `index` ascends."""
+        """The stored values (layer, row, column) of the layers `index`, which ascends."""
 
     def later(self, window: Window, index: np.ndarray) -> Any:
         """For a task: a function that returns `stored`, or a Dask Delayed of such a function."""
         return partial(self.stored, window, index)
 
 
-class StatedBands(NamedTuple):
-    """As a file has them: in any order and unit."""
+@dataclass(frozen=True)
+class FileReader(Reader):
+    """A Reader of one file, which can also read whole rows."""
 
-    wavelength: np.ndarray
-    fwhm: np.ndarray | None = None
-    listed_good: np.ndarray | None = None
+    file: Location
+    shape: tuple[int, int, int]
+    """Lines, layers, samples."""
+
+    @property
+    def has_rows_apart(self) -> bool:
+        """Whether one row can be read at the cost of its own bytes."""
+        return False
+
+    def row_offset(self, row: int, dtype: np.dtype) -> int | None:
+        """Where `row` starts in the file, if its bytes are those of an array (row, layer, column) of `dtype`."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -96,9 +100,14 @@ class ImageVariable:
     first: int = 0
     """Its first layer among the reader's, where a file's bands hold several variables."""
     is_integer: bool = False
+    chosen: np.ndarray | None = None
+    """Its layers, counted from `first`, if `select` chose them."""
 
     @property
     def count(self) -> int:
+        """Of its layers."""
+        if self.chosen is not None:
+            return len(self.chosen)
         return len(self.bands.wavelength) if self.bands else len(self.labels) if self.labels else 1
 
     @property
@@ -106,32 +115,107 @@ class ImageVariable:
         """The name of each code, if it is coded."""
         return maps.classes(self.attrs) if "flag_values" in self.attrs else None
 
+    def layers(self, index: np.ndarray | slice | None = None) -> np.ndarray:
+        """The reader's layer for each of the variable's layers `index`; by default, for them all."""
+        own = np.arange(self.count) if self.chosen is None else self.chosen
+        return self.first + (own if index is None else own[index])
+
+    def select(self, index: np.ndarray) -> Self:
+        """The variable with only its layers `index`, which may have any order, and repeats."""
+        bands = self.bands.subset(index) if self.bands else None
+        labels = tuple(self.labels[layer] for layer in index) if self.labels else None
+        return replace(self, bands=bands, labels=labels, chosen=self.layers(index) - self.first)
+
+    def _decoding(self, index: np.ndarray | slice | None) -> Decoding:
+        return Decoding(self.packing, self.layers(index))
+
     def piece(self, window: Window, index: np.ndarray | None = None) -> Piece:
-        """For a task. `index` may have any order, and repeats; by default it is every layer."""
-        wanted = self.first + (np.arange(self.count) if index is None else np.asarray(index))
-        unique, order = np.unique(wanted, return_inverse=True)
-        is_plain = np.array_equal(unique, wanted)
-        return Piece(self.reader.later(window, unique), Decoding(self.packing, unique, None if is_plain else order))
+        """As `read`, but left for a task to do."""
+        decode = self._decoding(index)
+        return Piece(self.reader.later(window, decode.index), decode)
 
     def read(self, window: Window, index: np.ndarray | None = None) -> np.ndarray:
-        """Physical values (layer, row, column), with NaN for no data."""
+        """Physical values (layer, row, column), with NaN for no data.
+
+        `index` chooses layers, in any order and with any repeats; by default it is every layer.
+        """
         fetch, decode = self.piece(window, index)
         return decode((fetch.compute() if self.reader.is_lazy else fetch)())
 
+    def read_pixels(
+        self, window: Window, within: np.ndarray | None = None, index: np.ndarray | slice | None = None
+    ) -> np.ndarray:
+        """As `read`, but (layer, pixel). Only the pixels `within`, counted row by row through `window`, are decoded."""
+        decode = self._decoding(index)
+        stored = self.reader.stored(window, decode.index).reshape(len(decode.index), 1, -1)
+        return decode(stored if within is None else stored.take(within, axis=2))[:, 0]
+
+
+@dataclass(frozen=True)
+class FileVariable(ImageVariable):
+    """All the layers of one file. Deliveries read it by whole rows, with the values that L1 is to keep."""
+
+    reader: FileReader
+
+    @property
+    def file(self) -> Location:
+        return self.reader.file
+
+    @property
+    def count(self) -> int:
+        return self.reader.shape[1] if self.chosen is None else len(self.chosen)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Lines, layers, samples."""
+        return self.reader.shape[0], self.count, self.reader.shape[2]
+
+    @property
+    def has_rows_apart(self) -> bool:
+        return self.reader.has_rows_apart
+
+    def read_into(self, start: int, out: np.ndarray) -> np.ndarray:
+        """Fills the contiguous `out` (row, layer, column) with physical values from row `start`. No data is FILL.
+
+        Where the file holds just those bytes, they are read straight into `out`, and not touched again.
+        """
+        reader, every = self.reader, np.arange(self.reader.shape[1])
+        rows = out if self.count == len(every) else np.empty((len(out), *reader.shape[1:]), out.dtype)
+        stored = by_layer = rows.transpose(1, 0, 2)
+        if (offset := reader.row_offset(start, rows.dtype)) is not None:
+            reader.file.read_into([(offset, rows)])
+        else:
+            stored = reader.stored(Window(slice(start, start + len(rows)), slice(0, reader.shape[2])), every)
+        with np.errstate(all="ignore"):
+            self.packing.as_delivered().decode(stored, every, out=by_layer, no_data=FILL)
+        if self.chosen is not None:
+            moved = np.flatnonzero(self.chosen != every) if rows is out else np.arange(self.count)
+            out[:, moved] = rows[:, self.chosen[moved]]
+        return out
+
+    def read_rows(self, start: int, stop: int, dtype: type = np.float64) -> np.ndarray:
+        """As `read_into`, into a new array."""
+        return self.read_into(start, np.empty((stop - start, *self.shape[1:]), dtype))
+
 
 class Decoding:
-    """Not a record, so that Dask does not walk through it."""
+    """Turns the stored layers `index` into the physical values of `layers`, in their order.
 
-    def __init__(self, packing: Packing, index: np.ndarray, order: np.ndarray | None) -> None:
-        self._packing, self._index, self._order = packing, index, order
+    It is no record, so that Dask does not walk through it.
+    """
+
+    def __init__(self, packing: Packing, layers: np.ndarray) -> None:
+        self._packing = packing
+        self.index, order = np.unique(layers, return_inverse=True)
+        self._order = None if np.array_equal(self.index, layers) else order
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
-        values = self._packing.decode(stored, self._index)
+        values = self._packing.decode(stored, self.index)
         return values if self._order is None else values[self._order]
 
 
 class Piece(NamedTuple):
-    """One window of one variable, yet to be read."""
+    """One window of one variable, yet to be read: `decode(fetch())` gives its values."""
 
     fetch: Any
     decode: Decoding
@@ -139,6 +223,8 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Image:
+    """Variables that share a frame: a cube, a map or a product."""
+
     frame: Frame
     variables: dict[str, ImageVariable]
     """With `longitude` and `latitude`, if it has them by pixel."""

@@ -1,4 +1,4 @@
-"""The map grid of an orthorectified cube, and its ENVI `map info`."""
+"""The map grid of an orthorectified image, in CF's and ENVI's terms, and lookup tables onto such a grid."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import math
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 
 if TYPE_CHECKING:
     import pyproj
@@ -50,6 +50,7 @@ class MapGrid:
         return b == 0 and d == 0 and a > 0 and e < 0
 
     def centres(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The map x and y of these pixels' centres."""
         a, b, c, d, e, f = self.transform
         return a * (columns + 0.5) + b * (rows + 0.5) + c, d * (columns + 0.5) + e * (rows + 0.5) + f
 
@@ -135,3 +136,20 @@ def _crs(header: Header, plain: list[str], named: dict[str, str]) -> str:
         return pyproj.CRS.from_wkt(header.fields["coordinate system string"]).to_wkt()
     except (pyproj.exceptions.CRSError, ValueError):
         raise header.error("'coordinate system string' is not readable WKT") from None
+
+
+class LookupTable(NamedTuple):
+    """A geometric lookup table (GLT): for each cell of a map grid, the pixel in raw geometry that fills it.
+
+    `row` and `column` count from 0. A cell with no pixel has the row -1.
+    """
+
+    grid: MapGrid
+    row: np.ndarray
+    column: np.ndarray
+
+
+def from_one(entries: np.ndarray, fill: Any) -> np.ndarray:
+    """A GLT's entries counted from 0, with -1 for none. JPL counts from 1, with 0 for none and a minus for infill."""
+    counted = np.where(np.isfinite(entries) & (entries != fill), abs(entries), 0)
+    return np.minimum(counted, np.int32(2**30)).astype(np.int32) - 1

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from avng_dask.nodata import FILL
+from avng_dask.raster.image import spread_rows  # noqa: F401  # FORWARD
 from avng_dask.storage.location import Location
 
 
@@ -28,11 +29,6 @@ class Raster(Protocol):
 
 def read_rows(raster: Raster, start: int, stop: int, dtype: type = np.float64) -> np.ndarray:
     return raster.read(start, np.empty((stop - start, *raster.shape[1:]), dtype))
-
-
-def spread_rows(lines: int, count: int) -> list[int]:
-    """At most `count` rows, evenly along a line."""
-    return np.unique(((np.arange(count) + 0.5) * lines / count).astype(int)).tolist()
 
 
 def to_physical(stored: np.ndarray, out: np.ndarray, gain: Any, offset: Any, ignore: float | None) -> np.ndarray:

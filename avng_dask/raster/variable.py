@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,32 +12,12 @@ import numpy as np
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
 from avng_dask.raster.contents import Content
+from avng_dask.raster.wavelengths import choose_bands
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PLACEMENT = ("_CRS", "_FillValue", "coordinates", "grid_mapping", "stored_chunks")
-
-
-def choose_bands(wavelength: np.ndarray, wanted: str | Sequence[float] | None) -> np.ndarray:
-    if wanted is None:
-        return np.argsort(wavelength, kind="stable")
-    chosen: list[int] = []
-    for item in wanted.split(",") if isinstance(wanted, str) else map(str, wanted):
-        found = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:[-:]\s*(\d+\.?\d*)\s*)?", item)
-        if not found:
-            raise AvngError(f"bands: {item!r} is neither a wavelength in nm nor a range like 2000-2400")
-        if found[2]:
-            index = np.flatnonzero((wavelength >= float(found[1])) & (wavelength <= float(found[2])))
-        else:
-            gap = abs(wavelength - float(found[1]))
-            index = np.flatnonzero(gap == min(gap.min(), 15))[:1]
-        if not index.size:
-            raise AvngError(
-                f"bands: none lies at {item.strip()} nm; they span {wavelength.min():.0f} to {wavelength.max():.0f}"
-            )
-        chosen += index.tolist()
-    return np.array(list(dict.fromkeys(chosen)))
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,14 @@ from typing import Any
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.deliveries.spectral import band_centres, centres_in_names
 from avng_dask.raster import contents
-from avng_dask.raster.formats.envi import EnviRaster, open_envi
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
+from avng_dask.raster.formats.envi import open_pair
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable, Packing, Reader, StatedBands, tile_for
 from avng_dask.raster.mapgrid import MapGrid, crs_text
+from avng_dask.raster.wavelengths import band_centres, centres_in_names
 from avng_dask.storage.location import Location
-
-_LONGEST_SKIP = 8  # bands between two wanted ones that are cheaper read than sought past, over a network
 
 
 def _variables(
@@ -46,39 +44,6 @@ def _variables(
     return {title: dataclasses.replace(whole, name=title, first=band) for band, title in enumerate(names)}
 
 
-def _runs(index: np.ndarray, longest_skip: int) -> list[tuple[int, int]]:
-    breaks = np.flatnonzero(np.diff(index) > longest_skip + 1)
-    return list(zip(index[np.r_[0, breaks + 1]].tolist(), (index[np.r_[breaks, -1]] + 1).tolist(), strict=True))
-
-
-@dataclass(frozen=True)
-class _EnviReader(Reader):
-    raster: EnviRaster
-
-    def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
-        raster, (lines, bands, samples) = self.raster, self.raster.shape
-        start, height, row_bytes = window.rows.start, window.shape[0], samples * raster.dtype.itemsize
-        if raster.interleave == "bsq":
-            planes = np.empty((len(index), height, samples), raster.dtype)
-            places = (raster.offset + (band * lines + start) * row_bytes for band in index.tolist())
-            raster.file.read_into(zip(places, planes, strict=True))
-            return planes[..., window.columns]
-        if raster.interleave == "bip":
-            spectra = np.empty((height, samples, bands), raster.dtype)
-            raster.file.read_into([(raster.offset + start * bands * row_bytes, spectra)])
-            return np.moveaxis(spectra[:, window.columns, index], -1, 0)
-        runs = _runs(index, 0 if raster.file.is_local else _LONGEST_SKIP)
-        held = np.concatenate([np.arange(*run) for run in runs])
-        rows = np.empty((height, len(held), samples), raster.dtype)
-        raster.file.read_into(
-            (raster.offset + ((start + y) * bands + low) * row_bytes, rows[y, at : at + high - low])
-            for y in range(height)
-            for (low, high), at in zip(runs, np.searchsorted(held, [low for low, _ in runs]).tolist(), strict=True)
-        )
-        chosen = slice(None) if len(held) == len(index) else np.searchsorted(held, index)
-        return rows[:, chosen, window.columns].transpose(1, 0, 2)
-
-
 def _envi_classes(header: Header) -> dict[str, Any]:
     names = header.items("class names")
     return {"flag_values": list(range(len(names))), "class_names": json.dumps(names)} if names else {}
@@ -89,32 +54,31 @@ def _envi_positions(header_file: Location, frame: Frame) -> dict[str, ImageVaria
     loc = header_file.parent / f"{header_file.name.rsplit('.', 1)[0]}_loc.hdr"
     if frame.grid or not loc.visible_entry():
         return {}
-    header, raster, _ = open_envi(loc.parent, loc.name)
+    header, raster, _ = open_pair(loc.parent, loc.name)
     if tuple(header.items("band names")[:2]) != POSITION or raster.shape[::2] != frame.shape:
         return {}
-    packing = Packing(fill=raster.ignore, dtype=np.float64)
-    return {name: ImageVariable(name, _EnviReader(raster), packing, first=band) for band, name in enumerate(POSITION)}
+    packing = Packing(fill=raster.packing.fill, dtype=np.float64)
+    return {name: ImageVariable(name, raster.reader, packing, first=band) for band, name in enumerate(POSITION)}
 
 
 def open_envi_image(file: Location) -> Image:
-    header, raster, names = open_envi(file.parent, file.name)
+    header, raster, names = open_pair(file.parent, file.name)
     lines, count, samples = raster.shape
     divisor = header.number("reflectance scale factor", header.fields.get("reflectance scale factor", "1"))
     if not 0 < divisor < np.inf:
         raise header.error("'reflectance scale factor' must be above zero")
-    scale = (1.0 if raster.gains is None else raster.gains[:, 0]) / divisor
-    offset = (0.0 if raster.offsets is None else raster.offsets[:, 0]) / divisor
+    scale, offset = raster.packing.scale / divisor, raster.packing.offset / divisor
     centres, good = band_centres(header), header.per_band("bbl")
     bands = (
         None if centres is None else StatedBands(centres, header.per_band("fwhm"), None if good is None else good != 0)
     )
     whole = ImageVariable(
         "reflectance",
-        _EnviReader(raster),
-        Packing(scale, offset, raster.ignore),
+        raster.reader,
+        Packing(scale, offset, raster.packing.fill),
         _envi_classes(header),
         bands,
-        is_integer=raster.dtype.kind != "f",
+        is_integer=raster.is_integer,
     )
     frame = Frame(str(file), lines, samples, tile_for(lines, samples, by_rows=True), MapGrid.from_header(header))
     described = header.fields.get(contents.KEY.replace("_", " "))

@@ -10,7 +10,7 @@ import numpy as np
 
 from avng_dask.nodata import FILL
 from avng_dask.raster import contents
-from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.envi_header import format_header
 from avng_dask.raster.maps import classes
 from avng_dask.raster.products.layout import POSITION_ATTRS
 from avng_dask.raster.tiles import Tile, Tiler

@@ -1,0 +1,105 @@
+"""ENVI header text."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from avng_dask.errors import AvngError
+from avng_dask.storage import limits
+from avng_dask.storage.text import decode
+
+ENVI_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_FREE_TEXT = ("description", "coordinate system string")
+# A repeat of one of these with another value leaves the meaning of the bytes in doubt.
+_DECISIVE = {"samples", "lines", "bands", "header offset", "data type", "interleave", "byte order", "wavelength"}
+_DECISIVE |= {"fwhm", "map info", "data gain values", "data offset values", "data ignore value"}
+
+
+@dataclass(frozen=True)
+class Header:
+    """Values by lower-case key, without their braces. An empty value counts as absent."""
+
+    name: str
+    fields: dict[str, str]
+
+    @classmethod
+    def parse(cls, data: bytes, name: str) -> Header:
+        if len(data) > limits.HEADER_BYTES:
+            raise AvngError(f"{name}: a header may hold at most {limits.HEADER_BYTES:,} bytes")
+        lines = (line.strip() for line in decode(data).split("\n"))
+        lines = (line for line in lines if line and not line.startswith(";"))
+        if not next(lines, "").upper().startswith("ENVI"):
+            raise AvngError(f"{name}: not an ENVI header: it does not start with 'ENVI'")
+        fields: dict[str, str] = {}
+        key = ""
+        for line in lines:
+            if line.startswith("{") and key and key not in fields:
+                value = line
+            elif "=" in line:
+                key, value = (part.strip() for part in line.split("=", 1))
+                key = " ".join(key.lower().replace("_", " ").split())
+            else:
+                continue
+            if value.startswith("{"):
+                parts = [value[1:]]
+                while "}" not in parts[-1]:
+                    if (following := next(lines, None)) is None:
+                        raise AvngError(f"{name}: the brace after '{key[:40]}' is never closed; is the header cut off?")
+                    parts.append(following)
+                parts[-1] = parts[-1].rsplit("}", 1)[0]
+            else:
+                parts = [value]
+            value = " ".join(part if key in _FREE_TEXT else part.split(";")[0] for part in parts).strip()
+            if value and fields.setdefault(key, value) != value and key in _DECISIVE:
+                raise AvngError(f"{name}: '{key}' is given twice, with different values")
+        return cls(name, fields)
+
+    def error(self, cause: str) -> AvngError:
+        return AvngError(f"{self.name}: {cause}")
+
+    def items(self, key: str) -> list[str]:
+        value = self.fields.get(key, "").strip(", ")
+        return [item.strip() for item in value.split(",")] if value else []
+
+    def number(self, key: str, text: str) -> float:
+        try:
+            return float(text)
+        except ValueError:
+            raise self.error(f"'{key}' holds {text[:30]!r}, which is not a number") from None
+
+    def integer(self, key: str, default: int | None = None) -> int:
+        if key not in self.fields:
+            if default is None:
+                raise self.error(f"'{key}' is missing")
+            return default
+        value = self.number(key, self.fields[key])
+        if not math.isfinite(value) or value != int(value) or value < 0:
+            raise self.error(f"'{key}' must be a whole number, not {self.fields[key][:30]!r}")
+        return int(value)
+
+    def per_band(self, key: str) -> np.ndarray | None:
+        if key not in self.fields:
+            return None
+        values = np.array([self.number(key, text) for text in re.findall(r"[^,\s]+", self.fields[key])])
+        if len(values) != self.integer("bands"):
+            raise self.error(f"'{key}' has {len(values)} values for {self.integer('bands')} bands")
+        if not np.isfinite(values).all():
+            raise self.error(f"'{key}' holds a value that is not finite")
+        return values
+
+
+def format_header(shape: tuple[int, ...], dtype: Any, interleave: str, fields: dict[str, Any]) -> str:
+    """For a little-endian cube of (lines, bands, samples). Lists and arrays go in braces."""
+    code = next(code for code, name in ENVI_TYPES.items() if np.dtype(name) == np.dtype(dtype))
+    layout = dict(zip(("lines", "bands", "samples"), shape, strict=True)) | {"header offset": 0}
+    storage = {"file type": "ENVI Standard", "data type": code, "interleave": interleave, "byte order": 0}
+
+    def text(value: Any) -> str:
+        return "{" + ", ".join(map(str, value)) + "}" if isinstance(value, list | np.ndarray) else str(value)
+
+    return "ENVI\n" + "".join(f"{key} = {text(value)}\n" for key, value in (layout | storage | fields).items())
