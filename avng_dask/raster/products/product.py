@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import json
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.raster import zarr
@@ -17,6 +14,7 @@ from avng_dask.raster.products import l2
 from avng_dask.raster.products.generations import Generations
 from avng_dask.raster.products.l1 import L1, GeometryStore, LineStore, check_format
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.records import read_arrays, write_arrays  # noqa: F401  # FORWARD
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -145,14 +143,3 @@ class Product:
 
     def runs(self) -> list[Run]:
         return [Run(folder) for folder in self.folder.folders() if RUN_KEY.fullmatch(folder.name)]
-
-
-def write_arrays(file: Location, arrays: dict[str, np.ndarray]) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
-    file.write(buffer.getvalue())
-
-
-def read_arrays(file: Location) -> dict[str, np.ndarray]:
-    with np.load(io.BytesIO(file.read())) as stored:
-        return dict(stored)
