@@ -22,12 +22,13 @@ STRIP_ROWS = 20
 """Rows in a stored radiance chunk, and in an AOD box."""
 
 _BLOCK_PIXELS = 52_000
-_BLOCK_ROWS = 80
+BLOCK_ROWS = 80
+"""The most rows in a block. Stored products depend on it; only tests may change it."""
 
 
 def block_rows(samples: int) -> int:
     """Rows in the other stored chunks. It depends on nothing but the width, so racing runs write the same objects."""
-    return min(max(_BLOCK_PIXELS // samples // STRIP_ROWS, 1) * STRIP_ROWS, _BLOCK_ROWS)
+    return min(max(_BLOCK_PIXELS // samples // STRIP_ROWS, 1) * STRIP_ROWS, BLOCK_ROWS)
 
 
 class Obs(IntEnum):
