@@ -95,9 +95,6 @@ class Backend(ABC):
     @abstractmethod
     def read(self, url: str, span: Span | None = None) -> bytes: ...
 
-    def read_uncached(self, url: str) -> bytes | memoryview:
-        return self.read(url)
-
     def read_into(self, url: str, start: int, target: np.ndarray) -> int:
         """Fills an array of bytes, and counts them. They are fewer only where the file ends."""
         data = self.read(url, Span(start, start + len(target)))
@@ -118,10 +115,6 @@ class Backend(ABC):
 
     @abstractmethod
     def write(self, url: str, content: bytes | IO[bytes]) -> None: ...
-
-    def write_uncached(self, url: str, content: bytes | IO[bytes]) -> None:
-        """For what nobody reads soon. It waits for the device, as a write over a network always does."""
-        self.write(url, content)
 
     @abstractmethod
     def remove(self, url: str) -> None: ...

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import io
 import os
 import shutil
 import stat
@@ -15,7 +16,6 @@ from typing import IO, Any
 import numpy as np
 
 from avng_dask.storage.backend import COPY_BYTES, Backend, Entry, Listing, Span
-from avng_dask.storage.uncached import LEAST_UNCACHED_BYTES, DirectStream, ReadOnce, read_at
 
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP)
 
@@ -51,10 +51,6 @@ class Disk(Backend):
             file.seek(span.start)
             return file.read(span.stop - span.start)
 
-    def read_uncached(self, url: str) -> memoryview:
-        with open(url, "rb", buffering=0) as file:
-            return ReadOnce(file).read(os.fstat(file.fileno()).st_size)
-
     def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
         with open(url, "rb", buffering=0) as file:
             return sum(read_at(file, start, target) for start, target in pieces)
@@ -62,22 +58,49 @@ class Disk(Backend):
     def open(self, url: str) -> IO[bytes]:
         return open(url, "rb")
 
-    def write(self, url: str, content: bytes | IO[bytes], *, cached: bool = True) -> None:
+    def create(self, url: str) -> IO[bytes]:
+        return open(url, "wb")
+
+    def write(self, url: str, content: bytes | IO[bytes]) -> None:
         try:
-            _replace(url, content, cached)
+            self._replace(url, content)
         except FileNotFoundError:
             if not isinstance(content, bytes):
                 raise
-            _replace(url, content, cached)  # a racing run, tidying up, took the temporary file
+            self._replace(url, content)  # a racing run, tidying up, took the temporary file
 
-    def write_uncached(self, url: str, content: bytes | IO[bytes]) -> None:
-        self.write(url, content, cached=isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES)
+    def _replace(self, path: str, content: bytes | IO[bytes]) -> None:
+        folder = os.path.dirname(path)
+        partial = f"{folder}/.{uuid.uuid4().hex}.partial"
+        try:
+            os.makedirs(folder, exist_ok=True)
+            with self.create(partial) as file:
+                if isinstance(content, bytes):
+                    file.write(content)
+                else:
+                    shutil.copyfileobj(content, file, COPY_BYTES)
+            os.replace(partial, path)
+        except BaseException as error:
+            with contextlib.suppress(OSError):
+                os.unlink(partial)
+            if isinstance(error, OSError) and error.errno:
+                raise OSError(error.errno, error.strerror, path) from None
+            raise
 
     def remove(self, url: str) -> None:
         os.remove(url)
 
     def browser_address(self, url: str) -> str:
         return Path(url).as_uri()
+
+
+def read_at(file: io.FileIO, start: int, target: np.ndarray) -> int:
+    """Fills `target`, an array of bytes, and counts them. They are fewer only where the file ends."""
+    done = 0
+    file.seek(start)
+    while done < len(target) and (count := file.readinto(target[done:].data)):
+        done += count
+    return done
 
 
 def _status(path: str) -> os.stat_result | None:
@@ -112,25 +135,3 @@ def _walk(folder: str, prefix: str, depth: int | None) -> Iterator[tuple[str, En
                 yield prefix + child.name, _entry(child.stat())
             elif child.is_dir(follow_symlinks=depth is not None) and depth != 1:
                 yield from _walk(child.path, f"{prefix}{child.name}/", depth and depth - 1)
-
-
-def _replace(path: str, content: bytes | IO[bytes], cached: bool) -> None:
-    folder = os.path.dirname(path)
-    partial = f"{folder}/.{uuid.uuid4().hex}.partial"
-    try:
-        os.makedirs(folder, exist_ok=True)
-        with open(partial, "wb") as file:
-            target = file if cached else DirectStream(file.fileno())
-            if isinstance(content, bytes):
-                target.write(content)
-            else:
-                shutil.copyfileobj(content, target, COPY_BYTES)
-            if isinstance(target, DirectStream):
-                target.finish()
-        os.replace(partial, path)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            os.unlink(partial)
-        if isinstance(error, OSError) and error.errno:
-            raise OSError(error.errno, error.strerror, path) from None
-        raise

@@ -12,8 +12,8 @@ import os
 import posixpath
 import shutil
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import dataclass, field, replace
+from typing import IO, Any, Self
 from urllib.parse import quote
 
 import numpy as np
@@ -21,7 +21,9 @@ import numpy as np
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.access import access_to
 from avng_dask.storage.backend import Backend, Entry, in_parallel
+from avng_dask.storage.disk import Disk
 from avng_dask.storage.schemes import backend_for, check_url
+from avng_dask.storage.uncached import UncachedDisk
 
 __all__ = ["Entry", "Location", "PathLike"]
 
@@ -31,6 +33,8 @@ PathLike = str | os.PathLike[str]
 @dataclass(frozen=True, order=True)
 class Location:
     url: str
+    is_uncached: bool = field(default=False, compare=False, repr=False, kw_only=True)
+    """See `uncached`."""
 
     @classmethod
     def of(cls, where: PathLike | Location) -> Location:
@@ -46,7 +50,14 @@ class Location:
         return self.url
 
     def __truediv__(self, name: str) -> Location:
-        return Location(f"{self.url.rstrip('/')}/{name}")
+        return Location(f"{self.url.rstrip('/')}/{name}", is_uncached=self.is_uncached)
+
+    def uncached(self, is_wanted: bool = True) -> Self:
+        """The same place, whose long reads and writes go past the page cache, as do those of the files below it.
+
+        It is for bytes that nobody reads again soon, and changes nothing but speed, and that only on a local disk.
+        """
+        return replace(self, is_uncached=is_wanted and self.is_local)
 
     def resolve(self, reference: str) -> Location:
         """`reference` if it is absolute, otherwise relative to this folder."""
@@ -71,7 +82,7 @@ class Location:
 
     @property
     def _backend(self) -> Backend:
-        return backend_for(self.url)
+        return UncachedDisk() if self.is_uncached else backend_for(self.url)
 
     @property
     def fs(self) -> Any:
@@ -135,9 +146,8 @@ class Location:
     def read(self) -> bytes:
         return self._backend.read(self.url)
 
-    def read_uncached(self) -> bytes | memoryview:
-        """For one of very many files. It takes what the page cache has, and adds nothing to it."""
-        return self._backend.read_uncached(self.url)
+    def read_uncached(self) -> bytes:  # FORWARD
+        return self.uncached().read()
 
     def read_json(self) -> Any | None:
         """None if the file is absent."""
@@ -154,13 +164,15 @@ class Location:
         if self._backend.read_pieces(self.url, as_bytes) != sum(len(target) for _, target in as_bytes):
             raise AvngError(f"{self}: the file is cut off")
 
-    def write(self, data: bytes | str | IO[bytes], *, cached: bool = True) -> None:
-        """Readers see the old file or the whole new one, never a part.
+    def write(self, data: bytes | str | IO[bytes]) -> None:
+        """Makes or replaces the file, and its folders. Readers see the old file or the whole new one, never a part."""
+        self._backend.write(self.url, data.encode() if isinstance(data, str) else data)
 
-        Bytes that need not be `cached` go past the page cache, which takes less work and a longer wait.
-        """
-        write = self._backend.write if cached else self._backend.write_uncached
-        write(self.url, data.encode() if isinstance(data, str) else data)
+    def create(self) -> IO[bytes]:
+        """A new local file, to write in order in a `with` statement. Readers can see a part, so stage it."""
+        backend = self._backend
+        assert isinstance(backend, Disk), "only a local file can be written piece by piece"
+        return backend.create(self.url)
 
     def write_json(self, value: Any) -> None:
         self.write(json.dumps(value, indent=1, allow_nan=False) + "\n")

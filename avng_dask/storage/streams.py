@@ -6,12 +6,11 @@ import io
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import IO, Any
 
 from avng_dask.errors import StoreError
 from avng_dask.storage.backend import COPY_BYTES, Backend, Span, absent, failed
-from avng_dask.storage.uncached import ReadOnce
 
 _AHEAD_BYTES, _AHEAD_PIECES = 2**21, 16
 
@@ -105,17 +104,10 @@ class _Ahead(io.RawIOBase):
 
 
 @contextmanager
-def reading_ahead(stream: IO[bytes] | ReadOnce) -> Iterator[IO[bytes]]:
+def reading_ahead(stream: IO[bytes]) -> Iterator[IO[bytes]]:
     """`stream`, which another thread reads in order, so that making its bytes overlaps with storing them."""
     pool = ThreadPoolExecutor(1)
     try:
         yield io.BufferedReader(_Ahead(lambda: pool.submit(stream.read, _AHEAD_BYTES)))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def reading_through(opened: IO[bytes]) -> AbstractContextManager[IO[bytes]]:
-    """`reading_ahead` from the start of what `Location.open` gave, for a file that is read once and in order."""
-    opened.seek(0)
-    raw = getattr(opened, "raw", None)
-    return reading_ahead(ReadOnce(raw) if isinstance(raw, io.FileIO) else opened)

@@ -1,44 +1,66 @@
-"""Going past the page cache, for bytes that nobody reads soon. Filling the cache costs more than compressing."""
+"""Local files past the page cache (O_DIRECT), for bytes that nobody reads soon. `Location.uncached` selects this.
+
+Filling the cache costs more processor time than compressing does. Going past it means waiting for the disk instead.
+Where a system or a file system has no such thing, files are read and written plainly.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import io
 import os
-from collections.abc import Iterator
-from contextvars import ContextVar
-from io import FileIO
+from typing import IO, Any
 
 import numpy as np
 
-SECTOR = 4096  # direct transfers start and end on these, in the file and in memory
+from avng_dask.storage.backend import Span
+from avng_dask.storage.disk import Disk, read_at
+
+SECTOR = 4096
+"""Direct transfers start and end on multiples of this many bytes, in the file and in memory."""
+
+LEAST_UNCACHED_BYTES = 2**19
+"""Fewer are not worth a wait for the disk."""
+
 _STAGE_BYTES = 2**22
-LEAST_UNCACHED_BYTES = 2**19  # fewer are not worth a wait for the disk
-
-_is_read_once = ContextVar("is_read_once", default=False)
 
 
-@contextlib.contextmanager
-def reading_once(is_so: bool) -> Iterator[None]:
-    """Inside, this thread's long reads take from the page cache what it has, and add nothing to it."""
-    before = _is_read_once.set(is_so)
-    try:
-        yield
-    finally:
-        _is_read_once.reset(before)
+class UncachedDisk(Disk):
+    """Long reads take what the page cache has, and neither they nor long writes add anything to it."""
+
+    def read(self, url: str, span: Span | None = None) -> bytes:
+        with self.open(url) as file:
+            start, stop = span or (0, os.fstat(file.fileno()).st_size)
+            file.seek(start)
+            return file.read(stop - start)
+
+    def read_pieces(self, url: str, pieces: list[tuple[int, np.ndarray]]) -> int:
+        with open(url, "rb", buffering=0) as file:
+            return sum(_read_past_cache(file, start, target) for start, target in pieces)
+
+    def open(self, url: str) -> IO[bytes]:
+        return _Reader(url)
+
+    def create(self, url: str) -> IO[bytes]:
+        return _Writer(url)
+
+    def write(self, url: str, content: bytes | IO[bytes]) -> None:
+        is_short = isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES
+        disk = Disk() if is_short else super()
+        disk.write(url, content)
 
 
 def in_step(memory: np.ndarray, offset: int) -> np.ndarray:
-    """All but a SECTOR of these bytes, from where they lie within a sector as a file's do at `offset`."""
+    """All but a SECTOR of these bytes, aligned as a file's are at `offset`, so that a direct read needs no copy."""
     return memory[(offset - memory.ctypes.data) % SECTOR :][: len(memory) - SECTOR]
 
 
-def _new_stage() -> np.ndarray:
-    return in_step(np.empty(_STAGE_BYTES + SECTOR, np.uint8), 0)
+def _aligned(size: int, offset: int = 0) -> np.ndarray:
+    return in_step(np.empty(size + SECTOR, np.uint8), offset)
 
 
 def _set_direct(file: int, is_direct: bool) -> None:
-    """Where the system or the file system has no such thing, the file stays as it is."""
     if direct := getattr(os, "O_DIRECT", 0):
         import fcntl
 
@@ -58,7 +80,8 @@ def _read_cached(file: int, start: int, target: np.ndarray) -> int:
 
 
 def _read_staged(file: int, start: int, target: np.ndarray) -> int:
-    stage, done = _new_stage(), 0
+    """Reads whole sectors into an aligned buffer, and copies the wanted bytes from there."""
+    stage, done = _aligned(_STAGE_BYTES), 0
     while done < len(target):
         skipped = (start + done) % SECTOR
         sectors = -(-(skipped + len(target) - done) // SECTOR)
@@ -85,66 +108,79 @@ def _read_direct(file: int, start: int, target: np.ndarray) -> int:
         _set_direct(file, False)
 
 
-def read_at(file: FileIO, start: int, target: np.ndarray) -> int:
-    """Fills `target`, an array of bytes, and counts them. They are fewer only where the file ends."""
+def _read_past_cache(file: io.FileIO, start: int, target: np.ndarray) -> int:
+    """As `read_at`."""
     done = 0
-    if _is_read_once.get() and len(target) >= LEAST_UNCACHED_BYTES and hasattr(os, "RWF_NOWAIT"):
+    if len(target) >= LEAST_UNCACHED_BYTES and hasattr(os, "RWF_NOWAIT"):
         with contextlib.suppress(OSError):  # the plain read below needs neither, and meets any real fault again
             done = _read_cached(file.fileno(), start, target)
-            done += _read_direct(file.fileno(), start + done, target[done:]) if done < len(target) else 0
-    file.seek(start + done)
-    while done < len(target) and (count := file.readinto(target[done:].data)):
-        done += count
-    return done
+            if done < len(target):
+                done += _read_direct(file.fileno(), start + done, target[done:])
+    return done + read_at(file, start + done, target[done:])
 
 
-class ReadOnce:
-    """A file from its start, as `reading_once` reads it. It waits for the disk, so nothing is read ahead."""
+class _Reader(io.FileIO):
+    """Only `read(size)` goes past the cache. The system then reads nothing ahead, so use `reading_ahead`."""
 
-    def __init__(self, file: FileIO) -> None:
-        self._file, self._position = file, 0
-
-    def read(self, size: int) -> memoryview:
-        piece = in_step(np.empty(size + SECTOR, np.uint8), self._position)
-        with reading_once(True):
-            count = read_at(self._file, self._position, piece)
-        self._position += count
-        return piece[:count].data
+    def read(self, size: int | None = -1, /) -> bytes:
+        if size is None or size < 0:
+            return super().read()
+        start = self.tell()
+        piece = _aligned(size, start)
+        return piece[: _read_past_cache(self, start, piece)].tobytes()
 
 
-def _write_all(file: int, data: memoryview, *, is_direct: bool) -> None:
-    _set_direct(file, is_direct)
-    while data:
-        try:
-            data = data[os.write(file, data) :]
-        except OSError as error:
-            if error.errno != errno.EINVAL:
-                raise
-            _set_direct(file, False)  # its sectors are larger, or a short write left us between two
-            data = data[os.write(file, data) :]
+class _Writer(io.FileIO):
+    """Writes a new file in order, and its last bytes on closing. It waits for the disk, so use a spare thread."""
 
-
-class DirectStream:
-    """Writes a file from its start. It waits for the disk, so use it on a spare thread."""
-
-    def __init__(self, file: int) -> None:
-        self._file, self._stage, self._position = file, _new_stage(), 0
+    def __init__(self, path: str) -> None:
+        self._stage, self._position = _aligned(_STAGE_BYTES), 0
+        super().__init__(path, "w")
 
     def tell(self) -> int:
         return self._position
 
-    def write(self, content: bytes) -> None:
+    def write(self, content: Any, /) -> int:
         data = np.frombuffer(content, np.uint8)  # NumPy copies without the GIL
+        size = len(data)
         while len(data):
             staged = self._position % _STAGE_BYTES
             count = min(len(data), _STAGE_BYTES - staged)
             self._stage[staged : staged + count], data = data[:count], data[count:]
             self._position += count
             if staged + count == _STAGE_BYTES:
-                _write_all(self._file, self._stage.data, is_direct=True)
+                self._write_all(self._stage.data, is_direct=True)
+        return size
 
-    def finish(self) -> None:
+    def close(self) -> None:
+        if self.closed:
+            return
         staged = self._position % _STAGE_BYTES
         whole = staged - staged % SECTOR
-        _write_all(self._file, self._stage[:whole].data, is_direct=True)
-        _write_all(self._file, self._stage[whole:staged].data, is_direct=False)
+        try:
+            self._write_all(self._stage[:whole].data, is_direct=True)
+            self._write_all(self._stage[whole:staged].data, is_direct=False)
+        finally:
+            super().close()
+
+    def _write_all(self, data: memoryview, *, is_direct: bool) -> None:
+        file = self.fileno()
+        _set_direct(file, is_direct)
+        while data:
+            try:
+                data = data[os.write(file, data) :]
+            except OSError as error:
+                if error.errno != errno.EINVAL:
+                    raise
+                _set_direct(file, False)  # its sectors are larger, or a short write left us between two
+                data = data[os.write(file, data) :]
+
+
+reading_once = contextlib.nullcontext  # FORWARD
+
+
+class DirectStream(_Writer):  # FORWARD
+    def __init__(self, file: int) -> None:
+        super().__init__(os.dup(file))  # type: ignore[arg-type]
+
+    finish = _Writer.close

@@ -35,12 +35,13 @@ def writing_behind(*, uncached: bool = False) -> Iterator[WriteMany]:
     begun: list[Future[None]] = []
 
     def write_many(folder: Location, objects: Iterable[tuple[str, bytes]]) -> dict[str, int]:
-        if folder.is_local and not uncached:
+        folder = folder.uncached() if uncached else folder  # FORWARD
+        if folder.is_local and not folder.is_uncached:
             return folder.write_many(objects)
         sizes = {}
         for name, content in objects:
             sizes[name] = len(content)
-            begun.append(_writers.pool().submit((folder / name).write, content, cached=not uncached))
+            begun.append(_writers.pool().submit((folder / name).write, content))
         return sizes
 
     try:

@@ -29,8 +29,7 @@ def evict(path, start):
 
 def read_once(path, start, stop, skew=1):
     target = uncached.in_step(np.zeros(stop - start + uncached.SECTOR, np.uint8), start + skew)
-    with uncached.reading_once(True):
-        Location.of(path).read_into([(start, target)])
+    Location.of(path).uncached().read_into([(start, target)])
     return target
 
 
@@ -82,7 +81,7 @@ def test_an_uncached_write_stores_the_same_bytes(size, is_refused, tmp_path, mon
         return write(file, data)
 
     monkeypatch.setattr(uncached.os, "write", refusing_once)
-    Location.of(tmp_path / "a").write(content, cached=False)
+    Location.of(tmp_path / "a").uncached().write(content)
     assert (tmp_path / "a").read_bytes() == content and not refusals
 
 
@@ -91,4 +90,22 @@ def test_an_uncached_write_stores_the_same_bytes(size, is_refused, tmp_path, mon
 def test_a_whole_file_is_read_past_the_cache(size, content, tmp_path):
     os.truncate(tmp_path / "a", size)
     evict(tmp_path / "a", 0)
-    assert Location.of(tmp_path / "a").read_uncached() == content[:size].tobytes()
+    assert Location.of(tmp_path / "a").uncached().read() == content[:size].tobytes()
+
+
+def test_the_option_is_inherited_and_changes_no_identity(tmp_path):
+    plain = Location.of(tmp_path)
+    assert (plain.uncached() / "a" / "b").is_uncached and not (plain / "a").is_uncached
+    assert plain.uncached() == plain and hash(plain.uncached()) == hash(plain)
+    assert not plain.uncached(False).is_uncached and not Location.of("s3://bucket/a").uncached().is_uncached
+
+
+@pytest.mark.parametrize("is_uncached", [False, True])
+def test_a_file_is_created_and_read_piece_by_piece(is_uncached, content, tmp_path):
+    file = Location.of(tmp_path / "b").uncached(is_uncached)
+    with file.create() as stream:
+        for piece in np.array_split(content, 5):
+            stream.write(piece.tobytes())
+        assert stream.tell() == SIZE
+    with file.open() as stream:
+        assert stream.read(3) + stream.read(2**21) + stream.read() == content.tobytes()

@@ -9,7 +9,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import PureWindowsPath
 from typing import IO, Any, NamedTuple
@@ -19,7 +19,7 @@ from isal import igzip, isal_zlib
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.storage import limits, naming
 from avng_dask.storage.location import Location
-from avng_dask.storage.streams import reading_ahead, reading_through
+from avng_dask.storage.streams import reading_ahead
 
 _MAX_NAME_RECORD = 2**16
 _MAX_TRAILING_BYTES = 2**26
@@ -150,7 +150,9 @@ def _members(archive: Location) -> Iterator[Iterator[_Member]]:
                 list(_checked(archive, _zip_members(archive, raw)))  # refuses before anything is written
                 yield _checked(archive, _zip_members(archive, raw))
             elif mark == _GZIP_MARK:
-                with reading_through(raw) as packed:  # the inflater sets the pace, so it must never wait for bytes
+                opened = archive.uncached().open() if archive.is_local else nullcontext(raw)
+                # The inflater sets the pace, so it must never wait for bytes.
+                with opened as stream, reading_ahead(stream) as packed:
                     yield _checked(archive, _tar_members(_inflating(packed)))
             else:
                 yield _checked(archive, _tar_members(raw))
@@ -182,7 +184,7 @@ def unpack(archive: Location, folder: Location, line: str | None = None) -> None
                 continue
             try:
                 with member.open() as content, reading_ahead(content) as inflated:
-                    (folder / member.name).write(inflated, cached=member.size <= _MOST_CACHED_BYTES)
+                    (folder / member.name).uncached(member.size > _MOST_CACHED_BYTES).write(inflated)
             except OSError as error:
                 if error.errno not in _BAD_NAME:
                     raise

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -125,6 +125,16 @@ class Delivery:
 
     def read_lookup(self) -> LookupTable | None:
         return jpl_netcdf.read_lookup(self.lookup_file, *self.radiance.shape[::2]) if self.lookup_file else None
+
+    def uncached(self, is_wanted: bool = True) -> Delivery:
+        """The same delivery, whose ENVI files are read as `Location.uncached` reads."""
+
+        def changed(raster: Raster) -> Raster:
+            return replace(raster, file=raster.file.uncached(is_wanted)) if isinstance(raster, EnviRaster) else raster
+
+        obs = replace(self.obs, raster=changed(self.obs.raster))
+        loc = self.loc and replace(self.loc, raster=changed(self.loc.raster))
+        return replace(self, radiance=changed(self.radiance), obs=obs, loc=loc, glt=self.glt and changed(self.glt))
 
     def byte_offset(self, row: int) -> int:
         """Of a row that the file holds just as `read` gives it, and else 0."""
