@@ -73,7 +73,7 @@ def _bordered(patch: Patch, crs: str) -> locating.Located:
 def _find(patch: Patch, swath: Swath, crs: str, x: np.ndarray, y: np.ndarray) -> locating.Places:
     (rows, columns), grid = patch.window, patch.frame.grid
     if grid is None:
-        row, column = locating.nearest([_bordered(patch, crs)], x, y, swath.reach)
+        row, column, _ = locating.nearest_pixels([_bordered(patch, crs)], x, y, swath.reach)
     else:
         row, column = locating.on_grid(grid, patch.frame.shape, *locating.projected(crs, grid.crs, x, y))
     is_held = (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
