@@ -1,30 +1,22 @@
-"""The Dask client, and running one stage's tasks on it."""
+"""The Dask client: of the scheduler that the settings name, or of a local cluster."""
 
 from __future__ import annotations
 
 import logging
 import math
-import operator
-import pickle
-import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import dask
-import numpy as np
 from dask.system import CPU_COUNT
-from distributed import Client, Future, LocalCluster, as_completed, performance_report
-from distributed.protocol.pickle import dumps
+from distributed import Client, LocalCluster, performance_report
 from threadpoolctl import threadpool_limits
 
-from avng_dask.engine.interrupts import never_lost
-from avng_dask.engine.memory import keep_freed_memory
-from avng_dask.engine.progress import progress_bar
-from avng_dask.engine.release import check_workers, guarded
-from avng_dask.engine.sampling_frames import make_sampling_safe
+from avng_dask.engine import host
+from avng_dask.engine.release import check_workers
+from avng_dask.engine.runner import Runner  # FORWARD
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
@@ -35,7 +27,7 @@ _REPORT_TITLE = b"Dask Performance Report"
 _REPORT_HEAD_BYTES = 4096
 _THREADS_TO_A_WAITING_CORE = 1.5  # each holds a block, about 0.3 GiB
 
-_LOCAL_CONFIG = {
+_WITHOUT_PROFILERS = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.worker.profile.enabled": False,  # its sampling thread costs the workers the GIL
 }
@@ -43,16 +35,18 @@ _LOCAL_CONFIG = {
 
 @contextmanager
 def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[LocalCluster]:
-    """Threads in this process by default: kernels, codecs and file I/O all release the GIL."""
-    make_sampling_safe()
+    """A cluster on 127.0.0.1, by default of threads in this process: kernels, codecs and I/O release the GIL.
+
+    With `processes`, each worker is a process of our own, and is tuned as one.
+    """
     count = settings.workers or CPU_COUNT
     # Dask's own `silence_logs` would also silence the handlers of the program that calls us.
     chatter = logging.getLogger("distributed")
     with ExitStack() as stack:
         stack.callback(chatter.setLevel, chatter.level)
         chatter.setLevel(logging.CRITICAL)
-        is_profiled = processes or settings.performance_report is not None
-        stack.enter_context(dask.config.set({} if is_profiled else _LOCAL_CONFIG))
+        is_profiled = (processes or settings.performance_report is not None) and host.can_profile()
+        stack.enter_context(dask.config.set({} if is_profiled else _WITHOUT_PROFILERS))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
             cluster = LocalCluster(
@@ -65,6 +59,7 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[Lo
                 scheduler_kwargs={"dashboard": bool(settings.dashboard_address)},
                 worker_dashboard_address="127.0.0.1:0",
                 memory_limit=0,
+                preload=[host.__name__] if processes else [],
                 silence_logs=False,
             )
         yield stack.enter_context(cluster)
@@ -82,14 +77,14 @@ def _check_report_file(file: Location) -> None:
 
 @contextmanager
 def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Client]:
-    """The client becomes the calling program's default only where Dask's performance report needs that.
+    """A client for the settings. It becomes the program's default only where Dask's performance report needs that.
 
     Tasks that read or write `over_network` spend a part of their time waiting, so a cluster of ours gets spare threads.
     """
     if over_network and not settings.workers:
         settings = settings.model_copy(update={"workers": math.ceil(_THREADS_TO_A_WAITING_CORE * CPU_COUNT)})
     reporting = settings.performance_report is not None
-    with never_lost(), ExitStack() as stack:
+    with ExitStack() as stack:
         # BLAS threads would compete with Dask's, and could change the order of a sum.
         stack.enter_context(threadpool_limits(1))
         if settings.scheduler:
@@ -110,57 +105,16 @@ def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Clien
         yield client
 
 
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
-    keep_freed_memory()
-    make_sampling_safe()
-    # No-data pixels run through every formula, and are masked afterwards.
-    with np.errstate(all="ignore"):
-        return function(*arguments)
-
-
-class Tasks:
-    """Submits tasks whose names on the dashboard are those of the stages."""
-
+class Tasks:  # FORWARD: until the correction uses Runner.on_client
     def __init__(self, client: Client, label: str, progress: bool) -> None:
-        self._client, self._label, self._progress = client, label, progress
-        self._sent: dict[Callable[..., Any], Future] = {}
+        self._runner = Runner.on_client(client, progress=progress, label=label)
+        self.submit, self.share = self._runner.submit, self._runner.share
 
-    def _send(self, function: Callable[..., Any]) -> Future:
-        """Once, because its guard travels as code, which takes longer to pickle than a small task does to run."""
-        if function not in self._sent:
-            packed = dumps(guarded(partial(_quietly, function)))
-            self._sent[function] = self._client.submit(pickle.loads, packed, key=f"tables-{uuid.uuid4().hex}")
-        return self._sent[function]
+    def map(self, stage: str, function: Any, items: Any, *shared: Any) -> list[Any]:
+        return self._runner.submit_each(stage, function, items, *shared)
 
-    def submit(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Future:
-        return self._client.submit(operator.call, self._send(function), *arguments, key=f"{stage}-{uuid.uuid4().hex}")
+    def completed(self, stage: str, futures: list[Any]) -> Iterator[tuple[Any, Any]]:
+        return zip(futures, self._runner.results(stage, futures), strict=True)
 
-    def share(self, value: Any) -> Future:
-        """Sends a value to each worker once. Unlike scattered data, it outlives the loss of a worker."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sending large graph")  # it advises scattering
-            return self.submit("tables", pickle.loads, dumps(value))  # as bytes, or Dask would walk through its fields
-
-    def map(self, stage: str, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> list[Future]:
-        """Calls `function(item, *shared)` for each item."""
-        items, token = list(items), uuid.uuid4().hex
-        functions, *repeated = ([value] * len(items) for value in (self._send(function), *shared))
-        keys = [(f"{stage}-{token}", number) for number in range(len(items))]
-        return self._client.map(operator.call, functions, items, *repeated, key=keys)
-
-    def completed(self, stage: str, futures: list[Future]) -> Iterator[tuple[Future, Any]]:
-        """Results as they come. The first failure cancels the rest."""
-        try:
-            with progress_bar(f"{self._label} {stage:<7}", len(futures), shown=self._progress) as advance:
-                for future in as_completed(futures, loop=self._client.loop):
-                    yield future, future.result()
-                    advance()
-        except Exception as error:
-            self._client.cancel(futures)
-            if not isinstance(error, AvngError):
-                check_workers(self._client)  # another release may fail on a task's inputs, before the task can refuse
-            raise
-
-    def gather(self, stage: str, futures: list[Future]) -> list[Any]:
-        results = {future.key: result for future, result in self.completed(stage, futures)}
-        return [results[future.key] for future in futures]
+    def gather(self, stage: str, futures: list[Any]) -> list[Any]:
+        return list(self._runner.results(stage, futures))

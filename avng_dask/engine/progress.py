@@ -1,4 +1,4 @@
-"""Progress bars, on stderr."""
+"""The progress bar, on stderr."""
 
 from __future__ import annotations
 
@@ -10,19 +10,15 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskProgressC
 
 
 @contextmanager
-def progress_bar(title: str, total: int, *, shown: bool) -> Iterator[Callable[[], None]]:
-    """Gives the function to call after each step."""
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+def progress_bar(title: str, total: int | None = None, *, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Gives the function to call with the work just done: a number of steps, or with no `total`, a share of 1."""
+    done = TaskProgressColumn() if total is None else MofNCompleteColumn()
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), done, TimeElapsedColumn()
+    whole = 1 if total is None else total
     with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=3) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda: bar.advance(task)
+        task = bar.add_task(title, total=whole)
+        yield lambda work: bar.advance(task, work)
+        bar.update(task, completed=whole)
 
 
-@contextmanager
-def share_bar(title: str, *, shown: bool) -> Iterator[Callable[[float], None]]:
-    """For steps of unequal size. Gives the function to call with each one's share of the work."""
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), disable=not shown, refresh_per_second=3) as bar:
-        task = bar.add_task(title, total=1)
-        yield lambda share: bar.advance(task, share)
-        bar.update(task, completed=1)
+share_bar = progress_bar  # FORWARD

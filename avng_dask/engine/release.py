@@ -7,26 +7,27 @@ import importlib
 import pickle
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from distributed import Client, get_worker
-from distributed.protocol.pickle import dumps
+import cloudpickle
 
 from avng_dask.errors import PassingError
 from avng_dask.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _PACKAGE = Path(__file__).parents[1]
-_NEVER_IN_TASKS = ("cli", "flows", "report", "simulation", "validation")
 
 
 def _content_hash() -> str:
-    """Of code and tables, since two builds may carry one version number."""
+    """Of all the package's code and tables, since two builds may carry one version number."""
     digest = hashlib.sha256()
     names = sorted(
         file.relative_to(_PACKAGE).as_posix() for kind in ("py", "npz") for file in _PACKAGE.rglob(f"*.{kind}")
     )
     for name in names:
-        if name.split("/")[0] not in _NEVER_IN_TASKS and "/." not in f"/{name}":
+        if "/." not in f"/{name}":  # editors and notebooks leave hidden copies
             content = (_PACKAGE / name).read_bytes()
             digest.update(name.encode())
             digest.update(content.replace(b"\r\n", b"\n") if name.endswith(".py") else content)
@@ -37,8 +38,11 @@ IDENTITY = f"avng-dask {__version__} (code {_content_hash()})"
 """Taken at import, so that files upgraded under a running worker do not vouch for what it has loaded."""
 
 
-def _difference() -> Callable[[], str | None]:
-    """Nested functions travel whole. One at the top of a module would be looked up in the worker's own release."""
+def _release_check() -> Callable[[], str | None]:
+    """A function that says how the release where it runs differs from this one, or returns None.
+
+    Nested functions travel whole. One at the top of a module would be looked up in the worker's own release.
+    """
     ours, module = IDENTITY, __name__
 
     def difference() -> str | None:
@@ -53,10 +57,12 @@ def _difference() -> Callable[[], str | None]:
 
 def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, refused by any worker of another release, however late it joined."""
-    difference, packed = _difference(), dumps(function)
+    difference, packed = _release_check(), cloudpickle.dumps(function)
 
     def task(*arguments: Any) -> Any:
         if found := difference():
+            from distributed import get_worker
+
             raise PassingError(f"worker {get_worker().address}: {found}")
         return pickle.loads(packed)(*arguments)  # only now: another release may have no such function
 
@@ -64,7 +70,7 @@ def guarded(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_workers(client: Client) -> None:
-    """Those that are there now."""
-    for address, found in sorted(client.run(_difference(), on_error="ignore").items()):
+    """Raises if any worker that is connected now runs another release."""
+    for address, found in sorted(client.run(_release_check(), on_error="ignore").items()):
         if found:
             raise PassingError(f"worker {address}: {found}")

@@ -1,126 +1,159 @@
-"""Runs one function on each window of an image, and hands the results back in order."""
+"""Runs tasks and hands their results back in order. Only its executor knows where they run."""
 
 from __future__ import annotations
 
-import itertools
-import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from contextlib import ExitStack, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
-import dask
-import numpy as np
-from dask.delayed import Delayed
-from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
+from avng_dask.engine.executors import Cluster, Executor, OwnScheduler, Task, Threads
 from avng_dask.engine.progress import progress_bar
-from avng_dask.engine.release import guarded
+from avng_dask.engine.tasks import Arrays, Outcome, Pieces, WindowTask
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import Piece
-from avng_dask.settings import Settings
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Arrays = Mapping[str, np.ndarray]
-"""What was read for a window, each (layer, row, column), under the names that were asked for."""
-Pieces = Callable[[Window], Mapping[str, Piece]]
-Outcome = TypeVar("Outcome")
+    from avng_dask.settings import Settings
 
 _FEW_WINDOWS = 4  # done before a cluster would have started
-_AHEAD_PER_THREAD = 4
-
-
-class Job:
-    """One window's reading. It is no record, so that Dask does not walk through it."""
-
-    def __init__(self, window: Window, pieces: Mapping[str, Piece]) -> None:
-        self._window = window
-        self._pieces = {
-            name: piece._replace(fetch=None) if isinstance(piece.fetch, Delayed) else piece
-            for name, piece in pieces.items()
-        }
-
-    @classmethod
-    def with_lazy_parts(cls, window: Window, pieces: Mapping[str, Piece]) -> tuple[Job, list[Delayed]]:
-        """Dask is to compute those parts, and pass them to `run`."""
-        return cls(window, pieces), [piece.fetch for piece in pieces.values() if isinstance(piece.fetch, Delayed)]
-
-    def run(self, work: Callable[[Window, Arrays], Outcome], *computed: Callable[[], np.ndarray]) -> Outcome:
-        lazy = iter(computed)
-        with np.errstate(all="ignore"):  # no-data pixels run through formulas, and are masked afterwards
-            arrays = {name: decode((fetch or next(lazy))()) for name, (fetch, decode) in self._pieces.items()}
-            return work(self._window, arrays)
-
-
-def delayed_windows(
-    stage: str, windows: Iterable[Window], pieces: Pieces, work: Callable[[Window, Arrays], Any]
-) -> Iterator[Delayed]:
-    token, run = uuid.uuid4().hex, dask.delayed(guarded(Job.run), pure=False)
-    shared = dask.delayed(work, name=f"tables-{token}", traverse=False)
-    for number, window in enumerate(windows):
-        job, lazy = Job.with_lazy_parts(window, pieces(window))
-        yield run(job, shared, *lazy, dask_key_name=(f"{stage}-{token}", number))
+_STAGE_WIDTH = 7  # so that the bars of a line's stages align
 
 
 class Runner:
-    """Work on the user's xarray objects goes to their own Dask scheduler, and so does small work, unless one is named.
+    """Make one with `for_settings`, `on_client` or `on_threads`, and use all but the second in a `with` block.
 
-    Only a few results wait at any time, so memory does not grow with the image.
+    A `stage` names tasks on the dashboard, and titles their progress bar. Among a task's arguments, another task, a
+    list of tasks or a shared value arrives as its result. Every task ignores floating-point warnings, and a worker of
+    another release refuses it.
     """
 
-    def __init__(self, settings: Settings, *, own_scheduler: bool = False) -> None:
-        self._settings, self._own_scheduler = settings, own_scheduler
+    def __init__(
+        self,
+        executor: Executor,
+        *,
+        progress: bool = False,
+        label: str = "",
+        for_few_windows: Executor | None = None,
+        own_scheduler: bool = False,  # FORWARD
+    ) -> None:
+        self._executor, self._for_few_windows = executor, for_few_windows or executor
+        self._progress, self._label = progress, label
         self._stack = ExitStack()
-        self._client: Client | None = None
+        if not isinstance(executor, Executor):  # FORWARD
+            vars(self).update(vars(self.for_settings(executor, own_scheduler=own_scheduler)))  # FORWARD
+
+    @classmethod
+    def for_settings(cls, settings: Settings, *, own_scheduler: bool = False) -> Self:
+        """On the cluster that the settings name, or on a local one that starts when it is first needed.
+
+        Unless they name one or ask for a performance report, work on a few windows goes to the user's own Dask
+        scheduler. With `own_scheduler`, which suits the user's xarray objects, all work does.
+        """
+        cluster, own = Cluster(partial(_connect, settings)), OwnScheduler(settings.workers)
+        if settings.scheduler or settings.performance_report:
+            return cls(cluster, progress=settings.progress)
+        return cls(own if own_scheduler else cluster, progress=settings.progress, for_few_windows=own)
+
+    @classmethod
+    def on_client(cls, client: Client, *, progress: bool = False, label: str = "") -> Self:
+        """On a client that stays the caller's, and may serve other runners. `label` leads each bar's title."""
+        return cls(Cluster(partial(nullcontext, client)), progress=progress, label=label)
+
+    @classmethod
+    def on_threads(cls) -> Self:
+        """In this process, for tasks that release the GIL and share its memory."""
+        return cls(Threads())
 
     def __enter__(self) -> Self:
         self._stack.enter_context(threadpool_limits(1))  # BLAS threads could change the order of a sum
+        self._stack.callback(self._executor.close)
         return self
 
     def __exit__(self, *failure: Any) -> None:
-        self._stack.__exit__(*failure)
+        self.close()
 
     def close(self) -> None:
+        """Stops the cluster or the threads that this runner started, and so their tasks."""
         self._stack.close()
 
-    def shows_progress(self, windows: Sequence[Window]) -> bool:
-        return self._settings.progress and len(windows) > _FEW_WINDOWS
+    def share(self, value: Any) -> Task:
+        """An argument for many tasks, which is sent to each worker once."""
+        return self._executor.share(value)
+
+    def submit(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Task:
+        """Begins `function(*arguments)`. Its result stays where it is made until `results` asks for it."""
+        return self._executor.submit(stage, function, [arguments])[0]
+
+    def submit_each(self, stage: str, function: Callable[..., Any], items: Iterable[Any], *common: Any) -> list[Task]:
+        """Begins `function(item, *common)` for all the items at once. For results that are small, or stay put."""
+        return self._executor.submit(stage, function, [(item, *common) for item in items])
+
+    def results(self, stage: str, tasks: Iterable[Task], total: int | None = None) -> Iterator[Any]:
+        """The tasks' results, in order. The first failure cancels the rest.
+
+        Tasks that come from a generator are drawn only as room is made, so few results wait at any time. A bar is
+        shown if their number is known: `total`, or their length.
+        """
+        is_begun = isinstance(tasks, Sized)
+        total = len(tasks) if isinstance(tasks, Sized) else total
+        title = f"{self._label} {stage:<{_STAGE_WIDTH}}" if self._label else stage
+        executor, waiting = self._executor, deque[Task](tasks if is_begun else ())
+
+        def in_order() -> Iterator[Any]:
+            if not is_begun:
+                most_waiting = executor.most_waiting()
+                for task in tasks:
+                    waiting.append(task)
+                    if len(waiting) >= most_waiting:
+                        yield from executor.collect(waiting)
+            while waiting:
+                yield from executor.collect(waiting)
+
+        try:
+            with progress_bar(title, total, shown=self._progress and total is not None) as advance:
+                for result in in_order():
+                    yield result
+                    advance(1)
+        except BaseException as error:
+            executor.abandon(list(waiting), error)
+            raise
+
+    def map(
+        self, stage: str, function: Callable[..., Outcome], items: Iterable[Any], *common: Any
+    ) -> Iterator[Outcome]:
+        """`function(item, *common)` for each item, in order, with few results waiting at any time."""
+        tasks = (self.submit(stage, function, item, *common) for item in items)
+        return self.results(stage, tasks, len(items) if isinstance(items, Sized) else None)
 
     def each(
         self, stage: str, windows: Sequence[Window], pieces: Pieces, work: Callable[[Window, Arrays], Outcome]
     ) -> Iterator[Outcome]:
-        """`work` is sent to each worker once. It must not hold the image, which may be the user's whole array."""
-        settings, is_small = self._settings, len(windows) <= _FEW_WINDOWS
-        wants_cluster = settings.scheduler or settings.performance_report or not (self._own_scheduler or is_small)
-        run = self._on_cluster if wants_cluster else self._on_own_scheduler
-        with progress_bar(stage, len(windows), shown=self.shows_progress(windows)) as advance:
-            for outcome in run(stage, windows, pieces, work):
-                yield outcome
-                advance()
+        """As `map`, for `work(window, arrays)`, where the task itself reads the arrays that `pieces(window)` names.
 
-    def _on_own_scheduler(self, *arguments: Any) -> Iterator[Any]:
-        tasks, workers = delayed_windows(*arguments), self._settings.workers
-        while batch := list(itertools.islice(tasks, _AHEAD_PER_THREAD * (workers or CPU_COUNT))):
-            yield from dask.compute(*batch, **({"num_workers": workers} if workers else {}))
+        `work` is sent to each worker once. It must not hold the image, which may be the user's whole array.
+        """
+        runner = self if len(windows) > _FEW_WINDOWS else Runner(self._for_few_windows)
+        sent = runner.share(work)
+        tasks = (runner.submit(stage, WindowTask.run, *WindowTask.arguments(at, pieces, sent)) for at in windows)
+        yield from runner.results(stage, tasks, len(windows))
 
-    def _on_cluster(self, stage: str, windows: Sequence[Window], pieces: Pieces, work: Any) -> Iterator[Any]:
-        from avng_dask.engine.cluster import Tasks, connect
+    def shows_progress(self, windows: Sequence[Window]) -> bool:
+        """Whether `each` shows a bar for so many windows."""
+        return self._progress and len(windows) > _FEW_WINDOWS
 
-        client = self._client = self._client or self._stack.enter_context(connect(self._settings))
-        tasks, waiting = Tasks(client, stage, progress=False), deque[Any]()
-        shared = tasks.share(work)
-        ahead = _AHEAD_PER_THREAD * max(sum(client.nthreads().values()), CPU_COUNT)
-        try:
-            for window in windows:
-                job, lazy = Job.with_lazy_parts(window, pieces(window))
-                waiting.append(tasks.submit(stage, Job.run, job, shared, *(client.compute(lazy) if lazy else ())))
-                if len(waiting) >= ahead:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            if waiting and client.status == "running":
-                client.cancel(list(waiting))
+
+def _connect(settings: Settings) -> Any:
+    from avng_dask.engine.cluster import connect  # distributed is slow to import, and small work does without it
+
+    return connect(settings)
+
+
+def delayed_windows(stage: str, windows: Any, pieces: Pieces, work: Any) -> list[Any]:  # FORWARD: use lazy.Blocks
+    own = OwnScheduler(None)
+    sent = own.share(work)
+    return own.submit(stage, WindowTask.run, [WindowTask.arguments(at, pieces, sent) for at in windows])

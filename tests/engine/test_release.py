@@ -35,7 +35,7 @@ def other_science(package):
 
 
 def from_before_the_check(package):
-    shutil.rmtree(package / "pipeline")
+    shutil.rmtree(package / "engine")
 
 
 @pytest.mark.parametrize(("change", "named"), [(other_science, "(code "), (from_before_the_check, "an older")])
