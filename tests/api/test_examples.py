@@ -44,9 +44,11 @@ def site(tmp_path_factory, cluster):
     product = write_site(folder, cluster, out="archive")
     shutil.copytree(product, folder / "product")
     l2 = avng_dask.open_l2(product)
-    clear = l2.reflectance.sel(wavelength=1650, method="nearest").where(l2.quality == 0).load()
+    clear = l2.reflectance.sel(wavelength=1650, method="nearest", drop=True).where(l2.quality == 0).load()
     window = clear.rolling(y=5, x=5, center=True)
-    target = l2.isel((window.std() / window.mean()).argmin(...))  # a calibration site is uniform
+    target = l2.isel(
+        (window.std() / window.mean()).reset_coords(drop=True).argmin(...)
+    )  # a calibration site is uniform
     np.savetxt(folder / "target.txt", np.column_stack([l2.wavelength, target.reflectance])[l2.good_band])
     place = f"{target.latitude.values},{target.longitude.values}"
     (folder / "targets.csv").write_text(
