@@ -59,7 +59,8 @@ services:
 
   worker:
     <<: *avng
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 2GiB, --no-dashboard]
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, 2GiB, --no-dashboard,
+              --preload, avng_dask.engine.host]
     environment: *storage
     depends_on: [scheduler]
     deploy:

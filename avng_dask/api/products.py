@@ -90,14 +90,12 @@ def export(
     >>> avng_dask.export("product", "rgb.tif", bands=[640, 550, 460])
     '/.../rgb.tif'
     """
-    from avng_dask.engine.memory import keep_freed_memory
     from avng_dask.engine.progress import share_bar
     from avng_dask.exports.export import export_run
     from avng_dask.raster.products.product import Run
     from avng_dask.storage.location import Location
 
     Location.of(file).check_can_be_written()
-    keep_freed_memory()
     bar = partial(share_bar, "export", shown=progress)
     export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution, bar)
     return str(Location.of(file))

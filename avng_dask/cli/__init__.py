@@ -13,7 +13,7 @@ from typer import Option
 
 from avng_dask.cli import analysis, campaign, libraries, lines, products
 from avng_dask.cli.options import Command
-from avng_dask.engine.interrupts import never_lost
+from avng_dask.engine import host
 from avng_dask.errors import one_line
 from avng_dask.version import __version__
 
@@ -63,6 +63,8 @@ lut_app.command("build", cls=Command)(lines.build_lut)
 
 
 def main() -> None:
+    """Runs the command in a process of its own, which it sets up as no library may."""
+    host.claim_process()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Dask owns the threads
     os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")  # a task's failure is reported once, by us
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -76,7 +78,7 @@ def main() -> None:
     if not sys.stderr.isatty():  # only someone who is watching needs to hear of the compiler
         logger.getChild("kernels").setLevel(logging.WARNING)
     try:
-        with never_lost():
+        with host.reliable_interrupts():
             app(prog_name="avng")
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)

@@ -36,7 +36,8 @@ spec:
         - name: worker
           image: avng-dask:0.1.0
           # The operator sets DASK_WORKER_NAME and DASK_SCHEDULER_ADDRESS.
-          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 3GiB, --no-dashboard]
+          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 3GiB, --no-dashboard,
+                 --preload, avng_dask.engine.host]
           envFrom:
             - secretRef: {name: avng-storage}
           resources:

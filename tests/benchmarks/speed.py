@@ -172,7 +172,7 @@ class Benchmark:
             "127.0.0.1:0",
         ]
         worker = [*pin, script("dask"), "worker", address, "--host", "127.0.0.1", "--nthreads", "1", "--no-dashboard"]
-        worker += ["--dashboard-address", "127.0.0.1:0"]
+        worker += ["--dashboard-address", "127.0.0.1:0", "--preload", "avng_dask.engine.host"]
         processes = [psutil.Popen(command, **quiet) for command in [scheduler, *[worker] * count]]
         try:
             self.process(self.line(self.lines // 10), "--scheduler", address)  # a standing cluster has its imports done
