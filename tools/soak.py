@@ -33,13 +33,13 @@ from distributed import LocalCluster
 import avng_dask
 from avng_dask.campaign.inbox import Watcher
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
-from avng_dask.correction import field_data
 from avng_dask.engine.cluster import local_cluster
 from avng_dask.errors import one_line
 from avng_dask.raster.products.product import Product
 from avng_dask.report import pages
 from avng_dask.simulation import surfaces
 from avng_dask.storage.location import Location
+from avng_dask.validation import field_data
 from tools import proxy as faults
 from tools import scenes
 from tools.proxy import Proxy, Request
@@ -59,7 +59,7 @@ _RESTART_SHARE = 0.5
 
 _HOUR_S = 3600
 _BOOKKEEPING = (".status/", ".listing/")
-_PRELOADED = ["avng_dask.campaign.archive", "avng_dask.correction.publish", "tools.scenes", "s3fs", "xarray", "zarr"]
+_PRELOADED = ["avng_dask.campaign.reprocessing", "avng_dask.fieldwork", "tools.scenes", "s3fs", "xarray", "zarr"]
 """So that a process to be killed starts quickly."""
 
 State = dict[str, str]
@@ -285,7 +285,7 @@ class Soak:
                 yield f"{name} is neither the old one nor the new one"
         if not all(f"{line}/{named[name]}" in now for name in ("report", "report_json")):
             yield "the report is missing"
-        given = field_data.stored(product, field_data.givings(product)).observations
+        given = field_data.stored_field_data(product, field_data.submissions(product)).observations
         if line == OLD_LINE and "first" not in {observation.name for observation in given}:
             yield "field data were lost"
         if any((record := Ledger(self.jobs.out).read(line, job)) and record.permanent for job in (DELIVERY, REPROCESS)):

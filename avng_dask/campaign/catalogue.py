@@ -14,9 +14,10 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from avng_dask.correction.publish import write_report
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.raster.products import stac
-from avng_dask.raster.products.product import Product
+from avng_dask.raster.products.product import Product, Run
 from avng_dask.report import pages
 from avng_dask.report.campaign import Row
 from avng_dask.storage import naming
@@ -33,6 +34,8 @@ _PARALLEL_READS = 8
 
 
 class _Note(NamedTuple):
+    """An empty file whose name says that a line changed, and when (seconds since 1970)."""
+
     written: int
     token: str
     line: str
@@ -48,6 +51,8 @@ class _Note(NamedTuple):
 
 
 class _Table(NamedTuple):
+    """rows.json: the rows by flight id, and the notes that they account for."""
+
     rows: dict[str, Row]
     taken_in: set[_Note]
 
@@ -92,6 +97,7 @@ def _read_row(product: Product) -> Row | None:
 
 
 def _rows(out: Location, table: _Table | None, notes: set[_Note]) -> list[Row]:
+    """Every line's row. Only lines with a new note are read."""
     changed = {note.line for note in notes - table.taken_in} if table else {_EVERY_LINE}
     kept = table.rows if table else {}
     if _EVERY_LINE in changed:
@@ -111,7 +117,10 @@ def _write(out: Location, rows: list[Row], notes: set[_Note]) -> None:
 
 
 def update_listings(out: Location, line: str = _EVERY_LINE) -> None:
-    """After `line` has changed. Runs race here, so each looks again after writing, until no note is new."""
+    """Rewrites catalog.json and index.html after `line` has changed; by default, every line is read again.
+
+    Runs race here, so each looks again after writing, until no note is new.
+    """
     if line == _EVERY_LINE or naming.is_line_id(line):
         _leave_note(out, line)
     while True:
@@ -128,3 +137,13 @@ def update_listings(out: Location, line: str = _EVERY_LINE) -> None:
     for note in notes & table.taken_in if table else ():
         if time.time() - note.written > NOTE_LIFE_S:
             (_changes(out) / note.name).remove()
+
+
+def refresh_listings(run: Run) -> None:
+    """Lists a run whose report has changed. A run that was published meanwhile gets a new report first."""
+    while (current := run.product.current()) and current != run:
+        run = current
+        write_report(run)
+    # A product that was copied out of its OUT must not litter its new folder.
+    if ((out := run.product.folder.parent) / "catalog.json").entry():
+        update_listings(out, run.product.folder.name)

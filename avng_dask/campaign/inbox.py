@@ -1,4 +1,7 @@
-"""Decides which lines in an inbox need a run. All that must outlive the service is in the ledger."""
+"""Decides which lines in an inbox need a run. All that must outlive the service is in the ledger.
+
+One line's files are found by listing a few prefixes, so that an event does not cost a listing of the whole inbox.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,22 @@ from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from avng_dask.campaign.inbox_index import is_plain, line_of, lines_under, own_prefix, prefixes_of
 from avng_dask.campaign.ledger import SILENCE_S, Ledger, Record
-from avng_dask.correction.sources import picks_of
+from avng_dask.correction.sources import overrides_of
 from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
-from avng_dask.formats.deliveries.discovery import Candidate
+from avng_dask.formats.deliveries.discovery import Candidate, group_lines
 from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
 from avng_dask.storage import naming
-from avng_dask.storage.location import Location
+from avng_dask.storage.location import Entry, Location
 
 log = logging.getLogger(__name__)
 
 PATIENCE_S = 40
 """An incomplete line that has not changed for this long counts as failed, until it changes."""
+
+EVERYTHING = ""
+"""The prefix of every name."""
 
 _LOST_REQUEST_S = 60
 _FIRST_RETRY_S, _LAST_RETRY_S = 15, 3600
@@ -45,7 +50,10 @@ class _Line:
 
 @dataclass
 class Watcher:
-    """`start(line)` asks for a run, which reports to the ledger. At most `concurrency` are under way."""
+    """Watches an inbox, and calls `start(line)` for each line that needs a run. The run reports to the ledger.
+
+    At most `concurrency` runs are under way. `clock` gives seconds since 1970.
+    """
 
     inbox: Location
     out: Location
@@ -68,27 +76,28 @@ class Watcher:
         """As `look`, but lists only the lines that these names in the inbox are of, and those that are due."""
         named: dict[str, list[str]] = {line: [] for line, known in self._lines.items() if self._is_due(known)}
         for name in filter(is_plain, names):
-            if (line := line_of(self.inbox, name)) and not name.startswith(own_prefix(self.inbox, self.out)):
+            if (line := _line_of(self.inbox, name)) and not name.startswith(_own_prefix(self.inbox, self.out)):
                 named.setdefault(line, []).append(name)
         for line, its_names in named.items():
             self._look_at(line, its_names)
         return self._start_ready(named.keys())
 
     def prefixes(self, line: str) -> list[str]:
-        """Listing these finds the line's files."""
-        return prefixes_of(line, self._lines[line].found.files)
+        """The prefixes within the inbox under which the line's files lie."""
+        return _prefixes_of(line, self._lines[line].found.files)
 
     def _is_due(self, known: _Line) -> bool:
         return known.state == "busy" or (known.state == "waiting" and known.due <= self.clock())
 
     def _look_at(self, line: str, names: Iterable[str] = ()) -> None:
         known = self._lines[line].found.files if line in self._lines else {}
-        if found := lines_under(self.inbox, self.out, prefixes_of(line, [*known, *names])).get(line):
+        if found := lines_under(self.inbox, self.out, _prefixes_of(line, [*known, *names])).get(line):
             self._examine(found)
         else:
             self._lines.pop(line, None)
 
     def _examine(self, found: Candidate) -> None:
+        """Updates the line's state from its files and its record in the ledger."""
         line, fingerprint, ledger = found.line, found.fingerprint(), Ledger(self.out)
         known = self._lines.get(line)
         if known is None or known.fingerprint != fingerprint:
@@ -110,6 +119,7 @@ class Watcher:
         return sorted(line for line, known in self._lines.items() if known.state == state)
 
     def _start_ready(self, just_seen: Container[str]) -> float:
+        """Starts as many ready lines as there is room for. Returns the seconds until a line is next due."""
         free = self.concurrency - len(self._in_state("busy"))
         for line in self._in_state("ready"):
             if free <= 0:
@@ -125,7 +135,7 @@ class Watcher:
         return min([*waits, _BUSY_S if self._in_state("busy") else _NEVER])
 
     def _wait(self, known: _Line, record: Record | None, ledger: Ledger) -> float:
-        """Zero if the line should run now. `record` is of these very files."""
+        """The seconds until the line should run: 0 for now, infinite for never. `record` is of these very files."""
         found, fingerprint = known.found, known.fingerprint
         line, unchanged_s = found.line, self.clock() - known.since
         if record and (record.permanent or (record.state == "done" and Product(self.out / line).item.entry())):
@@ -140,7 +150,7 @@ class Watcher:
             return _SETTLE_S
         try:
             if not found.archive:
-                delivery = replace(found, picks=picks_of(self.settings)).open()
+                delivery = replace(found, picks=overrides_of(self.settings)).open()
                 if delivery.loc is None and self.settings.elevation is None:
                     raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
                 if delivery.awaits and unchanged_s < PATIENCE_S and delivery.loc:
@@ -156,3 +166,38 @@ class Watcher:
                 )
             return max(PATIENCE_S - unchanged_s, 1)
         return 0
+
+
+def _line_of(inbox: Location, name: str) -> str | None:
+    return naming.line_id(f"{inbox.name}/{name}")
+
+
+def _own_prefix(inbox: Location, out: Location) -> str:
+    """The prefix of OUT within the inbox, in case it lies there."""
+    return out.url.removeprefix(f"{inbox}/") + "/"
+
+
+def is_plain(name: str) -> bool:
+    """Whether a name stays below its folder, however a store reads it."""
+    return name.isprintable() and not {"", ".", ".."} & set(name.replace("\\", "/").split("/"))
+
+
+def _prefixes_of(line: str, names: Iterable[str]) -> list[str]:
+    """Each name up to the end of the flight's id, which the files beside it share."""
+    flight, _, _scene = line.partition("_")
+    found = set()
+    for name in names:
+        start = name.lower().find(flight) if name.isascii() else name.find(flight)
+        if start < 0 or not is_plain(name):  # as where the inbox itself is named for the line
+            return [EVERYTHING]
+        found.add(name[: start + len(flight)])
+    return sorted(found)
+
+
+def lines_under(inbox: Location, out: Location, prefixes: Iterable[str] = (EVERYTHING,)) -> dict[str, Candidate]:
+    """The lines whose files lie under these prefixes of the inbox, by flight id."""
+    own = _own_prefix(inbox, out)
+    files: dict[str, Entry] = {}
+    for prefix in prefixes:
+        files |= inbox.files() if prefix == EVERYTHING else inbox.files_starting(prefix)
+    return group_lines(inbox, {name: entry for name, entry in files.items() if not name.startswith(own)})

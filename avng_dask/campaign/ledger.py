@@ -36,6 +36,8 @@ class Record:
 
 @dataclass(frozen=True)
 class Ledger:
+    """The records of one OUT. A line has one for each kind of `job`: DELIVERY and REPROCESS."""
+
     out: Location
 
     def _file(self, line: str, job: str) -> Location:

@@ -1,9 +1,11 @@
-"""The stages as one Dask graph over a Dataset, for whichever scheduler the user has. Nothing is written."""
+"""A line as a lazy Dataset, and its correction as a Dask graph on the user's own scheduler. Nothing is written."""
 
 from __future__ import annotations
 
+import atexit
+import dataclasses
 import logging
-from functools import partial
+import tempfile
 from typing import Any, NamedTuple
 
 import dask
@@ -11,22 +13,97 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from avng_dask.correction import contents
-from avng_dask.correction.correct import Mapper
-from avng_dask.correction.inspection import inspect_rows
-from avng_dask.correction.scene import BlockSurvey, Solution, solve, survey_block
-from avng_dask.correction.setup import check_named_files, key_of, load_setup, provenance
-from avng_dask.engine.blocks import block_starts, per_block, shared, unpacked
-from avng_dask.engine.release import guarded
+from avng_dask.correction.inspection import Inspected, inspect_delivery, inspect_rows
+from avng_dask.correction.l2_pass import Mapper, attributes, small_arrays
+from avng_dask.correction.provenance import check_named_files, key_of, load_setup, provenance_of
+from avng_dask.correction.scene import Solution, solve
+from avng_dask.correction.sources import find_source, unpacked
+from avng_dask.correction.survey import BlockSurvey, survey_block
+from avng_dask.engine.lazy import Blocks
+from avng_dask.engine.tasks import portable, shared
+from avng_dask.formats.datasets.ordering import in_wavelength_order
 from avng_dask.formats.datasets.reading import NAME, DatasetLine
-from avng_dask.raster.line import Block
-from avng_dask.raster.products import l1
-from avng_dask.raster.zarr import ArraySpec
+from avng_dask.formats.datasets.reading import _as_block as as_block
+from avng_dask.formats.datasets.units import OBS_UNITS
+from avng_dask.formats.deliveries.delivery import Delivery
+from avng_dask.nodata import FILL
+from avng_dask.raster.line import Block, LineInfo, Obs
+from avng_dask.raster.products import l1, layout
+from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
 from avng_dask.retrieval.setup import Setup
 from avng_dask.settings import Settings
+from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
+
+
+def open_source(source: Location, settings: Settings) -> xr.Dataset:
+    """The radiance and geometry of a delivery or an L1 store. An archive is unpacked into a temporary folder."""
+    found = find_source(source, settings)
+    if isinstance(found, L1):
+        units = settings.radiance_units or found.info.radiance_units
+        return _radiance_dataset(Inspected(found, dataclasses.replace(found.info, radiance_units=units)))
+    if not found.archive:
+        return _radiance_dataset(inspect_delivery(found, settings))
+    # Graphs that read the unpacked files may outlive the Dataset, so they stay until Python ends.
+    scratch = Location.of(tempfile.mkdtemp(prefix="avng-"))
+    atexit.register(scratch.remove_tree)
+    with unpacked(found, scratch) as inner:
+        return _radiance_dataset(inspect_delivery(inner, settings))
+
+
+def _read_radiance(start: int, reader: Delivery | L1, info: LineInfo) -> dict[str, np.ndarray]:
+    shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples
+    radiance = reader.read(start, np.empty(shape, np.float32)).radiance
+    radiance[radiance == FILL] = np.nan
+    return {"radiance": radiance}
+
+
+def _read_geometry(start: int, reader: Delivery | L1, info: LineInfo) -> dict[str, np.ndarray]:
+    return reader.read_placement(start, min(start + info.block_rows, info.lines))._asdict()
+
+
+def _radiance_dataset(line: Inspected) -> xr.Dataset:
+    """Geometry is read apart from radiance, so that choosing a window by latitude reads no spectra."""
+    info, source = line.info, (shared(line.reader), shared(line.info))
+    spectra = Blocks.of_rows("read", info.frame, _read_radiance, *source)
+    geometry = Blocks.of_rows("locate", info.frame, _read_geometry, *source)
+    plane = {"y": info.lines, "x": info.samples}
+    cube = {"y": info.lines, "band": len(info.wavelength), "x": info.samples}
+    radiance = spectra.array("radiance", cube, np.float32)
+    obs = geometry.array("obs", cube | {"band": len(Obs)}, np.float32)
+    detector = geometry.array("detector_column", plane, np.int16)
+
+    variables: dict[str, Any] = {"radiance": (("y", "wavelength", "x"), radiance, {"units": info.radiance_units})}
+    for band in Obs:
+        variables[band.name.lower()] = (("y", "x"), obs[:, int(band)], {"units": OBS_UNITS[band]})
+    for spec in layout.location_arrays(info):
+        if spec.name != "elevation" or info.has_elevation:
+            variables[spec.name] = (spec.dims, geometry.array(spec.name, plane, spec.dtype), spec.attrs)
+    variables["detector_column"] = (("y", "x"), detector, {"long_name": "detector column, from 0; -1 where unknown"})
+    dataset = xr.Dataset(variables, _radiance_coordinates(info), _radiance_attributes(info, line.files))
+    return in_wavelength_order(dataset.set_coords(["longitude", "latitude"]))  # L1 may hold the bands as delivered
+
+
+def _radiance_coordinates(info: LineInfo) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {
+        spec.name: (spec.dims, values, spec.attrs) for spec, values in layout.band_arrays(info.bands, info.good_band)
+    }
+    coordinates["time"] = np.datetime64(info.start.replace(tzinfo=None), "ns")
+    coordinates["line"] = ("y", np.arange(info.lines), {"long_name": "row in the delivery"})
+    coordinates["sample"] = ("x", np.arange(info.samples), {"long_name": "column in the delivery"})
+    if info.grid and info.grid.north_up:
+        for name, (values, attrs) in info.grid.cf_variables(info.lines, info.samples).items():
+            coordinates[name] = ((name,) * values.ndim, values, attrs)
+    return coordinates
+
+
+def _radiance_attributes(info: LineInfo, files: list[str]) -> dict[str, Any]:
+    """Only kinds of value that NetCDF can hold."""
+    attrs: dict[str, Any] = {"flight_id": info.line, "source_files": files, "simulated": int(info.simulated)}
+    attrs |= {"has_elevation": int(info.has_elevation), "warnings": "\n".join(info.warnings)}
+    return attrs | ({"map_crs": info.crs, "map_transform": info.transform} if info.grid else {})
 
 
 class _Surveyed(NamedTuple):
@@ -39,22 +116,19 @@ class _Solved(NamedTuple):
     solution: Solution
     identity: str
     surveyed_identity: str
+    """Of the rows that the scene saw, from which the run key is made."""
     row_seconds: np.ndarray
 
 
-class _Mapped(NamedTuple):
-    height: int
-    values: dict[str, np.ndarray]
+def _as_block(_start: int, *arrays: np.ndarray) -> Block:
+    return as_block(*arrays)
 
 
-# No-data pixels run through every formula, and are masked afterwards.
-@np.errstate(all="ignore")
-def _survey(start: np.ndarray, block: Block, setup: Setup) -> _Surveyed:
-    seconds = Rows.of(start.item(), block, setup.info, setup.settings).seconds()
-    return _Surveyed(survey_block(start.item(), block, setup), l1.checksum(block), seconds)
+def _survey(start: int, block: Block, setup: Setup) -> _Surveyed:
+    seconds = Rows.of(start, block, setup.info, setup.settings).seconds()
+    return _Surveyed(survey_block(start, block, setup), l1.checksum(block), seconds)
 
 
-@np.errstate(all="ignore")
 def _solve(setup: Setup, *blocks: _Surveyed) -> _Solved:
     with threadpool_limits(1):  # BLAS threads could change the order of a sum
         solution = solve(setup, [block.survey for block in blocks])
@@ -63,34 +137,26 @@ def _solve(setup: Setup, *blocks: _Surveyed) -> _Solved:
     return _Solved(solution, identity, surveyed, line_seconds([block.row_seconds for block in blocks]))
 
 
-@np.errstate(all="ignore")
-def _map(start: np.ndarray, block: Block, mapper: Mapper) -> _Mapped:
-    values = mapper.map(mapper.rows(start.item(), block))
-    return _Mapped(len(block.radiance), {name: array.copy() for name, array in values.items()})
-
-
-def _take(spec: ArraySpec, mapped: _Mapped) -> np.ndarray:
-    if spec.name in mapped.values:
-        return mapped.values[spec.name]
-    return np.full((*spec.shape[:-2], mapped.height, spec.shape[-1]), spec.fill, spec.dtype)
+def _correct(start: int, block: Block, mapper: Mapper) -> dict[str, np.ndarray]:
+    return {name: array.copy() for name, array in mapper.map(mapper.rows(start, block)).items()}
 
 
 def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """The L2 of a Dataset of radiance and geometry. The scene is computed now, and each block when it is used."""
     line = DatasetLine.of(dataset, settings)
     info = inspect_rows(NAME, line.info, line.read_row, settings)
     check_named_files(info, settings)
-    starts, blocks = block_starts(info), line.blocks()
     with threadpool_limits(1), np.errstate(all="ignore"):
         setup = load_setup(info, settings)
-    tables = shared(setup)
-    surveys = per_block("survey", guarded(_survey), starts, blocks, tables).to_delayed()
-    solved = dask.delayed(guarded(_solve), name="scene")(tables, *surveys).compute()
-    solution = solved.solution
-    for warning in solution.scene.warnings:
+    blocks, tables = Blocks.of_rows("block", info.frame, _as_block, *line.arrays), shared(setup)
+    surveys = Blocks.of_rows("survey", info.frame, _survey, blocks, tables).results.to_delayed()
+    solved: _Solved = dask.delayed(portable(_solve), name="scene")(tables, *surveys).compute()
+    scene = solved.solution.scene
+    for warning in scene.warnings:
         log.warning("%s: %s", info.line, warning)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        mapper = Mapper.of(setup, solution)
-    mapped = per_block("correct", guarded(_map), starts, blocks, shared(mapper))
+        mapper = Mapper.of(setup, solved.solution)
+    corrected = Blocks.of_rows("correct", info.frame, _correct, blocks, shared(mapper))
 
     # Positions come straight from the input, so that looking at them corrects nothing.
     located: dict[str, Any] = {"longitude": line.arrays.longitude, "latitude": line.arrays.latitude}
@@ -98,13 +164,13 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     variables = {}
     for name, spec in mapper.specs.items():
         sizes = dict(zip(spec.dims, spec.shape, strict=True))
-        values = located[name] if name in located else unpacked(mapped, partial(_take, spec), sizes, spec.dtype, info)
+        values = located[name] if name in located else corrected.array(name, sizes, spec.dtype, spec.fill)
         variables[name] = xr.Variable(spec.dims, values, spec.attrs)
-    for spec, values in contents.small_arrays(setup, solution.scene, solved.row_seconds):
+    for spec, values in small_arrays(setup, scene, solved.row_seconds):
         variables[spec.name] = xr.Variable(spec.dims, values, spec.attrs)
     own_axes = {axis: dataset.variables[axis] for axis in ("y", "x") if axis in dataset.variables}
-    made_from = provenance(info, solved.identity, settings)
-    key = key_of(provenance(info, solved.surveyed_identity, settings))
+    made_from = provenance_of(info, solved.identity, settings)
+    key = key_of(provenance_of(info, solved.surveyed_identity, settings))
     files = np.ravel(dataset.attrs.get("source_files", [])).tolist()
-    attrs = contents.attributes(info, settings, solution.scene, key, made_from, files)
+    attrs = attributes(info, settings, scene, key, made_from, files)
     return xr.decode_cf(xr.Dataset(own_axes | variables, attrs=attrs))

@@ -1,90 +1,141 @@
-"""The survey and scene stages: the correction's own steps, then each chosen layer's."""
+"""The scene: the atmosphere of the whole line and each layer's fit, solved from the survey.
+
+It is saved in the run's folder until L2 is committed, so that a run that stopped goes on from it. A long line's
+background radiance lies only there, and each block reads its own rows: it is the one part of a scene that has every
+band all along the line.
+"""
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from avng_dask.layers.base import Layer
-from avng_dask.layers.finished import ReflectanceLayer
+import numpy as np
+
+from avng_dask.correction.survey import BlockSurvey, LineSurvey, SurveyPart, is_long
+from avng_dask.engine.runner import Runner
+from avng_dask.errors import DamagedError, PassingError
 from avng_dask.layers.registry import chosen_layers
-from avng_dask.raster.line import Block, LineInfo
-from avng_dask.raster.products import l1
-from avng_dask.retrieval.cells import cell_size
-from avng_dask.retrieval.rows import LAYER_ROWS, THINNED_STEP, Rows, thinned_rows
-from avng_dask.retrieval.scene import Scene, Survey, solve_scene
+from avng_dask.raster.products.product import Run
+from avng_dask.raster.zarr import ArraySpec
+from avng_dask.retrieval.scene import Scene, solve_scene
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.slopes import Rims
-from avng_dask.retrieval.surroundings import PutAway, in_memory
-from avng_dask.science import ScienceSettings
+from avng_dask.retrieval.surroundings import PutAway, Surroundings, band_groups, in_memory
+from avng_dask.storage import records
 
-_LONGEST_WHOLE = 640  # rows; thinning a shorter line would save little, and leave its scene too few pixels
+CELL_ROWS_IN_CHUNK = 16
+"""Of the stored background radiance."""
 
-
-class BlockSurvey(NamedTuple):
-    own: Survey
-    by_layer: dict[str, Any]
-    checksum: str
-    """Of the rows that the scene saw."""
-    rims: Rims | None = None
-    """None where nothing needs slopes."""
+_CHECKPOINT, _BACKGROUND_FOLDER = "scene.npz", "surroundings"
 
 
 class Solution(NamedTuple):
+    """All that the pass needs to know of the whole line."""
+
     scene: Scene
     fits: dict[str, Any]
     """By layer."""
-    rims: list[Rims] | None = None
-    """By block."""
-
-
-def is_thinned(info: LineInfo, settings: ScienceSettings) -> bool:
-    """Whether the scene is solved from the `thinned_rows` alone."""
-    # Slopes are judged by a pixel's neighbours, and equations 2-3 are for all the vegetation of a box.
-    needs_every_row = settings.terrain or settings.aod_method == "dark-vegetation"
-    return info.lines > _LONGEST_WHOLE and cell_size(info) >= THINNED_STEP and not needs_every_row
-
-
-def needs_no_other_rows(setup: Setup) -> bool:
-    """Whether nothing in the survey looks beyond the `thinned_rows`."""
-    any_surveys = any(type(layer).survey is not Layer.survey for layer in chosen_layers(setup.settings.products))
-    suits_layers = _thins_layers(setup) or not any_surveys
-    return is_thinned(setup.info, setup.settings) and suits_layers and not _needs_slopes(setup)
-
-
-def _thins_layers(setup: Setup) -> bool:
-    return is_thinned(setup.info, setup.settings) and setup.info.lines >= LAYER_ROWS * THINNED_STEP
-
-
-def survey_block(start: int, block: Block, setup: Setup) -> BlockSurvey:
-    whole = seen = Rows.of(start, block, setup.info, setup.settings)
-    if is_thinned(setup.info, setup.settings):
-        index = thinned_rows(start, start + len(block.radiance)) - start
-        seen = Rows.of(start, Block(*(values[index] for values in block)), setup.info, setup.settings, THINNED_STEP)
-    rims = Rims.of(block.obs, whole.positions, whole.valid) if _needs_slopes(setup) else None
-    return _survey(seen, seen if _thins_layers(setup) else whole, setup)._replace(rims=rims)
-
-
-def survey_thinned(start: int, thinned: Block, setup: Setup) -> BlockSurvey:
-    """As `survey_block` gives it, where that `needs_no_other_rows`."""
-    seen = Rows.of(start, thinned, setup.info, setup.settings, THINNED_STEP)
-    return _survey(seen, seen, setup)
-
-
-def _survey(for_scene: Rows, for_layers: Rows, setup: Setup) -> BlockSurvey:
-    by_layer = {layer.name: layer.survey(for_layers, setup) for layer in chosen_layers(setup.settings.products)}
-    return BlockSurvey(Survey.of(for_scene, setup), by_layer, l1.checksum(for_scene.block))
-
-
-def _needs_slopes(setup: Setup) -> bool:
-    layers = chosen_layers(setup.settings.products)
-    return setup.settings.terrain or any(isinstance(layer, ReflectanceLayer) and layer.needs_sun for layer in layers)
+    edges: list[Rims] | None
+    """By block. None where nothing needs slopes."""
 
 
 def solve(setup: Setup, surveys: list[BlockSurvey], put_away: PutAway = in_memory) -> Solution:
-    scene, air = solve_scene(setup, [survey.own for survey in surveys], put_away)
+    """Solves the scene from every block's survey, in order, and then fits each layer."""
+    scene, air = solve_scene(setup, [survey.for_scene for survey in surveys], put_away)
     fits, warnings = {}, list(scene.warnings)
     for layer in chosen_layers(setup.settings.products):
         fits[layer.name] = layer.fit([survey.by_layer[layer.name] for survey in surveys], setup, scene, air)
         warnings += [warning for warning in layer.warnings(fits[layer.name]) if warning not in warnings]
-    rims = [survey.rims for survey in surveys if survey.rims]
-    return Solution(scene._replace(warnings=warnings), fits, rims or None)
+    edges = [survey.edges for survey in surveys if survey.edges]
+    return Solution(scene._replace(warnings=warnings), fits, edges or None)
+
+
+class StoredBackground(NamedTuple):
+    """Background radiance that lies in the run's folder, as one array for each group of bands."""
+
+    cell_rows: int
+    bands: int
+    cell_columns: int
+    cell_size: int
+    """In pixels."""
+
+
+class Checkpoint(NamedTuple):
+    """What scene.npz holds. Where there is a `background`, the scene lacks its own."""
+
+    solution: Solution
+    background: StoredBackground | None
+
+    def solution_in(self, run: Run) -> Solution:
+        """The whole solution, which reads any stored background from `run` as it is needed."""
+        if self.background is None:
+            return self.solution
+        rows, bands, columns, size = self.background
+        background = Surroundings(_StoredRows(run, (rows, bands, columns)), size)
+        return self.solution._replace(scene=self.solution.scene._replace(surroundings=background))
+
+
+def _background_spec(bands: range, rows: int, columns: int) -> ArraySpec:
+    shape, chunks = (rows, len(bands), columns), (CELL_ROWS_IN_CHUNK, len(bands), columns)
+    return ArraySpec(f"{_BACKGROUND_FOLDER}/{bands.start}", ("y", "wavelength", "x"), shape, chunks, "float32", np.nan)
+
+
+@dataclass(frozen=True)
+class _StoredRows:
+    """Reads a slice of rows of a run's background radiance, (cell row, band, cell column)."""
+
+    run: Run
+    shape: tuple[int, int, int]
+
+    def __getitem__(self, wanted: slice) -> np.ndarray:
+        rows, bands, columns = self.shape
+        first = wanted.start - wanted.start % CELL_ROWS_IN_CHUNK
+
+        def read(group: range) -> np.ndarray:
+            values = np.empty((wanted.stop - first, len(group), columns), np.float32)
+            return _background_spec(group, rows, columns).read(self.run.folder, first, values)[wanted.start - first :]
+
+        try:
+            return np.concatenate([read(group) for group in band_groups(rows * columns, bands)], axis=1)
+        except DamagedError as error:  # as when a racing run has finished, and tidied up
+            (self.run.folder / _CHECKPOINT).remove()
+            raise PassingError(str(error)) from None
+
+
+def _solve_on_worker(run: Run, setup: Setup, parts: list[SurveyPart]) -> Checkpoint:
+    surveys = [survey for part in parts for survey in part.surveys]
+    if not is_long(setup.info):
+        return Checkpoint(solve(setup, surveys), None)
+
+    def store(bands: range, radiance: np.ndarray) -> np.ndarray:
+        rows, _, columns = radiance.shape
+        run.folder.write_many(_background_spec(bands, rows, columns).encode(radiance))
+        return radiance[:0].copy()  # no row stays in memory
+
+    solution = solve(setup, surveys, store)
+    if (found := solution.scene.surroundings) is None:
+        return Checkpoint(solution, None)
+    _, bands, columns = found.radiance.shape
+    background = StoredBackground(math.ceil(setup.info.lines / found.size), bands, columns, found.size)
+    return Checkpoint(solution._replace(scene=solution.scene._replace(surroundings=None)), background)
+
+
+def solve_and_save(runner: Runner, run: Run, survey: LineSurvey) -> Solution:
+    """Solves the scene on the cluster, and saves it in the run's folder."""
+    solving = runner.submit("scene", _solve_on_worker, run, runner.share(survey.setup), survey.reading.parts)
+    (checkpoint,) = runner.results("scene", [solving])
+    records.save(run.folder / _CHECKPOINT, checkpoint)
+    return checkpoint.solution_in(run)
+
+
+def load_saved(run: Run) -> Solution | None:
+    """The scene that an earlier attempt saved. None if there is none that this release can read."""
+    checkpoint = records.load(run.folder / _CHECKPOINT)
+    return checkpoint.solution_in(run) if isinstance(checkpoint, Checkpoint) else None
+
+
+def remove_saved(run: Run) -> None:
+    (run.folder / _CHECKPOINT).remove()
+    (run.folder / _BACKGROUND_FOLDER).remove_tree()

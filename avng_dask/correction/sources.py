@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,19 +18,23 @@ from avng_dask.settings import Settings
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
+_ABANDONED_S = 86400
+
 Unpacker = Callable[[Location, Location, str | None], object]
+"""Unpacks an archive into a folder: all of it, or the line with the given flight id."""
 
 
-def picks_of(settings: Settings) -> Picks:
+def overrides_of(settings: Settings) -> Picks:
+    """The settings that choose a line or name its files, in place of what discovery finds."""
     obs, loc, gain = (
         Location.of(file) if file else None for file in (settings.obs_file, settings.loc_file, settings.gain_file)
     )
     return Picks(settings.line, settings.date, obs, loc, gain, has_elevation=settings.elevation is not None)
 
 
-def check_picks_nothing(source: Location, settings: Settings) -> None:
-    """For work on many lines, where one line's obs must not be given to all."""
-    if picks_of(settings) != NO_PICKS:
+def check_no_overrides(source: Location, settings: Settings) -> None:
+    """Refuses file overrides in work on many lines, where one line's obs must not be given to all."""
+    if overrides_of(settings) != NO_PICKS:
         raise AvngError(f"{source}: the settings line, date, obs_file, loc_file and gain_file are for a single line")
 
 
@@ -42,7 +48,8 @@ def _is_file(source: Location) -> bool:
 
 
 def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
-    picks = picks_of(settings) if settings else NO_PICKS
+    """The one line at `source`: an L1 store, a product's current L1, or a delivery, which may be packed."""
+    picks = overrides_of(settings) if settings else NO_PICKS
     if not _is_file(source):
         for place in (source, Product(source).l1):
             if l1 := L1.open(place):
@@ -57,12 +64,12 @@ def find_source(source: Location, settings: Settings | None = None) -> Candidate
     try:
         return find_line(source, picks)
     except AvngError:
-        if _kept_no_l1(Product(source)):
+        if _has_no_l1(Product(source)):
             raise Product(source).needs_delivery("reading its radiance") from None
         raise
 
 
-def _kept_no_l1(product: Product) -> bool:
+def _has_no_l1(product: Product) -> bool:
     try:
         return (run := product.current()) is not None and not run.has_l1()
     except (AvngError, OSError):  # it need not be a product at all
@@ -70,8 +77,8 @@ def _kept_no_l1(product: Product) -> bool:
 
 
 def every_line(source: Location, settings: Settings | None = None) -> list[Candidate | L1]:
-    """Of a folder or an archive."""
-    picks = picks_of(settings) if settings else NO_PICKS
+    """Each line in a folder or an archive."""
+    picks = overrides_of(settings) if settings else NO_PICKS
     if source.entry() is None and not (source / "zarr.json").entry():
         lines = whole_lines(source, source.files(SEARCH_DEPTH))
         if len(lines) > 1:
@@ -86,7 +93,7 @@ def every_line(source: Location, settings: Settings | None = None) -> list[Candi
 
 @contextmanager
 def unpacked(found: Candidate, scratch: Location, unpack: Unpacker = archive.unpack) -> Iterator[Candidate]:
-    """The line in an archive, for inspection. The caller removes `scratch` once it has read the delivery."""
+    """Unpacks an archive into `scratch`, and yields the line in it. The caller removes `scratch` after reading."""
     # Members with no flight id take the archive's, through this folder's name.
     file, folder = found.root / str(found.archive), scratch / (found.line or "delivery")
     try:
@@ -101,3 +108,29 @@ def unpacked(found: Candidate, scratch: Location, unpack: Unpacker = archive.unp
         # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
         kind = AvngError if isinstance(error, IncompleteError) else type(error)
         raise kind(str(error).replace(str(folder), str(file))) from None
+
+
+class Staging:
+    """The folder in which one job unpacks an archive. It lies in OUT, the one place that every worker can reach."""
+
+    def __init__(self, out: Location) -> None:
+        self._root = out / ".staging"
+        self._folder: Location | None = None
+
+    def new_folder(self) -> Location:
+        """Also removes this job's last folder, and those that other jobs abandoned."""
+        for folder in self._root.folders():
+            created = folder.name.split("-")[0]
+            if created.isdigit() and time.time() - int(created) > _ABANDONED_S:
+                folder.remove_tree()
+        self.remove()
+        self._folder = self._root / f"{time.time():.0f}-{uuid.uuid4().hex}"
+        return self._folder
+
+    def remove(self) -> None:
+        if self._folder:
+            self._folder.remove_tree()
+            self._folder = None
+
+
+check_picks_nothing = check_no_overrides  # FORWARD

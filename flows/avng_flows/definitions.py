@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from avng_dask.campaign import archive
-from avng_dask.campaign.inbox_index import lines_under
+from avng_dask.campaign import reprocessing
+from avng_dask.campaign.inbox import lines_under
 from avng_dask.campaign.ledger import Ledger
+from avng_dask.campaign.processing import publish_and_list
 from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
-from avng_dask.correction.sources import picks_of
+from avng_dask.correction.sources import overrides_of
 from avng_dask.engine.cluster import connect
 from avng_dask.errors import AvngError, is_permanent
 from avng_dask.result import Result
@@ -27,17 +29,24 @@ from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 from avng_flows.prefixes import unpack_prefixes
 
+Outcome = TypeVar("Outcome")
+
 
 def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
     return not is_permanent(state.result(raise_on_failure=False))
 
 
-def _stage(name: str, work: Callable[[], Any]) -> Any:
-    """A closure, so that neither the client nor the job becomes a task parameter."""
+def _stage(name: str, work: Callable[[], Outcome], on_retry: Callable[[], Outcome] | None = None) -> Outcome:
+    """Runs `work` as a Prefect task, whose retries call `on_retry` if there is one.
+
+    Both are closures and the outcome bypasses Prefect, which would otherwise look into the client, job and plan.
+    """
     retrying: dict[str, Any] = {"retries": len(RETRY_DELAYS_S), "retry_delay_seconds": list(RETRY_DELAYS_S)}
-    held = []
-    task(name=name, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, **retrying)(lambda: held.append(work()))()
-    return held[-1]
+    as_task = task(name=name, retry_condition_fn=_may_pass, cache_policy=NO_CACHE, **retrying)
+    attempts = itertools.chain([work], itertools.repeat(on_retry or work))
+    outcomes: list[Outcome] = []
+    as_task(lambda: outcomes.append(next(attempts)()))()
+    return outcomes[-1]
 
 
 @contextmanager
@@ -90,14 +99,14 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
         found = _stage("find", lambda: lines_under(root, target, unpack_prefixes(prefixes)).get(line))
         if found is None:
             raise AvngError(f"{root}: holds no files of {line}")
-        found = dataclasses.replace(found, picks=picks_of(chosen))
+        found = dataclasses.replace(found, picks=overrides_of(chosen))
         found.picks.check_agrees(root, line)
         with Ledger(target).tracking(line, found.fingerprint()):
             job = _stage("inspect", lambda: LineJob(found, target, chosen))
             with connect(chosen) as client, closing(job):
-                ingested = _stage("ingest", lambda: job.ingest(client))
-                run = _stage("correct", lambda: job.correct(client, ingested))
-                report = _stage("publish", lambda: job.publish(run))
+                plan = _stage("ingest", lambda: job.ingest(client))
+                run = _stage("correct", lambda: job.correct(client, plan), lambda: job.correct_again(client, plan))
+                report = _stage("publish", lambda: publish_and_list(job, run))
         result = job.result(run)
         _artifact(report, result)
     return result
@@ -108,7 +117,9 @@ def reprocess_archive(out: str, settings: dict[str, Any] | None = None, concurre
     """Brings every line under `out` up to date."""
     target, chosen = Location.of(out), Settings.load(**(settings or {}))
     with _logs_in_prefect():
-        summary = _stage("reprocess", lambda: archive.reprocess(target, chosen, archive.Filter(), concurrency))
+        summary = _stage(
+            "reprocess", lambda: reprocessing.reprocess(target, chosen, reprocessing.Filter(), concurrency)
+        )
     counts: dict[str, object] = {name: len(summary[name]) for name in ("published", "current", "running", "failed")}
     text = f"{_table(counts | summary['failed'])}\nCampaign page: {_plain(target / 'index.html')}\n"
     create_markdown_artifact(text, key="avng-reprocess", description="Summary")

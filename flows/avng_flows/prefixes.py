@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from urllib.parse import quote, unquote
 
-from avng_dask.campaign.inbox_index import EVERYTHING, is_plain
+from avng_dask.campaign.inbox import EVERYTHING, is_plain
 from avng_dask.errors import AvngError
 
 

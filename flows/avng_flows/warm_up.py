@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from avng_dask.correction.processing import process_line
+from avng_dask.campaign.processing import process_line
 from avng_dask.settings import Settings
 from avng_dask.simulation.flight import Flight
 from avng_dask.storage.location import Location

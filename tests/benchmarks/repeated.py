@@ -13,6 +13,7 @@ from pathlib import Path
 
 from avng_dask import cli
 from avng_dask.storage import disk
+from avng_dask.storage.location import Location
 
 
 def lengthen(short, times, long):
@@ -27,18 +28,22 @@ def lengthen(short, times, long):
 
 
 def read_round_and_round(short, long):
-    read_at = disk.read_at
+    read_into = Location.read_into
 
-    def read(file, start, target):
-        if Path(file.name).parent != long:
-            return read_at(file, start, target)
-        real, done = short / Path(file.name).name, 0
-        with real.open("rb", buffering=0) as opened:
-            while done < len(target):
-                done += read_at(opened, (start + done) % real.stat().st_size, target[done:])
-        return done
+    def read(file, pieces):
+        if Path(file.url).parent != long:
+            return read_into(file, pieces)
+        real = short / file.name
+        size, wrapped = real.stat().st_size, []
+        for start, target in pieces:
+            left = target.reshape(-1).view("u1")
+            while len(left):
+                count = min(len(left), size - start % size)
+                wrapped.append((start % size, left[:count]))
+                start, left = start + count, left[count:]
+        return read_into(Location.of(real), wrapped)
 
-    disk.read_at = read
+    Location.read_into = read
 
 
 def hollow_out_cubes():

@@ -46,7 +46,7 @@ def main(scratch):
     if not any(folder.glob("*.hdr")):
         flight.write(folder)
     thinned = corrected(folder, scratch / "thinned")
-    with mock.patch("avng_dask.correction.scene._LONGEST_WHOLE", LINES):
+    with mock.patch("avng_dask.correction.survey.MAX_UNTHINNED_ROWS", LINES):
         whole = corrected(folder, scratch / "whole")
     bands = [land._bands.nearest(nm) for nm in WAVELENGTHS_NM]
     ground = np.stack([land.reflectance(row, np.full(SAMPLES, 140.0))[bands] for row in range(LINES)], axis=1)

@@ -1,4 +1,5 @@
 import time
+from unittest import mock
 
 import pytest
 
@@ -24,8 +25,11 @@ class Inbox:
             avng_dask.Settings(),
             concurrency,
             self.started.append,
-            lambda: time.time() + self.ahead,
+            self.time,
         )
+
+    def time(self):
+        return time.time() + self.ahead
 
     def look(self, after=0):
         self.ahead += after
@@ -33,8 +37,8 @@ class Inbox:
         return list(self.started)
 
     def run(self, line=LINE, error=None):
-        self.ahead, self.watcher._asked[line] = 0, 0
-        with Ledger(self.out).tracking(line, group_lines(self.place, self.place.files())[line].fingerprint()):
+        fingerprint = group_lines(self.place, self.place.files())[line].fingerprint()
+        with mock.patch("avng_dask.campaign.ledger.time", self), Ledger(self.out).tracking(line, fingerprint):
             if error:
                 raise error
             (self.out / line / "item.json").write("{}")

@@ -10,7 +10,7 @@ from distributed import Client
 from pyproj import Transformer
 
 import avng_dask
-from avng_dask.correction.correct import Mapper
+from avng_dask.correction.l2_pass import Mapper
 from avng_dask.formats.datasets.units import radiance_units
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.simulation.flight import Flight

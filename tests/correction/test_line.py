@@ -13,10 +13,12 @@ import xarray as xr
 from distributed import Client
 
 import avng_dask
-from avng_dask.correction import intake, publish
+from avng_dask.correction import plan, publish
 from avng_dask.engine.cluster import local_cluster
+from avng_dask.layers.registry import optional_layers
 from avng_dask.simulation.flight import Flight
 from avng_dask.storage.location import Location
+from tests.correction.support import before_writing, deny, forbid_solving
 from tests.support import avng, digests, refused, small_scene, upload
 from tools.scenes import LINE, Scene
 from tools.servers import script, wait_for
@@ -60,7 +62,7 @@ def test_output_is_identical_across_chunks_workers_and_stores(landscape_line, tm
 
 def test_values_do_not_depend_on_the_stored_chunks_either(landscape_line, tmp_path, cluster, monkeypatch):
     usual = avng_dask.open_l2(avng_dask.process(landscape_line, tmp_path / "a", products=ALL, **cluster))
-    monkeypatch.setattr("avng_dask.raster.line._BLOCK_ROWS", 20)
+    monkeypatch.setattr("avng_dask.raster.line.BLOCK_ROWS", 20)
     small = avng_dask.open_l2(avng_dask.process(landscape_line, tmp_path / "b", products=ALL, **cluster))
     assert small.quality.encoding["chunks"][0] == 20
     xr.testing.assert_equal(small, usual)
@@ -76,6 +78,17 @@ def test_finished_stages_are_not_redone(tmp_path, cluster, monkeypatch):
     assert not (tmp_path / "out" / LINE / "item.json").exists()
     result = avng_dask.process(folder, tmp_path / "out", **cluster)
     assert list(result.seconds) == ["publish"] and Location.of(result.l1).files() == before
+
+
+def test_a_run_resumes_from_its_saved_scene_and_fits(tmp_path, cluster, monkeypatch):
+    folder = Flight(lines=60, samples=40).write(tmp_path / "line")
+    options = {"products": list(optional_layers()), **cluster}
+    wanted = digests(avng_dask.process(folder, tmp_path / "whole", **options).l2)
+    before_writing(monkeypatch, "overview.npz", deny)
+    with pytest.raises(PermissionError):
+        avng_dask.process(folder, tmp_path / "out", **options)
+    forbid_solving(monkeypatch)
+    assert digests(avng_dask.process(folder, tmp_path / "out", **options).l2) == wanted
 
 
 def test_the_run_key_follows_content_and_settings(tmp_path, cluster):
@@ -246,7 +259,7 @@ def test_margins_of_no_data_change_nothing_inside_them(tmp_path, bench):
     image.flush()
     cropped = bench.l2(folder, products=ALL)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("avng_dask.correction.correct._CROP_STEP", 512)
+        patch.setattr("avng_dask.correction.l2_pass.CROP_STEP", 512)
         xr.testing.assert_equal(cropped, bench.l2(folder, products=ALL))
     assert np.count_nonzero(cropped.reflectance[50].notnull()) == 80 * 70 and cropped.rrs.notnull().any()
 
@@ -260,8 +273,14 @@ def test_a_line_whose_only_pixel_misses_every_sample(bench):
 
 
 def test_a_file_replaced_while_it_is_read_is_not_published(tmp_path, cluster, monkeypatch):
-    folder, describe = small_scene().write(tmp_path / "line"), intake.describe
-    monkeypatch.setattr(intake, "describe", lambda *given: (describe(*given), small_scene().noisy(3).write(folder))[0])
+    folder, inspect = small_scene().write(tmp_path / "line"), plan.inspect_delivery
+
+    def replaced_after_inspection(*given):
+        inspected = inspect(*given)
+        small_scene().noisy(3).write(folder)
+        return inspected
+
+    monkeypatch.setattr(plan, "inspect_delivery", replaced_after_inspection)
     with refused(LINE, "changed while it was being read"):
         avng_dask.process(folder, tmp_path / "out", **cluster)
     assert not (tmp_path / "out" / LINE / "l1.zarr" / "zarr.json").exists()

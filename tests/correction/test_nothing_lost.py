@@ -10,13 +10,15 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.campaign import catalogue
-from avng_dask.correction import field_data, publish
+from avng_dask.correction import publish
 from avng_dask.formats.field.reading import read_given
 from avng_dask.formats.tables.gains import read_gains
 from avng_dask.raster.products.generations import Generations
 from avng_dask.raster.products.product import Run
 from avng_dask.simulation import surfaces
 from avng_dask.storage.location import Location
+from avng_dask.validation import field_data
+from tests.correction.support import before_writing, deny
 from tests.support import digests, refused, small_scene, upload
 from tools.scenes import LINE, NM
 
@@ -40,23 +42,6 @@ def scored(report):
 
 def stored_report(product):
     return (Location.of(avng_dask.info(str(product))["report"]).parent / "report.json").read_json()
-
-
-def before_writing(monkeypatch, part, act):
-    """Calls `act` once, just before the first file with `part` in its address is written."""
-    write, pending = Location.write, [act]
-
-    def interrupted(self, data, **options):
-        if part in self.url and pending:
-            pending.pop()()
-        write(self, data, **options)
-
-    monkeypatch.setattr(Location, "write", interrupted)
-    return pending
-
-
-def deny():
-    raise PermissionError("denied")
 
 
 @pytest.fixture(scope="module")
@@ -159,7 +144,7 @@ def test_a_table_given_again_from_elsewhere(again, is_moved, change, expected, o
     if is_moved:
         first.remove()
     give(stations(s3 / again, "a", **change))
-    kept = field_data.stored(run.product, field_data.givings(run.product)).observations
+    kept = field_data.stored_field_data(run.product, field_data.submissions(run.product)).observations
     assert sorted(item.name for item in kept) == expected
 
 

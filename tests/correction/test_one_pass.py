@@ -11,15 +11,18 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.correction import line
+from avng_dask.correction.plan import L1Stage
 from avng_dask.correction.sources import find_source
-from avng_dask.engine.cluster import Tasks, connect
+from avng_dask.engine.cluster import connect
+from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.raster.formats.envi import EnviRaster
 from avng_dask.raster.products.l1 import L1
 from avng_dask.simulation.flight import LINE, Flight
 from avng_dask.storage.location import Location
-from tests.correction.test_nothing_lost import before_writing, deny
+from tests.correction.support import before_writing, deny, forbid_solving
 from tests.support import digests, edit, refused, upload
+from tools.servers import wait_for
 
 pytestmark = pytest.mark.slow
 
@@ -31,12 +34,12 @@ SKIPPED_ROW = 101
 def small_lines_are_long():
     """The cluster's workers are threads of this process."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("avng_dask.correction.scene._LONGEST_WHOLE", 100)
-        patch.setattr("avng_dask.correction.scene.LAYER_ROWS", 20)
+        patch.setattr("avng_dask.correction.survey.MAX_UNTHINNED_ROWS", 100)
+        patch.setattr("avng_dask.correction.survey.LAYER_ROWS", 20)
         patch.setattr("avng_dask.layers.plumes.LAYER_ROWS", 20)
         patch.setattr("avng_dask.retrieval.cells._ENOUGH_CELLS", 50)
-        patch.setattr("avng_dask.correction.survey._MOST_CACHED_PIXELS", 0)
-        patch.setattr("avng_dask.correction.saved_scene._CELL_ROWS_IN_CHUNK", 3)
+        patch.setattr("avng_dask.correction.survey.MAX_CACHED_PIXELS", 0)
+        patch.setattr("avng_dask.correction.scene.CELL_ROWS_IN_CHUNK", 3)
         patch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10_000)
         yield
 
@@ -133,12 +136,12 @@ def test_neither_stored_chunks_nor_layers_change_the_reflectance(delivery, clean
     usual = avng_dask.open_l2(clean)
     with_slopes = avng_dask.open_l2(avng_dask.process(delivery, tmp_path / "a", products="snow", **cluster))
     np.testing.assert_array_equal(with_slopes.reflectance, usual.reflectance)
-    monkeypatch.setattr("avng_dask.raster.line._BLOCK_ROWS", 20)
+    monkeypatch.setattr("avng_dask.raster.line.BLOCK_ROWS", 20)
     xr.testing.assert_equal(avng_dask.open_l2(avng_dask.process(delivery, tmp_path / "b", **cluster)), usual)
 
 
 def test_the_thinned_scene_is_near_the_whole_one(delivery, clean, tmp_path, cluster, monkeypatch):
-    monkeypatch.setattr("avng_dask.correction.scene._LONGEST_WHOLE", LINES)
+    monkeypatch.setattr("avng_dask.correction.survey.MAX_UNTHINNED_ROWS", LINES)
     thinned, whole = avng_dask.open_l2(clean), avng_dask.open_l2(avng_dask.process(delivery, tmp_path, **cluster))
     np.testing.assert_array_equal(thinned.time, whole.time)
     difference = abs(thinned - whole.drop_vars("time")).sel(wavelength=whole.good_band)
@@ -198,9 +201,7 @@ def test_a_run_that_stopped_ends_as_a_clean_one(part, delivery, clean, tmp_path,
         avng_dask.process(delivery, tmp_path, **cluster)
     assert not (tmp_path / LINE / "item.json").exists()
     if part not in UNSOLVED:
-        monkeypatch.setattr(
-            "avng_dask.correction.saved_scene.solve", lambda *_: int("the scene must not be solved again")
-        )
+        forbid_solving(monkeypatch)
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
@@ -218,29 +219,29 @@ def test_a_saved_scene_that_lost_a_part_is_solved_again(spoil, delivery, clean, 
 
 
 def test_a_run_ends_well_though_a_racing_one_took_its_scene_away(delivery, clean, tmp_path, cluster, monkeypatch):
-    submit = Tasks.map
+    submit = Runner.submit_each
 
     def be_overtaken_at_the_pass(self, stage, *arguments):
         if stage == "correct":
-            monkeypatch.setattr(Tasks, "map", submit)
+            monkeypatch.setattr(Runner, "submit_each", submit)
             avng_dask.process(delivery, tmp_path, **cluster)
         return submit(self, stage, *arguments)
 
-    monkeypatch.setattr(Tasks, "map", be_overtaken_at_the_pass)
+    monkeypatch.setattr(Runner, "submit_each", be_overtaken_at_the_pass)
     monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
 
 
-def test_groups_of_bands_hardly_change_the_surroundings(delivery, clean, tmp_path, cluster, monkeypatch):
+def test_groups_of_bands_hardly_change_the_background(delivery, clean, tmp_path, cluster, monkeypatch):
     monkeypatch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10**9)
     whole, grouped = map(avng_dask.open_l2, (avng_dask.process(delivery, tmp_path, **cluster), clean))
     assert abs(whole.reflectance - grouped.reflectance)[whole.good_band.values].max() < 1.5e-4
 
 
-def test_stored_surroundings_give_what_those_in_memory_do(delivery, clean, tmp_path, cluster, monkeypatch):
-    monkeypatch.setattr("avng_dask.correction.saved_scene.is_long", lambda info: False)
+def test_a_stored_background_gives_what_one_in_memory_does(delivery, clean, tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr("avng_dask.correction.scene.is_long", lambda info: False)
     assert digests(avng_dask.process(delivery, tmp_path, **cluster).l2) == digests(clean.l2)
 
 
@@ -252,13 +253,42 @@ def test_the_correction_alone_can_be_tried_again_as_the_flow_does(
     job = line.LineJob(find_source(Location.of(delivery)), Location.of(tmp_path), settings)
     before_writing(monkeypatch, part, deny)
     with connect(settings) as client:
-        ingested = job.ingest(client)
+        plan = job.ingest(client)
         with pytest.raises(PermissionError):
-            job.correct(client, ingested)
-        run = job.correct(client, ingested)
+            job.correct(client, plan)
+        run = job.correct_again(client, plan)
     assert (
         run.key == key(clean) and digests(run.l2) == digests(clean.l2) and digests(run.product.l1) == digests(clean.l1)
     )
+
+
+@pytest.mark.parametrize("part", ["scene.npz", "l2.zarr/zarr.json"])
+def test_the_correction_alone_can_be_tried_again_after_l1_was_written(
+    part, delivery, clean, tmp_path, cluster, monkeypatch, rows_read
+):
+    settings = avng_dask.Settings(**cluster)
+    source = find_source(Location.of(as_bsq(shutil.copytree(delivery, tmp_path / "bsq"))))
+    job = line.LineJob(source, Location.of(tmp_path / "out"), settings)
+    before_writing(monkeypatch, part, deny)
+    with connect(settings) as client:
+        plan = job.ingest(client)
+        with pytest.raises(PermissionError):
+            job.correct(client, plan)
+        run = job.correct_again(client, plan)
+        assert (plan.l1, job.ingest(client).l1) == (L1Stage.INGEST, L1Stage.EARLIER)
+    assert rows_read["delivery"] == LINES + 5 and digests(run.l2) == digests(clean.l2)
+
+
+@pytest.mark.parametrize(("keep_l1", "stage"), [(True, L1Stage.PASS), (False, L1Stage.NEVER)])
+def test_the_workers_drop_the_survey_though_its_plan_is_still_held(keep_l1, stage, delivery, tmp_path, cluster):
+    settings = avng_dask.Settings(keep_l1=keep_l1, **cluster)
+    job = line.LineJob(find_source(Location.of(delivery)), Location.of(tmp_path), settings)
+    with connect(settings) as client:
+        plan = job.ingest(client)
+        surveys = {part.key for part in plan.survey.reading.parts}
+        assert plan.l1 is stage and surveys <= set(client.who_has())
+        assert job.correct(client, plan) == plan.claimed
+        wait_for(lambda: not any(map(client.who_has().get, surveys)), "the survey to go", 10)
 
 
 def test_a_file_that_changes_during_the_pass_is_not_published(delivery, tmp_path, cluster, monkeypatch):

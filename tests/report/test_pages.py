@@ -5,7 +5,7 @@ import pytest
 import avng_dask
 from avng_dask.simulation import surfaces
 from tests.support import small_scene
-from tests.validation.test_matchups import FINE, NOW, targets
+from tests.validation.support import FINE, NOW, targets
 
 NAMES = ["<script>document.title='run'</script>", "=1+1", r"$\bad{$ {{7*7}}"]
 

@@ -1,6 +1,6 @@
-"""The field data given for a line. Each giving is a file of its own, so two at once cannot lose each other's.
+"""The field data stored with a line. Each submission is a file of its own, so two at once cannot lose each other's.
 
-field.json shows what they add up to. Where there are no givings, as in older products, it is the only record.
+field.json holds what they add up to. Where there are no submissions, as in older products, it is the only record.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from avng_dask.storage.location import Location
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
-_GIVING_NAME = re.compile(r"(?P<number>\d{6,})-[0-9a-f]{16}\.json")
+_SUBMISSION_NAME = re.compile(r"(?P<number>\d{6,})-[0-9a-f]{16}\.json")
 
 
 class FieldData(NamedTuple):
@@ -37,17 +37,19 @@ class FieldData(NamedTuple):
         return ours == theirs and self.settings == other.settings
 
 
-_NOTHING = FieldData([], {})
+_EMPTY = FieldData([], {})
 
 
-class _Giving(NamedTuple):
+class _Submission(NamedTuple):
+    """The field data of one call of `validate`, or those found beside one delivery."""
+
     data: FieldData
     replaces_all: bool
     moved_from: list[str]
     """Where the files given now lay when they were given before."""
 
     @classmethod
-    def read(cls, file: Location) -> _Giving | None:
+    def read(cls, file: Location) -> _Submission | None:
         stored = file.read_json()
         if stored is None:
             return None
@@ -60,11 +62,12 @@ class _Giving(NamedTuple):
         return cls(data, stored.get("replaces_all", False), stored.get("moved_from", []))
 
     def write(self, folder: Location, number: int) -> None:
-        """Givings that race share a number, and their content puts them in order."""
+        """Submissions that race share a number, and the hash of their content puts them in order."""
         text = json.dumps(self.data.to_json() | {"replaces_all": self.replaces_all, "moved_from": self.moved_from})
         (folder / f"{number:06}-{hashlib.sha256(text.encode()).hexdigest()[:16]}.json").write(text)
 
     def after(self, earlier: FieldData) -> FieldData:
+        """`earlier` with this submission added, in place of whatever it gives again."""
         new = self.data.observations
         files = {item.given_in for item in new} | set(self.moved_from)
         identities, readings = {item.identity for item in new}, {_reading(item) for item in new if item.times}
@@ -81,16 +84,16 @@ def _file_name(item: Observation) -> str:
 
 
 def _reading(item: Observation) -> tuple[object, ...]:
-    """Stays the same when a copy of a table has a station's position corrected."""
+    """A key for a measurement that stays the same when a copy of its table corrects the station's position."""
     return _file_name(item), item.name, item.quantity, tuple(item.times[:1])
 
 
-def _signs_of_its_file(item: Observation) -> set[tuple[object, ...]]:
-    """A table that was moved keeps its name and a station; one that was renamed too, a station and its time."""
-    signs: set[tuple[object, ...]] = {(item.name, item.quantity, _file_name(item))}
+def _file_signatures(item: Observation) -> set[tuple[object, ...]]:
+    """Keys by which a measurement's table is recognised after it has been moved, or renamed too."""
+    signatures: set[tuple[object, ...]] = {(item.name, item.quantity, _file_name(item))}
     if item.times:
-        signs.add((item.name, item.quantity, item.times[0]))
-    return signs
+        signatures.add((item.name, item.quantity, item.times[0]))
+    return signatures
 
 
 def _is_gone(given_in: str) -> bool:
@@ -102,8 +105,9 @@ def _is_gone(given_in: str) -> bool:
 
 
 def _moved_files(earlier: list[Observation], new: list[Observation]) -> list[str]:
-    signs = {sign for item in new for sign in _signs_of_its_file(item)}
-    alike = {item.given_in for item in earlier if signs & _signs_of_its_file(item)}
+    """The former locations of the files that `new` comes from."""
+    signatures = {signature for item in new for signature in _file_signatures(item)}
+    alike = {item.given_in for item in earlier if signatures & _file_signatures(item)}
     return sorted(filter(_is_gone, alike - {item.given_in for item in new} - {""}))
 
 
@@ -111,49 +115,50 @@ def _number(name: str) -> int:
     return int(name.split("-")[0])
 
 
-def givings(product: Product) -> list[str]:
-    """Their names, oldest first. The field data change only when this list does."""
-    names = filter(_GIVING_NAME.fullmatch, product.field_givings.files(depth=1))
+def submissions(product: Product) -> list[str]:
+    """The file names of a line's submissions, oldest first. The field data change only when this list does."""
+    names = filter(_SUBMISSION_NAME.fullmatch, product.field_givings.files(depth=1))
     return sorted(names, key=lambda name: (_number(name), name))
 
 
 def _sum(product: Product, names: list[str]) -> FieldData:
     counted = []
     for name in reversed(names):
-        if giving := _Giving.read(product.field_givings / name):
-            counted.append(giving)
-            if giving.replaces_all:
+        if submission := _Submission.read(product.field_givings / name):
+            counted.append(submission)
+            if submission.replaces_all:
                 break
-    data = _NOTHING
-    for giving in reversed(counted):
-        data = giving.after(data)
+    data = _EMPTY
+    for submission in reversed(counted):
+        data = submission.after(data)
     return data
 
 
-def stored(product: Product, names: list[str]) -> FieldData:
-    """What the givings `names` add up to."""
+def stored_field_data(product: Product, names: list[str]) -> FieldData:
+    """What the submissions `names` add up to."""
     if names:
         return _sum(product, names)
-    only = _Giving.read(product.field_data)
-    return only.data if only else _NOTHING
+    only = _Submission.read(product.field_data)
+    return only.data if only else _EMPTY
 
 
-def add(product: Product, new: FieldData, *, replace: bool) -> None:
-    """A file given again replaces itself, wherever it now lies."""
-    names = givings(product)
-    earlier = _NOTHING if replace else stored(product, names)
-    if not names and earlier != _NOTHING:
-        # A racing run may have begun the givings, and written field.json from them, since we looked.
-        if givings(product):
-            return add(product, new, replace=replace)
-        _Giving(earlier, False, []).write(product.field_givings, 0)
-    giving = _Giving(new, replace, _moved_files(earlier.observations, new.observations))
-    if replace or not giving.after(earlier).says_the_same(earlier):
-        giving.write(product.field_givings, _number(names[-1]) + 1 if names else 1)
-    for file in giving.moved_from:
+def add_submission(product: Product, new: FieldData, *, replace: bool) -> None:
+    """Adds `new`, or with `replace` starts afresh. A file given again replaces itself, wherever it now lies."""
+    names = submissions(product)
+    earlier = _EMPTY if replace else stored_field_data(product, names)
+    if not names and earlier != _EMPTY:
+        # A racing run may have begun the submissions, and written field.json from them, since we looked.
+        if submissions(product):
+            return add_submission(product, new, replace=replace)
+        _Submission(earlier, False, []).write(product.field_givings, 0)
+    submission = _Submission(new, replace, _moved_files(earlier.observations, new.observations))
+    if replace or not submission.after(earlier).says_the_same(earlier):
+        submission.write(product.field_givings, _number(names[-1]) + 1 if names else 1)
+    for file in submission.moved_from:
         log.info("%s: is no longer there, so the file given now takes its place", file)
     return None
 
 
-def show(product: Product, data: FieldData) -> None:
+def write_summary(product: Product, data: FieldData) -> None:
+    """Writes field.json."""
     product.field_data.write(json.dumps(data.to_json()))

@@ -55,7 +55,7 @@ def test_filters_dry_run_and_pruning(out, cluster):
 
 
 def test_a_line_keeps_its_measured_aod_until_reset(out, cluster, monkeypatch):
-    monkeypatch.setattr("avng_dask.correction.setup.ALGORITHM_VERSION", 999)
+    monkeypatch.setattr("avng_dask.correction.provenance.ALGORITHM_VERSION", 999)
     assert len(avng_dask.reprocess(out, **cluster)["published"]) == 2
     assert avng_dask.info(out / LINES[0])["settings"] == {"aod": 0.25}
     assert avng_dask.reprocess(out, reset=True, **cluster)["published"] == [LINES[0]]

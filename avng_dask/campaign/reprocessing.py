@@ -1,0 +1,180 @@
+"""The lines under OUT: what state each is in, and correcting the stale ones again from their L1."""
+
+from __future__ import annotations
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+from distributed import Client
+
+from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
+from avng_dask.correction.line import LineJob, with_retries
+from avng_dask.correction.provenance import inherited_settings, is_made_from, provenance_of
+from avng_dask.engine.cluster import connect
+from avng_dask.errors import AvngError, one_line
+from avng_dask.raster import zarr
+from avng_dask.raster.products.l1 import L1, GeometryStore
+from avng_dask.raster.products.product import Product
+from avng_dask.settings import Settings
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location
+
+log = logging.getLogger(__name__)
+
+_PARALLEL_READS = 8
+
+
+def _lines(out: Location) -> list[str]:
+    if not out.is_folder():
+        raise AvngError(f"{out}: no such folder")
+    return sorted(filter(naming.is_line_id, {folder.name for folder in out.folders()} | Ledger(out).lines()))
+
+
+class _Target(NamedTuple):
+    """What a line's product should be made from, and whether it already is."""
+
+    l1: L1 | None
+    """None where the last delivery was not stored as L1."""
+    settings: Settings
+    is_current: bool
+
+
+def _target(product: Product, settings: Settings, reset: bool) -> _Target:
+    """A line keeps the settings it was made with, such as a measured AOD, unless they are set anew or `reset`."""
+    run, outdated_by = product.current(), product.generations.outdated_by()
+    l1 = None if outdated_by else L1.open(product.l1)
+    latest = l1 or (GeometryStore.open(run.geometry) if run else None)
+    if latest is None and not outdated_by:
+        raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
+    if run is None or not zarr.is_committed(run.l2):
+        return _Target(l1, settings, False)
+    settings = settings if reset else inherited_settings(run, settings)
+    if latest is None:
+        return _Target(None, settings, False)
+    made_from = provenance_of(latest.info, outdated_by or latest.identity, settings)
+    return _Target(l1, settings, is_made_from(run, made_from))
+
+
+def _line_status(out: Location, line: str, settings: Settings) -> dict[str, Any]:
+    product, ledger = Product(out / line), Ledger(out)
+    delivery, reprocess = (ledger.read(line, job) for job in (DELIVERY, REPROCESS))
+    key = None
+    try:
+        key = run.key if (run := product.current()) else None
+        target = _target(product, settings, False)
+        state, reason = ("done", "") if target.is_current else ("stale", "" if key else "not yet corrected")
+        if target.l1 is None and not target.is_current:
+            reason = one_line(product.needs_delivery("reprocessing"))
+    except AvngError as error:
+        state, reason = "failed", one_line(error)
+    if any(record and record.alive for record in (delivery, reprocess)):
+        state, reason = "running", ""
+    elif delivery and (
+        delivery.state == "waiting" or delivery.permanent or (delivery.state == "failed" and state != "done")
+    ):
+        state, reason = delivery.state, delivery.reason
+    elif reprocess and reprocess.state == "failed":
+        state, reason = "failed", reprocess.reason
+    elif delivery and delivery.state == "running" and state != "done":
+        state, reason = "failed", "interrupted"
+    return {"flight_id": line, "state": state, "run_key": key, "reason": reason}
+
+
+def status(out: Location, settings: Settings) -> list[dict[str, Any]]:
+    """Each line's flight id, state, run key, and the reason for its state."""
+    with ThreadPoolExecutor(_PARALLEL_READS) as pool:
+        return list(pool.map(lambda line: _line_status(out, line, settings), _lines(out)))
+
+
+class Filter(NamedTuple):
+    """Chooses lines by glob patterns on their flight ids, and by the day they were flown."""
+
+    patterns: tuple[str, ...] = ()
+    since: date | None = None
+    until: date | None = None
+
+    def admits(self, line: str) -> bool:
+        start = naming.start_time(line)
+        in_time = start is None or (self.since or date.min) <= start.date() <= (self.until or date.max)
+        return in_time and (not self.patterns or any(fnmatchcase(line, pattern) for pattern in self.patterns))
+
+
+def _prune(product: Product, dry_run: bool) -> list[str]:
+    """Removes every run but the current one, and returns their names."""
+    old = set(product.runs()) - {product.current()}
+    if not dry_run:
+        for run in old:
+            zarr.remove(run.l2)
+            zarr.remove(run.geometry)
+            run.folder.remove_tree()
+        product.generations.remove_abandoned()
+    return [f"{product.folder.name}/{run.key}" for run in old]
+
+
+def reprocess(
+    out: Location,
+    settings: Settings,
+    chosen: Filter,
+    concurrency: int,
+    *,
+    dry_run: bool = False,
+    prune: bool = False,
+    reset: bool = False,
+) -> dict[str, Any]:
+    """Corrects the `chosen` lines that are stale, `concurrency` at a time. Returns the flight ids by outcome.
+
+    `prune` removes replaced runs, and `reset` drops the settings that each line was made with.
+    """
+    from avng_dask.campaign.catalogue import update_listings
+
+    ledger = Ledger(out)
+    summary: dict[str, Any] = {"published": [], "current": [], "stale": [], "running": [], "failed": {}, "pruned": []}
+
+    def sort_line(line: str) -> tuple[L1, Settings] | None:
+        """Enters the line in the summary. Returns its L1 and settings if it is stale."""
+        product = Product(out / line)
+        if ledger.is_running(line):
+            summary["running"].append(line)
+        elif product.folder.is_folder():
+            try:
+                l1, own, current = _target(product, settings, reset)
+                if l1 is None and not current:
+                    raise product.needs_delivery("reprocessing")
+            except AvngError as error:
+                if product.folder.files():  # some stores keep a folder whose files were all removed
+                    summary["failed"][line] = one_line(error)
+                return None
+            summary["current" if current else "stale"].append(line)
+            if current and not dry_run and ledger.read(line, REPROCESS):
+                ledger.forget(line, REPROCESS)  # whatever once stopped it is over
+            return (l1, own) if l1 and not current else None
+        return None
+
+    def redo(l1: L1, own: Settings, client: Client) -> None:
+        line = l1.where.parent.name
+        try:
+            with ledger.tracking(line, job=REPROCESS):
+                job = LineJob(l1, out, own.model_copy(update={"progress": False}))
+                with_retries(lambda: job.publish(job.correct(client, job.ingest(client))))
+        except Exception as error:  # one line's failure must not stop the rest
+            summary["failed"][line] = one_line(error)
+        else:
+            summary["published"].append(line)
+            log.info("%s: published", line)
+        summary["stale"].remove(line)
+
+    with ThreadPoolExecutor(_PARALLEL_READS) as pool:
+        stale = [found for found in pool.map(sort_line, filter(chosen.admits, _lines(out))) if found]
+    if stale and not dry_run:
+        with connect(settings) as client, ThreadPoolExecutor(concurrency) as pool:
+            list(pool.map(lambda found: redo(found[0], found[1], client), stale))
+    # Even with nothing published: an earlier run may have stopped short of this, or lines were moved in or out.
+    if (stale or summary["current"]) and not dry_run:
+        with_retries(lambda: update_listings(out))
+    for line in [*summary["published"], *summary["current"]] if prune else ():
+        if not ledger.is_running(line):
+            summary["pruned"] += _prune(Product(out / line), dry_run)
+    return {name: dict(sorted(found.items())) if name == "failed" else sorted(found) for name, found in summary.items()}

@@ -1,0 +1,56 @@
+"""Applies field measurements to a published product: validation, and vicarious calibration."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from avng_dask.campaign.catalogue import refresh_listings
+from avng_dask.correction.provenance import inherited_settings, load_setup, set_gains_aside
+from avng_dask.correction.publish import add_field_data, write_report
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.observation import Observation, jsonable
+from avng_dask.formats.tables.gains import write_gains
+from avng_dask.raster.products.product import Run, read_arrays
+from avng_dask.report import figures
+from avng_dask.settings import Settings
+from avng_dask.storage.location import Location
+from avng_dask.validation.calibration import calibrate, gains_columns
+from avng_dask.validation.matchups import Matcher
+
+
+def validate_run(run: Run, observations: list[Observation], settings: Settings, *, replace: bool) -> dict[str, Any]:
+    """Stores `observations` with the line, scores the run against all its field data, and returns report.json."""
+    add_field_data(run, observations, settings, replace=replace)
+    report = write_report(run)
+    refresh_listings(run)
+    return report
+
+
+def calibrate_run(run: Run, observations: list[Observation], settings: Settings) -> dict[str, Any]:
+    """Finds the gains that make the run's L1 agree with field targets, stores them with the line, and returns them."""
+    l1, folder = run.made_from(), run.product.calibration
+    if l1 is None:
+        if not run.has_l1():
+            raise run.product.needs_delivery("calibration")
+        raise AvngError(f"{run.product.l1}: calibration needs the L1 that this product was made from")
+    settings = inherited_settings(run, settings, without=("aod", "water_vapour", "gains"))
+    as_delivered = load_setup(l1.info, settings.model_copy(update={"gains": None}))
+    matcher = Matcher(run, read_arrays(run.overview), settings)
+    result = jsonable(calibrate(matcher, l1, as_delivered, observations))
+    _store_calibration(folder, result)
+    write_report(run)
+    return result | {"gains_file": str(folder / "gains.csv"), "plot": str(folder / "comparison.png")}
+
+
+def _store_calibration(folder: Location, result: dict[str, Any]) -> None:
+    """Of calibrations that race, the one in calibration.json wins, and each makes the other files agree with it."""
+    record, shown = folder / "calibration.json", None
+    set_gains_aside(folder / "gains.csv")
+    record.write_json(result)
+    while (latest := record.read_json()) and latest != shown:
+        columns = {title: np.array(values, float) for title, values in gains_columns(latest).items()}
+        write_gains(folder / "gains.csv", columns)
+        (folder / "comparison.png").write(figures.calibration(latest))
+        shown = latest

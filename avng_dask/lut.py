@@ -1,0 +1,84 @@
+"""Builds look-up tables on the cluster. Each run of the solver is saved as it ends, so a stopped build resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import itertools
+import logging
+import operator
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from distributed import Client
+
+from avng_dask.atmosphere import design, sixs, table
+from avng_dask.engine.runner import Runner
+from avng_dask.errors import AvngError
+from avng_dask.storage import outputs
+from avng_dask.storage.location import Location
+
+log = logging.getLogger(__name__)
+
+_LEAST_SOLVED = 0.9  # the polynomials do not miss a few runs
+
+Job = Callable[[], np.ndarray]
+
+
+def _file_name(description: str) -> str:
+    return hashlib.sha256(description.encode()).hexdigest()[:24] + ".npy"
+
+
+def _spectrum_if_solved(state: sixs.State) -> np.ndarray:
+    try:
+        return sixs.run_spectrum(state)
+    except sixs.UnsolvedError:
+        return np.empty(0)
+
+
+def run_missing(
+    jobs: dict[str, Job], work: Location, client: Client, progress: bool, solver: str = "6S"
+) -> dict[str, np.ndarray]:
+    """The result of each job by its description. The client saves them, so workers need no shared storage."""
+    saved = work.files(depth=1)
+    results = {
+        name: np.load(io.BytesIO((work / _file_name(name)).read())) for name in jobs if _file_name(name) in saved
+    }
+    missing = [name for name in jobs if name not in results]
+    log.info("%s runs: %d saved in %s, %d to do", solver, len(results), work, len(missing))
+    runner = Runner.on_client(client, progress=progress, label="lut")
+    tasks = (runner.submit("solve", operator.call, jobs[name]) for name in missing)
+    for name, result in zip(missing, runner.results(solver, tasks, len(missing)), strict=True):
+        buffer = io.BytesIO()
+        np.save(buffer, result)
+        (work / _file_name(name)).write(buffer.getvalue())
+        results[name] = result
+    return results
+
+
+def check_replaceable(target: Location, load: Callable[[Location], object]) -> None:
+    """Refuses a `target` that holds anything but an earlier table, which `load` can read."""
+
+    def is_table(file: Location) -> bool:
+        try:
+            load(file)
+        except AvngError:
+            return False
+        return True
+
+    outputs.check([target], outputs.Kind("table of this kind that this release reads", is_table))
+
+
+def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
+    """The 6S table for one aerosol type. `work` is the folder of saved runs."""
+    decks = {state: sixs.input_deck(state) for state in design.table_states(aerosol)}
+    points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)
+    optics = {(angle, wavelength): f"optics {aerosol} {angle:g} {wavelength:g}" for angle, wavelength in points}
+    jobs: dict[str, Job] = {name: partial(sixs.run_optics, aerosol, *point) for point, name in optics.items()}
+    jobs |= {deck: partial(_spectrum_if_solved, state) for state, deck in decks.items()}
+    results = run_missing(jobs, work, client, progress)
+    spectra = {state: results[deck] for state, deck in decks.items() if results[deck].size}
+    if len(spectra) < _LEAST_SOLVED * len(decks):
+        raise AvngError(f"aerosol {aerosol!r}: 6S solved only {len(spectra)} of its {len(decks)} states")
+    return table.ScatteringTable.assemble(aerosol, spectra, {point: results[name] for point, name in optics.items()})
