@@ -19,12 +19,12 @@ from avng_dask.engine.release import check_workers
 from avng_dask.engine.runner import Runner  # FORWARD
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.settings import Settings
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 
-_REPORT_TITLE = b"Dask Performance Report"
-_REPORT_HEAD_BYTES = 4096
+_REPORT = outputs.by_mark("performance report", b"Dask Performance Report", within=4096)
 _THREADS_TO_A_WAITING_CORE = 1.5  # each holds a block, about 0.3 GiB
 
 _WITHOUT_PROFILERS = {
@@ -65,14 +65,20 @@ def local_cluster(settings: Settings, *, processes: bool = False) -> Iterator[Lo
         yield stack.enter_context(cluster)
 
 
-def _check_report_file(file: Location) -> None:
+@contextmanager
+def _reporting(file: Location) -> Iterator[None]:
+    """Writes Dask's performance report of the block, also if that fails."""
     if not file.is_local:
         raise AvngError(f"{file}: the performance report needs a local path")
-    if file.entry():
-        with file.open() as stream:
-            head = stream.read(_REPORT_HEAD_BYTES)
-        if head and _REPORT_TITLE not in head:
-            raise AvngError(f"{file}: is there already, and is no performance report; choose another name")
+    outputs.check([file], _REPORT)
+    with outputs.staging(file) as folder:
+        staged = folder / file.name
+        try:
+            with performance_report(filename=str(staged)):
+                yield
+        finally:
+            if staged.exists():
+                outputs.commit({file: staged})
 
 
 @contextmanager
@@ -100,8 +106,7 @@ def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Clien
         if settings.scheduler or settings.dashboard_address:
             log.info("Dask dashboard: %s", client.dashboard_link)
         if settings.performance_report:
-            _check_report_file(Location.of(settings.performance_report))
-            stack.enter_context(performance_report(filename=settings.performance_report))
+            stack.enter_context(_reporting(Location.of(settings.performance_report)))
         yield client
 
 
