@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,12 @@ class Nearest(NamedTuple):
     column: np.ndarray
     distance: np.ndarray
 
+    def improve(self, index: np.ndarray, others: Nearest) -> None:
+        """For the positions `index`, takes the pixels of `others` that are nearer than its own."""
+        is_nearer = others.distance < self.distance[index]
+        for own, other in zip(self, others, strict=True):
+            own[index[is_nearer]] = other[is_nearer]
+
 
 def utm_at(longitude: float, latitude: float) -> str:
     """The coordinate system of the UTM zone that holds a place."""
@@ -58,19 +65,19 @@ def great_circle_m(longitude: np.ndarray, latitude: np.ndarray, to_x: np.ndarray
     return 2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(0, 1)))
 
 
-def pixel_spacing(x: np.ndarray, y: np.ndarray, *, in_degrees: bool = False) -> tuple[float, float]:
-    """The median distance between neighbouring pixels, down and across; NaN for a way that has no two known ones.
+def steps_along(x: np.ndarray, y: np.ndarray, axis: int, *, in_degrees: bool = False) -> np.ndarray:
+    """The distances between neighbouring pixels down (axis 0) or across (1), where they are known and not zero.
 
-    It is in the units of `x` and `y` (row, column), or in metres if those are longitude and latitude `in_degrees`.
+    They are in the units of `x` and `y` (row, column), or in metres if those are longitude and latitude `in_degrees`.
     """
-    axes = _cartesian(x, y, in_degrees)
+    steps = reduce(np.hypot, (np.diff(each, axis=axis) for each in _cartesian(x, y, in_degrees)))
+    return steps[steps > 0]
 
-    def median_step(along: int) -> float:
-        steps = np.hypot.reduce([np.diff(each, axis=along) for each in axes])
-        steps = steps[steps > 0]
-        return float(np.median(steps)) if steps.size else math.nan
 
-    return median_step(0), median_step(1)
+def pixel_spacing(x: np.ndarray, y: np.ndarray, *, in_degrees: bool = False) -> tuple[float, ...]:
+    """The median of `steps_along`, down and across; NaN for a way that has none."""
+    both_ways = (steps_along(x, y, axis, in_degrees=in_degrees) for axis in (0, 1))
+    return tuple(float(np.median(steps)) if steps.size else math.nan for steps in both_ways)
 
 
 def reach_of(spacing: Sequence[float]) -> float:
@@ -143,9 +150,7 @@ def _by_tree(blocks: Iterable[PixelBlock], x: np.ndarray, y: np.ndarray, reach: 
         row, column = np.divmod(candidates[index[is_hit]], block.x.shape[1])
         if in_degrees:
             distance = great_circle_m(block.x[row, column], block.y[row, column], x[asked], y[asked])
-        is_nearer = distance < np.minimum(found.distance[asked], reach)
-        for field, values in zip(found, (row + block.top, column + block.left, distance), strict=True):
-            field[asked[is_nearer]] = values[is_nearer]
+        found.improve(asked, Nearest(row + block.top, column + block.left, distance))
     return found
 
 
@@ -186,11 +191,6 @@ def _by_gridding(blocks: Iterable[PixelBlock], east: np.ndarray, north: np.ndarr
 
 
 Located = PixelBlock  # FORWARD
-
-
-def steps_along(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:  # FORWARD: use pixel_spacing
-    step = np.hypot(np.diff(x, axis=axis), np.diff(y, axis=axis))
-    return step[step > 0]
 
 
 def nearest_to_cells(
