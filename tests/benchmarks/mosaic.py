@@ -27,7 +27,7 @@ OVERLAP, HEADING = 0.3, 155
 MEASURED = """
 import json, psutil, re, sys, time
 import avng_dask
-from avng_dask.mosaics import planning
+from avng_dask.mosaics import plan
 started, read = time.process_time(), psutil.Process().io_counters().read_chars
 report = avng_dask.mosaic(sys.argv[2:], sys.argv[1], dashboard_address="").report
 read = psutil.Process().io_counters().read_chars - read

@@ -167,3 +167,9 @@ def test_an_out_with_a_box_and_dates_and_its_maps(out, tmp_path):
         chosen(start="2017-01-01")
     maps = [avng_dask.derive(out / line, tmp_path / f"{n}.zarr", layers="ndvi") for n, line in enumerate(LINES)]
     assert chosen(maps) == LINES and avng_dask.mosaic(maps).ndvi.notnull().mean() > 0.8
+
+
+def test_another_makers_quality_is_a_value_and_no_flags():
+    lines = [as_array(np.ones((1, 4, 5)), [550], GRID)[0].drop_vars("wavelength").to_dataset(name="quality")]
+    mosaic, _ = made(lines)
+    assert (mosaic.source_line == 1).all() and (mosaic.quality == 1).all()

@@ -25,6 +25,8 @@ _KNOT_EDGES_NM = np.r_[380:680:30, 680:760:16, 760:3000:60]
 
 
 class Term(IntEnum):
+    """The Ross-Thick and Li-Sparse kernels, the view zenith eastwards and northwards, and its square."""
+
     VOLUME = 0
     SHADOWS = 1
     EAST = 2
@@ -32,7 +34,7 @@ class Term(IntEnum):
     SQUARE = 4
 
 
-class View(NamedTuple):
+class ViewingGeometry(NamedTuple):
     """By pixel, in degrees. The sun's two are NaN where it is not known."""
 
     sun_zenith: np.ndarray
@@ -45,12 +47,12 @@ class View(NamedTuple):
     def zenith(self) -> np.ndarray:
         return np.hypot(self.east, self.north)
 
-    def at(self, index: Any) -> View:
-        return View(*(field[index] for field in self))
+    def at(self, index: Any) -> ViewingGeometry:
+        return ViewingGeometry(*(field[index] for field in self))
 
 
-def angle_terms(view: View, site_sun_zenith: float) -> np.ndarray:
-    """float32 (Term, pixel). All are zero at nadir under the site's sun."""
+def angle_terms(view: ViewingGeometry, site_sun_zenith: float) -> np.ndarray:
+    """The value of each term, float32 (Term, pixel). All are zero at nadir under the site's sun zenith, in degrees."""
     sun, site_sun = (
         np.radians(np.minimum(zenith, _LOWEST_SUN_DEGREES)) for zenith in (view.sun_zenith, site_sun_zenith)
     )
@@ -61,14 +63,17 @@ def angle_terms(view: View, site_sun_zenith: float) -> np.ndarray:
 
 
 def cover_shares(ndvi: np.ndarray, quality: np.ndarray) -> np.ndarray:
-    """float32 (cover, pixel). Water and cloud are of no cover, and so are neither fitted nor changed."""
+    """Each pixel's share of each land cover, float32 (cover, pixel).
+
+    Water and cloud are of no cover, and so are neither fitted nor changed.
+    """
     is_snow, ndvi = quality & np.uint16(Quality.SNOW) != 0, np.nan_to_num(ndvi)
     shares = [np.interp(ndvi, _NDVI_OF_COVERS, only) * ~is_snow for only in np.eye(len(_NDVI_OF_COVERS))]
     return np.array([*shares, is_snow], np.float32) * (quality & np.uint16(_LEFT_ALONE) == 0)
 
 
 def crossed(cover: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """(cover and term, pixel)"""
+    """The product of each cover with each term: (cover and term, pixel)."""
     return (cover[:, None] * terms).reshape(len(cover) * len(terms), -1)
 
 
@@ -87,22 +92,23 @@ class Knots(NamedTuple):
         return cls(np.bincount(knot, good) / np.bincount(knot), of_band)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """(knot, pixel) of (band, pixel)."""
+        """The mean (knot, pixel) of each knot's bands, from values (band, pixel)."""
         return np.array([values[self.of_band == knot].mean(axis=0) for knot in range(len(self.wavelength))])
 
 
 class Anisotropy(NamedTuple):
-    """One line's."""
+    """One line's fitted model."""
 
     weights: np.ndarray
     """float32 (band, cover and term)"""
     site_sun_zenith: float
 
     def in_bands(self, knots: Knots, wavelength: np.ndarray) -> Anisotropy:
+        """The model interpolated from the knots to bands at `wavelength`, in nm."""
         weights = [np.interp(wavelength, knots.wavelength, column) for column in self.weights.T]
         return self._replace(weights=np.array(weights, np.float32).T.copy())
 
     def to_nadir(self, cover: np.ndarray, terms: np.ndarray, bands: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """The factor (band, pixel)."""
+        """The factor (band, pixel) that normalises reflectance, given `cover_shares` and `angle_terms`."""
         factor, limit = -self.weights[bands] @ crossed(cover, terms), np.float32(np.log(LARGEST_FACTOR))
         return np.exp(factor.clip(-limit, limit, out=factor), out=factor)

@@ -1,0 +1,180 @@
+"""A mosaic, step by step: find the footprints, lay out the grid, sample the overlaps, fit the BRDF, fill the tiles."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, classes_plane
+from avng_dask.analysis.maps.targets import Targets
+from avng_dask.analysis.maps.writing import write_map
+from avng_dask.engine.runner import Runner
+from avng_dask.errors import AvngError
+from avng_dask.layers.quality import QUALITY
+from avng_dask.layers.reflectance import REFLECTANCE
+from avng_dask.layers.variables import Picture
+from avng_dask.mosaics.brdf.fitting import Pairs, fit_sites
+from avng_dask.mosaics.brdf.model import Anisotropy, Knots
+from avng_dask.mosaics.compositing import Compositor, tile_pieces
+from avng_dask.mosaics.footprints import Footprint, find_footprints
+from avng_dask.mosaics.layout import Layout, choose_crs, lay_out
+from avng_dask.mosaics.lazy import as_dataset
+from avng_dask.mosaics.lines import Line, Role
+from avng_dask.mosaics.overlaps import Sampler, Samples, map_agreement, sample_overlaps, spectral_agreement
+from avng_dask.mosaics.selection import Selection, line_names, open_lines
+from avng_dask.mosaics.variables import SOURCE, MosaicVariable, layers_of, mosaic_variables
+from avng_dask.raster.frame import Window
+from avng_dask.raster.image import Image, Piece
+from avng_dask.raster.opening import is_image, open_image
+from avng_dask.raster.products.l2 import BAND_GROUP
+from avng_dask.result import MapResult
+from avng_dask.retrieval.quality import Quality
+from avng_dask.settings import AnalysisSettings
+from avng_dask.storage import outputs
+from avng_dask.storage.location import Location, PathLike
+
+log = logging.getLogger(__name__)
+
+_NAMES_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's options. `resolution` is in the units of the mosaic's map, which are usually metres."""
+
+    selection: Selection
+    resolution: float | None
+    brdf: bool
+    blend: bool
+
+
+@dataclass
+class _TaskInputs:
+    """Gives the pieces for the task of a window: of all its lines, or `only` some."""
+
+    lines: Sequence[Line]
+    footprints: Mapping[int, Footprint]
+    layout: Layout
+    anisotropy: dict[int, Anisotropy] = field(default_factory=dict)
+
+    def __call__(self, window: Window, only: Collection[int] | None = None) -> dict[str, Piece]:
+        parts = {line: part for line, part in self.layout.parts_in(window).items() if only is None or line in only}
+        patches = [self.lines[line].patch(part.window) for line, part in parts.items()]
+        return tile_pieces(patches, {line: self.footprints[line].swath for line in parts}, self.anisotropy)
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def _normalise(samples: Samples, lines: Sequence[Line]) -> tuple[dict[int, Anisotropy], list[dict[str, str]]]:
+    """Each line's anisotropy at the knots, and what the report says of it."""
+    views = [
+        "measured" if line.has(Role.ANGLES) else "guessed" if line.has_whole_swath else "unknown" for line in lines
+    ]
+    usable = {
+        line_pair: pairs for line_pair, pairs in samples.items() if all(views[line] != "unknown" for line in line_pair)
+    }
+    overlaps, neighbours = ([pairs for (a, b), pairs in usable.items() if (a == b) == own] for own in (False, True))
+    sites = []
+    if overlaps:
+        sites = fit_sites(Pairs.joined(overlaps), Pairs.joined(neighbours or [overlaps[0].at(np.zeros(0, int))]))
+    models = {line: site.hypothesis for site in sites for line in site.lines}
+    rows = []
+    for line, view in zip(lines, views, strict=True):
+        otherwise = "none: its view is not known" if view == "unknown" else "none: too little like land in an overlap"
+        rows.append({"line": line.name, "view_angles": view, "model": models.get(line.number, otherwise)})
+    for view, outcome in (("unknown", "left as they are"), ("guessed", "normalised by the place in the swath")):
+        if len(lines) > 1 and (names := [row["line"] for row in rows if row["view_angles"] == view]):
+            log.warning("No view angles, and so %s: %s", outcome, _listed(names))
+    return {line: found for site in sites for line, found in site.anisotropy.items()}, rows
+
+
+def _compare(
+    task_inputs: _TaskInputs, compositor: Compositor, values: Sequence[Output], brdf: bool, runner: Runner
+) -> dict[str, Any]:
+    """Samples the overlaps, and returns the report's entries on them. Any anisotropy found goes into `task_inputs`."""
+    first, names = values[0], [line.name for line in task_inputs.lines]
+    bands = first.bands if isinstance(first, Stack) else None
+    knots, normalises = Knots.of(bands) if bands else None, brdf and first.name == REFLECTANCE.name
+    width = float(np.median([each.swath.width * each.pixel_size for each in task_inputs.footprints.values()]))
+    compared = tuple(values[:1] if bands else values)
+    sampler = Sampler(
+        compositor.grid, compared, compositor.masked, compositor.span, knots, width / compositor.grid.transform[0]
+    )
+    samples = sample_overlaps(task_inputs.layout, task_inputs, sampler, normalises, runner)
+    if bands is None or knots is None:
+        return map_agreement(samples, compared, names)
+    if not normalises:
+        return spectral_agreement(samples, {}, names)
+    anisotropy, rows = _normalise(samples, task_inputs.lines)
+    task_inputs.anisotropy = {line: found.in_bands(knots, bands.wavelength) for line, found in anisotropy.items()}
+    return spectral_agreement(samples, anisotropy, names) | {"brdf": rows}
+
+
+def _plan(
+    lines: Sequence[Line], values: Sequence[Output], request: Request, settings: AnalysisSettings, runner: Runner
+) -> tuple[MapPlan, Layout, int]:
+    """Runs the first two passes. Returns the plan, the layout, and how many bands to read at once."""
+    crs = choose_crs([line.image for line in lines], request.resolution)
+    footprints = find_footprints(lines, crs, runner)
+    layout = lay_out(lines, footprints, crs, request.resolution, request.selection.bbox)
+    if empty := [line.name for line in lines if line.number not in footprints]:
+        log.warning("No pixel with data in %s", _listed(empty))
+    grid, task_inputs = layout.frame.grid, _TaskInputs(lines, footprints, layout)
+    assert grid is not None
+    names = {0: "none"} | {line.number + 1: line.name for line in lines}
+    source = classes_plane(SOURCE, "the line that the pixel is from", names, Picture("Source line"))
+    written = (*values, *([QUALITY] if any(line.has(Role.FLAGS) for line in lines) else []), source)
+    span = BAND_GROUP if all(line.is_zarr for line in lines) else layers_of(values[0])
+    masked = int(sum(Quality[name.upper()] for name in settings.mask))
+    compositor = Compositor(grid, written, masked, request.blend, span)
+    report = {"lines": len(lines), "crs": crs, "pixel_size": grid.transform[0], "shape": list(layout.frame.shape)}
+    report |= _compare(task_inputs, compositor, values, request.brdf, runner)
+    title = f"Mosaic of {len(lines)} line{'s' * (len(lines) > 1)}"
+    plan = MapPlan(
+        "mosaic", title, layout.frame, written, task_inputs, compositor, report=report, tasks=tuple(layout.windows)
+    )
+    return plan, layout, span
+
+
+def _holds_no_other_map(file: Location) -> bool:
+    return not is_image(file) or SOURCE in open_image(file).variables
+
+
+def _targets(file: Location, inputs: tuple[Location, ...]) -> Targets:
+    """A mosaic replaces no other map: if FILE is forgotten, the last of the inputs stands in its place."""
+    targets = Targets.of(file, inputs)
+    outputs.check([file], outputs.Kind("mosaic", _holds_no_other_map))
+    return targets
+
+
+def _lines(images: Sequence[Image], variables: Sequence[MosaicVariable]) -> list[Line]:
+    lines = []
+    for number, (name, image) in enumerate(zip(line_names(images), images, strict=True)):
+        values = {variable.output.name: variable.readers[number] for variable in variables}
+        lines.append(Line.of(number, name, image, variables[0].output, values))
+    return lines
+
+
+def make_mosaic(
+    products: Any, place: PathLike | None, request: Request, settings: AnalysisSettings
+) -> xr.Dataset | MapResult:
+    """Writes the mosaic of `products` to `place`. With no place it returns a lazy Dataset, already fitted."""
+    if request.resolution is not None and not 0 < request.resolution < np.inf:
+        raise AvngError("the resolution must be positive")
+    images = open_lines(products, request.selection)
+    inputs = tuple(file for image in images for file in image.files)
+    targets = None if place is None else _targets(Location.of(place), inputs)
+    variables = mosaic_variables(images, settings)
+    lines = _lines(images, variables)
+    # The tasks part nothing, so a cluster of threads in this process would only add its own memory.
+    with Runner.for_settings(settings, own_scheduler=True) as runner:
+        plan, layout, span = _plan(lines, [each.output for each in variables], request, settings, runner)
+        return write_map(plan, targets, runner) if targets else as_dataset(plan, layout.task, span)

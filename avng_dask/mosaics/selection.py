@@ -1,0 +1,125 @@
+"""The lines that a mosaic is asked for: products, maps and cubes by name, and those of an OUT in a box and dates."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date, datetime
+from pathlib import PurePosixPath
+from typing import Any
+
+import shapely
+import xarray as xr
+
+from avng_dask.errors import AvngError
+from avng_dask.raster.image import Image
+from avng_dask.raster.opening import is_image, open_image
+from avng_dask.raster.products.product import Product
+from avng_dask.storage import naming
+from avng_dask.storage.location import Location
+
+_PARALLEL_READS = 8
+
+
+def _day(given: str | date | None) -> date | None:
+    if given is None or isinstance(given, date):
+        return given.date() if isinstance(given, datetime) else given
+    try:
+        return date.fromisoformat(str(given).strip())
+    except ValueError:
+        raise AvngError(f"the date {str(given)[:60]!r} must be written as 2016-02-10") from None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which lines are wanted. `bbox` is west, south, east and north, in degrees."""
+
+    bbox: tuple[float, ...] | None
+    start: date | None
+    end: date | None
+    """In UTC, and included."""
+
+    @classmethod
+    def of(cls, bbox: Sequence[float] | None, start: str | date | None, end: str | date | None) -> Selection:
+        """From the user's arguments, which it checks."""
+        if bbox is not None and not (
+            len(bbox) == 4 and -180 <= bbox[0] < bbox[2] <= 360 and -90 <= bbox[1] < bbox[3] <= 90
+        ):
+            raise AvngError(f"the box {tuple(bbox)} must be west, south, east, north in degrees")
+        first, last = _day(start), _day(end)
+        if first and last and last < first:
+            raise AvngError(f"the dates end on {last}, before they start on {first}")
+        return cls(None if bbox is None else tuple(map(float, bbox)), first, last)
+
+    def takes_date(self, line: str | None, name: str) -> bool:
+        """Whether the line with this flight id was flown within the dates. `name` is for the refusal."""
+        if self.start is None and self.end is None:
+            return True
+        flown = naming.start_time(line) if line else None
+        if flown is None:
+            raise AvngError(f"{name}: has no flight id, so it cannot be chosen by date")
+        return (self.start or date.min) <= flown.date() <= (self.end or date.max)
+
+    def takes_product(self, folder: Location) -> bool:
+        """Whether a product is wanted, by its name and its STAC item, so that the lines left out are not opened."""
+        if not naming.is_line_id(folder.name) or not self.takes_date(folder.name, str(folder)):
+            return False
+        item = Product(folder).item.read_json()
+        if item is None or self.bbox is None:
+            return item is not None
+        try:
+            outline = shapely.geometry.shape(item["geometry"])
+        except (KeyError, TypeError, AttributeError, ValueError, shapely.errors.ShapelyError):
+            raise AvngError(f"{Product(folder).item}: has no readable footprint") from None
+        west, south, east, north = self.bbox
+        return any(outline.intersects(shapely.box(west - turn, south, east - turn, north)) for turn in (0, 360))
+
+
+def flight_id(image: Image) -> str | None:
+    """The one that the image states, or else the one in its name."""
+    stated = str(image.attrs.get("flight_id", ""))
+    return stated if naming.is_line_id(stated) else naming.line_id(PurePosixPath(image.name).name)
+
+
+def _within(given: Any, selection: Selection, pool: ThreadPoolExecutor) -> list[Any]:
+    """The selected products of an OUT folder. Anything else stands for itself."""
+    if isinstance(given, xr.Dataset | xr.DataArray):
+        return [given]
+    if not isinstance(given, str | os.PathLike | Location):
+        raise AvngError(f"a mosaic takes locations and xarray objects, and no {type(given).__name__}")
+    where = Location.of(given)
+    if where.visible_entry() or is_image(where) or not where.is_folder():
+        return [where]
+    folders = sorted(where.folders(), key=lambda folder: folder.name)
+    if not any(naming.is_line_id(folder.name) for folder in folders):
+        raise AvngError(f"{where}: is a folder, but no product, and holds none")
+    return [folder for folder, taken in zip(folders, pool.map(selection.takes_product, folders), strict=True) if taken]
+
+
+def open_lines(products: Any, selection: Selection) -> list[Image]:
+    """Opens one input or several: locations or xarray objects. They keep their order, and each comes once."""
+    is_one = isinstance(products, str | os.PathLike | Location | xr.Dataset | xr.DataArray)
+    given = [products] if is_one else list(products)
+    if not given:
+        raise AvngError("a mosaic needs at least one product")
+    with ThreadPoolExecutor(_PARALLEL_READS) as pool:
+        sources = [source for each in given for source in _within(each, selection, pool)]
+    images: dict[Any, Image] = {}
+    for source in sources:
+        image = open_image(source)
+        if selection.takes_date(flight_id(image), image.name):
+            images.setdefault(image.run.folder if image.run else image.files or id(source), image)
+    if not images:
+        name = given[0] if isinstance(given[0], str | os.PathLike) else "the Dataset"
+        raise AvngError(f"{name}: no published line lies within the box and dates")
+    return list(images.values())
+
+
+def line_names(images: Sequence[Image]) -> list[str]:
+    """Flight ids, or else file names; numbered where they would be the same."""
+    names = [flight_id(image) or (PurePosixPath(image.name).stem if image.files else "line") for image in images]
+    counts = Counter(names)
+    return [f"{name}_{n}" if counts[name] > 1 or name == "line" else name for n, name in enumerate(names, 1)]
