@@ -26,12 +26,13 @@ def _nth(number: int) -> str:
 
 
 def key_colours(codes: Sequence[int]) -> list[str]:
+    """A distinct "#rrggbb" for each code, in order; grey for code 0."""
     others = iter(range(len(codes)))
     return [_nth(next(others)) if code else NOTHING for code in codes]
 
 
 def levels_of(colours: Sequence[str]) -> np.ndarray:
-    """uint8 (colour, 3)"""
+    """ "#rrggbb" colours as uint8 (colour, 3)."""
     return np.array([list(bytes.fromhex(colour[1:])) for colour in colours], np.uint8)
 
 

@@ -44,6 +44,7 @@ def _laid_flat(pixels: np.ndarray) -> np.ndarray:
 
 
 def true_colour(rgb: np.ndarray, valid: np.ndarray, white: float, kind: str | None = None) -> bytes:
+    """A picture of `rgb` (row, column, 3), in which the reflectance `white` is white. With `kind`, a thumbnail."""
     levels = (255 * (np.nan_to_num(rgb.astype(np.float32)) / white).clip(0, 1) ** (1 / 1.8)).astype(np.uint8)
     levels[~valid] = 255
     image = Image.fromarray(_laid_flat(levels))
@@ -53,7 +54,7 @@ def true_colour(rgb: np.ndarray, valid: np.ndarray, white: float, kind: str | No
 
 
 def colour_map(values: np.ndarray, span: list[float], colours: str) -> tuple[bytes, list[str]]:
-    """The picture, and the stops of its colour bar."""
+    """A PNG of `values` (row, column), coloured over `span`, and the stops of its colour bar."""
     low, high = span
     palette = ramp(colours, 255)
     levels = np.where(np.isfinite(values), 254 * ((values - low) / (high - low)).clip(0, 1), 255).astype(np.uint8)
@@ -63,7 +64,7 @@ def colour_map(values: np.ndarray, span: list[float], colours: str) -> tuple[byt
 
 
 def coded_map(codes: np.ndarray, valid: np.ndarray, colours: list[str]) -> bytes:
-    """`colours` has one for each code from 0."""
+    """A PNG of `codes` (row, column). `colours` has one for each code from 0."""
     return _encode(
         Image.fromarray(_laid_flat(np.where(valid[..., None], levels_of(colours)[codes], np.uint8(255)))), "PNG"
     )
@@ -78,6 +79,7 @@ class _Drawing:
 
 @contextmanager
 def new_figure(width: float = 5.6, height: float = 3.2, rows: int = 1) -> Iterator[_Drawing]:
+    """Yields `rows` axes, in a figure of this size in inches. Its `png` is set when the block ends."""
     with _drawing, matplotlib.rc_context(_STYLE):
         figure = Figure((width, height), dpi=130)
         figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.22 / width, 1 - 0.12 / height, hspace=0.18)
@@ -103,7 +105,7 @@ def spectra(
     label: str,
     faint: np.ndarray | None = None,
 ) -> bytes:
-    """Bands that are not `good` are shaded. `faint` holds a thin companion for each curve."""
+    """A PNG of named curves. Bands that are not `good` are shaded, and `faint` has a thin companion for each."""
     with new_figure() as drawing:
         axes = drawing.axes[0]
         _spectral_axes(axes, wavelength, good, label)
@@ -118,6 +120,7 @@ def spectra(
 
 
 def scatter(retrieved: np.ndarray, reference: np.ndarray, quantity: str, figures: dict[str, Any]) -> bytes:
+    """A PNG of retrieved against field values, with the expected error and the line fitted in `figures`."""
     with new_figure(3.9, 3.7) as drawing:
         axes, (constant, share) = drawing.axes[0], ENVELOPES[quantity]
         span = np.array([min(0, retrieved.min(), reference.min()), 1.15 * max(retrieved.max(), reference.max(), 1e-3)])
@@ -133,6 +136,7 @@ def scatter(retrieved: np.ndarray, reference: np.ndarray, quantity: str, figures
 
 
 def calibration(result: dict[str, Any]) -> bytes:
+    """A PNG of the measured and predicted radiance of the targets, above the gains and their uncertainty."""
     wavelength, good = np.array(result["wavelength"]), np.array(result["calibrated"])
     gain, error = (np.where(good, np.array(result[name], float), np.nan) for name in ("gain", "uncertainty"))
     with new_figure(7.5, 5.6, rows=2) as drawing:

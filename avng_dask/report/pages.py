@@ -15,9 +15,8 @@ from avng_dask.layers.variables import Plane
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.maps import classes
 from avng_dask.report import figures
-from avng_dask.report.campaign import Row, pooled_pairs
+from avng_dask.report.campaign import Row, chart, pooled_pairs
 from avng_dask.report.colours import key_colours
-from avng_dask.report.footprints import chart
 from avng_dask.retrieval.quality import Quality
 from avng_dask.validation.matchups import paired_values
 from avng_dask.validation.statistics import agreement
@@ -44,7 +43,7 @@ def _templates() -> jinja2.Environment:
 
 
 def _white_level(overview: dict[str, np.ndarray]) -> float:
-    """One stretch for before and after, so that the haze shows. Cloud and snow may burn out."""
+    """The reflectance shown as white, both before and after correction. Cloud and snow may burn out."""
     ground = overview["quality"] & (Quality.NO_DATA | Quality.CLOUD | Quality.SNOW) == 0
     return (
         max(1.15 * float(np.percentile(overview["after"][ground].astype(np.float32), 99)), 0.1) if ground.any() else 1
@@ -52,6 +51,7 @@ def _white_level(overview: dict[str, np.ndarray]) -> float:
 
 
 def thumbnail(overview: dict[str, np.ndarray]) -> bytes:
+    """A true-colour PNG of the surface reflectance."""
     return figures.true_colour(overview["after"], overview["quality"] != Quality.NO_DATA, _white_level(overview), "PNG")
 
 
@@ -80,6 +80,7 @@ def _keyed_map(plane: Plane, codes: np.ndarray, valid: np.ndarray, shares: dict[
 def render_report(
     report: dict[str, Any], info: LineInfo, overview: dict[str, np.ndarray], calibration: tuple[dict, bytes] | None
 ) -> str:
+    """report.html, from report.json, overview.npz, and the line's calibration with its plot."""
     valid, white = overview["quality"] != Quality.NO_DATA, _white_level(overview)
     wavelength, good = info.bands.wavelength, info.good_band
     drawn = drawn_planes()
@@ -126,6 +127,7 @@ def render_report(
 
 
 def render_campaign(rows: list[Row]) -> str:
+    """OUT's index.html."""
     pairs = pooled_pairs(rows)
     statistics = jsonable({quantity: agreement(*pair, quantity) for quantity, pair in pairs.items()})
     scatters = {quantity: figures.scatter(*pair, quantity, statistics[quantity]) for quantity, pair in pairs.items()}

@@ -29,7 +29,7 @@ class Scale(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """With one of a scale, a key of names and colours, or a note."""
+    """A picture, uint8 (row, column, 3), with one legend: a scale, a key of names and colours, or a note."""
 
     title: str
     rgb: np.ndarray
@@ -47,7 +47,7 @@ def _span(values: np.ndarray) -> tuple[float, float]:
 
 
 def scaled(title: str, values: np.ndarray, has_data: np.ndarray, colours: str) -> Panel:
-    """Ground that has no value is grey."""
+    """A panel of a continuous variable, in the colour map `colours`. A pixel with data but no value is grey."""
     known, blank = np.isfinite(values), np.where(has_data[..., None], levels_of([NOTHING]), np.uint8(_WHITE))
     if not known.any():
         return Panel(title, blank, note="No pixel has a value")
@@ -59,7 +59,7 @@ def scaled(title: str, values: np.ndarray, has_data: np.ndarray, colours: str) -
 def keyed(
     title: str, codes: np.ndarray, has_data: np.ndarray, names: Mapping[int, str], colours: Sequence[str]
 ) -> Panel:
-    """A long key lists only what the picture shows."""
+    """A panel of classes. A long key lists only those that the picture shows."""
     places = np.searchsorted(list(names), codes).clip(max=len(names) - 1)
     rgb = np.where(has_data[..., None], levels_of(colours)[places], np.uint8(_WHITE))
     key = list(zip(names.values(), colours, strict=True))
@@ -69,7 +69,7 @@ def keyed(
 
 
 def composite(title: str, channels: np.ndarray, note: str, *, alike: bool = False) -> Panel:
-    """With `alike`, the three share one stretch from black, as true colour needs."""
+    """A panel of `channels` (3, row, column). With `alike`, they share one stretch from black, as in true colour."""
     known = np.isfinite(channels).all(axis=0)
     if not known.any():
         return scaled(title, channels[0], known, "gray")
@@ -122,7 +122,7 @@ def _card(panel: Panel, size: tuple[int, int], width: int) -> Image.Image:
 
 
 def sheet(title: str, panels: Sequence[Panel]) -> bytes:
-    """A PNG. No data is white."""
+    """The panels laid out on one PNG. No data is white."""
     height, width = panels[0].rgb.shape[:2]
     if height > _LONG_ASPECT * width:
         panels, (height, width) = [panel._replace(rgb=np.rot90(panel.rgb)) for panel in panels], (width, height)

@@ -26,10 +26,13 @@ _FLAG_WARNINGS = {
     "aod_filled": (0.9, "take their AOD from elsewhere in the line"),
 }
 _LEAST_CLEAR_SHARE = 0.5
-_POOR_AGREEMENT = {"reflectance": 0.03, "rrs": 0.005}
+_LEAST_WITHIN_ENVELOPE = 0.5
+_POOR_FLAGS, _POOR_SHARE = ("outside_table", "cloud", "negative", "saturated"), 0.5
+_POOR_RMSE = {"reflectance": 0.03, "rrs": 0.005}
 
 
-def distribution(values: np.ndarray) -> dict[str, Any] | None:
+def _distribution(values: np.ndarray) -> dict[str, Any] | None:
+    """Percentiles and a histogram of the finite values. None if there are none."""
     values = values[np.isfinite(values)].astype(float)
     if not values.size:
         return None
@@ -41,7 +44,7 @@ def distribution(values: np.ndarray) -> dict[str, Any] | None:
 
 
 def _under_clear_sky(values: np.ndarray, is_cloud: np.ndarray) -> np.ndarray:
-    """All of them, if most that have a value are cloud: in an overcast line, or a layer that measures clouds."""
+    """The values outside cloud; or all, if most are in cloud, as in an overcast line or a layer that maps clouds."""
     known = np.isfinite(values)
     return values if (known & ~is_cloud).sum() <= _LEAST_CLEAR_SHARE * known.sum() else values[~is_cloud]
 
@@ -53,8 +56,8 @@ def _shares(codes: np.ndarray, names: dict[int, str]) -> dict[str, float]:
 def _field_warnings(matched: dict[str, Any]) -> list[str]:
     warnings = []
     for quantity, figures in matched["statistics"].items():
-        limit = _POOR_AGREEMENT.get(quantity)
-        if figures["rmse"] > limit if limit else figures["within_envelope"] < 0.5:
+        limit = _POOR_RMSE.get(quantity)
+        if figures["rmse"] > limit if limit else figures["within_envelope"] < _LEAST_WITHIN_ENVELOPE:
             warnings.append(
                 f"Field data disagree on {quantity}: RMSE {figures['rmse']:.3g}, bias {figures['bias']:+.3g}."
             )
@@ -66,6 +69,7 @@ def _field_warnings(matched: dict[str, Any]) -> list[str]:
 def summarise(
     attrs: dict[str, Any], overview: dict[str, np.ndarray], matched: dict[str, Any], field_warnings: list[str]
 ) -> dict[str, Any]:
+    """report.json, from L2's attributes, overview.npz, the match-ups, and the warnings from reading field files."""
     info, scene = LineInfo(**attrs["line_info"]), attrs["scene"]
     pixels = info.lines * info.samples
     counts = dict(zip(FLAG_NAMES.values(), overview["flag_counts"].sum(axis=0), strict=True))
@@ -80,15 +84,15 @@ def summarise(
     has_data, is_cloud = overview["quality"] != Quality.NO_DATA, overview["quality"] & Quality.CLOUD > 0
     drawn = {name: plane for name, plane in drawn_planes().items() if name in overview}
     coded = {name: classes(plane.attrs) for name, plane in drawn.items() if "flag_values" in plane.attrs}
-    spread = {name: distribution(_under_clear_sky(overview[name], is_cloud)) for name in drawn if name not in coded}
-    doubtful = max(shares[name] for name in ("outside_table", "cloud", "negative", "saturated")) > 0.5
+    spread = {name: _distribution(_under_clear_sky(overview[name], is_cloud)) for name in drawn if name not in coded}
+    is_poor = max(shares[name] for name in _POOR_FLAGS) > _POOR_SHARE
     return jsonable(
         {
             "format_version": FORMAT_VERSION,
             "flight_id": info.line,
             "run_key": attrs["run_key"],
             "simulated": info.simulated,
-            "verdict": "poor" if doubtful else "check" if warnings else "good",
+            "verdict": "poor" if is_poor else "check" if warnings else "good",
             "warnings": warnings,
             "start": info.start.isoformat(),
             "shape": {"lines": info.lines, "samples": info.samples, "bands": len(info.wavelength)},
