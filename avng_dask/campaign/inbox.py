@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal
+from urllib.parse import quote, unquote
 
 from avng_dask.campaign.ledger import SILENCE_S, Ledger, Record
 from avng_dask.correction.sources import overrides_of
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 PATIENCE_S = 40
 """An incomplete line that has not changed for this long counts as failed, until it changes."""
 
-EVERYTHING = ""
+_EVERYTHING = ""
 """The prefix of every name."""
 
 _LOST_REQUEST_S = 60
@@ -75,7 +76,7 @@ class Watcher:
     def follow(self, names: Iterable[str] = ()) -> float:
         """As `look`, but lists only the lines that these names in the inbox are of, and those that are due."""
         named: dict[str, list[str]] = {line: [] for line, known in self._lines.items() if self._is_due(known)}
-        for name in filter(is_plain, names):
+        for name in filter(_is_plain, names):
             if (line := _line_of(self.inbox, name)) and not name.startswith(_own_prefix(self.inbox, self.out)):
                 named.setdefault(line, []).append(name)
         for line, its_names in named.items():
@@ -177,7 +178,7 @@ def _own_prefix(inbox: Location, out: Location) -> str:
     return out.url.removeprefix(f"{inbox}/") + "/"
 
 
-def is_plain(name: str) -> bool:
+def _is_plain(name: str) -> bool:
     """Whether a name stays below its folder, however a store reads it."""
     return name.isprintable() and not {"", ".", ".."} & set(name.replace("\\", "/").split("/"))
 
@@ -188,16 +189,29 @@ def _prefixes_of(line: str, names: Iterable[str]) -> list[str]:
     found = set()
     for name in names:
         start = name.lower().find(flight) if name.isascii() else name.find(flight)
-        if start < 0 or not is_plain(name):  # as where the inbox itself is named for the line
-            return [EVERYTHING]
+        if start < 0 or not _is_plain(name):  # as where the inbox itself is named for the line
+            return [_EVERYTHING]
         found.add(name[: start + len(flight)])
     return sorted(found)
 
 
-def lines_under(inbox: Location, out: Location, prefixes: Iterable[str] = (EVERYTHING,)) -> dict[str, Candidate]:
+def lines_under(inbox: Location, out: Location, prefixes: Iterable[str] = (_EVERYTHING,)) -> dict[str, Candidate]:
     """The lines whose files lie under these prefixes of the inbox, by flight id."""
     own = _own_prefix(inbox, out)
     files: dict[str, Entry] = {}
     for prefix in prefixes:
-        files |= inbox.files() if prefix == EVERYTHING else inbox.files_starting(prefix)
+        files |= inbox.files() if prefix == _EVERYTHING else inbox.files_starting(prefix)
     return group_lines(inbox, {name: entry for name, entry in files.items() if not name.startswith(own)})
+
+
+def pack_prefixes(prefixes: list[str]) -> str:
+    """The prefixes as one text, which passes unharmed through the template of a flow's trigger."""
+    return " ".join(map(quote, prefixes))
+
+
+def unpack_prefixes(text: str) -> list[str]:
+    """The reverse of `pack_prefixes`. It refuses any that leads out of the inbox."""
+    prefixes = [unquote(word) for word in text.split()]
+    if not all(map(_is_plain, prefixes)):
+        raise AvngError(f"{text[:60]!r} does not name prefixes within the inbox")
+    return prefixes or [_EVERYTHING]

@@ -44,7 +44,9 @@ def process_lines(source: Location, out: Location, settings: Settings) -> list[R
 
 def publish_and_list(job: LineJob, run: Run) -> dict[str, Any]:
     """Publishes the run, enters it in OUT's catalogue, and returns report.json."""
-    from avng_dask.campaign.catalogue import update_listings  # slow to import, so the pass does that while it waits
+    from avng_dask.campaign.catalogue import (
+        update_listings,  # it loads matplotlib, which must not delay the first tasks
+    )
 
     report = job.publish(run)
     with job.timed("publish"):

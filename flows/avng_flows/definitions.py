@@ -16,7 +16,7 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
 from avng_dask.campaign import reprocessing
-from avng_dask.campaign.inbox import lines_under
+from avng_dask.campaign.inbox import lines_under, unpack_prefixes
 from avng_dask.campaign.ledger import Ledger
 from avng_dask.campaign.processing import publish_and_list
 from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
@@ -27,7 +27,6 @@ from avng_dask.result import Result
 from avng_dask.settings import Settings
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
-from avng_flows.prefixes import unpack_prefixes
 
 Outcome = TypeVar("Outcome")
 

@@ -12,7 +12,7 @@ READY_EVENT = "avng.line.ready"
 
 
 @dataclass(frozen=True)
-class Plan:
+class DeploymentPlan:
     """All that the deployments hold. Credentials stay in the environment."""
 
     inbox: str
@@ -63,5 +63,5 @@ class Plan:
 if __name__ == "__main__":
     from prefect import serve
 
-    plan = Plan(**json.loads(sys.argv[1]))
+    plan = DeploymentPlan(**json.loads(sys.argv[1]))
     serve(*plan.deployments(), limit=plan.concurrency + 1, query_seconds=1, print_starting_message=False)

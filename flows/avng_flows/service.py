@@ -8,7 +8,6 @@ import logging
 import os
 import secrets
 import signal
-import socket
 import subprocess
 import sys
 import threading
@@ -16,24 +15,18 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import uvicorn
-
-from avng_dask.campaign.inbox import Watcher
+from avng_dask.campaign.inbox import Watcher, pack_prefixes
 from avng_dask.engine.cluster import connect, local_cluster
 from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.kernels.jit import cache_folder
 from avng_dask.settings import Settings, explicit
 from avng_dask.storage.location import Location
-from avng_flows.deployments import READY_EVENT, Plan
-from avng_flows.events import News
+from avng_flows.deployments import READY_EVENT, DeploymentPlan
+from avng_flows.events import PendingNames, Queue, endpoint
 from avng_flows.guard import guarded
-from avng_flows.notifications import endpoint
-from avng_flows.prefixes import pack_prefixes
-from avng_flows.server import prefect_api
-from avng_flows.sockets import http_address, listening_socket
-from avng_flows.sqs import Queue
+from avng_flows.server import http_address, listening_socket, prefect_api, serving
 
 log = logging.getLogger("avng_dask.flows.service")
 
@@ -44,6 +37,8 @@ _RUNNER_TIMEOUT_S = 120
 
 
 class ServiceOptions(NamedTuple):
+    """The arguments of `avng_dask.serve` that are not settings."""
+
     host: str
     port: int | None
     prefect_url: str | None
@@ -60,6 +55,7 @@ def _state_folder(name: str) -> Path:
 
 
 def _token(state: Path) -> str:
+    """The token that events must bring: the environment's, or one that is kept in the folder `state`."""
     if token := os.environ.get("AVNG_EVENT_TOKEN", "").strip():
         return token
     file = state / "event-token"
@@ -89,6 +85,7 @@ def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
 
 @contextmanager
 def _scheduler(settings: Settings, host: str) -> Iterator[str]:
+    """Yields the address of the user's Dask scheduler, or of a cluster that it starts."""
     if settings.scheduler:
         with connect(settings.model_copy(update={"performance_report": None})):
             pass
@@ -104,7 +101,7 @@ def _scheduler(settings: Settings, host: str) -> Iterator[str]:
 
 
 def _close_abandoned_runs() -> None:
-    """Runs that a killed service left behind. The sweep starts their lines again."""
+    """Marks as crashed the flow runs that a killed service left. The sweep starts their lines again."""
     from prefect import get_client, states
     from prefect.client.schemas.filters import FlowRunFilter
 
@@ -116,7 +113,7 @@ def _close_abandoned_runs() -> None:
 
 
 @contextmanager
-def _runner(plan: Plan, api_url: str, state: Path) -> Iterator[subprocess.Popen]:
+def _prefect_runner(plan: DeploymentPlan, api_url: str, state: Path) -> Iterator[subprocess.Popen]:
     """Serves the deployments, and waits until their trigger is in place."""
     from prefect import get_client
 
@@ -139,23 +136,11 @@ def _runner(plan: Plan, api_url: str, state: Path) -> Iterator[subprocess.Popen]
             yield runner
 
 
-@contextmanager
-def _serving(app: Any, listener: socket.socket) -> Iterator[None]:
-    server = uvicorn.Server(uvicorn.Config(app, log_level="error", access_log=False, timeout_graceful_shutdown=2))
-    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        server.should_exit = True
-        thread.join()
-
-
-def _watch(watcher: Watcher, news: News, sweep_seconds: float, goes_on: Callable[[], bool]) -> None:
-    """The whole inbox is listed on the sweep's schedule; in between, only the lines that need it."""
+def _watch(watcher: Watcher, pending: PendingNames, sweep_seconds: float, goes_on: Callable[[], bool]) -> None:
+    """Lists the whole inbox every `sweep_seconds`, and in between only the lines that need it."""
     next_sweep = time.monotonic()
     while goes_on():
-        names = news.take()
+        names = pending.take()
         try:
             if names is None or time.monotonic() >= next_sweep:
                 due = watcher.look()
@@ -166,14 +151,15 @@ def _watch(watcher: Watcher, news: News, sweep_seconds: float, goes_on: Callable
             log.warning("The sweep failed: %s", one_line(error))
             due, next_sweep = _AFTER_FAILURE_S, time.monotonic() + min(_AFTER_FAILURE_S, sweep_seconds)
         time.sleep(min(_MIN_LOOK_GAP_S, sweep_seconds))  # a burst of events makes one look
-        news.arrived.wait(max(min(due - _MIN_LOOK_GAP_S, next_sweep - time.monotonic()), 0))
+        pending.arrived.wait(max(min(due - _MIN_LOOK_GAP_S, next_sweep - time.monotonic()), 0))
 
 
 def run_service(inbox: Location, out: Location, settings: Settings, options: ServiceOptions) -> None:
+    """Starts every part of the service, and watches the inbox until interrupted."""
     from prefect.events import emit_event
 
     _check(inbox, out, options)
-    plan, news = Plan(str(inbox), str(out), {}, options.cron, options.concurrency), News(inbox)
+    plan, pending = DeploymentPlan(str(inbox), str(out), {}, options.cron, options.concurrency), PendingNames(inbox)
     state = _state_folder(plan.name)
 
     def start(line: str) -> None:
@@ -184,7 +170,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
     watcher = Watcher(inbox, out, settings, options.concurrency, start)
     with ExitStack() as stack:
         if options.queue:
-            stack.enter_context(Queue(options.queue, inbox).listening(news))
+            stack.enter_context(Queue(options.queue, inbox).listening(pending))
             log.info("Taking events from %s", options.queue)
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
@@ -199,12 +185,12 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         if embedded:
             _close_abandoned_runs()
         plan = dataclasses.replace(plan, settings=explicit(settings) | {"scheduler": scheduler})
-        runner = stack.enter_context(_runner(plan, api_url, state))
-        stack.enter_context(_serving(endpoint(news, _token(state), lambda: runner.poll() is None), listener))
+        runner = stack.enter_context(_prefect_runner(plan, api_url, state))
+        stack.enter_context(serving(endpoint(pending, _token(state), lambda: runner.poll() is None), listener))
         log.info("S3 events: POST %s/events", http_address(options.host, listener.getsockname()[1]))
         log.info("Watching %s", inbox)
         try:
-            _watch(watcher, news, options.sweep_seconds, lambda: runner.poll() is None)
+            _watch(watcher, pending, options.sweep_seconds, lambda: runner.poll() is None)
         except KeyboardInterrupt:
             log.info("Stopping")
             return

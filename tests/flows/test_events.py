@@ -11,12 +11,10 @@ import requests
 import yaml
 
 import avng_dask
+from avng_dask.campaign.inbox import pack_prefixes, unpack_prefixes
 from avng_dask.storage.location import Location
-from avng_flows.events import MOST_PENDING, News, changes_in
-from avng_flows.notifications import endpoint
-from avng_flows.prefixes import pack_prefixes, unpack_prefixes
-from avng_flows.service import _serving
-from avng_flows.sqs import Queue
+from avng_flows.events import MOST_PENDING, PendingNames, Queue, changes_in, endpoint
+from avng_flows.server import serving
 from tests.flows.conftest import TOKEN, post, records
 from tests.support import refused
 from tools.proxy import UNAVAILABLE, Proxy, when
@@ -36,13 +34,13 @@ def enveloped(message):
 
 
 @pytest.fixture
-def news():
-    return News(INBOX)
+def pending():
+    return PendingNames(INBOX)
 
 
 @pytest.fixture
-def events(news):
-    with socket.create_server(("127.0.0.1", 0)) as listener, _serving(endpoint(news, TOKEN, lambda: True), listener):
+def events(pending):
+    with socket.create_server(("127.0.0.1", 0)) as listener, serving(endpoint(pending, TOKEN, lambda: True), listener):
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/events"
 
 
@@ -56,17 +54,17 @@ def post_as_sns(url, message, password=TOKEN):
 
 
 @pytest.mark.parametrize("message", [records("inbox/day+2/x", "out/y"), BRIDGED], ids=["S3", "EventBridge"])
-def test_events_bare_and_from_sns(message, events, news):
-    assert post(events, message, TOKEN) == (200, {"accepted": 1}) and news.take() == {"day 2/x"}
-    assert post_as_sns(events, enveloped(message)) == {"accepted": 1} and news.take() == {"day 2/x"}
+def test_events_bare_and_from_sns(message, events, pending):
+    assert post(events, message, TOKEN) == (200, {"accepted": 1}) and pending.take() == {"day 2/x"}
+    assert post_as_sns(events, enveloped(message)) == {"accepted": 1} and pending.take() == {"day 2/x"}
 
 
-def test_wrong_logins_and_bodies_are_refused(events, news):
+def test_wrong_logins_and_bodies_are_refused(events, pending):
     assert requests.post(events, json=BRIDGED, auth=(TOKEN, "wrong")).status_code == 401
     assert requests.post(events, json=BRIDGED, headers={"Authorization": "Basic é"}).status_code == 401
     for body in (enveloped("hello"), {"Type": "Notification", "Message": "{"}, records(5), b"[" * 10**5, b"\xff"):
         assert post(events, body, TOKEN)[0] == 400
-    assert not news.arrived.is_set()
+    assert not pending.arrived.is_set()
 
 
 def test_a_confirmation_address_is_shown_and_never_opened(events, caplog):
@@ -80,9 +78,9 @@ def test_a_confirmation_address_is_shown_and_never_opened(events, caplog):
     assert f"open {address}??[2J" in caplog.text
 
 
-def test_a_flood_of_names_becomes_one_sweep(news):
-    news.add(changes_in(json.dumps(records(*(f"inbox/{number}" for number in range(MOST_PENDING + 1))))))
-    assert news.take() is None and news.take() == set()
+def test_a_flood_of_names_becomes_one_sweep(pending):
+    pending.add(changes_in(json.dumps(records(*(f"inbox/{number}" for number in range(MOST_PENDING + 1))))))
+    assert pending.take() is None and pending.take() == set()
 
 
 def test_prefixes_pass_as_text_and_stay_in_the_inbox():
@@ -93,7 +91,7 @@ def test_prefixes_pass_as_text_and_stay_in_the_inbox():
 
 
 @pytest.mark.slow
-def test_the_compose_stacks_own_store_tells_of_uploads(seaweedfs, events, news, tmp_path, monkeypatch):
+def test_the_compose_stacks_own_store_tells_of_uploads(seaweedfs, events, pending, tmp_path, monkeypatch):
     services = yaml.safe_load((DOCKER / "compose.yaml").read_text())["services"]
     assert "./notification.toml:/etc/seaweedfs/notification.toml:ro" in services["store"]["volumes"]
     token = services["service"]["environment"]["AVNG_EVENT_TOKEN"]
@@ -104,7 +102,7 @@ def test_the_compose_stacks_own_store_tells_of_uploads(seaweedfs, events, news, 
     store, heard = S3Server(tmp_path).start(), set()
     try:
         assert answers(f"{store.url}/avng/inbox/day%202/a%2Bb", "PUT", b"x")
-        wait_for(lambda: heard.update(news.take()) or "day 2/a+b" in heard, "the event")
+        wait_for(lambda: heard.update(pending.take()) or "day 2/a+b" in heard, "the event")
     finally:
         store.stop()
 
@@ -128,21 +126,21 @@ def test_a_buckets_events_through_a_queue(route, aws, queue):
     s3.put_bucket_notification_configuration(Bucket=bucket, NotificationConfiguration=wiring)
     aws("sqs").send_message(QueueUrl=queue, MessageBody="not an event")
     s3.put_object(Bucket=bucket, Key="inbox/day 2/x", Body=b"x")
-    news = News(inbox := Location(f"s3://{bucket}/inbox"))
-    Queue(queue, inbox).pass_on(news)
-    assert news.take() == {"day 2/x"} and waiting_in(aws, queue) == 0
+    pending = PendingNames(inbox := Location(f"s3://{bucket}/inbox"))
+    Queue(queue, inbox).pass_on(pending)
+    assert pending.take() == {"day 2/x"} and waiting_in(aws, queue) == 0
 
 
 @pytest.mark.slow
-def test_the_listener_outlives_a_queue_that_fails(aws, queue, news, monkeypatch):
+def test_the_listener_outlives_a_queue_that_fails(aws, queue, pending, monkeypatch):
     monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
-    monkeypatch.setattr("avng_flows.sqs.RETRY_S", 0)
+    monkeypatch.setattr("avng_flows.events.RETRY_S", 0)
     server = aws("sqs").meta.endpoint_url
     with Proxy(server, when(UNAVAILABLE, skip=1, times=2)) as proxy:
-        with Queue(queue.replace(server, proxy.url), INBOX).listening(news):
+        with Queue(queue.replace(server, proxy.url), INBOX).listening(pending):
             aws("sqs").send_message(QueueUrl=queue, MessageBody=json.dumps(BRIDGED))
-            wait_for(news.arrived.is_set, "the event")
-        assert len(proxy.faults) == 2 and news.take() == {"day 2/x"}
+            wait_for(pending.arrived.is_set, "the event")
+        assert len(proxy.faults) == 2 and pending.take() == {"day 2/x"}
 
 
 @pytest.mark.slow
