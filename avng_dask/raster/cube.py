@@ -135,8 +135,7 @@ class Cube:
         if not good.any():
             windows = ", ".join(f"{low}-{high}" for low, high in USABLE_WINDOWS_NM)
             raise AvngError(f"{image.name}: has no good band with data in {windows} nm")
-        packing = packing._replace(scale=packing.scale / (scale or 1), offset=packing.offset / (scale or 1))
-        variable = dataclasses.replace(variable, packing=packing)
+        variable = dataclasses.replace(variable, packing=packing.divided_by(scale or 1))
         return dataclasses.replace(given, variable=variable, bands=Bands(bands.wavelength, bands.fwhm, good))
 
     @property

@@ -41,6 +41,10 @@ class Packing(NamedTuple):
     def is_scaled(self) -> bool:
         return bool(np.any(self.scale != 1) or np.any(self.offset != 0))
 
+    def divided_by(self, divisor: float) -> Packing:
+        """The packing whose physical values are so many times smaller."""
+        return self._replace(scale=self.scale / divisor, offset=self.offset / divisor)
+
     def as_delivered(self) -> Packing:
         """For a delivery, whose values L1 keeps to the bit. Decoding unscaled ones need not even look at them.
 

@@ -1,28 +1,26 @@
-"""Zarr 3 stores whose chunks are written by workers and whose metadata is written last.
+"""Our Zarr 3 stores: workers write the chunks, and the metadata is committed last.
 
-zarr-python makes the metadata and is how users read. Chunks go straight from Blosc to the file system,
-which spares zarr-python's copies and lets a missing chunk be an error and not a fill value.
+zarr-python makes the metadata. Chunks go straight between Blosc and the file system, both ways. That costs a quarter
+of zarr-python's way, and lets a lost chunk be an error where Zarr would read it as no data.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numcodecs import blosc
+from numcodecs import VLenUTF8, blosc
 
 from avng_dask.errors import AvngError, DamagedError, PassingError
+from avng_dask.storage.backend import in_parallel
 from avng_dask.storage.location import Location
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-blosc.use_threads = False  # Dask owns the threads
 
 Manifest = dict[str, int]
 """The size of each object written, by its key in the store."""
@@ -31,11 +29,26 @@ _LEVEL = 3
 _BLOCK_BYTES = 2**17  # Blosc works within the level 2 cache
 _Shuffle = Literal["shuffle", "bitshuffle"]
 _SHUFFLE_CODES: dict[_Shuffle, int] = {"shuffle": blosc.SHUFFLE, "bitshuffle": blosc.BITSHUFFLE}
+_BLOSC_HEADER_BYTES = 16
+_TEXT = "str"
+
+
+def _compress(values: np.ndarray, shuffle: _Shuffle) -> bytes:
+    """The same bytes on any thread.
+
+    On the main thread Blosc by default uses threads of its own, which store their blocks in the order that they finish.
+    The switch for that is the whole process's and not ours to set, so the work moves to another thread.
+    """
+    arguments = values, b"lz4", _LEVEL, _SHUFFLE_CODES[shuffle], _BLOCK_BYTES, values.itemsize
+    if blosc.use_threads is None and threading.current_thread() is threading.main_thread():
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(blosc.compress, *arguments).result()
+    return blosc.compress(*arguments)
 
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """In a `sparse` array, chunks of nothing but `fill` are not stored."""
+    """The layout of one array. In a `sparse` one, chunks of nothing but `fill` are not stored."""
 
     name: str
     dims: tuple[str, ...]
@@ -54,7 +67,8 @@ class ArraySpec:
         return "bitshuffle" if self.noisy and math.prod(self.chunks) % 8 == 0 else "shuffle"
 
     def key(self, index: Iterable[int]) -> str:
-        return f"{self.name}/c/" + "/".join(map(str, index))
+        """The name in the store of the chunk at `index`."""
+        return "/".join([self.name, "c", *map(str, index)])
 
     @property
     def chunk_counts(self) -> list[int]:
@@ -67,7 +81,6 @@ class ArraySpec:
         """Stored objects for `data`, which starts at a chunk's first row and column, and spans every other axis."""
         origin = [{"y": first_row, "x": first_column}.get(dim, 0) for dim in self.dims]
         starts = (range(0, size, chunk) for size, chunk in zip(data.shape, self.chunks, strict=True))
-        shuffle = _SHUFFLE_CODES[self.shuffle]
         for start in itertools.product(*starts):
             piece = data[tuple(slice(at, at + chunk) for at, chunk in zip(start, self.chunks, strict=True))]
             if self.sparse and (np.isnan(piece) if piece.dtype.kind == "f" else piece == self.fill).all():
@@ -77,44 +90,136 @@ class ArraySpec:
                 padded[tuple(map(slice, piece.shape))] = piece
                 piece = padded
             index = ((base + at) // chunk for base, at, chunk in zip(origin, start, self.chunks, strict=True))
-            piece = np.ascontiguousarray(piece, self.dtype)
-            yield self.key(index), blosc.compress(piece, b"lz4", _LEVEL, shuffle, _BLOCK_BYTES, piece.itemsize)
+            yield self.key(index), _compress(np.ascontiguousarray(piece, self.dtype), self.shuffle)
 
-    def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:
-        """Fills `out` from an array that is chunked along its first axis alone."""
-        for row in range(0, len(out), self.chunks[0]):
-            file = store / self.key([(first_row + row) // self.chunks[0]] + [0] * (len(self.chunks) - 1))
-            target = out[row : row + self.chunks[0]]
-            whole = target if target.shape == self.chunks else np.empty(self.chunks, self.dtype)
-            read_chunk(file, whole)
-            if whole is not target:
-                target[:] = whole[: len(target)]
+    def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:  # FORWARD
+        return StoredArray(store, self).read_into(first_row, out)
+
+
+class _Part(NamedTuple):
+    """A chunk, what is wanted of it, and where that goes: along one axis, or as tuples for all."""
+
+    chunk: Any
+    source: Any
+    target: Any
+
+
+def _compact(index: np.ndarray) -> slice | np.ndarray:
+    """A slice, if `index` counts up in ones."""
+    is_run = index[-1] - index[0] + 1 == len(index) and (index[1:] > index[:-1]).all()
+    return slice(index[0], index[-1] + 1) if is_run else index
+
+
+def _parts(index: np.ndarray, chunk_size: int) -> Iterator[_Part]:
+    chunks = index // chunk_size
+    for chunk in sorted(set(chunks.tolist())):
+        places = np.flatnonzero(chunks == chunk)
+        yield _Part(chunk, _compact(index[places] - chunk * chunk_size), _compact(places))
+
+
+def _outer(keys: tuple[Any, ...]) -> tuple[Any, ...]:
+    """NumPy pairs arrays of indices up, where we mean every combination."""
+    if sum(isinstance(key, np.ndarray) for key in keys) <= 1:
+        return keys
+    return np.ix_(*(np.r_[key] for key in keys))
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """Reads one array of a store, as stored. A chunk that is lost or damaged raises a DamagedError."""
+
+    store: Location
+    spec: ArraySpec
+    stored_bits: bytes | None = None
+    """For a sparse array, a bit for each chunk: whether it was written."""
+
+    def __getitem__(self, keys: tuple[Any, ...]) -> np.ndarray:
+        """`keys` has an integer, a slice or an array for each axis. Arrays choose along their axes independently."""
+        wanted = [
+            np.arange(*key.indices(size)) if isinstance(key, slice) else np.arange(size)[key]
+            for size, key in zip(self.spec.shape, keys, strict=True)
+        ]
+        out = np.empty([index.size for index in wanted], self._dtype)
+        return self._fill(wanted, out).reshape([index.size for index in wanted if index.ndim])
+
+    def read_into(self, first_row: int, out: np.ndarray) -> np.ndarray:
+        """Fills `out` from `first_row` of the first axis, with the whole of every other axis."""
+        return self._fill([first_row + np.arange(len(out)), *map(np.arange, self.spec.shape[1:])], out)
+
+    def expected_keys(self) -> list[str]:
+        """Of the chunks that must be in the store. A scalar needs none, as ours only carry attributes."""
+        spec = self.spec
+        if self.stored_bits is None:
+            return spec.chunk_keys() if spec.shape else []
+        is_stored = np.unpackbits(np.frombuffer(self.stored_bits, np.uint8), count=math.prod(spec.chunk_counts))
+        return [spec.key(index) for index in np.argwhere(is_stored.reshape(spec.chunk_counts)).tolist()]
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(object if self.spec.dtype == _TEXT else self.spec.dtype)
+
+    def _fill(self, wanted: list[np.ndarray], out: np.ndarray) -> np.ndarray:
+        chunks = self.spec.chunks
+        if not chunks:
+            return self._read_chunk((), out)
+        by_axis = (_parts(np.atleast_1d(index), size) for index, size in zip(wanted, chunks, strict=True))
+        pieces = [_Part(*zip(*parts, strict=True)) for parts in itertools.product(*by_axis)]
+
+        def paste(piece: _Part) -> None:
+            is_box = all(isinstance(key, slice) for key in (*piece.source, *piece.target))
+            target = out[piece.target] if is_box else None
+            if target is not None and (target.shape, target.dtype) == (chunks, self._dtype) and target.flags.carray:
+                self._read_chunk(piece.chunk, target)  # a whole chunk needs no copy
+            else:
+                chunk = self._read_chunk(piece.chunk, np.empty(chunks, self._dtype))
+                out[_outer(piece.target)] = chunk[_outer(piece.source)]
+
+        list(map(paste, pieces) if self.store.is_local or len(pieces) == 1 else in_parallel(paste, pieces))
+        return out
+
+    def _was_written(self, index: tuple[int, ...]) -> bool:
+        if self.stored_bits is None:
+            return bool(index) or (self.store / self.spec.key(index)).visible_entry() is not None
+        byte, bit = divmod(int(np.ravel_multi_index(index, self.spec.chunk_counts)), 8)
+        return bool(self.stored_bits[byte] & (0x80 >> bit))
+
+    def _read_chunk(self, index: tuple[int, ...], out: np.ndarray) -> np.ndarray:
+        if not self._was_written(index):
+            out[...] = self.spec.fill
+            return out
+        file = self.store / self.spec.key(index)
+        try:
+            _decompress(file.read(), out)
+        except FileNotFoundError:
+            raise DamagedError(f"{file}: this chunk is missing") from None
+        except (RuntimeError, ValueError):
+            raise DamagedError(f"{file}: this chunk is damaged") from None
         return out
 
 
-def read_chunk(file: Location, out: np.ndarray, *, cached: bool = True) -> np.ndarray:
-    try:
-        data = file.read() if cached else file.read_uncached()
-        # Blosc trusts the sizes in its own header, so a short object must not reach it.
-        if len(data) < 16 or np.frombuffer(data, "<u4", 4)[1::2].tolist() != [out.nbytes, len(data)]:
-            raise ValueError
-        blosc.decompress(data, out)
-    except FileNotFoundError:
-        raise DamagedError(f"{file}: this chunk is missing") from None
-    except (RuntimeError, ValueError):
-        raise DamagedError(f"{file}: this chunk is damaged") from None
-    return out
+def _decompress(data: bytes, out: np.ndarray) -> None:
+    """Blosc trusts the sizes in its own header, so an object that belies them must not reach it."""
+    _, unpacked_bytes, _, packed_bytes = np.frombuffer(data, "<u4", _BLOSC_HEADER_BYTES // 4).tolist()
+    is_text = out.dtype == object
+    if packed_bytes != len(data) or not (is_text or unpacked_bytes == out.nbytes):
+        raise ValueError
+    if is_text:
+        out[...] = VLenUTF8().decode(blosc.decompress(data)).reshape(out.shape)
+    else:
+        blosc.decompress(data, out.reshape(-1))
 
 
 class SmallArray(NamedTuple):
+    """An array that is written with the metadata, and not by workers."""
+
     spec: ArraySpec
     values: np.ndarray
 
 
 def small_array(name: str, dims: tuple[str, ...], values: np.ndarray, **attrs: Any) -> SmallArray:
     """An array of one chunk, for `commit`."""
-    dtype = "str" if values.dtype.kind in "UO" else values.dtype.name
-    fill = "" if dtype == "str" else np.nan if values.dtype.kind == "f" else 0
+    dtype = _TEXT if values.dtype.kind in "UO" else values.dtype.name
+    fill = "" if dtype == _TEXT else np.nan if values.dtype.kind == "f" else 0
     return SmallArray(ArraySpec(name, dims, values.shape, values.shape, dtype, fill, attrs), values)
 
 
@@ -166,7 +271,7 @@ def commit(
 
 def _stored_chunks(spec: ArraySpec, manifest: Manifest) -> str:
     """A bit for each chunk. It costs by those that were written, which in a mosaic may be few among millions."""
-    prefix, stored = spec.key(()), np.zeros(spec.chunk_counts, bool)
+    prefix, stored = f"{spec.key(())}/", np.zeros(spec.chunk_counts, bool)
     for key in manifest:
         if key.startswith(prefix):
             stored[tuple(map(int, key.removeprefix(prefix).split("/")))] = True
@@ -174,26 +279,47 @@ def _stored_chunks(spec: ArraySpec, manifest: Manifest) -> str:
 
 
 def read_attrs(store: Location) -> dict[str, Any] | None:
-    """The root attributes of a sealed store, or None."""
+    """The root attributes of a committed store, or None."""
     root = (store / "zarr.json").read_json()
     return root.get("attributes", {}) if isinstance(root, dict) else None
 
 
-def expected_chunks(store: Location) -> set[str]:
+def read_root(store: Location) -> dict[str, Any]:
+    """The zarr.json of a committed store, which also holds the metadata of every array."""
     root = (store / "zarr.json").read_json()
     if not isinstance(root, dict):
         raise AvngError(f"{store}: not a whole Zarr store: zarr.json is missing")
-    keys: set[str] = set()
+    return root
+
+
+def stored_arrays(store: Location, root: dict[str, Any]) -> dict[str, StoredArray]:
+    """Each array that the store's `root` lists."""
+    arrays = {}
     for name, meta in root["consolidated_metadata"]["metadata"].items():
-        if meta["shape"]:
-            chunks = meta["chunk_grid"]["configuration"]["chunk_shape"]
-            spec = ArraySpec(name, (), meta["shape"], chunks, "", None)
-            if bits := meta["attributes"].get("stored_chunks"):
-                stored = np.unpackbits(np.frombuffer(bytes.fromhex(bits), np.uint8), count=math.prod(spec.chunk_counts))
-                keys.update(map(spec.key, np.argwhere(stored.reshape(spec.chunk_counts)).tolist()))
-            else:
-                keys.update(spec.chunk_keys())
-    return keys
+        dtype = _TEXT if meta["data_type"] == "string" else meta["data_type"]
+        fill = np.nan if meta["fill_value"] == "NaN" else meta["fill_value"]
+        chunks = tuple(meta["chunk_grid"]["configuration"]["chunk_shape"])
+        spec = ArraySpec(name, tuple(meta.get("dimension_names", ())), tuple(meta["shape"]), chunks, dtype, fill)
+        bits = meta["attributes"].get("stored_chunks")
+        arrays[name] = StoredArray(store, spec, bytes.fromhex(bits) if bits else None)
+    return arrays
+
+
+def is_as_we_write(root: dict[str, Any]) -> bool:
+    """Whether StoredArray can read the store. Another tool may have saved it again, with codecs of its own."""
+
+    def is_readable(meta: dict[str, Any]) -> bool:
+        serialiser, *compressors = meta["codecs"]
+        is_plain = serialiser["name"] in ("bytes", "vlen-utf8") and isinstance(meta["data_type"], str)
+        is_little_endian = serialiser.get("configuration", {}).get("endian") != "big"
+        return is_plain and is_little_endian and [codec["name"] for codec in compressors] == ["blosc"]
+
+    return all(map(is_readable, root["consolidated_metadata"]["metadata"].values()))
+
+
+def expected_chunks(store: Location) -> set[str]:
+    """The keys of all the chunks that a committed store must hold."""
+    return {key for array in stored_arrays(store, read_root(store)).values() for key in array.expected_keys()}
 
 
 def is_committed(store: Location) -> bool:
@@ -201,24 +327,18 @@ def is_committed(store: Location) -> bool:
 
 
 def remove(store: Location) -> None:
-    """The seal goes first, so that what an interruption leaves does not pass for a store."""
+    """zarr.json goes first, so that what an interruption leaves does not pass for a store."""
     (store / "zarr.json").remove()
     store.remove_tree()
 
 
 def is_whole(store: Location) -> bool:
+    """Whether the store is committed, and has lost no chunk."""
     present = store.files()
     return "zarr.json" in present and expected_chunks(store) <= present.keys()
 
 
-def open_dataset(store: Location, **options: Any) -> xr.Dataset:
-    """Like `xarray.open_zarr`, except that reading a lost chunk raises."""
-    import xarray as xr
-    from zarr.storage import LocalStore
+def open_dataset(store: Location, **options: Any) -> Any:  # FORWARD
+    from avng_dask.raster import zarr_dataset
 
-    from avng_dask.raster.zarr_store import LocationStore
-    from avng_dask.raster.zarr_strict import StrictStore
-
-    expected = expected_chunks(store)
-    inner = LocalStore(store.url, read_only=True) if store.is_local else LocationStore(store)
-    return xr.open_zarr(StrictStore(inner, str(store), expected), **options)
+    return zarr_dataset.open_dataset(store, **options)

@@ -13,7 +13,8 @@ from rasterio.warp import transform as reproject
 import avng_dask
 from avng_dask.raster.products.stac import footprint
 from avng_dask.simulation import surfaces
-from tests.support import refused
+from tests.analysis.cubes import as_array, save_envi, save_tiff
+from tests.support import digests, refused
 from tools import scenes
 from tools.accuracy import Bench
 from tools.scenes import LINE, NM
@@ -138,6 +139,18 @@ def test_bad_requests_leave_no_file(name, options, cause, landscape_product, tmp
     with refused(cause):
         avng_dask.export(landscape_product, tmp_path / name, **options)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["dem.tif", "dem.hdr", "dem.nc"])
+def test_an_export_replaces_only_an_export(name, landscape_product, tmp_path):
+    save = {"dem.tif": save_tiff, "dem.hdr": save_envi}.get(name, lambda file, dem: as_array(dem, [1]).to_netcdf(file))
+    save(tmp_path / name, np.ones((1, 4, 4), np.float32))
+    before = digests(tmp_path)
+    with refused(name, "no earlier export"):
+        avng_dask.export(landscape_product, tmp_path / name, variable="elevation")
+    assert digests(tmp_path) == before
+    for _ in range(2):
+        avng_dask.export(landscape_product, tmp_path / "ours" / name, variable="elevation")
 
 
 def test_stac_item_is_valid_and_its_footprint_is_true(marked):

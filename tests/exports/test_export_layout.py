@@ -1,6 +1,5 @@
 """What the exports lay out themselves, read back by GDAL and HDF5."""
 
-import contextlib
 import itertools
 
 import numpy as np
@@ -8,14 +7,16 @@ import pytest
 import rasterio
 import xarray as xr
 
+from avng_dask.engine.runner import Runner
 from avng_dask.errors import DamagedError
-from avng_dask.exports import export as exports
+from avng_dask.exports.export import write_view
+from avng_dask.exports.tiles import Tiler
 from avng_dask.raster import zarr
 from avng_dask.raster.formats import tiff_layout
+from avng_dask.raster.formats.registry import output_format
 from avng_dask.raster.mapgrid import MapGrid
-from avng_dask.raster.variable import StoredVariable
-from avng_dask.raster.views import View
-from avng_dask.raster.zarr_direct import open_stored
+from avng_dask.raster.writing import OutputVariable, View
+from avng_dask.raster.zarr_dataset import open_stored
 from avng_dask.storage.location import Location
 
 GRID = MapGrid("EPSG:32643", (5.0, 0.0, 3e5, 0.0, -5.0, 26e5))
@@ -36,14 +37,19 @@ def stored(folder, dtype="int16", bands=3):
 
 
 def export(where, file, view=None):
-    dataset, file, shares = open_stored(where), Location.of(file), []
-    layers = [StoredVariable.of(dataset, "v", None, "")]
-    view = view or View(SHAPE, GRID)
-    exports.write_whole(
-        exports.writer_for(file), file, layers, view, dataset, lambda: contextlib.nullcontext(shares.append)
-    )
-    assert sum(shares) == pytest.approx(1)
+    dataset = open_stored(where)
+    write_view(Location.of(file), dataset, [OutputVariable.of(dataset, "v")], view or View(SHAPE, GRID))
     return str(file)
+
+
+@pytest.mark.parametrize("shape", [SHAPE, (200, 200)])
+@pytest.mark.parametrize("suffix", [".tif", ".nc", ".hdr"])
+def test_the_shares_of_the_work_add_up(suffix, shape, tmp_path):
+    dataset, file, shares = open_stored(stored(tmp_path, bands=1)[0]), tmp_path / f"a{suffix}", []
+    with Runner.on_threads() as runner:
+        source = Tiler(dataset, View(shape, GRID), runner, shares.append)
+        output_format(Location.of(file)).write(file, [OutputVariable.of(dataset, "v")], source)
+    assert sum(shares) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +65,7 @@ def export(where, file, view=None):
 def test_gdal_reads_every_level_and_finds_them_in_a_cogs_order(
     dtype, bands, steps, classic_bytes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(tiff_layout, "_CLASSIC_BYTES", classic_bytes)
+    monkeypatch.setattr(tiff_layout, "CLASSIC_BYTES", classic_bytes)
     where, values = stored(tmp_path, dtype, bands)
     file, offsets = export(where, tmp_path / "a.tif"), []
     for level, step in reversed(list(enumerate([1, *steps], -1))):

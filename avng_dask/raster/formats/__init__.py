@@ -1,1 +1,1 @@
-"""A module for each raster file format."""
+"""A module for each raster format. `base` says what one declares, and `registry` finds them."""

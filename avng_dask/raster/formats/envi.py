@@ -2,27 +2,39 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.nodata import FILL
+from avng_dask.raster import contents, maps
 from avng_dask.raster.decoding import Packing
-from avng_dask.raster.envi_header import ENVI_TYPES, Header
-from avng_dask.raster.frame import Window
-from avng_dask.raster.image import FileReader, FileVariable, as_slice
+from avng_dask.raster.envi_header import ENVI_TYPES, Header, format_header
+from avng_dask.raster.formats.base import RasterFormat
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import POSITION, FileReader, FileVariable, Image, ImageVariable, as_slice, tile_for
+from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.pairs import beside
 from avng_dask.raster.raster import read_rows, to_physical
-from avng_dask.storage import limits, naming
+from avng_dask.raster.wavelengths import StatedBands, band_centres
+from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource
+from avng_dask.storage import limits, naming, outputs
 from avng_dask.storage.location import Entry, Location
 from avng_dask.storage.text import read_limited
 
 _LONGEST_SKIP = 8  # bands between two wanted ones that are cheaper read than sought past, over a network
 _ROWS_FOR_BYTE_ORDER = 5
 _MOST_ABSURD = 100  # the size of one value's logarithm, past which it counts no further
+_WIDEST_WINDOW = 4 * TILE  # a wider image is written in pieces of rows
+_LOC_ENDING = "_loc.hdr"
+_OUR_DESCRIPTION = re.compile(rb"^description = \{[^}]*urface reflectance of [^}]*; avng-dask ", re.MULTILINE)
+_UNSIGNED_LOC = b"band names = {longitude, latitude, elevation}"
 
 
 def _runs(index: np.ndarray, longest_skip: int) -> list[tuple[int, int]]:
@@ -168,6 +180,163 @@ def open_pair(root: Location, name: str, files: Mapping[str, Entry] | None = Non
     header = read_header(root, data_name, pair)
     variable = data_variable(header, root / data_name, files[data_name].size)
     return EnviPair(header, variable, (data_name, _header_name(data_name, pair)))
+
+
+def _classes(header: Header) -> dict[str, Any]:
+    """The attributes of an ENVI classification."""
+    names = header.items("class names")
+    return {"flag_values": list(range(len(names))), "class_names": json.dumps(names)} if names else {}
+
+
+def _stated_bands(header: Header) -> StatedBands | None:
+    centres, good = band_centres(header), header.per_band("bbl")
+    if centres is None:
+        return None
+    return StatedBands(centres, header.per_band("fwhm"), None if good is None else good != 0)
+
+
+def _positions(header_file: Location, frame: Frame) -> dict[str, ImageVariable]:
+    """Longitude and latitude, from the loc cube that comes with our own files in raw geometry."""
+    loc = header_file.parent / _loc_name(header_file.name)
+    if frame.grid or not loc.visible_entry():
+        return {}
+    header, cube, _ = open_pair(loc.parent, loc.name)
+    if tuple(header.items("band names")[:2]) != POSITION or cube.shape[::2] != frame.shape:
+        return {}
+    packing = Packing(fill=cube.packing.fill, dtype=np.float64)
+    return {name: ImageVariable(name, cube.reader, packing, first=band) for band, name in enumerate(POSITION)}
+
+
+def _open_image(file: Location) -> Image:
+    header, cube, names = open_pair(file.parent, file.name)
+    lines, count, samples = cube.shape
+    divisor = header.number("reflectance scale factor", header.fields.get("reflectance scale factor", "1"))
+    if not 0 < divisor < np.inf:
+        raise header.error("'reflectance scale factor' must be above zero")
+    packing, bands = cube.packing.divided_by(divisor), _stated_bands(header)
+    whole = ImageVariable("reflectance", cube.reader, packing, _classes(header), bands, is_integer=cube.is_integer)
+    frame = Frame(str(file), lines, samples, tile_for(lines, samples, by_rows=True), MapGrid.from_header(header))
+    described = header.fields.get(contents.KEY.replace("_", " "))
+    variables = contents.variables_in_bands(whole, count, header.items("band names"), described, str(file))
+    data_file, header_file = (file.parent / name for name in names)
+    return Image(frame, variables | _positions(header_file, frame), files=(data_file, header_file))
+
+
+def _data_name(header_name: str) -> str:
+    """Of the data file that we write with this header."""
+    stem = Path(header_name).stem
+    return stem if stem.lower().endswith((".img", ".bin", ".dat", ".bsq")) else f"{stem}.img"
+
+
+def _loc_name(header_name: str) -> str:
+    return Path(header_name).stem + _LOC_ENDING
+
+
+def _write_cube(
+    file: Path, variables: list[OutputVariable], source: TileSource, dtype: str, fields: dict[str, Any], share: float
+) -> list[Path]:
+    """A band-sequential cube of physical values, and its header `file`, which gains `fields`."""
+    data, view, (lines, samples) = file.with_name(_data_name(file.name)), source.view, source.view.shape
+    fill = FILL if np.dtype(dtype).kind == "f" else variables[0].fill
+    size, count = np.dtype(dtype).itemsize, sum(variable.count for variable in variables)
+    to_physical = {variable.name: variable.converter(np.dtype(dtype), fill) for variable in variables}
+
+    def write_tile(tile: Tile) -> None:
+        with data.open("r+b") as target:
+            for band, stored in enumerate(tile.values, tile.first_band):
+                values = to_physical[tile.variable.name](stored)
+                for row, piece in enumerate([values] if values.shape[1] == samples else values, tile.window.rows.start):
+                    target.seek(((band * lines + row) * samples + tile.window.columns.start) * size)
+                    target.write(piece.data)
+
+    with data.open("wb") as target:
+        # A resampled view has windows with no pixel of the source, for which no tile comes.
+        for start in range(0, lines * count if view.lookup else 0, TILE):
+            target.write(np.full((min(TILE, lines * count - start), samples), fill, dtype).data)
+    for _ in source.each(variables, view.windows(TILE, _WIDEST_WINDOW if view.lookup else samples), write_tile, share):
+        pass
+    placed = view.grid.header_fields() if view.grid else {}
+    header = format_header((lines, count, samples), dtype, "bsq", {"data ignore value": fill} | placed | fields)
+    file.write_text(header, encoding="utf-8")
+    return [data, file]
+
+
+def _in_header(text: str) -> str:
+    """ENVI's lists have no escapes. The exact names are kept under `contents.KEY`."""
+    return " ".join(re.sub(r"[,;{}]", " ", text).split()) or "-"
+
+
+def _description(attrs: Mapping[Any, Any], content: str) -> list[str]:
+    """The header's description, which also marks the file as ours."""
+    return [f"{_in_header(attrs['title'])}: {content}; {attrs['source']}; {attrs.get('history', '')}"]
+
+
+def _classification(variable: OutputVariable) -> dict[str, Any]:
+    """ENVI lists a name and a colour for every code from 0."""
+    colours = variable.colours
+    if not colours or variable.dtype != np.uint8:
+        return {}
+    names = maps.classes(variable.attrs)
+    codes = range(max(colours) + 1)
+    return {
+        "file type": "ENVI Classification",
+        "classes": len(codes),
+        "class names": [_in_header(names.get(code, "unused")) for code in codes],
+        "class lookup": [level for code in codes for level in colours.get(code, (0, 0, 0))],
+    }
+
+
+def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
+    """Raw geometry has no map info, so it comes with a loc cube, from which ENVI builds a GLT."""
+    first, dataset, made, dtype = variables[0], source.dataset, [], "<f4"
+    fields: dict[str, Any] = {"description": _description(dataset.attrs, " ".join(each.name for each in variables))}
+    if bands := first.spectral_bands:
+        fields |= {"wavelength units": "Nanometers", "wavelength": bands.wavelength, "fwhm": bands.fwhm}
+        fields["bbl"] = bands.valid.astype(int)
+    else:
+        fields["band names"] = [_in_header(name) for variable in variables for name in variable.band_names]
+    if len(variables) == 1 and first.is_coded:
+        dtype = first.dtype.newbyteorder("<").str
+        fields |= _classification(first)
+    fields[contents.KEY] = contents.describe([variable.content for variable in variables])
+    if source.view.grid is None and "longitude" in dataset.variables:
+        names = [name for name in (*POSITION, "elevation") if name in dataset.variables]
+        location = [OutputVariable.of(dataset, name) for name in names]
+        loc_fields = {"description": _description(dataset.attrs, "location"), "band names": names}
+        made = _write_cube(file.with_name(_loc_name(file.name)), location, source, "<f8", loc_fields, 0)
+    return made + _write_cube(file, variables, source, dtype, fields, 1)
+
+
+class Envi(RasterFormat):
+    is_known_by_neighbour = True
+    suffixes = (".hdr",)
+    holds_planes_with_cube = False
+
+    open = staticmethod(_open_image)
+    write = staticmethod(_write)
+
+    def recognises(self, where: Location, head: bytes | None) -> bool:
+        if head is not None and naming.is_header(where.name):
+            return True
+        stems = {where.name, naming.stem(where.name)}
+        return any((where.parent / f"{stem}{end}").visible_entry() for stem in stems for end in (".hdr", ".HDR"))
+
+    def files(self, file: Location, *, is_raw: bool) -> dict[Location, Location]:
+        headers = [file, file.parent / _loc_name(file.name)] if is_raw else [file]
+        return {part: header for header in headers for part in (header, file.parent / _data_name(header.name))}
+
+    def is_export(self, file: Location) -> bool:
+        text = outputs.head(file)
+        if _OUR_DESCRIPTION.search(text):
+            return True
+        # Earlier releases gave the loc header no description, so it is known by the cube that it came with.
+        if not (file.name.endswith(_LOC_ENDING) and _UNSIGNED_LOC in text):
+            return False
+        cube_text = outputs.head(file.parent / f"{file.name.removesuffix(_LOC_ENDING)}.hdr")
+        return bool(_OUR_DESCRIPTION.search(cube_text)) and b"map info" not in cube_text
+
+
+FORMATS = (Envi(),)
 
 
 # OLD ENTRY, until its users have moved

@@ -1,28 +1,105 @@
-"""Cloud-optimised GeoTIFF, written once. Only the overviews wait, compressed, in a scratch file."""
+"""GeoTIFF, read by GDAL, and written cloud-optimised in one pass. Only the overviews wait, in a scratch file."""
 
 from __future__ import annotations
 
+import re
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.raster import contents
+from avng_dask.errors import AvngError
+from avng_dask.raster import contents, maps
+from avng_dask.raster.decoding import Packing
 from avng_dask.raster.formats import tiff_layout
-from avng_dask.raster.frame import Window
-from avng_dask.raster.tiles import Tile, Tiler, padded
-from avng_dask.raster.variable import StoredVariable
-from avng_dask.raster.views import TILE, View
-from avng_dask.storage.uncached import DirectStream
+from avng_dask.raster.formats.base import SOFTWARE, RasterFormat
+from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import Image, ImageVariable, Reader, tile_for
+from avng_dask.raster.mapgrid import MapGrid, crs_text
+from avng_dask.raster.wavelengths import StatedBands, centres_in_names
+from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
+from avng_dask.storage.location import Location
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
 _IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key")
 _OVERVIEWS_SHARE = 0.2  # of the work
+
+
+@contextmanager
+def _opened(file: Location) -> Iterator[Any]:
+    """The file as a rasterio dataset."""
+    import rasterio
+
+    def opener(path: str, mode: str = "rb") -> Any:
+        if path != file.name:  # GDAL's guesses at side files
+            raise FileNotFoundError(path)
+        return file.open()
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+            opened = (
+                rasterio.open(file.url, driver="GTiff") if file.is_local else rasterio.open(file.name, opener=opener)
+            )
+        with opened:
+            yield opened
+    except rasterio.errors.RasterioIOError:
+        raise AvngError(f"{file}: not a readable GeoTIFF; is it cut off?") from None
+
+
+@dataclass(frozen=True)
+class _TiffReader(Reader):
+    file: Location
+
+    def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
+        with _opened(self.file) as tiff:
+            return tiff.read((index + 1).tolist(), window=tuple((span.start, span.stop) for span in window))
+
+
+def _per_band(tags: Sequence[Mapping[str, str]], whole: Mapping[str, str], *keys: str) -> np.ndarray | None:
+    """From each band's tags, or from one list for them all, as GDAL leaves an ENVI header's."""
+    for key in keys:
+        texts = [band[key] for band in tags if key in band] or re.findall(r"[^\s,{}\[\]]+", whole.get(key, ""))
+        if len(texts) == len(tags) and all(re.match(r"\s*\.?\d", text) for text in texts):
+            return np.array([float(re.findall(r"[\d.]+(?:e[-+]?\d+)?", text, re.IGNORECASE)[0]) for text in texts])
+    return None
+
+
+def _stated_bands(tiff: Any) -> StatedBands | None:
+    def lower(tags: Mapping[str, str]) -> dict[str, str]:
+        return {key.lower(): value for key, value in tags.items()}
+
+    tags = [lower(tiff.tags(band, ns="IMAGERY") | tiff.tags(band)) for band in tiff.indexes]
+    whole = lower(tiff.tags(ns="ENVI") | tiff.tags())
+    centres = _per_band(tags, whole, "wavelength", "wavelengths", "central_wavelength_um")
+    if centres is None:
+        centres = centres_in_names([description or "" for description in tiff.descriptions])
+    if centres is None:
+        return None
+    good = _per_band(tags, whole, "bbl")
+    return StatedBands(centres, _per_band(tags, whole, "fwhm", "fwhm_um"), None if good is None else good != 0)
+
+
+def _open_image(file: Location) -> Image:
+    import pyproj
+
+    with _opened(file) as tiff:
+        grid = MapGrid(crs_text(pyproj.CRS(tiff.crs)), tuple(tiff.transform)[:6]) if tiff.crs else None
+        is_striped = tiff.block_shapes[0][1] == tiff.width
+        frame = Frame(str(file), tiff.height, tiff.width, tile_for(tiff.height, tiff.width, by_rows=is_striped), grid)
+        packing = Packing(np.array(tiff.scales), np.array(tiff.offsets), tiff.nodata)
+        is_integer = np.dtype(tiff.dtypes[0]).kind != "f"
+        attrs = {key: value for key, value in tiff.tags().items() if key in ("units", "long_name")}
+        whole = ImageVariable(
+            "reflectance", _TiffReader(file), packing, attrs, _stated_bands(tiff), is_integer=is_integer
+        )
+        names = [description or "" for description in tiff.descriptions]
+        variables = contents.variables_in_bands(whole, tiff.count, names, tiff.tags().get(contents.KEY), str(file))
+        return Image(frame, variables, files=(file,))
 
 
 class _Planes(NamedTuple):
@@ -38,36 +115,38 @@ class _Planes(NamedTuple):
 class _Packed(NamedTuple):
     level: int
     place: tuple[slice, int, int]
-    """In the arrays of its `tiff.Level`."""
+    """In the arrays of its `tiff_layout.Level`."""
     tiles: tiff_layout.Encoded
 
 
-def _describe_bands(target: Any, layers: list[StoredVariable]) -> None:
-    names = [name for layer in layers for name in layer.band_names]
+def _describe_bands(target: Any, variables: list[OutputVariable]) -> None:
+    names = [name for variable in variables for name in variable.band_names]
     for band, name in enumerate(names, 1):
         target.set_band_description(band, name)
-    target.units = [layer.attrs.get("units", "") for layer in layers for _ in range(layer.count)]
-    target.update_tags(**{contents.KEY: contents.describe([layer.content for layer in layers])})
-    bands = layers[0].bands
-    for band in range(layers[0].count) if bands else ():
-        assert bands is not None
+    target.units = [variable.attrs.get("units", "") for variable in variables for _ in range(variable.count)]
+    target.update_tags(**{contents.KEY: contents.describe([variable.content for variable in variables])})
+    if not (bands := variables[0].spectral_bands):
+        return
+    for band in range(variables[0].count):
         centre, width, good = bands.wavelength[band], bands.fwhm[band], int(bands.valid[band])
         target.update_tags(band + 1, wavelength=centre, wavelength_units="Nanometers", fwhm=width, bbl=good)
         target.update_tags(band + 1, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=centre / 1000, FWHM_UM=width / 1000)
 
 
-class _Image:
-    """One variable is kept as it is stored. Several share float32."""
+class _Encoder:
+    """Makes the file's tags and tiles. One variable is kept as it is stored, and several share float32."""
 
-    def __init__(self, layers: list[StoredVariable]) -> None:
-        self.layers, self.alone = layers, layers[0] if len(layers) == 1 else None
-        self.bands = sum(layer.count for layer in layers)
-        self.dtype: np.dtype = self.alone.values.dtype if self.alone else np.dtype("f4")
+    def __init__(self, variables: list[OutputVariable]) -> None:
+        self.variables, self.alone = variables, variables[0] if len(variables) == 1 else None
+        self.bands = sum(variable.count for variable in variables)
+        self.dtype: np.dtype = self.alone.dtype if self.alone else np.dtype("f4")
         self.fill: Any = self.alone.fill if self.alone else np.nan
-        self._to_float = {} if self.alone else {layer.name: layer.to_physical(self.dtype, np.nan) for layer in layers}
+        self._to_float = (
+            {} if self.alone else {variable.name: variable.converter(self.dtype, np.nan) for variable in variables}
+        )
 
     def tags(self, view: View, attrs: dict[Any, Any]) -> dict[int, tiff_layout.Tag]:
-        """As GDAL writes them for an image of one pixel."""
+        """The TIFF tags, as GDAL writes them for an image of one pixel."""
         import rasterio
 
         profile = {"height": 1, "width": 1, "count": self.bands, "dtype": self.dtype, "nodata": self.fill}
@@ -82,20 +161,20 @@ class _Image:
                     target.write_colormap(1, self.alone.colours)
                 target.update_tags(**{name: attrs[name] for name in _IN_TIFF_TAGS if name in attrs})
                 if self.alone:
-                    target.scales = [self.alone.scale] * self.bands
+                    target.scales = [self.alone.packing.scale] * self.bands
                     target.update_tags(**self.alone.content.attrs)
-                _describe_bands(target, self.layers)
+                _describe_bands(target, self.variables)
             return tiff_layout.read_tags(file.read())
 
     def planes(self, tile: Tile) -> _Planes:
-        """Of the full image, or of the first overview."""
+        """A tile of the full image or of the first overview, padded, and of the file's type."""
         step = tile.window.rows.step or 1
         down, across = (span.start // (TILE * step) for span in tile.window)
-        values = tile.values if self.alone else self._to_float[tile.layer.name](tile.values)
+        values = tile.values if self.alone else self._to_float[tile.variable.name](tile.values)
         return _Planes(int(step > 1), down, across, tile.first_band, padded(values, (TILE, TILE), self.fill))
 
     def pack(self, planes: _Planes) -> _Packed | None:
-        """None if they hold no data."""
+        """The planes compressed; None if they hold no data."""
 
         def is_fill(values: np.ndarray) -> np.ndarray:
             return np.isnan(values) if np.isnan(self.fill) else values == self.fill
@@ -108,7 +187,7 @@ class _Image:
 
 
 def _first_overview(view: View, step: int) -> list[Window]:
-    """Its tiles, in an order in which the four that make each coarser tile come together."""
+    """The first overview's tiles, in an order in which the four that make each coarser tile come together."""
 
     def z_order(window: Window) -> int:
         down, across = (int(f"{span.start // (step * TILE):b}", 4) for span in window)
@@ -138,17 +217,15 @@ def _with_coarser(finer: Iterable[_Planes], level: int, fill: Any) -> Iterator[_
     yield from building.values()
 
 
-def _append(
-    packed: Iterable[_Packed | None], levels: list[tiff_layout.Level], stream: IO[bytes] | DirectStream
-) -> None:
+def _append(packed: Iterable[_Packed | None], levels: list[tiff_layout.Level], stream: IO[bytes]) -> None:
     for level, place, tiles in filter(None, packed):
         levels[level].offsets[place] = stream.tell() + tiles.offsets
         levels[level].sizes[place] = tiles.sizes
         stream.write(tiles.data)
 
 
-def _move(level: tiff_layout.Level, scratch: IO[bytes], stream: DirectStream) -> None:
-    """Into the order of its rows."""
+def _move(level: tiff_layout.Level, scratch: IO[bytes], stream: IO[bytes]) -> None:
+    """Copies an overview's tiles from `scratch` to `stream`, into the order of its rows."""
     for down, across, band in np.argwhere(level.sizes.transpose(1, 2, 0)):
         tile = band, down, across
         scratch.seek(int(level.offsets[tile]) - tiff_layout.LEADER_BYTES)
@@ -157,32 +234,58 @@ def _move(level: tiff_layout.Level, scratch: IO[bytes], stream: DirectStream) ->
 
 
 def _write_overviews(
-    image: _Image, tiler: Tiler, levels: list[tiff_layout.Level], stream: DirectStream, folder: Path
+    encoder: _Encoder, source: TileSource, levels: list[tiff_layout.Level], stream: IO[bytes], folder: Path
 ) -> None:
-    tiles = tiler.each(image.layers, _first_overview(tiler.view, levels[1].step), image.planes, _OVERVIEWS_SHARE)
+    tiles = source.each(
+        encoder.variables, _first_overview(source.view, levels[1].step), encoder.planes, _OVERVIEWS_SHARE
+    )
     for level in range(2, len(levels)):
-        tiles = _with_coarser(tiles, level, image.fill)
+        tiles = _with_coarser(tiles, level, encoder.fill)
     with tempfile.TemporaryFile(dir=folder) as scratch:
-        _append(tiler.in_order(image.pack, tiles), levels, scratch)
+        _append(source.in_order(encoder.pack, tiles), levels, scratch)
         for overview in reversed(levels[1:]):
             _move(overview, scratch, stream)
 
 
-def write(file: Path, layers: list[StoredVariable], tiler: Tiler, l2: xr.Dataset) -> list[Path]:
-    image, view = _Image(layers), tiler.view
-    layout = tiff_layout.Layout(image.tags(view, l2.attrs), view.shape, image.bands, image.dtype)
-    with file.open("wb", buffering=0) as target:
-        stream, share = DirectStream(target.fileno()), 1.0
-        stream.write(layout.head())
+def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
+    encoder, view, share = _Encoder(variables), source.view, 1.0
+    layout = tiff_layout.Layout(encoder.tags(view, source.dataset.attrs), view.shape, encoder.bands, encoder.dtype)
+    with Location.of(file).uncached().create() as stream:
+        stream.write(layout.head())  # keeps its place, until the tiles' offsets are known
         if len(layout.levels) > 1:
-            _write_overviews(image, tiler, layout.levels, stream, file.parent)
+            _write_overviews(encoder, source, layout.levels, stream, file.parent)
             share -= _OVERVIEWS_SHARE
-        _append(
-            tiler.each(layers, view.windows(), lambda tile: image.pack(image.planes(tile)), share),
-            layout.levels,
-            stream,
-        )
-        stream.finish()
+        tiles = source.each(variables, view.windows(), lambda tile: encoder.pack(encoder.planes(tile)), share)
+        _append(tiles, layout.levels, stream)
     with file.open("r+b") as target:
         target.write(layout.head())
     return [file]
+
+
+def _tag(file: Location, name: str) -> str:
+    """An item of GDAL's metadata, or nothing. In a large file it lies far from the start, past the tiles' offsets."""
+    try:
+        with _opened(file) as tiff:
+            return tiff.tags().get(name, "")
+    except AvngError:  # no GeoTIFF, so not ours
+        return ""
+
+
+class GeoTiff(RasterFormat):
+    suffixes = (".tif", ".tiff")
+    holds_raw_geometry = holds_rotation = holds_planes_with_cube = False
+
+    open = staticmethod(_open_image)
+    write = staticmethod(_write)
+
+    def recognises(self, where: Location, head: bytes | None) -> bool:
+        return head is not None and head.startswith(_MARKS)
+
+    def is_export(self, file: Location) -> bool:
+        return _tag(file, "source").startswith(SOFTWARE)
+
+    def is_map(self, file: Location) -> bool:
+        return maps.MADE_BY in _tag(file, "history")
+
+
+FORMATS = (GeoTiff(),)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from isal import isal_zlib
 
-from avng_dask.raster.views import TILE
+from avng_dask.raster.writing import TILE
 
 _SHORT, _LONG, _LONG8 = 3, 4, 16
 _TYPE_BYTES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 7: 1, 12: 8, _LONG8: 8}
@@ -23,7 +23,9 @@ _OF_FULL_IMAGE_ONLY = (33550, 33922, 34264, 34735, 34736, 34737, 42112)  # its p
 _REDUCED, _DEFLATE, _BY_DIFFERENCE, _BY_FLOAT_BYTES = 1, 8, 2, 3
 _DEFLATE_LEVEL = 1
 _MOST_BANDS_HALVED = 25  # of a larger cube, an overview at half size would cost a fifth of the time and bytes
-_CLASSIC_BYTES = 2**32
+
+CLASSIC_BYTES = 2**32
+"""The most that a classic TIFF can address. A file that might come near it is written as BigTIFF."""
 
 # GDAL's own words for this layout, by which it knows the file as a COG.
 _LAYOUT = (
@@ -45,7 +47,7 @@ class Tag(NamedTuple):
 
 
 def read_tags(file: bytes) -> dict[int, Tag]:
-    """Of the first image of a little-endian, classic TIFF."""
+    """The tags, by code, of the first image of a little-endian, classic TIFF."""
     (directory,) = struct.unpack_from("<I", file, 4)
     (count,) = struct.unpack_from("<H", file, directory)
     tags = {}
@@ -71,7 +73,7 @@ class Encoded(NamedTuple):
 
 
 def _differenced(tile: np.ndarray) -> np.ndarray:
-    """Along its rows."""
+    """TIFF's predictor: each value less the one before it in its row."""
     if tile.dtype.kind == "f":  # TIFF Technical Note 3: a row's bytes go by significance, and are then differenced
         by_byte = tile.astype(tile.dtype.newbyteorder(">"), order="C").view(np.uint8).reshape(*tile.shape, -1)
         tile = by_byte.swapaxes(-1, -2).reshape(len(tile), -1)
@@ -82,6 +84,7 @@ def _differenced(tile: np.ndarray) -> np.ndarray:
 
 
 def encode(tiles: np.ndarray) -> Encoded:
+    """Deflates each plane of `tiles` (band, row, column)."""
     packed = [isal_zlib.compress(_differenced(tile), _DEFLATE_LEVEL) for tile in tiles]
     framed = ((len(data).to_bytes(LEADER_BYTES, "little"), data, data[-TRAILER_BYTES:]) for data in packed)
     return Encoded(b"".join(itertools.chain.from_iterable(framed)), np.array([len(data) for data in packed]))
@@ -113,7 +116,7 @@ class Layout:
         predictor = _BY_FLOAT_BYTES if dtype.kind == "f" else _BY_DIFFERENCE
         self._tags = tags | {_COMPRESSION: Tag.of(_SHORT, _DEFLATE), _PREDICTOR: Tag.of(_SHORT, predictor)}
         uncompressed = sum(level.sizes.size for level in self.levels) * TILE**2 * dtype.itemsize
-        self._is_big = 2 * uncompressed > _CLASSIC_BYTES
+        self._is_big = 2 * uncompressed > CLASSIC_BYTES
         self._words = _LAYOUT.format("INTERLEAVE=TILE\n" if bands > 1 else "")
 
     def head(self) -> bytes:

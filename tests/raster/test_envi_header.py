@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from avng_dask import AvngError
 from avng_dask.formats.deliveries.delivery import in_nanometres
 from avng_dask.formats.deliveries.geometry import loc_order, obs_order
-from avng_dask.raster.formats.envi import EnviRaster
-from avng_dask.raster.formats.envi_header import Header, format_header
+from avng_dask.raster.envi_header import Header, format_header
+from avng_dask.raster.formats.envi import data_variable
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.storage.location import Location
 from tools.scenes import write_envi
@@ -48,10 +48,18 @@ PIECES = [
 EDITS = st.tuples(st.integers(0, 420), st.integers(0, 12), st.sampled_from(PIECES) | st.binary(max_size=6))
 
 
-def read_everything(data):
+@pytest.fixture(scope="module")
+def cube(tmp_path_factory):
+    """The data file, which is read if the header has lost its byte order."""
+    file = Location.of(tmp_path_factory.mktemp("envi") / "x")
+    file.write(bytes(96))
+    return file
+
+
+def read_everything(data, cube):
     header = Header.parse(data, "x.hdr")
     for use in (
-        lambda: EnviRaster.from_header(header, Location("/x"), 96),
+        lambda: data_variable(header, cube, 96),
         lambda: MapGrid.from_header(header),
         lambda: obs_order(header),
         lambda: loc_order(header),
@@ -64,20 +72,20 @@ def read_everything(data):
 
 
 @given(st.lists(EDITS, max_size=5))
-def test_a_damaged_header_gives_a_result_or_our_own_error(edits):
+def test_a_damaged_header_gives_a_result_or_our_own_error(cube, edits):
     data = VALID
     for at, cut, piece in edits:
         data = data[:at] + piece + data[at + cut :]
     try:
-        read_everything(data)
+        read_everything(data, cube)
     except AvngError as error:
         assert str(error).startswith("x.hdr: ")
 
 
 @given(st.binary(max_size=200))
-def test_any_bytes_give_a_result_or_our_own_error(data):
+def test_any_bytes_give_a_result_or_our_own_error(cube, data):
     try:
-        read_everything(b"ENVI\n" + data)
+        read_everything(b"ENVI\n" + data, cube)
     except AvngError as error:
         assert str(error).startswith("x.hdr: ")
 
