@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -16,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 from avng_dask.engine import host
 from avng_dask.engine.release import check_workers
-from avng_dask.engine.runner import Runner  # FORWARD
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.settings import Settings
 from avng_dask.storage import outputs
@@ -108,18 +106,3 @@ def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Clien
         if settings.performance_report:
             stack.enter_context(_reporting(Location.of(settings.performance_report)))
         yield client
-
-
-class Tasks:  # FORWARD: until the correction uses Runner.on_client
-    def __init__(self, client: Client, label: str, progress: bool) -> None:
-        self._runner = Runner.on_client(client, progress=progress, label=label)
-        self.submit, self.share = self._runner.submit, self._runner.share
-
-    def map(self, stage: str, function: Any, items: Any, *shared: Any) -> list[Any]:
-        return self._runner.submit_each(stage, function, items, *shared)
-
-    def completed(self, stage: str, futures: list[Any]) -> Iterator[tuple[Any, Any]]:
-        return zip(futures, self._runner.results(stage, futures), strict=True)
-
-    def gather(self, stage: str, futures: list[Any]) -> list[Any]:
-        return list(self._runner.results(stage, futures))

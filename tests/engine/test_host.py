@@ -17,10 +17,11 @@ from tests.support import small_scene
 STATE = """
 import copy, ctypes, gc, json, logging, os, signal, sys, warnings
 import dask, dask.array, distributed, distributed.dashboard.scheduler, matplotlib.figure, numba, numpy, pyproj
-import scipy.linalg, scipy.ndimage, scipy.optimize, scipy.spatial, threadpoolctl, xarray, zarr
+import rasterio, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.spatial, threadpoolctl, xarray, zarr
 from numcodecs import blosc
 
 blosc.use_threads = None
+xarray.decode_cf(xarray.Dataset())  # its first call adds a warning filter
 
 def malloc_is_tuned():
     '''Setting either threshold stops glibc from raising its own when a mapped buffer is freed; ours is the highest.'''
@@ -46,14 +47,16 @@ def state():
         "warnings": list(warnings.filters),
         "collector": (gc.isenabled(), gc.get_threshold()),
         "numpy": numpy.geterr(),
-        "environment": dict(os.environ),
-    }
+    } | {f"${name}": hash(value) for name, value in os.environ.items()}  # a failure must not print secrets
 
 def print_changes():
-    changes = {name: [repr(before[name]), repr(value)] for name, value in state().items() if value != before[name]}
+    after = state()
+    pairs = {name: (before.get(name), after.get(name)) for name in before | after}
+    changes = {name: [repr(old), repr(new)] for name, (old, new) in pairs.items() if old != new}
     print("\\n" + json.dumps(changes))
 
 source, out, file = sys.argv[1:]
+os.environ["AVNG_DASHBOARD_ADDRESS"] = ""
 before = state()
 """
 
@@ -65,7 +68,7 @@ def never_sampled(event, _):
         os._exit(3)
 
 sys.addaudithook(never_sampled)
-result = avng_dask.process(source, out, dashboard_address="", performance_report=file + ".html")
+result = avng_dask.process(source, out, performance_report=file + ".html")
 avng_dask.export(result.product, file)
 print_changes()
 """
@@ -73,7 +76,7 @@ print_changes()
 AS_A_COMMAND = """
 import avng_dask.cli
 
-sys.argv = ["avng", "process", source, out, "--dashboard-address", ""]
+sys.argv = ["avng", "process", source, out]
 try:
     avng_dask.cli.main()
 finally:
@@ -133,7 +136,8 @@ def changes_by(program, folder):
 @pytest.mark.slow
 @needs_glibc
 def test_process_and_export_leave_the_calling_program_as_it_was(tmp_path):
-    assert changes_by(AS_A_LIBRARY, tmp_path) == {}
+    changes = changes_by(AS_A_LIBRARY, tmp_path)
+    assert not changes, json.dumps(changes)
     assert "Dask Performance Report" in (tmp_path / "line.tif.html").read_text()
 
 
