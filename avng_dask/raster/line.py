@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands
+from avng_dask.errors import AvngError
 from avng_dask.raster.frame import Frame
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.storage import naming
@@ -24,6 +25,17 @@ STRIP_ROWS = 20
 _BLOCK_PIXELS = 52_000
 BLOCK_ROWS = 80
 """The most rows in a block. Stored products depend on it; only tests may change it."""
+
+MAX_LINES, MAX_BANDS, MAX_SAMPLES = 500_000, 2_000, 20_000
+"""A larger cube is refused at once. All lie well above real deliveries."""
+
+
+def check_shape(name: object, lines: int, bands: int, samples: int) -> None:
+    """Raises, naming the file `name`, if a cube is empty or beyond the limits."""
+    sizes = ("lines", lines, MAX_LINES), ("bands", bands, MAX_BANDS), ("samples", samples, MAX_SAMPLES)
+    for label, count, limit in sizes:
+        if not 1 <= count <= limit:
+            raise AvngError(f"{name}: {count} {label} is outside the limits of 1 to {limit:,}")
 
 
 def block_rows(samples: int) -> int:

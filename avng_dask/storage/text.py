@@ -1,4 +1,4 @@
-"""The one place where bytes become text, however an editor or spreadsheet saved them."""
+"""Files that are read whole, within a limit, and the one place where bytes become text, whatever saved them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,12 @@ from avng_dask.errors import AvngError
 from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
+
+HEADER_BYTES = 2**20
+"""The limit for a header, or another small text that describes a cube."""
+
+FIELD_FILE_BYTES = 500 * 10**6
+"""The limit for any other file that is read whole: field data, a table, a library or shapes."""
 
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")  # as in a log of a serial console
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
@@ -41,6 +47,7 @@ def decode(data: bytes, name: str = "") -> str:
 
 
 def read_limited(file: Location, limit: int) -> bytes:
+    """The file's bytes. Raises, before reading, if it is absent or has more than `limit` of them."""
     entry = file.entry()
     if entry is None:
         raise AvngError(f"{file}: no such file")

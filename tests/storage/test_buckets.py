@@ -13,7 +13,7 @@ import avng_dask
 from avng_dask.raster.formats.envi import open_envi
 from avng_dask.raster.zarr_store import LocationStore
 from avng_dask.storage.location import Location
-from tests.formats.deliveries.test_deliveries import orthorectify, write_netcdf
+from tests.formats.deliveries.support import orthorectify, write_netcdf
 from tests.support import refused, small_scene, upload
 from tools.proxy import DENIED, Proxy, only_key, only_prefixes, requester_pays, when
 from tools.scenes import LINE

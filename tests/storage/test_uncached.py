@@ -9,6 +9,7 @@ import pytest
 from avng_dask.errors import AvngError
 from avng_dask.storage import uncached
 from avng_dask.storage.location import Location
+from tests.storage.support import evict
 
 SIZE = 2**23 + 5001
 on_linux = pytest.mark.skipif(not hasattr(os, "RWF_NOWAIT"), reason="needs Linux")
@@ -19,12 +20,6 @@ def content(tmp_path):
     content = np.random.default_rng(1).integers(256, size=SIZE, dtype=np.uint8)
     (tmp_path / "a").write_bytes(content.tobytes())
     return content
-
-
-def evict(path, start):
-    with path.open("rb") as file:
-        os.fsync(file.fileno())
-        os.posix_fadvise(file.fileno(), start, 0, os.POSIX_FADV_DONTNEED)
 
 
 def read_once(path, start, stop, skew=1):

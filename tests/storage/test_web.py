@@ -15,7 +15,7 @@ import trustme
 
 import avng_dask
 from avng_dask.storage.location import Location
-from tests.formats.deliveries.test_deliveries import write_netcdf
+from tests.formats.deliveries.support import write_netcdf
 from tests.support import refused, small_scene
 from tools.scenes import LINE
 

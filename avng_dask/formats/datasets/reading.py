@@ -19,10 +19,10 @@ from avng_dask.formats.datasets.ordering import in_wavelength_order
 from avng_dask.formats.deliveries.delivery import in_nanometres
 from avng_dask.formats.deliveries.geometry import NEEDED_OBS
 from avng_dask.nodata import FILL, restore_scaled_fill
-from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs
+from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, check_shape
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.science import ScienceSettings
-from avng_dask.storage import limits, naming
+from avng_dask.storage import naming
 
 NAME = "the Dataset"
 _CUBE_DIMS = ("y", "wavelength", "x")
@@ -67,15 +67,15 @@ class DatasetLine:
         return cls(info, arrays)
 
     def blocks(self) -> da.Array:
-        return per_block("block", _as_block, *self.arrays)
+        return per_block("block", as_block, *self.arrays)
 
     def read_row(self, row: int) -> Block:
-        block = _as_block(*dask.compute(*(values[row : row + 1] for values in self.arrays)))
+        block = as_block(*dask.compute(*(values[row : row + 1] for values in self.arrays)))
         _check_sizes(block.obs)
         return block
 
 
-def _as_block(radiance: np.ndarray, obs: np.ndarray, *planes: np.ndarray) -> Block:
+def as_block(radiance: np.ndarray, obs: np.ndarray, *planes: np.ndarray) -> Block:
     """As a delivery would have given it."""
     radiance = np.array(radiance, np.float32, order="C")
     radiance[np.isnan(radiance)] = FILL
@@ -167,7 +167,7 @@ def _line_info(dataset: xr.Dataset, settings: ScienceSettings) -> LineInfo:
     if radiance.ndim != len(_CUBE_DIMS):
         raise AvngError(f"{NAME}: 'radiance' needs the dimensions {_CUBE_DIMS}; crop with slices, which keep them")
     lines, bands, samples = (radiance.sizes[dim] for dim in _CUBE_DIMS)
-    limits.check_shape(NAME, lines, bands, samples)
+    check_shape(NAME, lines, bands, samples)
 
     def by_band(name: str) -> np.ndarray:
         return np.broadcast_to(_variable(dataset, name, "nm", ("wavelength",)).values, bands).astype(float)
@@ -198,3 +198,6 @@ def _line_info(dataset: xr.Dataset, settings: ScienceSettings) -> LineInfo:
         simulated=bool(dataset.attrs.get("simulated")),
         warnings=warnings,
     )
+
+
+_as_block = as_block  # FORWARD

@@ -17,14 +17,21 @@ from typing import IO, Any, NamedTuple
 from isal import igzip, isal_zlib
 
 from avng_dask.errors import AvngError, IncompleteError
-from avng_dask.storage import limits, naming
+from avng_dask.formats.deliveries.inventory import may_be_used
+from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 from avng_dask.storage.streams import reading_ahead
 
+MAX_MEMBERS = 1_000
+MAX_BYTES = 500 * 10**9
+"""Of all members, unpacked."""
+
+MAX_CACHED_BYTES = 2**29
+"""A larger member is written past the page cache, as a long line's radiance is read."""
+
 _MAX_NAME_RECORD = 2**16
 _MAX_TRAILING_BYTES = 2**26
-_MAX_ZIP_DIRECTORY_BYTES = 4096 * limits.ARCHIVE_MEMBERS
-_MOST_CACHED_BYTES = 2**29  # about a long line's radiance, which is read past the page cache too
+_MAX_ZIP_DIRECTORY_BYTES = 4096 * MAX_MEMBERS
 _GZIP_MARK, _ZIP_MARK = b"\x1f\x8b", b"PK"
 _ZIP_RECORDS = (b"\x03\x04", b"\x05\x06", b"\x07\x08")  # what may follow the mark at the start of a file
 _ZIP_ENCRYPTED = 1
@@ -78,7 +85,7 @@ def _tar_members(stream: IO[bytes] | gzip.GzipFile) -> Iterator[_Member]:
 
 
 def _too_many(archive: Location) -> AvngError:
-    return AvngError(f"{archive}: holds more than the limit of {limits.ARCHIVE_MEMBERS:,} members")
+    return AvngError(f"{archive}: holds more than the limit of {MAX_MEMBERS:,} members")
 
 
 class _ZipStream:
@@ -127,15 +134,15 @@ def _checked(archive: Location, members: Iterator[_Member]) -> Iterator[_Member]
     total = 0
     for count, member in enumerate(members, 1):
         total += member.size
-        if count > limits.ARCHIVE_MEMBERS:
+        if count > MAX_MEMBERS:
             raise _too_many(archive)
-        if total > limits.ARCHIVE_BYTES:
-            raise AvngError(f"{archive}: unpacks to more than the limit of {limits.ARCHIVE_BYTES:,} bytes")
+        if total > MAX_BYTES:
+            raise AvngError(f"{archive}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
         path = PureWindowsPath(member.name)  # splits on both kinds of slash
         if path.anchor or ".." in path.parts:
             raise AvngError(f"{archive}: the member {member.name[:80]!r} points outside the archive")
         name = "/".join(path.parts)
-        if member.is_file and name and naming.may_be_used(name):
+        if member.is_file and name and may_be_used(name):
             yield member._replace(name=name)
 
 
@@ -172,19 +179,20 @@ def _members(archive: Location) -> Iterator[Iterator[_Member]]:
 
 
 def names(archive: Location) -> list[str]:
+    """The paths of the members that `unpack` would write. A tar archive is read to its end for them."""
     with _members(archive) as members:
         return [member.name for member in members]
 
 
 def unpack(archive: Location, folder: Location, line: str | None = None) -> None:
-    """Given a `line`, the files of other lines are passed over."""
+    """Writes the members that a delivery can use into `folder`. Given a `line`, other lines' are passed over."""
     with _members(archive) as members:
         for member in members:
             if line and naming.line_id(member.name) not in (line, None):
                 continue
             try:
                 with member.open() as content, reading_ahead(content) as inflated:
-                    (folder / member.name).uncached(member.size > _MOST_CACHED_BYTES).write(inflated)
+                    (folder / member.name).uncached(member.size > MAX_CACHED_BYTES).write(inflated)
             except OSError as error:
                 if error.errno not in _BAD_NAME:
                     raise

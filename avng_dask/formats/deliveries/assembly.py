@@ -3,34 +3,87 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.errors import AvngError, IncompleteError
-from avng_dask.formats.deliveries import choosing, geometry, jpl_netcdf, places
+from avng_dask.formats.deliveries import geometry, jpl_netcdf
 from avng_dask.formats.deliveries.delivery import Companion, Delivery, in_nanometres
 from avng_dask.formats.deliveries.gain_file import read_gain_file
-from avng_dask.formats.deliveries.inventory import Holding
-from avng_dask.formats.deliveries.overrides import Picks
-from avng_dask.formats.deliveries.spectral import Cube, band_centres, in_wavelength_order
-from avng_dask.raster.formats.envi import EnviFile, EnviRaster
+from avng_dask.formats.deliveries.inventory import DeliveredFile, Role, choose_companion, words
+from avng_dask.raster.formats.envi import EnviPair, open_pair
+from avng_dask.raster.image import FileVariable
 from avng_dask.raster.mapgrid import WGS84, MapGrid
-from avng_dask.raster.raster import Raster
+from avng_dask.raster.wavelengths import ascending, band_centres
 from avng_dask.storage import naming
 from avng_dask.storage.location import Entry, Location
-from avng_dask.storage.naming import Role
 
 
-def assemble(line: str, radiance: Holding, held: list[Holding], picks: Picks) -> Delivery:
-    return _Assembly(line, radiance, held, picks).delivery()
+@dataclass(frozen=True)
+class Overrides:
+    """What the user says of a delivery that its names do not. None of it is stored as a setting of the product."""
+
+    line: str | None = None
+    date: datetime | None = None
+    obs: Location | None = None
+    loc: Location | None = None
+    gain: Location | None = None
+    has_elevation: bool = field(default=False, compare=False)
+    """Whether the ground's height is given, so that no loc file is needed for it."""
+
+    @property
+    def given_id(self) -> str | None:
+        """The flight id for a cube whose name holds none."""
+        return self.line or (naming.made_id(self.date) if self.date else None)
+
+    @property
+    def files(self) -> list[Location]:
+        return [file for file in (self.obs, self.loc, self.gain) if file]
+
+    def check_agrees(self, source: Location, line: str) -> None:
+        """Raises if the flight id `line`, found in `source`, contradicts the id or the date that was given."""
+        if self.line not in (None, line):
+            raise AvngError(f"{source}: this is the line {line}, not {self.line}")
+        start = naming.start_time(line)
+        if self.date and start and start.date() != self.date.date():
+            raise AvngError(f"{source}: its flight id {line} is not of the date given, {self.date:%Y-%m-%d}")
+
+
+NO_OVERRIDES = Overrides()
+
+
+class Spectra(NamedTuple):
+    """A radiance cube, with each band's centre and width in nm, and whether the header's `bbl` calls it good."""
+
+    variable: FileVariable
+    wavelength: np.ndarray
+    fwhm: np.ndarray
+    listed_good: np.ndarray
+
+
+def in_wavelength_order(cube: Spectra) -> Spectra:
+    """The spectrometers of AVIRIS Classic overlap, so its wavelengths step back three times."""
+    order, centres = ascending(cube.wavelength)
+    if np.array_equal(centres, cube.wavelength):
+        return cube
+    return Spectra(cube.variable.select(order), centres, cube.fwhm[order], cube.listed_good[order])
+
+
+def assemble(line: str, radiance: DeliveredFile, inventory: list[DeliveredFile], overrides: Overrides) -> Delivery:
+    """Joins the `radiance` to its geometry in the `inventory`. Raises IncompleteError while a file may yet arrive."""
+    return _Assembly(line, radiance, inventory, overrides).delivery()
 
 
 @dataclass
 class _Assembly:
+    """Gathers, as it opens them, the files in use and the warnings."""
+
     line: str
-    main: Holding
-    held: list[Holding]
-    picks: Picks
+    main: DeliveredFile
+    inventory: list[DeliveredFile]
+    overrides: Overrides
     used: dict[Location, Entry] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     awaits: str | None = None
@@ -39,15 +92,19 @@ class _Assembly:
         header = self.main.header
         cube = self._netcdf_cube() if self.main.is_netcdf else self._envi_cube()
         grid = MapGrid.from_header(header) if header else None
-        glt = self._glt(cube.raster) if grid else None
-        obs = self._obs(cube.raster, grid, glt)
-        loc, loc_crs = self._loc(cube.raster, obs, grid, glt)
+        glt = self._glt(cube.variable) if grid else None
+        obs = self._obs(cube.variable, grid, glt)
+        loc, loc_crs = self._loc(cube.variable, obs, grid, glt)
         # JPL's table describes JPL's positions, and not those of a loc file that the user names.
-        lookup = jpl_netcdf.find_lookup([cube.raster.file, obs.raster.file]) if not (header or self.picks.loc) else None
+        lookup = (
+            jpl_netcdf.find_lookup([cube.variable.file, obs.raster.file])
+            if not (header or self.overrides.loc)
+            else None
+        )
         cube = in_wavelength_order(cube)
         return Delivery(
             line=self.line,
-            radiance=cube.raster,
+            radiance=cube.variable,
             wavelength=cube.wavelength,
             fwhm=cube.fwhm,
             listed_good=cube.listed_good,
@@ -63,70 +120,72 @@ class _Assembly:
             awaits=self.awaits,
         )
 
-    def _choose(self, named: Location | None, *roles: Role, has_glt: bool = False) -> Holding | None:
+    def _choose(self, named: Location | None, *roles: Role, has_glt: bool = False) -> DeliveredFile | None:
         if named:
-            return Holding.named(named)
-        return choosing.companion(self.main, self.held, roles, self.line, has_glt=has_glt)
+            return DeliveredFile.named(named)
+        return choose_companion(self.main, self.inventory, roles, self.line, has_glt=has_glt)
 
-    def _use(self, holding: Holding, name: str | None = None) -> Location:
-        name = name or holding.name
-        if name not in holding.files:
-            raise AvngError(f"{holding.root / name}: no such file")
-        self.used[holding.root / name] = holding.files[name]
-        return holding.root / name
+    def _use(self, item: DeliveredFile, name: str | None = None) -> Location:
+        name = name or item.name
+        if name not in item.files:
+            raise AvngError(f"{item.root / name}: no such file")
+        self.used[item.root / name] = item.files[name]
+        return item.root / name
 
-    def _envi(self, holding: Holding) -> EnviFile:
-        opened = holding.open_envi()
+    def _envi(self, item: DeliveredFile) -> EnviPair:
+        opened = open_pair(item.root, item.name, item.files)
         for name in opened.names:
-            self._use(holding, name)
+            self._use(item, name)
         return opened
 
     def _cube(
-        self, name: object, raster: Raster, centres: np.ndarray, widths: np.ndarray | None, bbl: np.ndarray | None
-    ) -> Cube:
+        self, name: object, raster: FileVariable, centres: np.ndarray, widths: np.ndarray | None, bbl: np.ndarray | None
+    ) -> Spectra:
         if widths is None:
             self.warnings.append("The header has no fwhm, so usual band widths were assumed.")
         listed_good = np.ones(len(centres), bool) if bbl is None else bbl != 0
-        return Cube(raster, *in_nanometres(name, centres, widths), listed_good)
+        return Spectra(raster, *in_nanometres(name, centres, widths), listed_good)
 
-    def _netcdf_cube(self) -> Cube:
+    def _netcdf_cube(self) -> Spectra:
         file = self._use(self.main)
-        if self.picks.gain:
+        if self.overrides.gain:
             raise AvngError(f"{file}: NetCDF radiance states its own scale, and takes no gain file")
         return self._cube(file, *jpl_netcdf.open_radiance(file), None)
 
-    def _envi_cube(self) -> Cube:
+    def _envi_cube(self) -> Spectra:
         header, raster, _ = self._envi(self.main)
         centres = band_centres(header)
         if centres is None:
             raise header.error("'wavelength' is missing")
         cube = self._cube(header.name, raster, centres, header.per_band("fwhm"), header.per_band("bbl"))
-        return cube._replace(raster=self._with_gain_file(raster, cube.wavelength))
+        return cube._replace(variable=self._with_gain_file(raster, cube.wavelength))
 
-    def _with_gain_file(self, raster: EnviRaster, wavelength: np.ndarray) -> EnviRaster:
+    def _with_gain_file(self, raster: FileVariable, wavelength: np.ndarray) -> FileVariable:
         """A gain file often stays beside a cube that has been converted, so only bare counts take one unasked."""
-        if raster.gains is not None and self.picks.gain:
+        has_gains = np.ndim(raster.packing.scale) > 0
+        if has_gains and self.overrides.gain:
             raise AvngError(f"{raster.file}: its header has gains already, so it takes no gain file")
-        are_counts = raster.dtype.kind != "f" and raster.gains is None
-        if not (are_counts or self.picks.gain):
+        are_counts = raster.is_integer and not has_gains
+        if not (are_counts or self.overrides.gain):
             return raster
-        chosen = self._choose(self.picks.gain, Role.GAIN)
+        chosen = self._choose(self.overrides.gain, Role.GAIN)
         if chosen is None:
             self.awaits = "gain"
             return raster
-        return replace(raster, gains=read_gain_file(self._use(chosen), wavelength)[:, None])
+        gains = read_gain_file(self._use(chosen), wavelength)
+        return replace(raster, packing=raster.packing._replace(scale=gains))
 
-    def _glt(self, radiance: Raster) -> Raster | None:
+    def _glt(self, radiance: FileVariable) -> FileVariable | None:
         chosen = self._choose(None, Role.GLT)
         if chosen is None:
             return None
-        glt = self._envi(chosen).raster
+        glt = self._envi(chosen).variable
         if glt.shape != (radiance.shape[0], geometry.GLT_BANDS, radiance.shape[2]):
             raise _mismatch(glt, radiance, AvngError, "; a GLT has two bands on the radiance's grid")
         return glt
 
-    def _obs(self, radiance: Raster, grid: MapGrid | None, glt: Raster | None) -> Companion:
-        chosen = self._choose(self.picks.obs, Role.OBS, has_glt=glt is not None)
+    def _obs(self, radiance: FileVariable, grid: MapGrid | None, glt: FileVariable | None) -> Companion:
+        chosen = self._choose(self.overrides.obs, Role.OBS, has_glt=glt is not None)
         if chosen is None:
             missing = "*_OBS.nc file" if self.main.is_netcdf else "obs file (sun and view geometry)"
             raise IncompleteError(f"{radiance.file}: its {missing} is missing")
@@ -141,18 +200,18 @@ class _Assembly:
         return obs
 
     def _loc(
-        self, radiance: Raster, obs: Companion, grid: MapGrid | None, glt: Raster | None
+        self, radiance: FileVariable, obs: Companion, grid: MapGrid | None, glt: FileVariable | None
     ) -> tuple[Companion | None, str]:
-        """And the coordinate system of its first two bands."""
-        for file in () if self.picks.loc else (radiance.file, obs.raster.file):
+        """The positions, if any file has them, and the coordinate system of their first two bands."""
+        for file in () if self.overrides.loc else (radiance.file, obs.raster.file):
             if naming.is_netcdf(file.name) and (own := jpl_netcdf.open_loc(file)):
                 return _on_grid(Companion.whole(own), False, radiance, grid, glt), WGS84
-        chosen = self._choose(self.picks.loc, Role.LOC, Role.IGM, has_glt=glt is not None)
+        chosen = self._choose(self.overrides.loc, Role.LOC, Role.IGM, has_glt=glt is not None)
         if chosen is None and self.main.is_netcdf:
             raise AvngError(f"{radiance.file}: lacks one of the variables 'lon', 'lat' and 'elev'")
         if chosen is None and grid is None:
             raise IncompleteError(f"{radiance.file}: its loc file is missing, and its header has no 'map info'")
-        if chosen is None or (chosen.role is Role.IGM and "ort" not in naming.words(chosen.name)):
+        if chosen is None or (chosen.role is Role.IGM and "ort" not in words(chosen.name)):
             self.awaits = "loc"
         if chosen is None:
             return None, WGS84
@@ -164,13 +223,14 @@ class _Assembly:
         loc = _on_grid(Companion(raster, geometry.loc_order(header)), chosen.is_mapped, radiance, grid, glt)
         if grid:
             return loc, WGS84
-        others = [holding.header for holding in self.held if holding.header]
-        return loc, places.coordinate_system(header, raster, loc.order, others)
+        others = [item.header for item in self.inventory if item.header]
+        return loc, geometry.coordinate_system(header, raster, loc.order, others)
 
 
 def _on_grid(
-    layer: Companion, is_mapped: bool, radiance: Raster, grid: MapGrid | None, glt: Raster | None
+    layer: Companion, is_mapped: bool, radiance: FileVariable, grid: MapGrid | None, glt: FileVariable | None
 ) -> Companion:
+    """`layer`, set to be read through the GLT if it needs that. Raises if it cannot reach the radiance's grid."""
     if layer.raster.shape[::2] == radiance.shape[::2] and (is_mapped or not glt):
         return layer
     if glt and not is_mapped:
@@ -181,8 +241,8 @@ def _on_grid(
     raise _mismatch(layer.raster, radiance, IncompleteError if is_mapped and not grid else AvngError)
 
 
-def _mismatch(raster: Raster, radiance: Raster, kind: type[AvngError], more: str = "") -> AvngError:
-    def grid(of: Raster) -> str:
+def _mismatch(raster: FileVariable, radiance: FileVariable, kind: type[AvngError], more: str = "") -> AvngError:
+    def grid(of: FileVariable) -> str:
         return f"{of.shape[0]} lines x {of.shape[2]} samples"
 
     return kind(f"{raster.file}: its grid, {grid(raster)}, does not match {grid(radiance)} of the radiance{more}")

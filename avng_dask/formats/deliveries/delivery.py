@@ -11,24 +11,21 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries import jpl_netcdf
-from avng_dask.formats.deliveries.places import Place, is_unlocated
+from avng_dask.formats.deliveries.geometry import BandOrder, Position, is_unlocated
 from avng_dask.nodata import FILL, is_unlocated_code, restore_scaled_fill
-from avng_dask.raster.formats.envi import EnviRaster
+from avng_dask.raster.image import FileVariable
 from avng_dask.raster.line import Block, Obs, Placement
-from avng_dask.raster.lookup import LookupTable, from_one
-from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.raster.raster import Raster, read_rows
+from avng_dask.raster.mapgrid import WGS84, LookupTable, MapGrid, from_one, transformer
+from avng_dask.raster.wavelengths import SOLAR_NM, SPECTROMETER_WIDTHS_NM, centres_in_nanometres, guessed_widths
+from avng_dask.storage import naming
 from avng_dask.storage.backend import in_parallel
 from avng_dask.storage.location import Entry, Location
 
 READER_VERSION = 2
 """Raise it whenever the same files would give another L1. `process` then ingests them again."""
 
-_GLT_STEP_ROWS = 1000
-
-# AVIRIS-NG's band width (nm) by wavelength, from its 2017 calibration.
-_NG_WAVELENGTH = (377, 700, 1000, 1300, 1600, 1900, 2200, 2500)
-_NG_FWHM = (5.585, 5.73, 5.778, 5.79, 5.8, 5.834, 5.906, 6.022)
+_GLT_STEP_ROWS = 1000  # raw rows in memory at a time
+_LARGEST_WIDTH_UM = 0.1
 
 
 def fingerprint(entries: Mapping[Location, Entry]) -> str:
@@ -38,12 +35,13 @@ def fingerprint(entries: Mapping[Location, Entry]) -> str:
 
 
 def reading_fingerprint(entries: Mapping[Location, Entry]) -> str:
+    """As `fingerprint`, but it also changes with the way that we read the files."""
     return f"{fingerprint(entries)}-{READER_VERSION}"
 
 
-def _read_some(raster: Raster, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+def _read_some(raster: FileVariable, rows: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Rows that ascend and lie close together, in one read."""
-    span = read_rows(raster, int(rows[0]), int(rows[-1]) + 1, dtype)
+    span = raster.read_rows(int(rows[0]), int(rows[-1]) + 1, dtype)
     return span if len(rows) == len(span) else span[rows - rows[0]]
 
 
@@ -51,15 +49,16 @@ def _read_some(raster: Raster, rows: np.ndarray, dtype: type = np.float64) -> np
 class Companion:
     """obs or loc: which of its bands are wanted, and whether it reaches the radiance's grid through the GLT."""
 
-    raster: Raster
-    order: tuple[int | None, ...]
+    raster: FileVariable
+    order: BandOrder
     through_glt: bool = False
 
     @classmethod
-    def whole(cls, raster: Raster) -> Companion:
+    def whole(cls, raster: FileVariable) -> Companion:
         return cls(raster, tuple(range(raster.shape[1])))
 
     def read(self, rows: np.ndarray, glt: np.ndarray | None, dtype: type) -> np.ndarray:
+        """(row, band, column), with NaN for no data. `glt` (row, 2, column) has those rows' raw columns and rows."""
         stored = self._gather(glt, dtype) if self.through_glt and glt is not None else None
         if stored is None:
             stored = _read_some(self.raster, rows, dtype)
@@ -78,7 +77,7 @@ class Companion:
         mapped = (row >= 0) & (column >= 0)
         last = row.max()
         for first in range(row.min(initial=lines, where=mapped), last + 1, _GLT_STEP_ROWS):
-            raw = read_rows(self.raster, first, min(first + _GLT_STEP_ROWS, last + 1), dtype)
+            raw = self.raster.read_rows(first, min(first + _GLT_STEP_ROWS, last + 1), dtype)
             here = mapped & (row >= first) & (row < first + len(raw))
             gathered[here] = raw[row[here] - first, :, column[here]]
         return np.ascontiguousarray(gathered.transpose(0, 2, 1))
@@ -86,26 +85,30 @@ class Companion:
 
 @dataclass(frozen=True)
 class Delivery:
+    """A line's open files. It holds no pixels, so it can be sent to any worker."""
+
     line: str
-    radiance: Raster
+    radiance: FileVariable
     wavelength: np.ndarray
+    """In nm and ascending, as the bands of `radiance` are read."""
     fwhm: np.ndarray
     listed_good: np.ndarray
+    """By band: False where the header's `bbl` lists it as bad."""
     obs: Companion
     loc: Companion | None
     loc_crs: str = WGS84
-    glt: Raster | None = None
+    glt: FileVariable | None = None
     grid: MapGrid | None = None
     lookup_file: Location | None = None
     """A NetCDF file whose table puts this line in raw geometry on JPL's map grid."""
-    middle: Place | None = None
-    """Positions far from this one are strays."""
+    middle: Position | None = None
+    """Positions far from this one count as missing."""
     entries: Mapping[Location, Entry] = field(default_factory=dict)
     """The files in use, as they were listed."""
     simulated: bool = False
     warnings: tuple[str, ...] = ()
     awaits: str | None = None
-    """A file that usually comes too, and would be used if it did."""
+    """The kind of a file that usually comes too, and would be used if it did."""
 
     @property
     def files(self) -> list[str]:
@@ -129,32 +132,32 @@ class Delivery:
     def uncached(self, is_wanted: bool = True) -> Delivery:
         """The same delivery, whose ENVI files are read as `Location.uncached` reads."""
 
-        def changed(raster: Raster) -> Raster:
-            return replace(raster, file=raster.file.uncached(is_wanted)) if isinstance(raster, EnviRaster) else raster
+        def changed(raster: FileVariable) -> FileVariable:
+            file = raster.file.uncached(is_wanted and not naming.is_netcdf(raster.file.name))
+            return replace(raster, reader=replace(raster.reader, file=file))
 
         obs = replace(self.obs, raster=changed(self.obs.raster))
         loc = self.loc and replace(self.loc, raster=changed(self.loc.raster))
         return replace(self, radiance=changed(self.radiance), obs=obs, loc=loc, glt=self.glt and changed(self.glt))
 
     def byte_offset(self, row: int) -> int:
-        """Of a row that the file holds just as `read` gives it, and else 0."""
-        raster, dtype = self.radiance, np.dtype(np.float32)
-        if isinstance(raster, EnviRaster) and raster.is_as_read(dtype) and raster.offset % dtype.itemsize == 0:
-            return raster.offset + row * raster.shape[1] * raster.shape[2] * dtype.itemsize
-        return 0
+        """Where a row of radiance starts in its file, if it is stored as aligned float32 BIL, and otherwise 0."""
+        dtype = np.dtype(np.float32)
+        offset = self.radiance.reader.row_offset(row, dtype) or 0
+        return 0 if offset % dtype.itemsize else offset
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
-        """Reads as many rows as the float32 buffer `radiance` holds."""
-        self.radiance.read(start, radiance)
+        """Reads from row `start` as many rows as the float32 buffer `radiance` (row, band, column) holds."""
+        self.radiance.read_into(start, radiance)
         restore_scaled_fill(radiance)
         return Block(radiance, *self.read_placement(start, start + len(radiance)))
 
     def read_apart(self, rows: Sequence[int], radiance: np.ndarray) -> Block:
-        """Some rows of one block, in order. It saves work only if the radiance `has_rows_apart`."""
+        """As `read`, for some ascending `rows` of one block. It saves work only if the radiance `has_rows_apart`."""
 
         @np.errstate(all="ignore")  # which other threads do not inherit
         def read_row(number: int) -> np.ndarray:
-            return self.radiance.read(rows[number], radiance[number : number + 1])
+            return self.radiance.read_into(rows[number], radiance[number : number + 1])
 
         numbers = range(len(rows))
         list(map(read_row, numbers) if self.radiance.file.is_local else in_parallel(read_row, numbers))
@@ -162,6 +165,7 @@ class Delivery:
         return Block(radiance, *self._place(np.array(rows)))
 
     def read_placement(self, start: int, stop: int) -> Placement:
+        """The geometry of these rows, without reading their radiance."""
         return self._place(np.arange(start, stop))
 
     def _place(self, rows: np.ndarray) -> Placement:
@@ -180,6 +184,7 @@ class Delivery:
         return Placement(obs, *self._locate(rows, glt), detector)
 
     def _locate(self, rows: np.ndarray, glt: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Longitude and latitude in degrees, and elevation in m; each (row, column), with NaN where unknown."""
         samples = self.radiance.shape[2]
         if self.loc:
             x, y, elevation = self.loc.read(rows, glt, np.float64).transpose(1, 0, 2)
@@ -200,15 +205,14 @@ class Delivery:
 
 
 def in_nanometres(name: object, wavelength: np.ndarray, fwhm: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The unit is told by size, which cannot mislead as a missing or wrong label can."""
-    wavelength = np.round(wavelength * (1000 if wavelength.max() < 20 else 1), 4)
-    if not (wavelength.min() > 250 and wavelength.max() < 3000):
+    """A spectrometer's band centres and widths in nm, from nm or micrometres. Widths that are None are guessed."""
+    wavelength = centres_in_nanometres(wavelength)
+    if not (wavelength.min() > SOLAR_NM[0] and wavelength.max() < SOLAR_NM[1]):
         raise AvngError(f"{name}: wavelengths {wavelength.min():g} to {wavelength.max():g} are not solar nm or um")
     if fwhm is None:
-        spacing = float(np.median(abs(np.diff(wavelength)))) if len(wavelength) > 1 else 0
-        is_aviris_ng = abs(spacing - 5) < 0.1
-        fwhm = np.interp(wavelength, _NG_WAVELENGTH, _NG_FWHM) if is_aviris_ng else np.full(len(wavelength), spacing)
-    fwhm = np.round(fwhm * (1000 if fwhm.max() < 0.1 else 1), 4)
-    if not (fwhm.min() >= 0.5 and fwhm.max() <= 50):
-        raise AvngError(f"{name}: band widths {fwhm.min():g} to {fwhm.max():g} are outside 0.5 to 50 nm")
+        fwhm = guessed_widths(wavelength)
+    fwhm = np.round(fwhm * (1000 if fwhm.max() < _LARGEST_WIDTH_UM else 1), 4)
+    narrowest, widest = SPECTROMETER_WIDTHS_NM
+    if not (fwhm.min() >= narrowest and fwhm.max() <= widest):
+        raise AvngError(f"{name}: band widths {fwhm.min():g} to {fwhm.max():g} are outside {narrowest} to {widest} nm")
     return wavelength, fwhm

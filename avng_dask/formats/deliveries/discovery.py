@@ -3,28 +3,53 @@
 from __future__ import annotations
 
 import contextlib
+import logging
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
-from avng_dask.formats.deliveries import choosing, unlisted
-from avng_dask.formats.deliveries.assembly import assemble
+from avng_dask.formats.deliveries.assembly import NO_OVERRIDES, Overrides, assemble
 from avng_dask.formats.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
-from avng_dask.formats.deliveries.inventory import Holding, holdings
-from avng_dask.formats.deliveries.overrides import NO_PICKS, Picks
+from avng_dask.formats.deliveries.inventory import (
+    DeliveredFile,
+    Role,
+    choose_radiance,
+    hinted_role,
+    is_level_2,
+    may_be_used,
+    take_inventory,
+)
 from avng_dask.raster import pairs
 from avng_dask.storage import naming
 from avng_dask.storage.location import Entry, Location
-from avng_dask.storage.naming import Role
+
+log = logging.getLogger(__name__)
 
 SEARCH_DEPTH = 3
 _MOST_FOLDERS_OF_KINDS = 16
 """Among more neighbours than this, only a folder that is named for a kind of file is looked into."""
 
+_COMPANIONS = ("obs", "obs_ort", "loc", "loc_ort", "igm", "glt", "ort_igm", "ort_glt")
+_RADIANCE_ENDING = re.compile(r"(_sc\d\d)?(_ort)?_(img|rdn|radiance|rad)$", re.I)
 _GIVE_AN_ID = "give one with --line, or a date with --date"
 _NAME_THEM = "not every file could be seen, so name any others with --obs-file and --loc-file"
+
+
+class _OptionalFolder(Location):
+    """The folder of a named file, where field files may lie too. Naming a file must need no right to list."""
+
+    def __truediv__(self, name: str) -> Location:
+        return _OptionalFolder(super().__truediv__(name).url)
+
+    def files(self, depth: int | None = None) -> dict[str, Entry]:
+        try:
+            return super().files(depth)
+        except RefusedError:
+            log.info("%s: cannot be listed, so no field files are taken from it", self)
+            return {}
 
 
 @dataclass(frozen=True)
@@ -35,7 +60,7 @@ class Candidate:
     line: str
     files: dict[str, Entry]
     main: str | None = None
-    picks: Picks = NO_PICKS
+    picks: Overrides = NO_OVERRIDES
     looks_around: bool = False
     """Whether geometry that is not among `files` is sought in the folders around the radiance."""
     unseen: str | None = None
@@ -55,57 +80,57 @@ class Candidate:
 
     @property
     def _names_radiance(self) -> bool:
-        return any(naming.role(name) is Role.RADIANCE for name in self.files)
+        return any(hinted_role(name) is Role.RADIANCE for name in self.files)
 
     @property
     def may_hold_radiance(self) -> bool:
         if self._names_radiance or any(map(naming.is_archive, self.files)):
             return True
-        held = holdings(self.root, self.files)
-        return any(holding.role is Role.RADIANCE or (holding.refusal and not holding.role) for holding in held)
+        inventory = take_inventory(self.root, self.files)
+        return any(item.role is Role.RADIANCE or (item.refusal and not item.role) for item in inventory)
 
     @property
     def folder(self) -> Location:
         """The outermost folder that holds one of the line's files."""
         folder = (self.root / min(self.files, key=lambda name: name.count("/"))).parent
-        return unlisted.OptionalFolder(folder.url) if self.main and not folder.is_local else folder
+        return _OptionalFolder(folder.url) if self.main and not folder.is_local else folder
 
     def fingerprint(self) -> str:
         return fingerprint({self.root / name: entry for name, entry in self.files.items()})
 
     def archive_fingerprint(self) -> str:
-        """Stands for `Delivery.fingerprint`, which is not known until the archive is unpacked."""
+        """Stands in for `Delivery.fingerprint`, which is not known until the archive is unpacked."""
         name = str(self.archive)
         entries = {self.root / name: self.files[name]}
         for file in self.picks.files:
-            named = Holding.named(file)
+            named = DeliveredFile.named(file)
             entries |= {named.root / other: entry for other, entry in named.files.items()}
         return reading_fingerprint(entries)
 
     def open(self) -> Delivery:
         """Reads headers and a few positions. Raises IncompleteError while files are missing or short."""
-        held = holdings(self.root, self.files)
+        inventory = take_inventory(self.root, self.files)
         if self.main:
-            radiance = Holding.of(self.root, self.main, self.files)
+            radiance = DeliveredFile.of(self.root, self.main, self.files)
             if radiance.role not in (Role.RADIANCE, None):
                 raise AvngError(f"{radiance.file}: this is the line's {radiance.role} file; name its radiance")
         else:
-            radiance = choosing.radiance_among(held, self.root, self.line)
-        roles = {holding.role for holding in held}
+            radiance = choose_radiance(inventory, self.root, self.line)
+        roles = {item.role for item in inventory}
         has_obs = self.picks.obs or Role.OBS in roles
         has_place = self.picks.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
         unseen = [self.unseen] if self.unseen else []
         if self.looks_around and not (has_obs and has_place):
-            around = _around(radiance.file.parent, self.line, {holding.file for holding in held})
-            held += around.held
+            around = _around(radiance.file.parent, self.line, {item.file for item in inventory})
+            inventory += around.inventory
             unseen += around.refusals
-        unseen += [holding.refusal for holding in held if holding.refusal]
-        return self._assemble(radiance, held, unseen)
+        unseen += [item.refusal for item in inventory if item.refusal]
+        return self._assemble(radiance, inventory, unseen)
 
-    def _assemble(self, radiance: Holding, held: list[Holding], unseen: list[str]) -> Delivery:
+    def _assemble(self, radiance: DeliveredFile, inventory: list[DeliveredFile], unseen: list[str]) -> Delivery:
         """A file is not missing if it may lie where we were not allowed to look."""
         try:
-            delivery = assemble(self.line, radiance, held, self.picks)
+            delivery = assemble(self.line, radiance, inventory, self.picks)
         except IncompleteError as error:
             if unseen:
                 raise RefusedError(f"{error}; {_NAME_THEM} ({unseen[0]})") from None
@@ -117,7 +142,7 @@ class Candidate:
 
 
 class _Around(NamedTuple):
-    held: list[Holding]
+    inventory: list[DeliveredFile]
     refusals: list[str]
 
 
@@ -130,34 +155,34 @@ def _around(folder: Location, line: str, known: set[Location]) -> _Around:
         try:
             yield
         except PermissionError as error:
-            if not place.is_local or naming.role(place.name):  # on a disk, other people's folders are usual
+            if not place.is_local or hinted_role(place.name):  # on a disk, other people's folders are usual
                 found.refusals.append(str(error))
 
     for parent in dict.fromkeys((folder, folder.parent)):
         with noting_refusal(parent):
             others = [other for other in parent.folders() if other != folder and not naming.is_hidden(other.name)]
             if len(others) > _MOST_FOLDERS_OF_KINDS:
-                others = [other for other in others if naming.role(other.name)]
+                others = [other for other in others if hinted_role(other.name)]
             for other in others:
                 with noting_refusal(other):
-                    found.held.extend(holding for holding in _geometry_in(other, line) if holding.file not in known)
+                    found.inventory.extend(item for item in _geometry_in(other, line) if item.file not in known)
     return found
 
 
-def _geometry_in(folder: Location, line: str) -> list[Holding]:
+def _geometry_in(folder: Location, line: str) -> list[DeliveredFile]:
     group = group_lines(folder, folder.files(depth=1)).get(line)
-    held = holdings(folder, group.files) if group else []
+    inventory = take_inventory(folder, group.files) if group else []
     # A folder with radiance of its own is another delivery of the line.
-    return [] if any(holding.role is Role.RADIANCE and holding.confirmed for holding in held) else held
+    return [] if any(item.role is Role.RADIANCE and item.confirmed for item in inventory) else inventory
 
 
 def _by_line(root: Location, files: dict[str, Entry]) -> dict[str | None, dict[str, Entry]]:
-    """A file without an id takes its folder's."""
+    """The usable files by flight id. A file without one takes its folder's, or else goes under None."""
     stems = {naming.stem(name) for name in files if naming.is_header(name) or naming.is_netcdf(name)}
     groups: dict[str | None, dict[str, Entry]] = defaultdict(dict)
     for name, entry in files.items():
-        packed = naming.is_archive(name) and not naming.is_hidden(name) and not naming.is_level_2(name)
-        if packed or naming.role(name) or (naming.may_be_used(name) and naming.stem(name) in stems):
+        packed = naming.is_archive(name) and not naming.is_hidden(name) and not is_level_2(name)
+        if packed or hinted_role(name) or (may_be_used(name) and naming.stem(name) in stems):
             groups[naming.line_id(f"{root.name}/{name}")][name] = entry
     return groups
 
@@ -169,22 +194,22 @@ def group_lines(root: Location, files: dict[str, Entry]) -> dict[str, Candidate]
 
 
 def _loose_files(root: Location, files: dict[str, Entry]) -> dict[str, Entry]:
-    """Those with no id, if there is no doubt whose they are: one line lies here, and they hold no other cube."""
+    """The files with no flight id, if they must be the line's: only one lies here, and they hold no other cube."""
     groups = _by_line(root, files)
     loose = {name: entry for name, entry in groups.pop(None, {}).items() if not naming.is_archive(name)}
     return {} if len(groups) > 1 or Candidate(root, "", loose).may_hold_radiance else loose
 
 
 def whole_lines(folder: Location, files: dict[str, Entry]) -> dict[str, Candidate]:
-    """Leaves out the lines of which only geometry lies here, unless there are no others."""
+    """As `group_lines`, without the lines of which only geometry lies here, unless there are no others."""
     lines = group_lines(folder, files)
     whole = {line: found for line, found in lines.items() if found.may_hold_radiance} or lines
-    holds_one_kind = naming.role(folder.name) is Role.RADIANCE
+    holds_one_kind = hinted_role(folder.name) is Role.RADIANCE
     return {line: replace(found, looks_around=holds_one_kind) for line, found in whole.items()}
 
 
-def find_line(source: Location, picks: Picks = NO_PICKS) -> Candidate:
-    """The one line in a folder, or the picked one; or the line of a named radiance file, header or archive."""
+def find_line(source: Location, picks: Overrides = NO_OVERRIDES) -> Candidate:
+    """The line of a radiance file, header or archive. In a folder, its only line or the one that `overrides` names."""
     if entry := source.entry():
         return _named_archive(source, entry, picks) if naming.is_archive(source.name) else _named_cube(source, picks)
     files = source.files(SEARCH_DEPTH)
@@ -193,8 +218,8 @@ def find_line(source: Location, picks: Picks = NO_PICKS) -> Candidate:
     return only_line(source, files, picks)
 
 
-def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
-    """Its line may be unknown until it is unpacked."""
+def _named_archive(source: Location, entry: Entry, picks: Overrides) -> Candidate:
+    """An archive's flight id may be unknown until it is unpacked."""
     flight = naming.line_id(source.name)
     if flight and picks.line and not picks.line.startswith(flight):  # it may hold that flight's later scenes
         picks.check_agrees(source, flight)
@@ -202,9 +227,17 @@ def _named_archive(source: Location, entry: Entry, picks: Picks) -> Candidate:
     return Candidate(source.parent, line or "", {source.name: entry}, source.name, picks)
 
 
-def _named_cube(source: Location, picks: Picks) -> Candidate:
+def _usual_companions(radiance: str) -> list[str]:
+    """JPL's names for the other files of this radiance, to try where its folder may not be listed."""
+    if naming.is_netcdf(radiance):
+        return [re.sub(r"RDN(?=\.nc$)", "OBS", radiance), re.sub(r"rdn(?=\.nc$)", "obs", radiance)]
+    base = _RADIANCE_ENDING.sub("", naming.stem(radiance))
+    return [f"{base}_{kind}.hdr" for kind in _COMPANIONS] + [f"{base}_gain", f"{base}.gain"]
+
+
+def _named_cube(source: Location, picks: Overrides) -> Candidate:
     folder = source.parent
-    beside, unseen = pairs.beside(source, unlisted.usual_companions(source.name))
+    beside, unseen = pairs.beside(source, _usual_companions(source.name))
     own_id = naming.line_id(f"{folder.name}/{source.name}")
     line = own_id or picks.given_id
     if line is None:
@@ -217,7 +250,8 @@ def _named_cube(source: Location, picks: Picks) -> Candidate:
     return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True, unseen=unseen)
 
 
-def only_line(folder: Location, files: dict[str, Entry], picks: Picks = NO_PICKS) -> Candidate:
+def only_line(folder: Location, files: dict[str, Entry], picks: Overrides = NO_OVERRIDES) -> Candidate:
+    """The one line among the `files` of `folder`, or the one that `overrides` names. Raises if that is unclear."""
     lines = whole_lines(folder, files)
     if picks.line in lines:
         lines = {picks.line: lines[picks.line]}

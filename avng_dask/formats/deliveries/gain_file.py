@@ -7,9 +7,8 @@ import re
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.storage import limits
 from avng_dask.storage.location import Location
-from avng_dask.storage.text import read_text
+from avng_dask.storage.text import HEADER_BYTES, read_text
 
 _WIDEST_RATIO = 100
 """Classic's factors are 300 to 1200. A far wider spread means that a number was misread, as 1.200 can be."""
@@ -58,7 +57,7 @@ def _cells(line: str) -> list[str]:
 def _table(file: Location) -> np.ndarray:
     """Titles and notes are passed over; a row that is lost with them shows in the count."""
     rows: list[list[float]] = []
-    for number, line in enumerate(read_text(file, limits.HEADER_BYTES).split("\n"), 1):
+    for number, line in enumerate(read_text(file, HEADER_BYTES).split("\n"), 1):
         cells = _cells(line)
         is_number = [_NUMBER.fullmatch(cell) is not None for cell in cells]
         if all(is_number) and len(cells) == len(rows[0] if rows else cells):

@@ -8,77 +8,73 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.geometry import NEEDED_OBS, find_obs_bands
-from avng_dask.raster.formats.netcdf import NetcdfRaster, open_netcdf
-from avng_dask.raster.lookup import LookupTable, from_one
-from avng_dask.raster.mapgrid import MapGrid
-from avng_dask.storage import limits, naming
+from avng_dask.raster.formats.netcdf import cube_variable, open_netcdf, planes_variable
+from avng_dask.raster.image import FileVariable
+from avng_dask.raster.line import check_shape
+from avng_dask.raster.mapgrid import LookupTable, MapGrid, from_one
+from avng_dask.storage import naming
 from avng_dask.storage.location import Location
-from avng_dask.storage.naming import Role
 
-_CUBE, _CENTRES, _WIDTHS = "radiance/radiance", "radiance/wavelength", "radiance/fwhm"
+RADIANCE = "radiance/radiance"
+MAX_LOOKUP_CELLS = 200_000_000
+
+_CENTRES, _WIDTHS = "radiance/wavelength", "radiance/fwhm"
 _OBS = "observation_parameters"
 _LOC = ("lon", "lat", "elev")
 _LOOKUP, _MAPPING = "geolocation_lookup_table", "transverse_mercator"
 
 
-def identify(file: Location) -> tuple[Role | None, tuple[int, int] | None]:
-    """Its role, with its lines and samples. A band mask has no role."""
+def open_main_variable(file: Location) -> FileVariable | None:
+    """The file's radiance, whose name is RADIANCE, or else its obs. None if it has neither, as a band mask has."""
     with open_netcdf(file) as root:
-        if _CUBE in root:
-            return Role.RADIANCE, _radiance(file, root).shape[::2]
-        if _OBS in root:
-            return Role.OBS, _obs(file, root).shape[::2]
-    return None, None
+        if RADIANCE in root:
+            return _radiance(file, root)
+        return _obs(file, root) if _OBS in root else None
 
 
-def _radiance(file: Location, root: Any) -> NetcdfRaster:
-    for needed in (_CUBE, _CENTRES):
+def _radiance(file: Location, root: Any) -> FileVariable:
+    for needed in (RADIANCE, _CENTRES):
         if needed not in root:
             raise AvngError(f"{file}: has no variable '{needed}'")
-    shape, bands = root[_CUBE].shape, root[_CENTRES].size
+    shape, bands = root[RADIANCE].shape, root[_CENTRES].size
     # Where two axes are as long as the wavelengths, the positions tell which is which.
     layouts = {axis: shape[:axis] + shape[axis + 1 :] for axis in (0, 2) if len(shape) == 3 and shape[axis] == bands}
     for axis, (lines, samples) in layouts.items():
         if all(root[name].shape == (lines, samples) for name in _LOC if name in root):
-            limits.check_shape(file, lines, bands, samples)
-            return NetcdfRaster(file, (lines, bands, samples), (_CUBE,), axis)
+            check_shape(file, lines, bands, samples)
+            return cube_variable(file, root, RADIANCE, axis)
     raise AvngError(f"{file}: the grids of radiance, wavelength, lat, lon and elev do not match")
 
 
-def open_radiance(file: Location) -> tuple[NetcdfRaster, np.ndarray, np.ndarray | None]:
-    """With its bands' centres and widths."""
+def open_radiance(file: Location) -> tuple[FileVariable, np.ndarray, np.ndarray | None]:
+    """The radiance, its bands' centres and, if the file has them, their widths, in the file's own unit."""
     with open_netcdf(file) as root:
         raster = _radiance(file, root)
         return raster, root[_CENTRES][:].astype(float), root[_WIDTHS][:].astype(float) if _WIDTHS in root else None
 
 
-def _planes(file: Location, root: Any, variables: tuple[str, ...]) -> NetcdfRaster:
-    shape, *others = {root[variable].shape for variable in variables if variable}
-    if others or len(shape) != 2:
-        raise AvngError(f"{file}: the grids of '{variables[0]}' and the variables beside it do not match")
-    return NetcdfRaster(file, (shape[0], len(variables), shape[1]), variables)
-
-
-def _obs(file: Location, root: Any) -> NetcdfRaster:
+def _obs(file: Location, root: Any) -> FileVariable:
     names = list(root.get(_OBS, ()))
     order = find_obs_bands(names)
     if None in order[:NEEDED_OBS]:
         raise AvngError(f"{file}: '{_OBS}' lacks the path length or an angle")
-    return _planes(file, root, tuple("" if index is None else f"{_OBS}/{names[index]}" for index in order))
+    return planes_variable(file, root, tuple("" if index is None else f"{_OBS}/{names[index]}" for index in order))
 
 
-def open_obs(file: Location) -> NetcdfRaster:
+def open_obs(file: Location) -> FileVariable:
+    """The bands of `Obs`, in its order. Those that the file lacks hold no data."""
     with open_netcdf(file) as root:
         return _obs(file, root)
 
 
-def open_loc(file: Location) -> NetcdfRaster | None:
+def open_loc(file: Location) -> FileVariable | None:
+    """Longitude, latitude and elevation as three bands, if the file has them all."""
     with open_netcdf(file) as root:
-        return _planes(file, root, _LOC) if all(name in root for name in _LOC) else None
+        return planes_variable(file, root, _LOC) if all(name in root for name in _LOC) else None
 
 
 def find_lookup(files: list[Location]) -> Location | None:
-    """The first that has a lookup table."""
+    """The first of `files` that is NetCDF and has a lookup table."""
     for file in files:
         if naming.is_netcdf(file.name):
             with open_netcdf(file) as root:
@@ -88,11 +84,11 @@ def find_lookup(files: list[Location]) -> Location | None:
 
 
 def read_lookup(file: Location, lines: int, samples: int) -> LookupTable:
-    """For radiance of this size."""
+    """The raw row and column of each cell of JPL's map grid, checked against radiance of this size."""
     with open_netcdf(file) as root:
         line, sample = root[f"{_LOOKUP}/line"], root[f"{_LOOKUP}/sample"]
-        if line.ndim != 2 or line.shape != sample.shape or not 0 < line.size <= limits.LOOKUP_CELLS:
-            raise AvngError(f"{file}: its lookup table is not two planes of at most {limits.LOOKUP_CELLS:,} cells")
+        if line.ndim != 2 or line.shape != sample.shape or not 0 < line.size <= MAX_LOOKUP_CELLS:
+            raise AvngError(f"{file}: its lookup table is not two planes of at most {MAX_LOOKUP_CELLS:,} cells")
         grid = _lookup_grid(file, root)
         row, column = (from_one(variable[:], variable.attrs.get("_FillValue")) for variable in (line, sample))
     if row.max() >= lines or column.max() >= samples:

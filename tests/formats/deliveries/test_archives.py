@@ -12,11 +12,10 @@ import pytest
 import xarray as xr
 
 import avng_dask
-from avng_dask.formats.deliveries.archive import unpack
-from avng_dask.storage import limits
+from avng_dask.formats.deliveries.archive import MAX_BYTES, unpack
 from avng_dask.storage.location import Location
-from tests.formats.deliveries.test_deliveries import IMG, OBS, remove
-from tests.storage.test_uncached import evict
+from tests.formats.deliveries.support import IMG, OBS, assert_reads_as, remove, zipped
+from tests.storage.support import evict
 from tests.support import refused, small_scene, upload
 from tools.scenes import LINE
 
@@ -71,7 +70,7 @@ def test_a_header_that_points_backwards_is_refused(folder, tmp_path, cluster):
 
 
 def test_a_large_archive_unpacks_the_same_past_the_page_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr("avng_dask.formats.deliveries.archive._MOST_CACHED_BYTES", 0)
+    monkeypatch.setattr("avng_dask.formats.deliveries.archive.MAX_CACHED_BYTES", 0)
     content = random.Random(1).randbytes(3 * 2**22 + 4321)
     (folder := tmp_path / "line").mkdir()
     (folder / IMG).write_bytes(content)
@@ -85,7 +84,7 @@ def test_a_large_archive_unpacks_the_same_past_the_page_cache(tmp_path, monkeypa
 def test_archive_limits(folder, tmp_path, bench):
     with refused(f"{LINE}.tar.gz", "limit of 1,000 members"):
         bench.process(pack(folder, *[(member(f"note{n}"), None) for n in range(1001)]))
-    (huge := tmp_path / f"{LINE}.tar").write_bytes(member(IMG, limits.ARCHIVE_BYTES + 1).tobuf(tarfile.GNU_FORMAT))
+    (huge := tmp_path / f"{LINE}.tar").write_bytes(member(IMG, MAX_BYTES + 1).tobuf(tarfile.GNU_FORMAT))
     with refused(huge.name, "unpacks to more than"):
         bench.process(huge)
 
@@ -105,20 +104,6 @@ def test_a_fault_inside_an_archive_names_the_archive(folder, bench):
     remove(OBS, f"{OBS}.hdr")(folder)
     with refused(f"{LINE}.tar.gz/", "obs file"):
         bench.process(pack(folder))
-
-
-def zipped(folder, *extra, method=zipfile.ZIP_DEFLATED, name=f"{LINE}.zip", inner=f"{LINE}_rdn_v2/"):
-    (archive := folder.parent / "packed" / name).parent.mkdir(exist_ok=True)
-    with zipfile.ZipFile(archive, "w", method) as packed:
-        for entry, content in extra:
-            packed.writestr(entry, content)
-        for file in sorted(folder.iterdir()):
-            packed.writestr(inner + file.name, file.read_bytes())
-    return archive
-
-
-def assert_reads_as(source, folder, **options):
-    xr.testing.assert_equal(avng_dask.open_delivery(source, **options), avng_dask.open_delivery(folder))
 
 
 def test_zip_on_disk_and_in_s3(folder, tmp_path, cluster, clean, s3):
@@ -226,7 +211,7 @@ def many_members(file, count):
 def declared_too_large(file):
     with zipfile.ZipFile(file, "w") as packed:
         packed.writestr(IMG, b"x")
-        packed.filelist[0].file_size = limits.ARCHIVE_BYTES + 1
+        packed.filelist[0].file_size = MAX_BYTES + 1
 
 
 def bzip2(file):

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,18 +9,14 @@ import xarray as xr
 import avng_dask
 from avng_dask.bands import Bands
 from avng_dask.raster.line import Obs
-from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
+from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
-from avng_dask.storage import limits
+from avng_dask.storage.text import HEADER_BYTES
+from tests.formats.deliveries.support import IMG, LOC, OBS, OBS_NAMES, orthorectify, remove, write_netcdf
 from tests.support import edit, refused, small_scene, upload
 from tools.accuracy import SCORED
-from tools.scenes import LINE, NM, Scene, side_by_side, write_envi
-
-IMG, OBS, LOC = (f"{LINE}_rdn_v2_{part}" for part in ("img", "obs", "loc"))
-GRID = MapGrid("EPSG:32643", (4.0, 3.0, 300_000.0, 3.0, -4.0, 2_545_000.0))
-OBS_NAMES = ["path_length", "to_sensor_azimuth", "to_sensor_zenith", "to_sun_azimuth", "to_sun_zenith", "solar_phase"]
-OBS_NAMES += ["slope", "aspect", "cosine_i", "utc_time", "earth_sun_distance"]
+from tools.scenes import LINE, NM, side_by_side, write_envi
 
 
 def assert_same(l2, clean, counts=0):
@@ -135,10 +130,6 @@ def test_form_gives_the_clean_l2(form, folder, bench, clean):
     assert l2.run_key == clean.run_key
 
 
-def remove(*names):
-    return lambda folder: [(folder / name).unlink() for name in names]
-
-
 def resize(name, change):
     return lambda folder: (folder / name).write_bytes(change((folder / name).read_bytes()))
 
@@ -175,7 +166,7 @@ REFUSED = {
     "key given twice": (header("^ENVI$", "ENVI\nsamples = 4"), f"{IMG}.hdr", "'samples' is given twice"),
     "huge dimensions": (header("lines = 6", "lines = 999999999"), f"{IMG}.hdr", "outside the limits"),
     "huge header": (
-        resize(f"{IMG}.hdr", lambda data: data + b" " * limits.HEADER_BYTES),
+        resize(f"{IMG}.hdr", lambda data: data + b" " * HEADER_BYTES),
         f"{IMG}.hdr",
         "over the limit",
     ),
@@ -298,26 +289,6 @@ def test_a_line_across_midnight(tmp_path, bench):
     assert times[[0, -1]].astype("M8[s]").astype(str).tolist() == ["2016-02-10T23:58:00", "2016-02-11T00:03:00"]
 
 
-def orthorectify(folder, place="loc", prefix="", obs_ort=True):
-    """The map grid holds the raw grid flipped, inside a frame of no data. Odd columns are marked as infill."""
-    scene = small_scene()
-
-    def on_map(cube, fill=-9999):
-        return np.pad(cube[::-1, :, ::-1], ((1, 1), (0, 0), (1, 1)), constant_values=fill)
-
-    row, column = np.indices((6, 8)) + 1
-    glt = np.stack([column, row], axis=1).astype("i4") * np.where(np.arange(8) % 2, -1, 1).astype("i4")
-    stem, mapped = folder / f"{LINE}_rdn_v2", GRID.header_fields()
-    write_envi(folder / IMG, on_map(scene.radiance), scene.spectral_fields | mapped)
-    write_envi(folder / OBS, scene.obs)
-    write_envi(stem.with_name(f"{stem.name}_{prefix}glt"), on_map(glt, 0), mapped, "bip")
-    if obs_ort:
-        write_envi(folder / f"{OBS}_ort", on_map(scene.obs), mapped)
-    if place:
-        write_envi(stem.with_name(f"{stem.name}_{prefix}{place}"), scene.loc)
-    return folder
-
-
 def off_the_map(l2):
     return l2.isel(y=slice(-2, 0, -1), x=slice(-2, 0, -1))
 
@@ -363,25 +334,6 @@ def test_a_raw_igm_in_utm_metres(folder, bench, clean):
     write_envi(folder / f"{LINE}_rdn_v2_igm", loc)
     with refused("igm.hdr", "zone"):
         bench.process(folder)
-
-
-def write_netcdf(folder, scene: Scene, number="000"):
-    folder.mkdir(exist_ok=True)
-    plane = "lines", "samples"
-    with h5netcdf.File(folder / f"{LINE}_{number}_L1B_RDN_ab12cd34_RDN.nc", "w") as root:
-        root.dimensions = {"lines": 6, "samples": 8, "wavelength": 425}
-        root.create_variable(
-            "radiance/radiance", ("wavelength", *plane), data=scene.radiance.transpose(1, 0, 2), fillvalue=-9999
-        )
-        for name, values in scene.spectral_fields.items():
-            root.create_variable(f"radiance/{name}", ("wavelength",), data=values.astype("f4"))
-        for band, name in enumerate(("lon", "lat", "elev")):
-            root.create_variable(name, plane, data=scene.loc[:, band], fillvalue=-9999)
-    with h5netcdf.File(folder / f"{LINE}_{number}_L1B_ORT_ef56ab78_OBS.nc", "w") as root:
-        root.dimensions = {"lines": 6, "samples": 8}
-        for band, name in enumerate(OBS_NAMES):
-            root.create_variable(f"observation_parameters/{name}", plane, data=scene.obs[:, band].astype("f4"))
-    return folder
 
 
 def test_netcdf_on_disk_and_in_s3(tmp_path, bench, clean, s3):

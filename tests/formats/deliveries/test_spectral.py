@@ -8,12 +8,10 @@ import xarray as xr
 import avng_dask
 from avng_dask.bands import Bands
 from avng_dask.formats.deliveries import assembly
-from tests.formats.deliveries.test_deliveries import GRID, IMG, orthorectify
+from tests.formats.deliveries.support import CLASSIC_FILL, DIVISORS, GRID, IMG, gain_text, orthorectify, write_counts
 from tests.support import edit, refused, small_scene
 from tools.scenes import LINE, NM, write_envi
 
-DIVISORS = np.repeat([300.0, 600.0, 1200.0], [210, 100, 115])
-CLASSIC_FILL = -50
 OVERLAPPING = np.r_[0:57, 57:63:2, 58:63:2, 63:425]
 
 
@@ -83,19 +81,6 @@ def test_a_product_stored_with_bands_out_of_order_opens_in_order(bench, monkeypa
     assert not stored.indexes["wavelength"].is_monotonic_increasing
     xr.testing.assert_equal(avng_dask.open_l2(product).reflectance, stored.reflectance.sortby("wavelength"))
     np.testing.assert_array_equal(avng_dask.open_delivery(product.l1).radiance, small_scene().radiance)
-
-
-def write_counts(folder):
-    """The first pixel is no data. Returns the radiance that the counts stand for."""
-    counts = np.rint(small_scene().radiance * DIVISORS[:, None]).astype("i2")
-    counts[0, :, 0] = CLASSIC_FILL
-    write_envi(folder / IMG, counts, small_scene().spectral_fields)
-    return np.where((counts == CLASSIC_FILL).all(axis=1, keepdims=True), np.nan, counts / DIVISORS[:, None])
-
-
-def gain_text(row="{gain:.1f} {channel}", title=""):
-    rows = (row.format(gain=gain, channel=n + 1, nm=NM[n], inverse=1 / gain) for n, gain in enumerate(DIVISORS))
-    return title + "\n".join(rows) + "\n"
 
 
 GAIN_FILES = {

@@ -10,8 +10,17 @@ import xarray as xr
 import avng_dask
 from avng_dask.raster.line import Obs
 from avng_dask.raster.mapgrid import WGS84, transformer
-from tests.formats.deliveries.test_archives import assert_reads_as, zipped
-from tests.formats.deliveries.test_deliveries import GRID, IMG, LOC, OBS, orthorectify, remove, write_netcdf
+from tests.formats.deliveries.support import (
+    GRID,
+    IMG,
+    LOC,
+    OBS,
+    assert_reads_as,
+    orthorectify,
+    remove,
+    write_netcdf,
+    zipped,
+)
 from tests.support import avng, refused, small_scene, upload
 from tools.scenes import LINE, write_envi
 
@@ -100,7 +109,7 @@ def test_a_folder_for_each_kind(folder, tmp_path, s3):
     assert_reads_as(root / "rdn", folder, line=LINE)
 
 
-def test_info_takes_the_same_picks(folder):
+def test_info_takes_the_same_overrides(folder):
     crowded = other_scene().write(folder, OTHER)
     for source in (crowded, zipped(crowded, name="order.zip", inner="")):
         assert avng_dask.info(source, line=OTHER)["flight_id"] == OTHER
@@ -135,8 +144,8 @@ def test_named_files_are_used_and_not_stored_as_settings(folder, tmp_path, clust
     write_envi(folder / OBS, other_scene().obs)
     for source in (folder, zipped(folder)):
         first = avng_dask.process(source, tmp_path / "out", **cluster)
-        picks = {"line": LINE, "obs_file": elsewhere / "b", "loc_file": elsewhere / "c"}
-        l2 = avng_dask.open_l2(avng_dask.process(source, tmp_path / "out", **picks, **cluster))
+        overrides = {"line": LINE, "obs_file": elsewhere / "b", "loc_file": elsewhere / "c"}
+        l2 = avng_dask.open_l2(avng_dask.process(source, tmp_path / "out", **overrides, **cluster))
         assert l2.run_key == clean.run_key and clean.run_key not in first.l2
         assert json.loads(l2.settings) == json.loads(clean.settings)
 
@@ -178,7 +187,7 @@ def test_a_cube_with_no_id_does_not_take_its_neighbours_geometry(tmp_path):
         ({"all_lines": True, "obs_file": "obs"}, "for a single line"),
     ],
 )
-def test_picks_that_cannot_hold(options, cause, folder, tmp_path):
+def test_overrides_that_cannot_hold(options, cause, folder, tmp_path):
     with refused(cause):
         avng_dask.process(folder, tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
