@@ -31,7 +31,7 @@ _EVERYTHING = ""
 
 _LOST_REQUEST_S = 60
 _FIRST_RETRY_S, _LAST_RETRY_S = 15, 3600
-_SETTLE_S = 1.0
+_SETTLE_S, _ARCHIVE_SETTLE_S = 1.0, 3.0
 _BUSY_S = 2
 _NEVER = float("inf")
 
@@ -147,26 +147,30 @@ class Watcher:
             return max(record.updated + back_off - self.clock(), 0)
         # Objects in a store appear whole, but files in a folder grow, and some copiers set their size first.
         is_packed = any(map(naming.is_archive, found.files))
-        if self.inbox.is_local and unchanged_s < (3 * _SETTLE_S if is_packed else _SETTLE_S):
+        if self.inbox.is_local and unchanged_s < (_ARCHIVE_SETTLE_S if is_packed else _SETTLE_S):
             return _SETTLE_S
+        is_recent = unchanged_s < PATIENCE_S
         try:
-            if not found.archive:
-                delivery = replace(found, picks=overrides_of(self.settings)).open()
-                if delivery.loc is None and self.settings.elevation is None:
-                    raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
-                if delivery.awaits and unchanged_s < PATIENCE_S and delivery.loc:
-                    raise IncompleteError(f"{delivery.radiance.file}: its {delivery.awaits} file may yet arrive")
+            self._check_complete(found, is_recent)
         except Exception as error:  # one line's trouble must hold up no other
-            patient = unchanged_s < PATIENCE_S and (
-                isinstance(error, IncompleteError) or not isinstance(error, AvngError)
-            )
-            state, attempts = "waiting" if patient else "failed", record.attempts + 1 if record and not patient else 0
-            if not (patient and record and record.state == state):
-                ledger.write(
-                    line, Record(state, fingerprint, one_line(error), is_permanent(error) and not patient, attempts)
-                )
+            may_clear = isinstance(error, IncompleteError) or not isinstance(error, AvngError)
+            if not (is_recent and may_clear):
+                attempts = record.attempts + 1 if record else 0
+                ledger.write(line, Record("failed", fingerprint, one_line(error), is_permanent(error), attempts))
+            elif not (record and record.state == "waiting"):
+                ledger.write(line, Record("waiting", fingerprint, one_line(error)))
             return max(PATIENCE_S - unchanged_s, 1)
         return 0
+
+    def _check_complete(self, found: Candidate, is_recent: bool) -> None:
+        """Raises if the delivery cannot be opened, or while it `is_recent`, if an optional file may yet arrive."""
+        if found.archive:
+            return
+        delivery = replace(found, picks=overrides_of(self.settings)).open()
+        if delivery.loc is None and self.settings.elevation is None:
+            raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
+        if delivery.awaits and is_recent and delivery.loc:
+            raise IncompleteError(f"{delivery.radiance.file}: its {delivery.awaits} file may yet arrive")
 
 
 def _line_of(inbox: Location, name: str) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from datetime import date
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -114,6 +115,60 @@ def _prune(product: Product, dry_run: bool) -> list[str]:
     return [f"{product.folder.name}/{run.key}" for run in old]
 
 
+@dataclass
+class _Summary:
+    """Flight ids by outcome. Several threads add to it."""
+
+    published: list[str] = field(default_factory=list)
+    current: list[str] = field(default_factory=list)
+    stale: list[str] = field(default_factory=list)
+    running: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+    """With the reason."""
+    pruned: list[str] = field(default_factory=list)
+    """Runs, as LINE/KEY."""
+
+    def in_order(self) -> dict[str, Any]:
+        lists = {name: sorted(found) for name, found in vars(self).items()}
+        return lists | {"failed": dict(sorted(self.failed.items()))}
+
+
+def _assess(product: Product, settings: Settings, reset: bool, summary: _Summary) -> _Target | None:
+    """Enters the line in `summary`. Returns its target if it is current, or stale and has an L1."""
+    line = product.folder.name
+    if Ledger(product.folder.parent).is_running(line):
+        summary.running.append(line)
+        return None
+    if not product.folder.is_folder():
+        return None
+    try:
+        target = _target(product, settings, reset)
+        if target.l1 is None and not target.is_current:
+            raise product.needs_delivery("reprocessing")
+    except AvngError as error:
+        if product.folder.files():  # some stores keep a folder whose files were all removed
+            summary.failed[line] = one_line(error)
+        return None
+    (summary.current if target.is_current else summary.stale).append(line)
+    return target
+
+
+def _correct_again(target: _Target, out: Location, client: Client, summary: _Summary) -> None:
+    """Corrects and publishes a stale line, and moves it in `summary`."""
+    assert target.l1 is not None
+    line = target.l1.where.parent.name
+    try:
+        with Ledger(out).tracking(line, job=REPROCESS):
+            job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}))
+            with_retries(lambda: job.publish(job.correct(client, job.ingest(client))))
+    except Exception as error:  # one line's failure must not stop the rest
+        summary.failed[line] = one_line(error)
+    else:
+        summary.published.append(line)
+        log.info("%s: published", line)
+    summary.stale.remove(line)
+
+
 def reprocess(
     out: Location,
     settings: Settings,
@@ -130,51 +185,24 @@ def reprocess(
     """
     from avng_dask.campaign.catalogue import update_listings
 
-    ledger = Ledger(out)
-    summary: dict[str, Any] = {"published": [], "current": [], "stale": [], "running": [], "failed": {}, "pruned": []}
+    ledger, summary = Ledger(out), _Summary()
 
-    def sort_line(line: str) -> tuple[L1, Settings] | None:
-        """Enters the line in the summary. Returns its L1 and settings if it is stale."""
-        product = Product(out / line)
-        if ledger.is_running(line):
-            summary["running"].append(line)
-        elif product.folder.is_folder():
-            try:
-                l1, own, current = _target(product, settings, reset)
-                if l1 is None and not current:
-                    raise product.needs_delivery("reprocessing")
-            except AvngError as error:
-                if product.folder.files():  # some stores keep a folder whose files were all removed
-                    summary["failed"][line] = one_line(error)
-                return None
-            summary["current" if current else "stale"].append(line)
-            if current and not dry_run and ledger.read(line, REPROCESS):
-                ledger.forget(line, REPROCESS)  # whatever once stopped it is over
-            return (l1, own) if l1 and not current else None
-        return None
-
-    def redo(l1: L1, own: Settings, client: Client) -> None:
-        line = l1.where.parent.name
-        try:
-            with ledger.tracking(line, job=REPROCESS):
-                job = LineJob(l1, out, own.model_copy(update={"progress": False}))
-                with_retries(lambda: job.publish(job.correct(client, job.ingest(client))))
-        except Exception as error:  # one line's failure must not stop the rest
-            summary["failed"][line] = one_line(error)
-        else:
-            summary["published"].append(line)
-            log.info("%s: published", line)
-        summary["stale"].remove(line)
+    def assess(line: str) -> _Target | None:
+        target = _assess(Product(out / line), settings, reset, summary)
+        if target and target.is_current and not dry_run and ledger.read(line, REPROCESS):
+            ledger.forget(line, REPROCESS)  # whatever once stopped it is over
+        return target
 
     with ThreadPoolExecutor(_PARALLEL_READS) as pool:
-        stale = [found for found in pool.map(sort_line, filter(chosen.admits, _lines(out))) if found]
+        targets = [target for target in pool.map(assess, filter(chosen.admits, _lines(out))) if target]
+    stale = [target for target in targets if not target.is_current]
     if stale and not dry_run:
         with connect(settings) as client, ThreadPoolExecutor(concurrency) as pool:
-            list(pool.map(lambda found: redo(found[0], found[1], client), stale))
+            list(pool.map(lambda target: _correct_again(target, out, client, summary), stale))
     # Even with nothing published: an earlier run may have stopped short of this, or lines were moved in or out.
-    if (stale or summary["current"]) and not dry_run:
+    if targets and not dry_run:
         with_retries(lambda: update_listings(out))
-    for line in [*summary["published"], *summary["current"]] if prune else ():
+    for line in [*summary.published, *summary.current] if prune else ():
         if not ledger.is_running(line):
-            summary["pruned"] += _prune(Product(out / line), dry_run)
-    return {name: dict(sorted(found.items())) if name == "failed" else sorted(found) for name, found in summary.items()}
+            summary.pruned += _prune(Product(out / line), dry_run)
+    return summary.in_order()
