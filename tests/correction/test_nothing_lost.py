@@ -271,7 +271,7 @@ def test_an_export_replaces_an_earlier_one(suffix, published, s3):
 def test_a_performance_report_replaces_only_its_like(tmp_path, cluster):
     header = next(small_scene().write(tmp_path / "in").glob("*img.hdr"))
     before = header.read_bytes()
-    with refused(header.name, "no performance report"):
+    with refused(header.name, "no earlier performance report"):
         avng_dask.ingest(tmp_path / "in", tmp_path / "out", performance_report=header, **cluster)
     assert header.read_bytes() == before
     for _ in range(2):
