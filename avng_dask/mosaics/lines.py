@@ -21,6 +21,7 @@ from avng_dask.raster.line import Obs
 from avng_dask.raster.locating import projected
 from avng_dask.raster.mapgrid import WGS84
 from avng_dask.raster.products import l1
+from avng_dask.raster.zarr import StoredArray
 from avng_dask.retrieval.quality import Quality
 
 Layers = slice | np.ndarray
@@ -130,9 +131,7 @@ class _ObsReader(Reader):
 
     def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
         spec = next(spec for spec in l1.arrays(self.store.info) if spec.name == "obs")
-        first = window.rows.start - window.rows.start % spec.chunks[0]
-        obs = spec.read(self.store.where, first, np.empty((window.rows.stop - first, *spec.shape[1:]), spec.dtype))
-        return obs[window.rows.start - first :, index, window.columns].transpose(1, 0, 2)
+        return StoredArray(self.store.where, spec)[window.rows, index, window.columns].transpose(1, 0, 2)
 
 
 def _angle_readers(image: Image) -> Readers:

@@ -187,7 +187,7 @@ def _by_gridding(blocks: Iterable[PixelBlock], east: np.ndarray, north: np.ndarr
     for block in blocks:
         x, y = (np.ascontiguousarray(each, float) for each in (block.x, block.y))
         claim_cells(x, y, (block.top, block.left), *axes, reach, squares, places)
-    return Nearest(places[0], places[1], np.where(places[0] < 0, math.inf, np.sqrt(squares)))
+    return Nearest(places[0], places[1], np.where(squares < reach**2, np.sqrt(squares), math.inf))
 
 
 Located = PixelBlock  # FORWARD
