@@ -11,7 +11,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
-from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.layers import ArraySliceDep
 
@@ -64,7 +63,7 @@ class Blocks:
         name, run, sent = task_name(stage), portable(WindowTask.run), shared(work)
         counts = [len(spans) for spans in frame.spans()]
         layer: dict[Any, Any] = {(name, *index): (dict,) for index in itertools.product(*map(range, counts))}
-        needed: dict[Any, Delayed] = {}
+        needed: dict[Any, Any] = {}
         for window in windows:
             task, *inputs = WindowTask.arguments(window, pieces, sent)
             index = (span.start // step for span, step in zip(window, frame.tile, strict=True))

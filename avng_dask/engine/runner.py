@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -25,7 +25,7 @@ _STAGE_WIDTH = 7  # so that the bars of a line's stages align
 
 
 class Runner:
-    """Make one with `for_settings`, `on_client` or `on_threads`, and use all but the second in a `with` block.
+    """Make one with `on_client`, or in a `with` block with `for_settings` or `on_threads`.
 
     A `stage` names tasks on the dashboard, and titles their progress bar. Among a task's arguments, another task, a
     list of tasks or a shared value arrives as its result. Every task ignores floating-point warnings, and a worker of
@@ -62,7 +62,7 @@ class Runner:
     @classmethod
     def on_client(cls, client: Client, *, progress: bool = False, label: str = "") -> Self:
         """On a client that stays the caller's, and may serve other runners. `label` leads each bar's title."""
-        return cls(Cluster(partial(nullcontext, client)), progress=progress, label=label)
+        return cls(Cluster(lambda: nullcontext(client)), progress=progress, label=label)
 
     @classmethod
     def on_threads(cls) -> Self:
@@ -147,7 +147,7 @@ class Runner:
         return self._progress and len(windows) > _FEW_WINDOWS
 
 
-def _connect(settings: Settings) -> Any:
+def _connect(settings: Settings) -> AbstractContextManager[Client]:
     from avng_dask.engine.cluster import connect  # distributed is slow to import, and small work does without it
 
     return connect(settings)
