@@ -1,4 +1,4 @@
-"""A sensor's bands: their responses, and finding them by wavelength."""
+"""A sensor's bands: their responses, finding them by wavelength, and AVIRIS-NG's noise in them."""
 
 from __future__ import annotations
 
@@ -15,6 +15,11 @@ USABLE_WINDOWS_NM = ((380, 1340), (1445, 1790), (1965, 2470))
 """Outside these, too little sunlight reaches the ground for reflectance to mean anything."""
 
 _FWHM_PER_SIGMA = 2.3548200450309493
+
+# From the difference between two neighbouring scan lines of a 2018 flight.
+_NOISE_NM = (380, 480, 730, 880, 1030, 1250, 1380, 1580, 1880, 2130, 2500)
+_READ_NOISE = (0.025, 0.008, 0.005, 0.004, 0.0035, 0.0025, 0.0022, 0.0017, 0.0012, 0.0011, 0.0011)
+_SHOT_FACTOR = (1.5e-4, 1.1e-4, 6.8e-5, 4.7e-5, 3.5e-5, 2.0e-5, 1.5e-5, 7.5e-6, 6.0e-6, 5.8e-6, 4.8e-6)
 
 
 def in_windows(wavelength: np.ndarray, windows: tuple[tuple[float, float], ...]) -> np.ndarray:
@@ -43,6 +48,7 @@ class Bands:
 
     @property
     def good(self) -> np.ndarray:
+        """Valid, and outside the deep water vapour bands."""
         return self.valid & in_windows(self.wavelength, USABLE_WINDOWS_NM)
 
     def shifted(self, shift_nm: float, local: Iterable[LocalShift] = ()) -> Bands:
@@ -53,13 +59,15 @@ class Bands:
         return Bands(self.wavelength[index], self.fwhm[index], self.valid[index])
 
     def nearest(self, wavelength_nm: float) -> int:
+        """The index of the nearest valid band."""
         return int(np.argmin(np.where(self.valid, abs(self.wavelength - wavelength_nm), np.inf)))
 
     def covers(self, wavelength_nm: float, reach_nm: float | np.ndarray) -> bool:
+        """Whether a valid band lies within reach of the wavelength."""
         return bool((self.valid & (abs(self.wavelength - wavelength_nm) <= reach_nm)).any())
 
     def between(self, low_nm: float, high_nm: float) -> np.ndarray:
-        """Live bands in a range, in order of wavelength; the nearest one if the range holds none."""
+        """The indices of the valid bands in a range, by wavelength; the nearest one if the range holds none."""
         index = np.flatnonzero(self.valid & (self.wavelength >= low_nm) & (self.wavelength <= high_nm))
         if not index.size:
             return np.array([self.nearest((low_nm + high_nm) / 2)])
@@ -80,3 +88,14 @@ class Bands:
             response = np.exp(-0.5 * ((fine_nm[span] - self.wavelength[band]) / sigma[band]) ** 2) * weight[span]
             means[..., band] = spectra[..., span] @ response / response.sum()
         return means
+
+
+def noise_terms(wavelength_nm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """AVIRIS-NG's noise variance is the first plus the second x radiance, with radiance in uW cm-2 nm-1 sr-1."""
+    return np.interp(wavelength_nm, _NOISE_NM, _READ_NOISE) ** 2, np.interp(wavelength_nm, _NOISE_NM, _SHOT_FACTOR)
+
+
+def radiance_noise(wavelength_nm: np.ndarray, radiance: np.ndarray) -> np.ndarray:
+    """One standard deviation of AVIRIS-NG's noise, for a cube (row, band, column) in uW cm-2 nm-1 sr-1."""
+    read, shot = (term[:, None].astype(np.float32) for term in noise_terms(wavelength_nm))
+    return np.sqrt(read + shot * np.maximum(radiance, 0))

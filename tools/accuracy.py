@@ -20,13 +20,13 @@ import numpy as np
 import xarray as xr
 
 import avng_dask
-from avng_dask.atmosphere import design, gas, sixs
-from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, Aerosol, AerosolLibrary, Scattering, shipped_scattering
-from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable
+from avng_dask.atmosphere import gas, sixs
+from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, AerosolLibrary, AerosolModel, Scattering, shipped_scattering
+from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable, runnable_state
 from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from avng_dask.formats.field.observation import jsonable
 from avng_dask.formats.field.spectra import read_bare_spectrum
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.raster.formats.envi_header import Header
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
@@ -74,7 +74,7 @@ class Bench:
         states = []
         for aerosol, (*state, log_height, scale_height) in zip(itertools.cycle(SHIPPED_TYPES), draws.tolist()):
             height = sixs.ORBIT_KM if log_height > 3.2 else round(np.exp(log_height), 2)
-            states.append(design.honoured(aerosol, *state, height, scale_height))
+            states.append(runnable_state(aerosol, *state, height, scale_height))
         ground = side_by_side([np.full(425, 0.02), np.full(425, 0.5), surfaces.vegetation(NM), surfaces.soil(NM)])
         scenes.run_ahead(states)
         errors = []
@@ -93,7 +93,7 @@ class Bench:
         wanted = sixs.run_optics(state.aerosol, 120, 1240)[1]
         fine, coarse = (each.extinction[WAVELENGTHS_NM.index(1240)] for each in library.types.values())
         share = (wanted - coarse) / (fine - coarse)
-        mixed = library.scattering(Aerosol({"water-soluble": share, "maritime": 1 - share}, state.scale_height_km))
+        mixed = library.scattering(AerosolModel({"water-soluble": share, "maritime": 1 - share}, state.scale_height_km))
         return rms(_table_error(side_by_side([np.full(425, 0.02), np.full(425, 0.5)]), state, mixed))
 
     def dark_vegetation(self, **options: Any) -> list[tuple[float, float]]:
@@ -107,7 +107,7 @@ class Bench:
         scenes.run_ahead(states)
         found = []
         for state in states:
-            angle = float(scenes.sight_for(state)[0, at.SCATTERING_ANGLE, 0])
+            angle = float(scenes.viewing_for(state)[0, at.SCATTERING_ANGLE, 0])
             crops = [_obeying_vegetation(level, angle) for level in np.linspace(0.3, 0.5, 14)]
             others = [surfaces.soil(NM), np.pi * surfaces.water_rrs(NM), surfaces.cloud(NM), 0.2 * crops[0]]
             scene = scenes.by_direct_6s(side_by_side([*crops, *others, *others[:2]], 20), state).noisy()
@@ -122,11 +122,11 @@ class Bench:
                 own = dataclasses.replace(
                     scenes.atmosphere_for(case.bands), gases=gas.GasModel.for_bands(case.bands, 0.3, 450)
                 )
-                sight = scenes.sight_for(
+                viewing = scenes.viewing_for(
                     sixs.State(case.sun_zenith, 0, 0, 0, case.ground_km, case.sensor_height_km), (1, 2)
                 )
-                black, grey = own.radiance(np.array([0, 1e-2]), sight, case.aod, case.water_vapour)[0].T
-                ours = (grey - black) * sight[0, at.TO_REFLECTANCE, 0] / own.irradiance / 1e-2
+                black, grey = own.radiance(np.array([0, 1e-2]), viewing, case.aod, case.water_vapour)[0].T
+                ours = (grey - black) * viewing[0, at.TO_REFLECTANCE, 0] / own.irradiance / 1e-2
                 scored = in_windows(case.bands.wavelength, SCORED_WINDOWS_NM)
                 errors[f"{case.site} {case.aod} {case.water_vapour}"] = rms(
                     np.log(ours[scored] / case.transmittance[scored])
@@ -245,8 +245,8 @@ class Bench:
 
 
 def _table_error(ground: np.ndarray, state: sixs.State, scattering: Scattering) -> np.ndarray:
-    radiance, sight = scenes.by_direct_6s(ground, state).radiance, scenes.sight_for(state, ground.shape[::2])
-    found = scenes.atmosphere_for().under(scattering).reflectance(radiance, sight, state.aod550, WATER_VAPOUR)
+    radiance, viewing = scenes.by_direct_6s(ground, state).radiance, scenes.viewing_for(state, ground.shape[::2])
+    found = scenes.atmosphere_for().with_aerosol(scattering).reflectance(radiance, viewing, state.aod550, WATER_VAPOUR)
     return (found - ground)[0, SCORED]
 
 

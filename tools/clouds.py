@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from avng_dask.atmosphere import gas, sixs
-from avng_dask.atmosphere.sight import Geometry, sight_array
+from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.bands import Bands
 from avng_dask.simulation import surfaces
 from tools.direct_clouds import DEPTHS, RADII_UM, SUN_ZENITHS, Cloud
@@ -55,8 +55,8 @@ class Flight(NamedTuple):
         cloudy = [[cloud.over(ground, bands, state.sun_zenith) for cloud in clouds] for ground in spectra]
         clear = np.repeat(np.array(spectra)[:, None], len(clouds), axis=1)
         top = np.concatenate([np.repeat(cloudy, _LINES, axis=0), np.repeat(clear, clear_lines, axis=0)])
-        around = top.mean(axis=(0, 1)) if mixed else top
-        from_top = (air["direct"] * top + air["diffuse"] * around) / (1 - air["albedo"] * around)
+        background = top.mean(axis=(0, 1)) if mixed else top
+        from_top = (air["direct"] * top + air["diffuse"] * background) / (1 - air["albedo"] * background)
         return Scene.under(state, (air["sun"] * (air["path"] + from_top)).swapaxes(1, 2), bands, distance).noisy()
 
 
@@ -106,8 +106,8 @@ def aloft(top_km: float, height_km: float, clouds: list[Cloud], ground: np.ndarr
 
     def seen(spectra: list[np.ndarray], level_km: float, share: float) -> np.ndarray:
         level = np.full((_LINES, len(spectra)), level_km)
-        sight = sight_array(Geometry.of(state.sun_zenith, 0, 0, level, height_km - level_km))
-        return atmosphere.radiance(side_by_side(spectra, _LINES), sight, share * state.aod550, share * column)
+        viewing = viewing_array(Geometry.of(state.sun_zenith, 0, 0, level, height_km - level_km))
+        return atmosphere.radiance(side_by_side(spectra, _LINES), viewing, share * state.aod550, share * column)
 
     def gas_depth(level_km: float, share: float) -> np.ndarray:
         paths = gas.ray_paths(1 / math.cos(math.radians(state.sun_zenith)), 1, level_km, height_km - level_km)

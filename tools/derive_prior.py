@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.raster.formats.envi_header import Header
-from avng_dask.retrieval.ground_prior import PRIOR_FILE, WINDOWS_NM, GroundPrior
+from avng_dask.retrieval.surface_prior import PRIOR_FILE, WINDOWS_NM, SurfacePrior
 from avng_dask.simulation import surfaces
 
 NM = np.mean(WINDOWS_NM, axis=1)
@@ -144,7 +144,7 @@ class Grounds:
         return spectra * self._random.lognormal(0, 0.1, (len(spectra), 1))
 
 
-def train(library: Library) -> GroundPrior:
+def train(library: Library) -> SurfacePrior:
     from sklearn.mixture import GaussianMixture
 
     grounds, parts = Grounds(library, seed=0), []
@@ -152,7 +152,7 @@ def train(library: Library) -> GroundPrior:
         mixture = GaussianMixture(kind.components, reg_covar=1e-8, random_state=0)
         mixture.fit(grounds.draw(name, DRAWS_PER_COMPONENT * kind.components))
         parts.append((kind.share * mixture.weights_, mixture.means_, mixture.covariances_))
-    return GroundPrior(*map(np.concatenate, zip(*parts, strict=True)))
+    return SurfacePrior(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def main(wheels: Path) -> None:

@@ -69,11 +69,11 @@ def under_modtran(
     table = np.sort(table, order="wavelength")
     bands, (state, distance) = Bands.of(table["wavelength"], table["fwhm"]), _MODTRAN_SITES[kind]
     ground = patchwork(data, names, bands)
-    around = ground.mean(axis=(0, 2))[:, None]
+    background = ground.mean(axis=(0, 2))[:, None]
     sun, path, direct, diffuse, albedo = (
         table[name][:, None] for name in ("sun", "path", "direct", "diffuse", "albedo")
     )
-    radiance = sun * (path + (direct * ground + diffuse * around) / (1 - albedo * around))
+    radiance = sun * (path + (direct * ground + diffuse * background) / (1 - albedo * background))
     return Score.of(Scene.under(state, radiance, bands, distance), ground, **settings)
 
 

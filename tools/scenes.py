@@ -17,12 +17,11 @@ from scipy.interpolate import make_interp_spline
 import avng_dask
 from avng_dask.atmosphere import gas, sixs
 from avng_dask.atmosphere.aerosols import shipped_scattering
+from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.atmosphere.noise import radiance_noise
-from avng_dask.atmosphere.sight import Geometry, sight_array
-from avng_dask.bands import Bands
+from avng_dask.bands import Bands, radiance_noise
 from avng_dask.formats.deliveries.discovery import find_line
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.raster.formats.envi_header import format_header
 from avng_dask.raster.line import Obs
 from avng_dask.simulation.flight import aviris_ng_bands
@@ -120,9 +119,9 @@ def atmosphere_for(bands: Bands = BANDS) -> Atmosphere:
     return Atmosphere.build(shipped_scattering("continental"), bands, 0.3, gas.background_co2_ppm(2016 + 2 / 12))
 
 
-def sight_for(state: sixs.State, shape: tuple[int, int] = (1, 1)) -> np.ndarray:
+def viewing_for(state: sixs.State, shape: tuple[int, int] = (1, 1)) -> np.ndarray:
     angles = state.sun_zenith, state.view_zenith, state.relative_azimuth
-    return sight_array(
+    return viewing_array(
         Geometry.of(*angles, np.full(shape, state.ground_km), state.sensor_height_km), 1, state.scale_height_km
     )
 
@@ -135,8 +134,8 @@ def by_own_model(
     shift: float = 0,
 ) -> Scene:
     """For tests of plumbing and logic. It says nothing of accuracy. Every pixel's surroundings are the scene's mean."""
-    sight, around = sight_for(state, ground.shape[::2]), ground.mean(axis=(0, 2))[:, None]
-    radiance = atmosphere_for(bands.shifted(shift)).radiance(ground, sight, state.aod550, water_vapour, around)
+    viewing, background = viewing_for(state, ground.shape[::2]), ground.mean(axis=(0, 2))[:, None]
+    radiance = atmosphere_for(bands.shifted(shift)).radiance(ground, viewing, state.aod550, water_vapour, background)
     return Scene.under(state, radiance, bands)
 
 
@@ -162,19 +161,19 @@ def by_direct_6s(ground: np.ndarray, state: sixs.State, surroundings: np.ndarray
 
     Without the reflectance of `surroundings`, each pixel is a uniform ground of its own.
     """
-    run, own, sight = direct_run(state), atmosphere_for(), sight_for(state)[0]
+    run, own, viewing = direct_run(state), atmosphere_for(), viewing_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
-    ground_gas, haze_gas = own.gas_transmittances(
-        sight, state.aod550, WATER_VAPOUR, own.terms(sight, state.aod550).dry_share
+    surface_gas, path_gas = own.gas_transmittances(
+        viewing, state.aod550, WATER_VAPOUR, own.terms(viewing, state.aod550).dry_share
     )
     if surroundings is None:
         upward = up * ground / (1 - albedo * ground)
     else:
         air, aerosol = direct_depth(state.aerosol)[..., None]
-        below = air * sight[at.PRESSURE] * sight[at.AIR_BELOW] + aerosol * state.aod550 * sight[at.AEROSOL_BELOW]
-        direct = np.exp(-below / sight[at.VIEW_COSINE])
+        below = air * viewing[at.PRESSURE] * viewing[at.AIR_BELOW] + aerosol * state.aod550 * viewing[at.AEROSOL_BELOW]
+        direct = np.exp(-below / viewing[at.VIEW_COSINE])
         upward = (direct * ground + (up - direct) * surroundings) / (1 - albedo * surroundings)
-    apparent = path * haze_gas + ground_gas * down * upward
+    apparent = path * path_gas + surface_gas * down * upward
     return Scene.under(state, apparent * own.irradiance[:, None] * np.cos(np.radians(state.sun_zenith)) / np.pi)
 
 

@@ -17,7 +17,7 @@ from avng_dask.atmosphere import sixs
 from avng_dask.atmosphere.aerosols import shipped_scattering
 from avng_dask.atmosphere.table import WAVELENGTHS_NM
 from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.raster.line import Obs
 from tools import scenes
 from tools.grounds import COVERS, read_grounds
@@ -68,7 +68,7 @@ def _to_sun(state: sixs.State) -> np.ndarray:
 def _trace_sky(state: sixs.State, nm: int) -> tuple[np.ndarray, np.ndarray]:
     """Monte Carlo through one layer with 6S's optics: whence each scattered photon meets the ground, and its weight."""
     table, node, random = shipped_scattering(state.aerosol).table, WAVELENGTHS_NM.index(nm), np.random.default_rng(nm)
-    air = table.rayleigh_depth[node] * scenes.sight_for(state)[0, at.PRESSURE, 0]
+    air = table.rayleigh_depth[node] * scenes.viewing_for(state)[0, at.PRESSURE, 0]
     depth = air + table.aerosol_extinction[node] * state.aod550
     angle = np.radians(np.arange(181))
     phases = 0.75 * (1 + np.cos(angle) ** 2), table.phase[node, :181]
@@ -104,25 +104,25 @@ def _traced_skylight(state: sixs.State, normals: np.ndarray) -> np.ndarray:
 
 def on_slopes(ground: np.ndarray, hills: Hills, state: sixs.State, sky: Sky = "even") -> Scene:
     """Direct and diffuse light from a 6S run at this very state. All have the scene's mean for surroundings."""
-    run, own, sight = scenes.direct_run(state), scenes.atmosphere_for(), scenes.sight_for(state)[0]
+    run, own, viewing = scenes.direct_run(state), scenes.atmosphere_for(), scenes.viewing_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
     air, aerosol = scenes.direct_depth(state.aerosol)[..., None]
-    air, aerosol, normals = air * sight[at.PRESSURE], aerosol * state.aod550, hills.normals()
-    beam = np.exp(-(air + aerosol) / sight[at.SUN_COSINE])
-    straight_up = np.exp(-(air * sight[at.AIR_BELOW] + aerosol * sight[at.AEROSOL_BELOW]) / sight[at.VIEW_COSINE])
+    air, aerosol, normals = air * viewing[at.PRESSURE], aerosol * state.aod550, hills.normals()
+    beam = np.exp(-(air + aerosol) / viewing[at.SUN_COSINE])
+    straight_up = np.exp(-(air * viewing[at.AIR_BELOW] + aerosol * viewing[at.AEROSOL_BELOW]) / viewing[at.VIEW_COSINE])
 
     open_sky = (1 + normals[:, None, :, 2]) / 2
-    from_sun = beam * np.maximum(normals @ _to_sun(state), 0)[:, None] / sight[at.SUN_COSINE]
+    from_sun = beam * np.maximum(normals @ _to_sun(state), 0)[:, None] / viewing[at.SUN_COSINE]
     from_sky = (down - beam) * (_traced_skylight(state, normals) if sky == "traced" else open_sky)
-    around = np.zeros_like(down)
+    background = np.zeros_like(down)
     for _ in range(8):  # light that has met the ground so many times
-        leaving = ground * (from_sun + from_sky + around * (albedo * open_sky + 1 - open_sky))
-        around = leaving.mean(axis=(0, 2))[:, None]
+        leaving = ground * (from_sun + from_sky + background * (albedo * open_sky + 1 - open_sky))
+        background = leaving.mean(axis=(0, 2))[:, None]
 
-    dry_share = own.terms(sight, state.aod550).dry_share
-    ground_gas, haze_gas = own.gas_transmittances(sight, state.aod550, WATER_VAPOUR, dry_share)
-    apparent = path * haze_gas + ground_gas * (straight_up * leaving + (up - straight_up) * around)
-    scene = Scene.under(state, apparent * own.irradiance[:, None] / sight[at.TO_REFLECTANCE], pixel_m=_PIXEL_M)
+    dry_share = own.terms(viewing, state.aod550).dry_share
+    surface_gas, path_gas = own.gas_transmittances(viewing, state.aod550, WATER_VAPOUR, dry_share)
+    apparent = path * path_gas + surface_gas * (straight_up * leaving + (up - straight_up) * background)
+    scene = Scene.under(state, apparent * own.irradiance[:, None] / viewing[at.TO_REFLECTANCE], pixel_m=_PIXEL_M)
     scene.obs[:, Obs.SLOPE], scene.obs[:, Obs.ASPECT] = np.degrees(hills.slope), np.degrees(hills.aspect) % 360
     scene.loc[:, 2] += hills.height
     return scene

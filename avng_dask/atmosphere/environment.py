@@ -1,6 +1,7 @@
-"""From how far away scattered light comes: 6S's environment function (Vermote et al. 1997, and the 6S manual).
+"""6S's environment function, which weights the adjacency effect (Vermote et al. 1997, and the 6S manual).
 
-The share that comes from within a radius r is F(r) = 1 - sum of share x exp(-rate x r), for air and for aerosol.
+The share of the diffuse light that comes from within a radius r is F(r) = 1 - sum of share x exp(-rate x r), for air
+and for aerosol.
 """
 
 from __future__ import annotations
@@ -24,8 +25,8 @@ def _transfer(frequency: np.ndarray, share: float, rate: float, other_rate: floa
     return share * rate / np.hypot(rate, frequency) + (1 - share) * other_rate / np.hypot(other_rate, frequency)
 
 
-def air_transfer(frequency: np.ndarray, sensor_height_km: float) -> np.ndarray:
-    """How much of a pattern on the ground, of `frequency` in radians per km, survives in light that air scatters."""
+def rayleigh_transfer(frequency: np.ndarray, sensor_height_km: float) -> np.ndarray:
+    """The modulation transfer function of light that air scatters, at a spatial `frequency` in radians per km."""
     share, rate = (float(np.interp(sensor_height_km, _HEIGHT_KM, row)) for row in (_AIR_NEAR_SHARE, _AIR_NEAR_RATE))
     return _transfer(frequency, share, rate, _AIR_FAR_RATE)
 

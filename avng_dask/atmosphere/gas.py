@@ -1,7 +1,7 @@
-"""Gas absorption and the sun at about 1 cm-1, reduced to each delivery's own bands.
+"""Gases: their standard profiles, and their absorption and the sun at about 1 cm-1, reduced to a sensor's bands.
 
-A bin of the fine table hides saturated lines of CO2, O2 and CH4, so their optical depth grows as
-2k (sqrt(1 + tau/k) - 1), the Malkmus band model, and not as tau. `tools/derive_spectra.py` makes the table and fits k.
+A bin of the fine table hides saturated lines of CO2, O2 and CH4, so their optical depth grows as 2k (sqrt(1 + tau/k) -
+1), the Malkmus band model, and not as tau. `tools/derive_spectra.py` makes the table and fits k.
 """
 
 from __future__ import annotations
@@ -14,9 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from avng_dask.atmosphere import profile
 from avng_dask.bands import Bands
 from avng_dask.kernels.inversion import DRY_DEGREE, WATER_DEGREE, WATER_PATH_SCALE, WATER_SPAN
+
+WATER_SCALE_HEIGHT_KM = 2.0
+
+# Share of a mid-latitude ozone column that lies below each altitude (US Standard Atmosphere 1976).
+_OZONE_ALTITUDE_KM = (0, 5, 10, 15, 20, 25, 30, 40, 60)
+_OZONE_SHARE_BELOW = (0, 0.035, 0.08, 0.19, 0.39, 0.64, 0.82, 0.975, 1)
 
 SPECTRA_FILE = Path(__file__).parent / "data" / "spectra.npz"
 RANGE_NM = (352.0, 2550.0)
@@ -31,6 +36,23 @@ DRY_PRESSURE_EXPONENT = 0.7
 
 _TYPICAL_DRY_PATH = 2.0
 _TYPICAL_WATER_PATH = 3.0
+
+
+def relative_pressure(altitude_km: ArrayLike) -> np.ndarray:
+    """Pressure over sea-level pressure in the standard atmosphere, isothermal above 11 km."""
+    altitude = np.asarray(altitude_km)
+    troposphere = np.minimum(altitude, 11)
+    return np.exp(5.2559 * np.log(1 - troposphere / 44.331) - (altitude - troposphere) / 6.342)
+
+
+def water_share_below(height_km: ArrayLike) -> np.ndarray:
+    """Share of the water column within `height_km` of the ground."""
+    return 1 - np.exp(-np.asarray(height_km) / WATER_SCALE_HEIGHT_KM)
+
+
+def ozone_share_below(altitude_km: ArrayLike) -> np.ndarray:
+    """Share of the ozone column below an altitude above sea level."""
+    return np.interp(np.asarray(altitude_km), _OZONE_ALTITUDE_KM, _OZONE_SHARE_BELOW).astype(np.float32)
 
 
 class Paths(NamedTuple):
@@ -48,41 +70,47 @@ def ray_paths(
     sensor_height_km: ArrayLike,
     turn_height_km: ArrayLike = 0.0,
 ) -> Paths:
-    """Sun to a level `turn_height_km` above the ground, then up to the sensor; water is per g cm-2 of column.
+    """The gas from the sun down to `turn_height_km` above the ground, and up to the sensor; water per g cm-2 of column.
 
-    Replaces eq. 8 of Mishra et al. (2019), whose sensor is above the atmosphere.
+    Replaces eq. 8, whose sensor is above the atmosphere.
     """
     ground, down, up = np.asarray(ground_km), np.asarray(sun_airmass), np.asarray(view_airmass)
     turn, sensor = ground + turn_height_km, ground + sensor_height_km
-    water_turn, water_sensor = (1 - profile.water_share_below(h) for h in (turn_height_km, sensor_height_km))
-    dry_turn, dry_sensor = (profile.relative_pressure(z) ** (1 + DRY_PRESSURE_EXPONENT) for z in (turn, sensor))
+    water_turn, water_sensor = (1 - water_share_below(h) for h in (turn_height_km, sensor_height_km))
+    dry_turn, dry_sensor = (relative_pressure(z) ** (1 + DRY_PRESSURE_EXPONENT) for z in (turn, sensor))
     return Paths(
-        (water_turn * down + (water_turn - water_sensor) * up)
-        * profile.relative_pressure(ground) ** WATER_PRESSURE_EXPONENT,
+        (water_turn * down + (water_turn - water_sensor) * up) * relative_pressure(ground) ** WATER_PRESSURE_EXPONENT,
         dry_turn * down + (dry_turn - dry_sensor) * up,
-        down + profile.ozone_share_below(sensor) * up,
+        down + ozone_share_below(sensor) * up,
     )
 
 
 @cache
 def fine_spectra() -> dict[str, np.ndarray]:
+    """The shipped table by name: `wavelength` in nm, the `sun`, each gas's optical depth, and liquid water."""
     with np.load(SPECTRA_FILE) as stored:
         return {name: stored[name].astype(float) for name in stored.files}
 
 
 def saturated_depth(spectra: dict[str, np.ndarray], gas: str, amount: ArrayLike) -> np.ndarray:
+    """Fine optical depth of 'co2', 'o2' or 'ch4', for an `amount` in the table's vertical columns."""
     limit = spectra[f"{gas}_saturation"]
     return 2 * limit * (np.sqrt(1 + np.multiply.outer(amount, spectra[gas]) / limit) - 1)
 
 
 def water_depth(spectra: dict[str, np.ndarray], water_path: ArrayLike) -> np.ndarray:
-    """Lines, whose growth with amount bends by a fitted power, and the continuum, part of which grows as the square."""
+    """Fine optical depth of a water path in g cm-2.
+
+    It has lines, whose growth with amount bends by a fitted power, and the continuum, part of which grows as the
+    square.
+    """
     path = np.asarray(water_path)[..., None]
     lines = spectra["h2o"] * np.exp(spectra["h2o_growth"] * np.log(np.maximum(path, 1e-3) / _TYPICAL_WATER_PATH))
     return path * (lines + spectra["h2o_foreign"] + path * spectra["h2o_self"])
 
 
 def dry_depth(spectra: dict[str, np.ndarray], dry_path: ArrayLike, co2_ppm: float) -> np.ndarray:
+    """Fine optical depth of the well-mixed gases, for a path in sea-level vertical columns."""
     return (
         saturated_depth(spectra, "co2", np.asarray(dry_path) * co2_ppm / TABLE_CO2_PPM)
         + saturated_depth(spectra, "o2", dry_path)
@@ -92,14 +120,14 @@ def dry_depth(spectra: dict[str, np.ndarray], dry_path: ArrayLike, co2_ppm: floa
 
 
 def band_depth(bands: Bands, fine_depth: np.ndarray) -> np.ndarray:
-    """Minus the log of the sun-weighted band transmittance."""
+    """Band optical depth: minus the log of the sun-weighted mean transmittance."""
     spectra = fine_spectra()
     transmittance = bands.convolve(spectra["wavelength"], np.exp(-fine_depth), spectra["sun"])
     return -np.log(np.maximum(transmittance, 1e-30))
 
 
 def solar_irradiance(bands: Bands) -> np.ndarray:
-    """At 1 AU, in uW cm-2 nm-1."""
+    """E_s of eq. 1 by band, at 1 AU, in uW cm-2 nm-1."""
     spectra = fine_spectra()
     return bands.convolve(spectra["wavelength"], spectra["sun"])
 
@@ -111,7 +139,7 @@ def liquid_water_absorption(wavelength_nm: np.ndarray) -> np.ndarray:
 
 
 def water_fresnel_reflectance(wavelength_nm: np.ndarray) -> np.ndarray:
-    """At normal incidence; it is 5% higher at 30 degrees, the table's widest view."""
+    """Of a water surface at normal incidence. It is 5% higher at 30 degrees, the table's widest view."""
     spectra = fine_spectra()
     index = np.interp(wavelength_nm, spectra["liquid_wavelength"], spectra["liquid_index"])
     return ((index - 1) / (index + 1)) ** 2
@@ -137,28 +165,28 @@ class GasModel:
     @classmethod
     def for_bands(cls, bands: Bands, ozone_atm_cm: float, co2_ppm: float) -> GasModel:
         spectra = fine_spectra()
-        water_places = np.linspace(0.04, 1, 16)
-        water_paths = WATER_PATH_SCALE * np.expm1(water_places * WATER_SPAN)
+        water_coordinates = np.linspace(0.04, 1, 16)
+        water_paths = WATER_PATH_SCALE * np.expm1(water_coordinates * WATER_SPAN)
         dry_paths = np.linspace(0.5, 2.4, 7) ** 2
         # Water is measured on top of the dry gases, so that lines which overlap are not counted twice.
         typical = dry_depth(spectra, _TYPICAL_DRY_PATH, co2_ppm)
         water = band_depth(bands, water_depth(spectra, water_paths) + typical) - band_depth(bands, typical)
         dry = band_depth(bands, dry_depth(spectra, dry_paths, co2_ppm))
         return cls(
-            _fit_powers(water_places, water, WATER_DEGREE),
+            _fit_powers(water_coordinates, water, WATER_DEGREE),
             _fit_powers(np.sqrt(dry_paths), dry, DRY_DEGREE),
             band_depth(bands, spectra["o3"] * ozone_atm_cm + spectra["no2"]),
         )
 
     def water_depth(self, water_path: ArrayLike) -> np.ndarray:
-        place = np.minimum(np.log1p(np.asarray(water_path) / WATER_PATH_SCALE) / WATER_SPAN, 1)
-        return _powers(place, WATER_DEGREE) @ self.water.T
+        coordinate = np.minimum(np.log1p(np.asarray(water_path) / WATER_PATH_SCALE) / WATER_SPAN, 1)
+        return _powers(coordinate, WATER_DEGREE) @ self.water.T
 
     def dry_depth(self, dry_path: ArrayLike) -> np.ndarray:
         return _powers(np.sqrt(dry_path), DRY_DEGREE) @ self.dry.T
 
     def depth(self, paths: Paths, water_vapour: ArrayLike) -> np.ndarray:
-        """Minus the log of T_gas in eq. 1; the band is the last axis."""
+        """Minus the log of T_gas in eq. 1, for a column of `water_vapour` in g cm-2. The band is the last axis."""
         ozone = np.multiply.outer(paths.ozone, self.ozone)
         return self.water_depth(paths.water * water_vapour) + self.dry_depth(paths.dry) + ozone
 

@@ -1,10 +1,11 @@
-"""A 6S table as it is stored: the runs for one aerosol, and that aerosol's optics."""
+"""A 6S table: the states at which 6S is run for one aerosol, and the stored results with that aerosol's optics."""
 
 from __future__ import annotations
 
 import hashlib
 import io
 import itertools
+import math
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere import sixs
+from avng_dask.atmosphere import geometry, sixs
 from avng_dask.errors import AvngError
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import read_limited
@@ -50,6 +51,12 @@ PHASE_ANGLES = (5, 10, 15, *range(20, 140, 10), *range(140, 170, 5), 170, 172.5,
 _MAX_BYTES = 10**8
 _QUANTITIES = 4  # path reflectance, downward and upward transmittance, spherical albedo
 
+_RUNS = 256
+
+_ORBIT_FROM_KM = 40
+_SCALE_HEIGHTS_BELOW_SENSOR = 5  # with more, too little aerosol is left above it for 6S to honour the profile
+_HIGHEST_FREE_KM = 25  # above this, that holds for any profile
+
 
 class States(NamedTuple):
     """The numbers of `sixs.State`, by run."""
@@ -73,9 +80,10 @@ def _format_1_states() -> States:
 
 @dataclass(frozen=True)
 class ScatteringTable:
-    """`terms` is (run, quantity, wavelength), as 6S printed it.
+    """The 6S runs of one aerosol.
 
-    `optics` is (scattering angle, wavelength, 4), as from `sixs.run_optics`.
+    `terms` is (run, quantity, wavelength), as 6S printed it: path reflectance, downward and upward transmittance, and
+    spherical albedo. `optics` is (scattering angle, wavelength, 4), as from `sixs.run_optics`.
     """
 
     aerosol: str
@@ -87,6 +95,8 @@ class ScatteringTable:
     def assemble(
         cls, aerosol: str, spectra: Mapping[sixs.State, np.ndarray], optics: Mapping[tuple[float, float], np.ndarray]
     ) -> ScatteringTable:
+        """From `sixs.run_spectrum` by state, and `sixs.run_optics` by scattering angle and wavelength."""
+
         def at_nodes(spectrum: np.ndarray) -> list[np.ndarray]:
             wavelength, down, up, albedo, path = spectrum.T
             return [np.interp(WAVELENGTHS_NM, wavelength, values) for values in (path, down, up, albedo)]
@@ -129,5 +139,57 @@ class ScatteringTable:
 
     @cached_property
     def identity(self) -> str:
+        """A hash of the content, for run keys."""
         content = np.array(self.states).tobytes() + self.terms.tobytes() + self.optics.tobytes()
         return hashlib.sha256(content).hexdigest()[:16]
+
+
+def scale_height_range(sensor_height_km: float) -> tuple[float, float]:
+    """The lowest and highest aerosol scale height, in km, that a table holds for a sensor at this height.
+
+    Lower ones leave the same share of the aerosol below the sensor.
+    """
+    if sensor_height_km > _HIGHEST_FREE_KM:
+        return sixs.USUAL_SCALE_HEIGHT_KM, sixs.USUAL_SCALE_HEIGHT_KM
+    lowest = min(sixs.USUAL_SCALE_HEIGHT_KM, round(sensor_height_km / _SCALE_HEIGHTS_BELOW_SENSOR, 2))
+    return max(geometry.MIN_SCALE_HEIGHT_KM, lowest), geometry.MAX_SCALE_HEIGHT_KM
+
+
+def _towards_ends(share: np.ndarray) -> np.ndarray:
+    """A fitted polynomial errs most at the ends of its range, so more runs go there."""
+    return (share + np.sin(np.pi / 2 * share) ** 2) / 2
+
+
+def table_states(aerosol: str) -> list[sixs.State]:
+    """The states at which 6S is run for a table.
+
+    A Sobol sequence spreads them through seven dimensions at once. A few hundred then fix the table's polynomials as
+    well as a grid of ten times as many would.
+    """
+    from scipy.stats import qmc
+
+    aod, sun, height, view, ground, azimuth, scale = qmc.Sobol(7, scramble=False).random(_RUNS).T
+    lowest_sun = np.arcsinh(np.tan(np.radians(geometry.MAX_SUN_ZENITH)))
+    heights = np.geomspace(geometry.MIN_HEIGHT_KM, geometry.MAX_HEIGHT_KM, 400)
+    scale_span = geometry.MAX_SCALE_HEIGHT_KM / geometry.MIN_SCALE_HEIGHT_KM
+    columns = (
+        np.degrees(np.arctan(np.sinh(_towards_ends(sun) * lowest_sun))).round(1),
+        (geometry.MAX_VIEW_ZENITH * view**0.65).round(1),
+        (180 * azimuth).round(),
+        ((1 + geometry.MAX_AOD) ** (1.08 * aod - 0.06).clip(0, 1) - 1).round(3),  # some runs at each very end
+        (geometry.MAX_GROUND_KM * ground**2.5).round(2),  # most ground is low
+        np.interp(2 * _towards_ends(height) - 1, geometry.height_coordinate(heights), heights).round(2),
+        (geometry.MIN_SCALE_HEIGHT_KM * scale_span ** _towards_ends(scale)).round(2),
+    )
+    return [runnable_state(aerosol, *row) for row in np.transpose(columns).tolist()]
+
+
+def runnable_state(
+    aerosol: str, sun: float, view: float, azimuth: float, aod: float, ground: float, height: float, scale: float
+) -> sixs.State:
+    """The nearest state whose aerosol profile 6S will honour. Angles are in degrees, and heights in km."""
+    height = sixs.ORBIT_KM if height > _ORBIT_FROM_KM else height
+    scale = max(scale, scale_height_range(min(height, _HIGHEST_FREE_KM))[0])
+    if aod * math.exp(-height / scale) < sixs.LEAST_AOD_ABOVE:
+        scale = sixs.USUAL_SCALE_HEIGHT_KM
+    return sixs.State(sun, view, azimuth, aod, ground, height, aerosol, scale)

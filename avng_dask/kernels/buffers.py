@@ -1,4 +1,4 @@
-"""Memory that a thread uses again for each block."""
+"""Aligned buffers that a thread uses again for each block."""
 
 from __future__ import annotations
 
@@ -13,15 +13,22 @@ _VECTOR = 16  # floats
 _scratch = threading.local()
 
 
-def scratch(name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """This thread's reusable buffer. Faulting in fresh pages for each block would cost as much as filling them."""
+def aligned(memory: np.ndarray, alignment: int, offset: int = 0) -> np.ndarray:
+    """All but `alignment` bytes of uint8 `memory`, from an address that lies `offset` past a multiple of that."""
+    return memory[(offset - memory.ctypes.data) % alignment :][: len(memory) - alignment]
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: type, alignment: int = CACHE_LINE, offset: int = 0) -> np.ndarray:
+    """An uninitialised, `aligned` array, which this thread's next call with the same `name` overwrites.
+
+    Faulting in fresh pages for each block would cost as much as filling them.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = getattr(_scratch, name, None)
-    if buffer is None or len(buffer) < size:
-        buffer = np.empty(size + CACHE_LINE, np.uint8)
-        buffer = buffer[-buffer.ctypes.data % CACHE_LINE :]
+    if buffer is None or len(buffer) < size + alignment:
+        buffer = np.empty(size + alignment, np.uint8)
         setattr(_scratch, name, buffer)
-    return buffer[:size].view(dtype).reshape(shape)
+    return aligned(buffer, alignment, offset)[:size].view(dtype).reshape(shape)
 
 
 def padded_scratch(name: str, *shape: int) -> np.ndarray:
@@ -30,7 +37,7 @@ def padded_scratch(name: str, *shape: int) -> np.ndarray:
 
 
 def zero_padded_scratch(name: str, *shape: int) -> np.ndarray:
-    """For padding that is read before it is written: stale bytes could be subnormal, and slow."""
+    """`padded_scratch` with zeros in its padding, for loops that read it: stale bytes could be subnormal, and slow."""
     rows = padded_scratch(name, *shape)
     rows[..., shape[-1] :] = 0
     return rows

@@ -7,19 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.buffers import scratch, zero_padded_scratch
-from avng_dask.kernels.inversion import SURFACE, Around, Channels, Scattered, aim_rays, invert_band, work_rows
-from avng_dask.kernels.jit import F, clamp, filling_kernel, formula, smaller
-from avng_dask.kernels.prefetching import prefetch
-from avng_dask.kernels.terrain import slope_light
+from avng_dask.kernels.inversion import (
+    SURFACE,
+    BackgroundRadiance,
+    Channels,
+    InterpolatedTable,
+    fill_gas_paths,
+    invert_band,
+    work_rows,
+)
+from avng_dask.kernels.jit import F, clamp, filling_kernel, formula, prefetch, smaller
+from avng_dask.kernels.terrain import illumination_terms
 from avng_dask.kernels.uncertainty import (
-    SPREAD_ROWS,
+    BUDGET_ROWS,
     VARIANCE,
-    Doubts,
-    OtherHaze,
-    Responses,
-    aim_doubts,
-    flat_responses,
-    slope_responses,
+    AerosolState,
+    InputUncertainties,
+    Sensitivities,
+    fill_vapour_step,
+    flat_sensitivities,
+    slope_sensitivities,
     variance_band,
 )
 from avng_dask.nodata import NO_DATA
@@ -28,7 +35,7 @@ _MOST_COUNTS = 32767
 
 
 class Packing(NamedTuple):
-    """By band, except `sigma_counts_per_unit`."""
+    """How reflectance becomes stored counts. By band, except `sigma_counts_per_unit`."""
 
     counts_per_unit: np.ndarray
     floor: np.ndarray
@@ -41,13 +48,14 @@ class Counts(NamedTuple):
 
     reflectance: np.ndarray
     sigma: np.ndarray
-    """Of no size where there are no `Doubts`."""
+    """Of no size where there are no `InputUncertainties`."""
     below_floor: np.ndarray
     """(row, column): negative where any band lies under its floor, and else 0."""
 
 
 @formula
 def to_counts(value: float) -> np.int16:
+    """Rounds and clips to int16. NaN becomes NO_DATA."""
     return np.int16(np.int32(np.rint(clamp(value, -_MOST_COUNTS, _MOST_COUNTS)) if value == value else F(NO_DATA)))
 
 
@@ -55,67 +63,67 @@ def to_counts(value: float) -> np.int16:
 def _invert_to_counts(
     channels: Channels,
     radiance: np.ndarray,
-    around: Around,
-    sight: np.ndarray,
+    background: BackgroundRadiance,
+    viewing: np.ndarray,
     aod: np.ndarray,
     water_vapour: np.ndarray,
     terms: np.ndarray,
-    light: np.ndarray | None,
-    doubted: Responses | None,
+    slope_terms: np.ndarray | None,
+    sensitivities: Sensitivities | None,
     work: np.ndarray,
-    spread: np.ndarray,
+    budget: np.ndarray,
     keep: np.ndarray,
     packing: Packing,
     out: Counts,
 ) -> None:
     counts, sigmas, below_floor, width = out.reflectance, out.sigma, out.below_floor, radiance.shape[2]
     for y in range(len(radiance)):
-        aim_rays(sight[y], aod[y], water_vapour[y], work)
-        upper, lower = around.lines[around.upper[y]], around.lines[around.lower[y]]
-        lit = None if light is None else light[y]
-        if doubted is not None:
-            aim_doubts(doubted, y, sight[y], aod[y], work, spread)
+        fill_gas_paths(viewing[y], aod[y], water_vapour[y], work)
+        upper, lower = background.lines[background.upper[y]], background.lines[background.lower[y]]
+        row_slopes = None if slope_terms is None else slope_terms[y]
+        if sensitivities is not None:
+            fill_vapour_step(sensitivities, y, viewing[y], aod[y], work, budget)
         for band in range(len(channels.source)):
             prefetch(counts[band, y])
-            invert_band(channels, band, terms[y], radiance[y], upper, lower, around.blend[y], work, lit)
+            invert_band(channels, band, terms[y], radiance[y], upper, lower, background.blend[y], work, row_slopes)
             scale, floor = packing.counts_per_unit[band], packing.floor[band]
             for x in range(width):
                 counts[band, y, x] = to_counts(work[SURFACE, x] * scale * keep[y, x])
                 below_floor[y, x] = smaller(below_floor[y, x], work[SURFACE, x] - floor)
-            if doubted is not None:
+            if sensitivities is not None:
                 prefetch(sigmas[band, y])
-                variance_band(channels, band, doubted, y, radiance[y], work, spread, lit)
+                variance_band(channels, band, sensitivities, y, radiance[y], work, budget, row_slopes)
                 for x in range(width):
-                    sigma = np.ceil(np.sqrt(spread[VARIANCE, x]) * F(packing.sigma_counts_per_unit))
+                    sigma = np.ceil(np.sqrt(budget[VARIANCE, x]) * F(packing.sigma_counts_per_unit))
                     sigma = smaller(sigma, F(_MOST_COUNTS))
                     sigmas[band, y, x] = np.int16(np.int32(F(NO_DATA) if counts[band, y, x] == NO_DATA else sigma))
 
 
 def invert_to_counts(
-    scattered: Scattered,
+    interpolated: InterpolatedTable,
     channels: Channels,
     radiance: np.ndarray,
-    around: Around,
-    sight: np.ndarray,
+    background: BackgroundRadiance,
+    viewing: np.ndarray,
     aod: np.ndarray,
     water_vapour: np.ndarray,
     valid: np.ndarray,
     packing: Packing,
-    lighting: np.ndarray | None = None,
-    doubts: Doubts | None = None,
+    illumination: np.ndarray | None = None,
+    uncertainties: InputUncertainties | None = None,
 ) -> Counts:
-    """This thread's next block overwrites the cubes."""
+    """`inversion.invert`, packed as it is stored. This thread's next block overwrites the cubes."""
     shape, width = (len(channels.source), *valid.shape), valid.shape[1]
-    sigma = scratch("uncertainty", shape if doubts else (0, 0, 0), np.int16)
+    sigma = scratch("uncertainty", shape if uncertainties else (0, 0, 0), np.int16)
     out = Counts(scratch("reflectance", shape, np.int16), sigma, np.zeros_like(aod))
-    table, terms = scattered.table, scattered.terms
-    light = None if lighting is None else slope_light(table, terms, sight, aod, lighting)
-    if light is None:
-        doubted = doubts and flat_responses(doubts, OtherHaze(table, sight, aod), valid)
+    table, terms = interpolated.table, interpolated.terms
+    slope_terms = None if illumination is None else illumination_terms(table, terms, viewing, aod, illumination)
+    if slope_terms is None:
+        sensitivities = uncertainties and flat_sensitivities(uncertainties, AerosolState(table, viewing, aod), valid)
     else:
-        doubted = doubts and slope_responses(doubts, terms, light)
-    work, spread = work_rows(width), zero_padded_scratch("spread", SPREAD_ROWS, width)
+        sensitivities = uncertainties and slope_sensitivities(uncertainties, terms, slope_terms)
+    work, budget = work_rows(width), zero_padded_scratch("spread", BUDGET_ROWS, width)
     keep = np.where(valid, F(1), F(np.nan))
-    air = around, sight, aod, water_vapour, terms, light
-    _invert_to_counts(channels, radiance, *air, doubted, work, spread, keep, packing, out)
+    state = background, viewing, aod, water_vapour, terms, slope_terms
+    _invert_to_counts(channels, radiance, *state, sensitivities, work, budget, keep, packing, out)
     return out

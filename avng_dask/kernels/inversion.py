@@ -1,12 +1,13 @@
-"""Surface reflectance by eq. 1 of Mishra et al. (2019), fused with the table interpolation that feeds it.
+"""Surface reflectance by eq. 1 of Mishra et al. (2019), with the adjacency effect.
 
-Eq. 1 takes the ground as uniform. Here, as in 6S (Vermote et al. 1997), only the direct share f of the upward light is
-the pixel's own. With y = (apparent - path) / transmittance for the pixel, and y' the same for its surroundings,
+Eq. 1 takes the surface as uniform. Here, as in 6S (Vermote et al. 1997), only the direct share f of the upward light is
+the pixel's own, and the rest comes from its background. With y = (apparent reflectance - path reflectance) /
+transmittance for the pixel, and y' the same for its background,
 
     reflectance = (y - (1 - f) y') / (f (1 + spherical albedo y'))
 
-Given the `lighting` of slopes, that is divided by each one's share of the light on flat ground. Given None, numba
-compiles the kernels without that step.
+Given the `illumination` of slopes, that is divided by each slope's irradiance relative to flat ground. Given None,
+numba compiles the kernels without that step.
 """
 
 from __future__ import annotations
@@ -15,10 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.buffers import padded_scratch, zero_padded_scratch
-from avng_dask.kernels.jit import F, clamp, exp, filling_kernel, formula, log
-from avng_dask.kernels.prefetching import prefetch
+from avng_dask.kernels.jit import F, clamp, exp, filling_kernel, formula, log, prefetch
 from avng_dask.kernels.scattering import (
     DIRECT_SHARE,
     DRY_SHARE,
@@ -28,10 +28,11 @@ from avng_dask.kernels.scattering import (
     RESULTS,
     Table,
 )
-from avng_dask.kernels.terrain import relative_light, slope_light
+from avng_dask.kernels.terrain import illumination_terms, relative_irradiance
 from avng_dask.nodata import FILL_BELOW
 
 MAX_WATER_PATH = 40.0
+"""In g cm-2 along the ray, as is the next. See `water_coordinate`."""
 WATER_PATH_SCALE = 0.3
 WATER_SPAN = float(np.log1p(MAX_WATER_PATH / WATER_PATH_SCALE))
 WATER_DEGREE = 7
@@ -39,21 +40,21 @@ DRY_DEGREE = 3
 LENGTHENING_PER_AOD = 0.065
 """Scattered light goes a longer way through the vapour. From MODTRAN's rural haze, up to an AOD of 0.8."""
 
-# Rows of `work`. `aim_rays` fills these for a row of pixels,
-GROUND_PLACE, HAZE_PLACE, GROUND_DRY, HAZE_DRY, OZONE, TO_REFLECTANCE = range(6)
-# and `invert_band` these for one band of it: y is radiance x GAIN - OFFSET, and AROUND is y'.
-GAIN, OFFSET, ALBEDO, DIRECT, AROUND, SURFACE, WORK_ROWS = range(6, 13)
+# Rows of `work`. `fill_gas_paths` fills these for a row of pixels,
+SURFACE_COORDINATE, SCATTERED_COORDINATE, SURFACE_DRY, SCATTERED_DRY, OZONE, TO_REFLECTANCE = range(6)
+# and `invert_band` these for one band of it: y is radiance x GAIN - OFFSET, and BACKGROUND is y'.
+GAIN, OFFSET, ALBEDO, DIRECT, BACKGROUND, SURFACE, WORK_ROWS = range(6, 13)
 _MOST_GAS_DEPTH = 20
-_LEAST_TRAPPING = 0.2
+_LEAST_COUPLING = 0.2
 
 
 class Channels(NamedTuple):
-    """One entry for each band to be corrected."""
+    """The constants of the bands to be corrected, one entry a band. The last three are those of `gas.GasModel`."""
 
     source: np.ndarray
-    """Its place on the radiance's band axis."""
+    """The index on the radiance's band axis."""
     node: np.ndarray
-    """The table wavelength below it."""
+    """The index of the table wavelength below the band."""
     blend: np.ndarray
     """How far it lies towards the next, in log wavelength."""
     per_irradiance: np.ndarray
@@ -62,17 +63,21 @@ class Channels(NamedTuple):
     ozone: np.ndarray
 
 
-class Scattered(NamedTuple):
+class InterpolatedTable(NamedTuple):
     """The 6S table, interpolated for some pixels at their AOD."""
 
     table: Table
     nodes: np.ndarray
-    """The places of its wavelengths in the whole table."""
+    """The indices of its wavelengths in the whole table."""
     terms: np.ndarray
+    """As `scattering.interpolate` gives them."""
 
 
-class Around(NamedTuple):
-    """The radiance of the surroundings: for row y, `blend[y]` of the way from line `upper[y]` to `lower[y]`."""
+class BackgroundRadiance(NamedTuple):
+    """The radiance that each pixel would have if its surface were like its background.
+
+    For row y, it lies `blend[y]` of the way from line `upper[y]` to line `lower[y]`.
+    """
 
     lines: np.ndarray
     """(line, band, column), with the bands of the cube that it goes with."""
@@ -81,8 +86,8 @@ class Around(NamedTuple):
     blend: np.ndarray
 
     @classmethod
-    def by_pixel(cls, cube: np.ndarray) -> Around:
-        """Given the radiance itself, the ground is taken as uniform."""
+    def by_pixel(cls, cube: np.ndarray) -> BackgroundRadiance:
+        """From a cube (row, band, column). Given the radiance itself, there is no adjacency correction."""
         rows = np.arange(len(cube))
         return cls(cube, rows, rows, np.zeros(len(cube), np.float32))
 
@@ -95,11 +100,13 @@ def water_coordinate(water_path: float) -> float:
 
 @formula
 def water_depth(c: tuple[float, ...], z: float) -> float:
+    """Water vapour's optical depth, from a band's coefficients `c`, at the `water_coordinate` z."""
     return z * (c[0] + z * (c[1] + z * (c[2] + z * (c[3] + z * (c[4] + z * (c[5] + z * c[6]))))))
 
 
 @formula
 def water_slope(c: tuple[float, ...], z: float) -> float:
+    """The derivative of `water_depth` by z."""
     return c[0] + z * (
         F(2) * c[1] + z * (F(3) * c[2] + z * (F(4) * c[3] + z * (F(5) * c[4] + z * (F(6) * c[5] + z * F(7) * c[6]))))
     )
@@ -118,29 +125,32 @@ def _dry_depth(c: tuple[float, ...], root: float) -> float:
 
 @formula
 def between(terms: np.ndarray, result: int, node: int, blend: float, x: int) -> float:
+    """One result of `terms` (result, node, column), interpolated between two table wavelengths."""
     return terms[result, node, x] + blend * (terms[result, node + 1, x] - terms[result, node, x])
 
 
 @formula
-def water_airmass(sight: np.ndarray, aod: np.ndarray, x: int) -> float:
-    return sight[at.WATER, x] * (F(1) + F(LENGTHENING_PER_AOD) * aod[x])
+def water_airmass(viewing: np.ndarray, aod: np.ndarray, x: int) -> float:
+    """The water path of the reflected ray, per g cm-2 of column."""
+    return viewing[at.WATER, x] * (F(1) + F(LENGTHENING_PER_AOD) * aod[x])
 
 
 @filling_kernel
-def aim_rays(sight: np.ndarray, aod: np.ndarray, water_vapour: np.ndarray, work: np.ndarray) -> None:
-    """Water coordinates of the ground's ray and the haze's, and aligned copies of what else each band reads."""
+def fill_gas_paths(viewing: np.ndarray, aod: np.ndarray, water_vapour: np.ndarray, work: np.ndarray) -> None:
+    """Fills `work` for one row: both rays' water coordinates, and aligned copies of what else each band reads."""
     for x in range(len(water_vapour)):
-        work[GROUND_PLACE, x] = water_coordinate(water_vapour[x] * water_airmass(sight, aod, x))
-        work[HAZE_PLACE, x] = water_coordinate(water_vapour[x] * sight[at.HAZE_WATER, x])
-    copied = (GROUND_DRY, at.DRY_ROOT), (HAZE_DRY, at.HAZE_DRY_ROOT), (OZONE, at.OZONE)
+        work[SURFACE_COORDINATE, x] = water_coordinate(water_vapour[x] * water_airmass(viewing, aod, x))
+        work[SCATTERED_COORDINATE, x] = water_coordinate(water_vapour[x] * viewing[at.SCATTERED_WATER, x])
+    copied = (SURFACE_DRY, at.DRY_ROOT), (SCATTERED_DRY, at.SCATTERED_DRY_ROOT), (OZONE, at.OZONE)
     for row, field in (*copied, (TO_REFLECTANCE, at.TO_REFLECTANCE)):
         for x in range(len(water_vapour)):
-            work[row, x] = sight[field, x]
+            work[row, x] = viewing[field, x]
 
 
 @formula
-def trapping(albedo: float, around: float) -> float:
-    return clamp(F(1) + albedo * around, _LEAST_TRAPPING, 1e30)
+def albedo_coupling(albedo: float, background: float) -> float:
+    """1 + S y': the gain in irradiance from light that goes back and forth between surface and atmosphere."""
+    return clamp(F(1) + albedo * background, _LEAST_COUPLING, 1e30)
 
 
 @filling_kernel
@@ -153,11 +163,12 @@ def invert_band(
     lower_row: np.ndarray,
     row_blend: float,
     work: np.ndarray,
-    light: np.ndarray | None,
+    slope_terms: np.ndarray | None,
 ) -> None:
-    """One band of one row, whose surroundings lie between two more. Radiance that is not data gives NaN.
+    """Leaves the surface reflectance of one band of one row in `work[SURFACE]`; NaN where the radiance is no data.
 
-    The loops are short, so that the processor overlaps several turns of each. The last one's rows arrive meanwhile.
+    The background lies between `upper_row` and `lower_row`. The loops are short, so that the processor overlaps several
+    turns of each. The last one's rows are prefetched meanwhile.
     """
     radiance, node, blend = row[channels.source[band]], channels.node[band], channels.blend[band]
     upper, lower = upper_row[channels.source[band]], lower_row[channels.source[band]]
@@ -165,15 +176,19 @@ def invert_band(
     dry, padded = (channels.dry[band, 0], channels.dry[band, 1], channels.dry[band, 2]), work.shape[1]
     prefetch(radiance)
     for x in range(padded):
-        wet = exp(-water_depth(water, work[HAZE_PLACE, x]))
+        wet = exp(-water_depth(water, work[SCATTERED_COORDINATE, x]))
         work[OFFSET, x] = wet + between(terms, DRY_SHARE, node, blend, x) * (F(1) - wet)
     prefetch(upper)
     for x in range(padded):
-        haze_gas = ozone * work[OZONE, x] + _dry_depth(dry, work[HAZE_DRY, x])
-        work[OFFSET, x] *= exp(between(terms, LOG_PATH, node, blend, x) - haze_gas)
+        path_gas = ozone * work[OZONE, x] + _dry_depth(dry, work[SCATTERED_DRY, x])
+        work[OFFSET, x] *= exp(between(terms, LOG_PATH, node, blend, x) - path_gas)
     prefetch(lower)
     for x in range(padded):
-        gas = ozone * work[OZONE, x] + water_depth(water, work[GROUND_PLACE, x]) + _dry_depth(dry, work[GROUND_DRY, x])
+        gas = (
+            ozone * work[OZONE, x]
+            + water_depth(water, work[SURFACE_COORDINATE, x])
+            + _dry_depth(dry, work[SURFACE_DRY, x])
+        )
         per_transmittance = exp(clamp(gas, -1, _MOST_GAS_DEPTH) - between(terms, LOG_TRANSMITTANCE, node, blend, x))
         work[OFFSET, x] *= per_transmittance
         work[GAIN, x] = per_irradiance * work[TO_REFLECTANCE, x] * per_transmittance
@@ -181,13 +196,13 @@ def invert_band(
         work[ALBEDO, x] = exp(between(terms, LOG_ALBEDO, node, blend, x))
         work[DIRECT, x] = between(terms, DIRECT_SHARE, node, blend, x)
     for x in range(len(radiance)):
-        own = radiance[x] * work[GAIN, x] - work[OFFSET, x]
-        around = (upper[x] + row_blend * (lower[x] - upper[x])) * work[GAIN, x] - work[OFFSET, x]
-        direct, trapped = work[DIRECT, x], trapping(work[ALBEDO, x], around)
-        surface = (own - around + direct * around) / (direct * trapped)
-        if light is not None:
-            surface /= relative_light(light, node, blend, x, around, trapped)
-        work[AROUND, x] = around
+        pixel = radiance[x] * work[GAIN, x] - work[OFFSET, x]
+        background = (upper[x] + row_blend * (lower[x] - upper[x])) * work[GAIN, x] - work[OFFSET, x]
+        direct, coupling = work[DIRECT, x], albedo_coupling(work[ALBEDO, x], background)
+        surface = (pixel - background + direct * background) / (direct * coupling)
+        if slope_terms is not None:
+            surface /= relative_irradiance(slope_terms, node, blend, x, background, coupling)
+        work[BACKGROUND, x] = background
         work[SURFACE, x] = surface if (radiance[x] > F(FILL_BELOW)) & (radiance[x] < F(1e20)) else F(np.nan)
 
 
@@ -195,21 +210,21 @@ def invert_band(
 def _invert(
     channels: Channels,
     radiance: np.ndarray,
-    around: Around,
-    sight: np.ndarray,
+    background: BackgroundRadiance,
+    viewing: np.ndarray,
     aod: np.ndarray,
     water_vapour: np.ndarray,
     terms: np.ndarray,
-    light: np.ndarray | None,
+    slope_terms: np.ndarray | None,
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for y in range(len(radiance)):
-        aim_rays(sight[y], aod[y], water_vapour[y], work)
-        upper, lower = around.lines[around.upper[y]], around.lines[around.lower[y]]
-        lit = None if light is None else light[y]
+        fill_gas_paths(viewing[y], aod[y], water_vapour[y], work)
+        upper, lower = background.lines[background.upper[y]], background.lines[background.lower[y]]
+        row_slopes = None if slope_terms is None else slope_terms[y]
         for band in range(len(channels.source)):
-            invert_band(channels, band, terms[y], radiance[y], upper, lower, around.blend[y], work, lit)
+            invert_band(channels, band, terms[y], radiance[y], upper, lower, background.blend[y], work, row_slopes)
             for x in range(out.shape[2]):
                 out[y, band, x] = work[SURFACE, x]
 
@@ -224,21 +239,37 @@ def without_scattering(table: Table, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def work_rows(width: int) -> np.ndarray:
+    """The `work` buffer for rows of this width."""
     return zero_padded_scratch("work", WORK_ROWS, width)
 
 
 def invert(
-    scattered: Scattered,
+    interpolated: InterpolatedTable,
     channels: Channels,
     radiance: np.ndarray,
-    around: Around,
-    sight: np.ndarray,
+    background: BackgroundRadiance,
+    viewing: np.ndarray,
     aod: np.ndarray,
     water_vapour: np.ndarray,
-    lighting: np.ndarray | None = None,
+    illumination: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Float reflectance (row, channel, column)."""
+    """Surface reflectance (row, band, column). `aod`, at 550 nm, and `water_vapour`, in g cm-2, are (row, column)."""
     out = np.empty((len(radiance), len(channels.source), radiance.shape[2]), np.float32)
-    light = None if lighting is None else slope_light(scattered.table, scattered.terms, sight, aod, lighting)
-    _invert(channels, radiance, around, sight, aod, water_vapour, scattered.terms, light, work_rows(aod.shape[1]), out)
+    slope_terms = (
+        None
+        if illumination is None
+        else illumination_terms(interpolated.table, interpolated.terms, viewing, aod, illumination)
+    )
+    _invert(
+        channels,
+        radiance,
+        background,
+        viewing,
+        aod,
+        water_vapour,
+        interpolated.terms,
+        slope_terms,
+        work_rows(aod.shape[1]),
+        out,
+    )
     return out

@@ -1,4 +1,4 @@
-"""Compiler options, and the exp and log that LLVM can vectorise (it cannot vectorise calls to libm)."""
+"""Compiler options, and what numba lacks: prefetching, and an exp and a log that LLVM can vectorise, unlike libm's."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from avng_dask.kernels.buffers import CACHE_LINE
+
 F: Any = np.float32  # a bare Python float would make numba compute in float64
 
 # Fused multiply-adds only. Reassociation would make a result depend on its place in a vector, and so on chunking.
@@ -27,10 +29,12 @@ _OPTIONS["no_cfunc_wrapper"] = True  # nothing calls them from C, and it takes t
 _ONLY_FOR_KERNELS: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 
 formula: Callable[[Any], Any] = numba.njit(**_ONLY_FOR_KERNELS, **_OPTIONS)
-"""For scalar functions, which must melt into the loop that calls them. LLVM does that far sooner than numba."""
+"""Decorator for scalar functions, which must be inlined into the calling loop. LLVM does that far sooner than numba."""
 
 step: Callable[[Any], Any] = numba.njit(inline="always", **_OPTIONS)
-"""For loops of a kernel that have a name of their own. As kernels, they would be optimised again in each caller."""
+"""Decorator for a kernel's loops that have a name of their own. As kernels, each caller would optimise them again."""
+
+_FOR_READING, _INTO_EVERY_LEVEL, _IS_DATA = 0, 3, 1
 
 
 @cache
@@ -76,12 +80,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def filling_kernel(function: Callable[..., Any]) -> Any:
-    """One that allocates nothing, and so counts no references. It compiles sooner, and its views cost nothing."""
+    """A `kernel` that allocates nothing, and so counts no references: it compiles sooner, and views cost nothing."""
     return kernel(function, _nrt=False)
 
 
 def _as_instruction(name: str, in_python: Callable[..., Any]) -> Any:
-    """One of LLVM's own functions of two floats."""
+    """Wraps LLVM's intrinsic `name`, of two floats. `in_python` takes its place when the JIT is off."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type
@@ -141,3 +145,28 @@ def aligned_rows(count: int, width: int) -> np.ndarray:
     buffer = np.zeros(count * padded + 16, np.float32)
     skip = (64 - np.int64(buffer.ctypes.data) % 64) % 64 // 4
     return buffer[skip : skip + count * padded].reshape(count, padded)
+
+
+def _typed_request(context: Any, address: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        hints = map(word, (_FOR_READING, _INTO_EVERY_LEVEL, _IS_DATA))
+        declared = builder.module.declare_intrinsic("llvm.prefetch", fnty=kind)
+        builder.call(declared, [builder.inttoptr(arguments[0], pointer), *hints])
+
+    return numba.void(numba.uintp), build
+
+
+_config: Any = numba.config
+_request: Any = (lambda address: None) if _config.DISABLE_JIT else intrinsic(_typed_request)
+
+
+@formula
+def prefetch(row: np.ndarray) -> None:
+    """Asks for a row of memory ahead of its use: the processor's own guesses miss rows that are short and far apart.
+
+    A request never faults, so it may reach past the row's end.
+    """
+    for offset in range(0, len(row) * row.itemsize + CACHE_LINE - 1, CACHE_LINE):
+        _request(row.ctypes.data + np.uintp(offset))

@@ -1,4 +1,4 @@
-"""The posterior of a mixture of linear Gaussian patches. models/inversion.py makes the patches.
+"""The posterior under a mixture of local linear Gaussian models ("patches"), which models/inversion.py makes.
 
 The inner loops run over a batch of pixels, so that they vectorise and every pixel is summed in one order.
 """

@@ -12,13 +12,13 @@ TILE = 512
 
 
 @filling_kernel
-def _gather(cube: np.ndarray, bands: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
-    """`places` count through the flattened `cube`, in its first band."""
+def _gather(cube: np.ndarray, bands: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    """`offsets` index the flattened `cube`, in its first band."""
     for tile in range(len(out)):
         for band in range(len(bands)):
             values = cube[bands[band] :]
             for x in range(TILE):
-                out[tile, band, x] = values[places[tile, x]]
+                out[tile, band, x] = values[offsets[tile, x]]
 
 
 def gather(cube: np.ndarray, bands: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -27,12 +27,12 @@ def gather(cube: np.ndarray, bands: np.ndarray, rows: np.ndarray, columns: np.nd
     Whole tiles keep every pixel out of a loop's scalar tail, which rounds differently from its vector body.
     """
     _, count, width = cube.shape
-    places = np.empty((-(-len(rows) // TILE), TILE), np.uint64)
-    flat = places.reshape(-1)
+    offsets = np.empty((-(-len(rows) // TILE), TILE), np.uint64)
+    flat = offsets.reshape(-1)
     flat[: len(rows)] = rows * (count * width) + columns
     flat[len(rows) :] = flat[len(rows) - 1 : len(rows)]
-    out = np.empty((len(places), len(bands), TILE), np.float32)
-    _gather(np.ascontiguousarray(cube).reshape(-1), bands * width, places, out)
+    out = np.empty((len(offsets), len(bands), TILE), np.float32)
+    _gather(np.ascontiguousarray(cube).reshape(-1), bands * width, offsets, out)
     return out
 
 

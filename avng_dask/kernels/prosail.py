@@ -121,7 +121,7 @@ def structures(
 
 
 class _Beam(NamedTuple):
-    """A direct beam's dealings with diffuse light: the sun's, or by reciprocity the line of sight's."""
+    """A direct beam's coupling to diffuse light: the sun's beam, or by reciprocity that of the view direction."""
 
     gap: float
     down: float

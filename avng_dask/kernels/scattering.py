@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.buffers import padded_scratch, zero_padded_scratch
 from avng_dask.kernels.jit import F, clamp, exp, filling_kernel, formula, log, step
 
@@ -35,7 +35,11 @@ _LEAST_DEPTH = F(0.002)  # 6S prints four decimals, so smaller depths must not m
 
 
 class Table(NamedTuple):
-    """The last axis of the first four is the node wavelength. Terms come in groups that share a `quantity`."""
+    """The 6S table of one aerosol model, as polynomials.
+
+    The last axis of the first four fields is the node wavelength. Extinction is relative to 550 nm, and the albedo is
+    that of single scattering. Terms come in groups that share a `quantity`: PATH, DOWN, UP or ALBEDO.
+    """
 
     rayleigh_depth: np.ndarray
     aerosol_extinction: np.ndarray
@@ -56,18 +60,19 @@ def rayleigh_phase(cosine: float) -> float:
 
 @formula
 def phase_at(phase: np.ndarray, angle: float) -> float:
+    """A phase function that is tabulated by whole degrees, at a scattering angle in degrees."""
     whole = np.uint32(angle)
     return phase[whole] + (phase[whole + np.uint32(1)] - phase[whole]) * (angle - F(whole))
 
 
 @step
-def _fill_basis(sight: np.ndarray, aod: np.ndarray, basis: np.ndarray) -> None:
+def _fill_basis(viewing: np.ndarray, aod: np.ndarray, basis: np.ndarray) -> None:
     """Legendre polynomials along four axes, and Zernike polynomials over the disc of view directions."""
     for x in range(len(aod)):
         basis[AOD_BASIS + 1, x] = log(F(1) + aod[x]) * _AOD_SPAN - F(1)
     for field, first in ((at.SUN, SUN_BASIS), (at.GROUND, GROUND_BASIS), (at.HEIGHT, HEIGHT_BASIS)):
         for x in range(len(aod)):
-            basis[first + 1, x] = sight[field, x]
+            basis[first + 1, x] = viewing[field, x]
     for first in (SUN_BASIS, AOD_BASIS, GROUND_BASIS, HEIGHT_BASIS):
         for x in range(len(aod)):
             v = basis[first + 1, x]
@@ -76,13 +81,13 @@ def _fill_basis(sight: np.ndarray, aod: np.ndarray, basis: np.ndarray) -> None:
             basis[first + 3, x] = v * (F(2.5) * v * v - F(1.5))
             basis[first + 4, x] = F(0.375) + v * v * (F(4.375) * v * v - F(3.75))
     for x in range(len(aod)):
-        along, square = sight[at.VIEW_ALONG, x], sight[at.VIEW_SQUARE, x]
+        along, square = viewing[at.VIEW_ALONG, x], viewing[at.VIEW_SQUARE, x]
         basis[VIEW_BASIS, x] = F(1)
         basis[VIEW_BASIS + 1, x] = along
         basis[VIEW_BASIS + 2, x] = F(2) * square - F(1)
         basis[VIEW_BASIS + 3, x] = F(2) * along * along - square
     for x in range(len(aod)):
-        along, square = sight[at.VIEW_ALONG, x], sight[at.VIEW_SQUARE, x]
+        along, square = viewing[at.VIEW_ALONG, x], viewing[at.VIEW_SQUARE, x]
         basis[VIEW_BASIS + 4, x] = along * (F(3) * square - F(2))
         basis[VIEW_BASIS + 5, x] = along * (F(4) * along * along - F(3) * square)
         basis[VIEW_BASIS + 6, x] = F(6) * square * (square - F(1)) + F(1)
@@ -90,6 +95,7 @@ def _fill_basis(sight: np.ndarray, aod: np.ndarray, basis: np.ndarray) -> None:
 
 @step
 def _fill_polynomials(table: Table, basis: np.ndarray, terms: np.ndarray, sums: np.ndarray) -> None:
+    """Adds each term, times its coefficient, to `sums` (quantity, node, column)."""
     for first in range(0, len(table.factors), TERM_GROUP):
         for member in range(TERM_GROUP):
             rows = table.factors[first + member]
@@ -107,45 +113,48 @@ def _fill_polynomials(table: Table, basis: np.ndarray, terms: np.ndarray, sums: 
 
 @step
 def _fill_results(
-    table: Table, sight: np.ndarray, aod: np.ndarray, smooth: np.ndarray, work: np.ndarray, result: np.ndarray
+    table: Table, viewing: np.ndarray, aod: np.ndarray, smooth: np.ndarray, work: np.ndarray, result: np.ndarray
 ) -> None:
+    """The terms of eq. 1 for one row: single scattering, and the rest as the `smooth` polynomials scale it."""
     width, phase, sun_airmass, view_airmass = len(aod), work[0], work[1], work[2]
     for x in range(width):
-        sun_airmass[x], view_airmass[x] = F(1) / sight[at.SUN_COSINE, x], F(1) / sight[at.VIEW_COSINE, x]
+        sun_airmass[x], view_airmass[x] = F(1) / viewing[at.SUN_COSINE, x], F(1) / viewing[at.VIEW_COSINE, x]
     for node in range(len(table.rayleigh_depth)):
         rayleigh, extinction = table.rayleigh_depth[node], table.aerosol_extinction[node]
         albedo, phase_function = table.aerosol_albedo[node], table.phase[node]
         out_of_beam = F(1) - _FORWARD_PEAK * albedo
         lost = F(1) - albedo + _AEROSOL_TURNED_BACK * albedo
         for x in range(width):
-            phase[x] = phase_at(phase_function, sight[at.SCATTERING_ANGLE, x])
+            phase[x] = phase_at(phase_function, viewing[at.SCATTERING_ANGLE, x])
         for x in range(width):
-            air, aerosol = rayleigh * sight[at.PRESSURE, x], extinction * aod[x]
-            air_below, aerosol_below = air * sight[at.AIR_BELOW, x], aerosol * sight[at.AEROSOL_BELOW, x]
+            air, aerosol = rayleigh * viewing[at.PRESSURE, x], extinction * aod[x]
+            air_below, aerosol_below = air * viewing[at.AIR_BELOW, x], aerosol * viewing[at.AEROSOL_BELOW, x]
             down, up = sun_airmass[x], view_airmass[x]
             below = air_below + out_of_beam * aerosol_below
             above = (air + out_of_beam * aerosol - below) * down
             slant = below * (down + up) + F(0.01)
-            by_air = air_below * rayleigh_phase(sight[at.SCATTERING_COSINE, x])
+            by_air = air_below * rayleigh_phase(viewing[at.SCATTERING_COSINE, x])
             single = by_air + albedo * aerosol_below * phase[x]
-            by_high_haze = albedo * extinction * clamp(aod[x], 0, _HIGH_AOD) * phase[x]
-            result[DRY_SHARE, node, x] = clamp(sight[at.DRY_AIR, x] * (by_air + by_high_haze) / single, 0, 1)
+            by_high_aerosol = albedo * extinction * clamp(aod[x], 0, _HIGH_AOD) * phase[x]
+            result[DRY_SHARE, node, x] = clamp(viewing[at.DRY_AIR, x] * (by_air + by_high_aerosol) / single, 0, 1)
             single *= F(0.25) * up * exp(-above) * (F(1) - exp(-slant)) / slant
             # Light that is scattered twice needs scatterers in the column, and then below the sensor.
             first = air + F(0.5) * albedo * aerosol + F(0.02)
-            second = air_below + F(0.5) * albedo * aerosol_below + F(0.003) * sight[at.AIR_BELOW, x]
+            second = air_below + F(0.5) * albedo * aerosol_below + F(0.003) * viewing[at.AIR_BELOW, x]
             multiple = first * second / ((F(1) + F(0.7) * above) * (F(1) + F(0.5) * slant))
             path = down * (single + multiple * smooth[PATH, node, x])
             result[LOG_PATH, node, x] = log(path if path > F(1e-7) else F(1e-7))
         for x in range(width):
-            air, aerosol = rayleigh * sight[at.PRESSURE, x], extinction * aod[x]
-            air_below, aerosol_below = air * sight[at.AIR_BELOW, x], aerosol * sight[at.AEROSOL_BELOW, x]
+            air, aerosol = rayleigh * viewing[at.PRESSURE, x], extinction * aod[x]
+            air_below, aerosol_below = air * viewing[at.AIR_BELOW, x], aerosol * viewing[at.AEROSOL_BELOW, x]
             down = (_AIR_TURNED_BACK * air + lost * aerosol + _LEAST_DEPTH) * smooth[DOWN, node, x]
             up = (_AIR_TURNED_BACK * air_below + lost * aerosol_below + _LEAST_DEPTH) * smooth[UP, node, x]
             result[LOG_TRANSMITTANCE, node, x] = -(down * sun_airmass[x] + up * view_airmass[x])
             result[DIRECT_SHARE, node, x] = exp(clamp((up - air_below - aerosol_below) * view_airmass[x], -3, 0))
         for x in range(width):
-            turned_back = rayleigh * sight[at.PRESSURE, x] + F(2) * _AEROSOL_TURNED_BACK * albedo * extinction * aod[x]
+            turned_back = (
+                rayleigh * viewing[at.PRESSURE, x] + F(2) * _AEROSOL_TURNED_BACK * albedo * extinction * aod[x]
+            )
             spherical = (turned_back + _LEAST_DEPTH) * smooth[ALBEDO, node, x]
             result[LOG_ALBEDO, node, x] = log(spherical if spherical > F(1e-6) else F(1e-6))
 
@@ -153,7 +162,7 @@ def _fill_results(
 @filling_kernel
 def _interpolate(
     table: Table,
-    sight: np.ndarray,
+    viewing: np.ndarray,
     aod: np.ndarray,
     basis: np.ndarray,
     work: np.ndarray,
@@ -161,35 +170,36 @@ def _interpolate(
     out: np.ndarray,
 ) -> None:
     for y in range(len(aod)):
-        _fill_basis(sight[y], aod[y], basis)
+        _fill_basis(viewing[y], aod[y], basis)
         for quantity in range(_POLYNOMIALS):
             for node in range(smooth.shape[1]):
                 for x in range(smooth.shape[2]):
                     smooth[quantity, node, x] = 0
         _fill_polynomials(table, basis, work, smooth)
-        _fill_results(table, sight[y], aod[y], smooth, work, out[y])
+        _fill_results(table, viewing[y], aod[y], smooth, work, out[y])
 
 
-def interpolate(table: Table, sight: np.ndarray, aod: np.ndarray, buffer: str = "terms") -> np.ndarray:
-    """(row, result, node wavelength, column): logs of eq. 1's path reflectance, T(sun) T(view) and spherical albedo.
+def interpolate(table: Table, viewing: np.ndarray, aod: np.ndarray, buffer: str = "terms") -> np.ndarray:
+    """The scattering terms of eq. 1, as (row, result, node wavelength, column), for an `aod` (row, column) at 550 nm.
 
-    Then the share of the path reflectance that turns back before it meets any water vapour, and the share of T(view)
-    that comes straight from the pixel. They are in the `padded_scratch` of the name `buffer`.
+    The results are the logs of path reflectance, T(sun) T(view) and spherical albedo; the share of the path reflectance
+    that turns back before it meets any water vapour; and the share of T(view) that comes straight from the pixel. They
+    lie in the `padded_scratch` of the name `buffer`.
     """
     nodes, width = len(table.rayleigh_depth), aod.shape[1]
     basis = zero_padded_scratch("basis", BASIS_ROWS, width)
     out = zero_padded_scratch(buffer, len(aod), RESULTS, nodes, width)
     work, smooth = padded_scratch("products", TERM_GROUP, width), padded_scratch("smooth", _POLYNOMIALS, nodes, width)
-    _interpolate(table, sight, aod, basis, work, smooth, out)
+    _interpolate(table, viewing, aod, basis, work, smooth, out)
     return out
 
 
-def interpolate_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
-    """(result, node wavelength, column) for one row, in memory of its own."""
-    return interpolate(table, sight[None], aod[None], "row terms")[0, ..., : len(aod)].copy()
+def interpolate_row(table: Table, viewing: np.ndarray, aod: np.ndarray) -> np.ndarray:
+    """`interpolate` for one row, as (result, node wavelength, column), in memory of its own."""
+    return interpolate(table, viewing[None], aod[None], "row terms")[0, ..., : len(aod)].copy()
 
 
-def basis_row(table: Table, sight: np.ndarray, aod: np.ndarray) -> np.ndarray:
+def basis_functions(table: Table, viewing: np.ndarray, aod: np.ndarray) -> np.ndarray:
     """(basis row, column): the functions whose products are the polynomials' terms."""
-    interpolate_row(table, sight, aod)
+    interpolate_row(table, viewing, aod)
     return padded_scratch("basis", BASIS_ROWS, len(aod))[:, : len(aod)].copy()

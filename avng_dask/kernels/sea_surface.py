@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.counts import to_counts
 from avng_dask.kernels.jit import F, clamp, exp, kernel
 from avng_dask.kernels.scattering import phase_at, rayleigh_phase
@@ -22,7 +22,7 @@ class SurfaceOptics(NamedTuple):
 
 
 @kernel
-def reflected(optics: SurfaceOptics, sight: np.ndarray, aod: np.ndarray, glint: np.ndarray, sky: float) -> np.ndarray:
+def reflected(optics: SurfaceOptics, viewing: np.ndarray, aod: np.ndarray, glint: np.ndarray, sky: float) -> np.ndarray:
     """(row, band, column): `sky` x the mirrored skylight, plus sun glint.
 
     `glint` is the share of the Fresnel reflectance that facets would send to the sensor under a clear sky.
@@ -33,21 +33,21 @@ def reflected(optics: SurfaceOptics, sight: np.ndarray, aod: np.ndarray, glint: 
     air_loss, aerosol_loss = np.empty(width, np.float32), np.empty(width, np.float32)
     for y in range(rows):
         for x in range(width):
-            both = sight[y, at.SUN_COSINE, x] * sight[y, at.VIEW_COSINE, x]
+            both = viewing[y, at.SUN_COSINE, x] * viewing[y, at.VIEW_COSINE, x]
             # Between the sun and the sky that the sensor sees mirrored: gamma+ of Mishra et al. (2019), eq. 12.
-            cosine = clamp(F(2) * both + sight[y, at.SCATTERING_COSINE, x], -1, 1)
-            air_light[x] = sight[y, at.PRESSURE, x] * rayleigh_phase(cosine) / (F(4) * both)
+            cosine = clamp(F(2) * both + viewing[y, at.SCATTERING_COSINE, x], -1, 1)
+            air_light[x] = viewing[y, at.PRESSURE, x] * rayleigh_phase(cosine) / (F(4) * both)
             aerosol_light[x] = aod[y, x] * phase_at(optics.phase, np.arccos(cosine) * F(180 / np.pi)) / (F(4) * both)
             # The mirrored sun is scattered through the same angle, by what lies below the sensor (eq. 11).
-            air_light[x] *= F(1) + sight[y, at.AIR_BELOW, x]
-            aerosol_light[x] *= F(1) + sight[y, at.AEROSOL_BELOW, x]
-            down, up = F(1) / sight[y, at.SUN_COSINE, x], F(1) / sight[y, at.VIEW_COSINE, x]
-            air_loss[x] = F(0.5) * sight[y, at.PRESSURE, x] * (down + up * sight[y, at.AIR_BELOW, x])
-            aerosol_loss[x] = F(0.35) * aod[y, x] * (down + up * sight[y, at.AEROSOL_BELOW, x])
+            air_light[x] *= F(1) + viewing[y, at.AIR_BELOW, x]
+            aerosol_light[x] *= F(1) + viewing[y, at.AEROSOL_BELOW, x]
+            down, up = F(1) / viewing[y, at.SUN_COSINE, x], F(1) / viewing[y, at.VIEW_COSINE, x]
+            air_loss[x] = F(0.5) * viewing[y, at.PRESSURE, x] * (down + up * viewing[y, at.AIR_BELOW, x])
+            aerosol_loss[x] = F(0.35) * aod[y, x] * (down + up * viewing[y, at.AEROSOL_BELOW, x])
         for band in range(len(optics.fresnel)):
             air, aerosol, fresnel = optics.rayleigh_depth[band], optics.aerosol_extinction[band], optics.fresnel[band]
             for x in range(width):
-                # pi L_sky / E_d in single scattering, levelled off in thick haze.
+                # pi L_sky / E_d in single scattering, levelled off in thick aerosol.
                 thin = air * air_light[x] + aerosol * aerosol_light[x]
                 # Glint needs light that goes straight, or nearly so, both ways.
                 beam = exp(-air * air_loss[x] - aerosol * aerosol_loss[x])

@@ -1,10 +1,11 @@
-"""One standard deviation of a reflectance, from what the inversion of its band has just worked out.
+"""The standard deviation of a reflectance, propagated from the inputs as the inversion of its band goes.
 
-With c = (y - y') / f and t = 1 + S y', the inversion gives r = (c + y') / t on flat ground. So, to first order,
+In the symbols of `inversion`, with S the spherical albedo, c = (y - y') / f and t = 1 + S y', the reflectance of flat
+ground is r = (c + y') / t. So, to first order,
 
     t dr = dc + (1 - r S) dy' - r y' dS
 
-Another haze changes c, y' and S by factors that are worked out in full at the table's wavelengths. They change so
+A perturbed aerosol changes c, y' and S by factors that are worked out in full at the table's wavelengths. They vary so
 slowly from pixel to pixel that on flat ground a few rows share them.
 """
 
@@ -17,202 +18,213 @@ import numpy as np
 from avng_dask.kernels.buffers import padded_scratch
 from avng_dask.kernels.inversion import (
     ALBEDO,
-    AROUND,
+    BACKGROUND,
     DIRECT,
     GAIN,
-    GROUND_PLACE,
     OFFSET,
     SURFACE,
+    SURFACE_COORDINATE,
     Channels,
+    albedo_coupling,
     as_scalars,
     between,
-    trapping,
     water_airmass,
     water_coordinate,
     water_slope,
 )
 from avng_dask.kernels.jit import F, clamp, exp, filling_kernel
 from avng_dask.kernels.scattering import DIRECT_SHARE, LOG_ALBEDO, LOG_PATH, LOG_TRANSMITTANCE, Table, interpolate
-from avng_dask.kernels.terrain import FIRST_NODE, relative_light, slope_light
+from avng_dask.kernels.terrain import FIRST_NODE, illumination_terms, relative_irradiance
 
-# Under another haze, dc = c x BY_CONTRAST, dy' = y' x BY_AROUND - offset x BY_OFFSET, and dS = BY_ALBEDO.
-BY_CONTRAST, BY_AROUND, BY_OFFSET, BY_ALBEDO, _FACTORS = range(5)
-# Rows of `spread`. `aim_doubts` fills these for a row of pixels,
-PLACE_STEP, MIDDLE_PLACE = range(2)
+# Under a perturbed aerosol, dc = c x BY_CONTRAST, dy' = y' x BY_BACKGROUND - offset x BY_OFFSET, and dS = BY_ALBEDO.
+BY_CONTRAST, BY_BACKGROUND, BY_OFFSET, BY_ALBEDO, _FACTORS = range(5)
+# Rows of `budget`. `fill_vapour_step` fills these for a row of pixels,
+COORDINATE_STEP, MIDDLE_COORDINATE = range(2)
 # and `variance_band` these for one band of it. The first four are dr on flat ground for a unit of each factor.
-PER_CONTRAST, PER_AROUND, PER_OFFSET, PER_ALBEDO, RADIANCE, FLAT, PER_LIGHT, VARIANCE, SPREAD_ROWS = range(2, 11)
+PER_CONTRAST, PER_BACKGROUND, PER_OFFSET, PER_ALBEDO, RADIANCE, FLAT, PER_IRRADIANCE, VARIANCE, BUDGET_ROWS = range(
+    2, 11
+)
 
 SHARING_ROWS = 4
-"""Every block starts at a multiple of it, so chunks cannot change which rows share."""
+"""Rows of flat ground that share factors. Blocks start at multiples of it, so chunks cannot change the groups."""
 
 
-class OtherHaze(NamedTuple):
+class AerosolState(NamedTuple):
+    """An aerosol model's table, the viewing geometry made for it, and the AOD (row, column) at 550 nm."""
+
     table: Table
-    sight: np.ndarray
+    viewing: np.ndarray
     aod: np.ndarray
 
-    def at(self, rows: np.ndarray) -> OtherHaze:
-        """`rows` is (new row, column)."""
+    def at(self, rows: np.ndarray) -> AerosolState:
+        """At the `rows` (new row, column) that are given for each column."""
         columns = np.arange(rows.shape[1])
-        sight = np.ascontiguousarray(self.sight[rows, :, columns].swapaxes(1, 2))
-        return OtherHaze(self.table, sight, self.aod[rows, columns])
+        viewing = np.ascontiguousarray(self.viewing[rows, :, columns].swapaxes(1, 2))
+        return AerosolState(self.table, viewing, self.aod[rows, columns])
 
 
 class Errors(NamedTuple):
-    """Planes are (row, column)."""
+    """One standard deviation of the sensor, the adjacency correction, the water vapour and the shade."""
 
     read_variance: np.ndarray
     shot_factor: np.ndarray
     """By band: the noise's variance is the first plus this x radiance, in the cube's own units."""
     calibration: float
     """A share of the radiance."""
-    has_surroundings: bool
-    surroundings_share: float
-    """Of what allowing for them changes."""
+    has_adjacency: bool
+    adjacency_share: float
+    """A share of the adjacency correction."""
     water_vapour: np.ndarray
-    """A plane, moved by its error."""
-    own_share: np.ndarray
-    """A plane: a share of the reflectance itself. It counts only on slopes."""
+    """(row, column): the column plus its error, in g cm-2."""
+    shade_share: np.ndarray
+    """(row, column): a share of the reflectance itself. It counts only on slopes."""
 
 
-class Doubts(NamedTuple):
-    """Each input of the inversion, moved by its own error."""
+class InputUncertainties(NamedTuple):
+    """The errors of the inversion's inputs. The aerosols and the illumination are perturbed by one deviation each."""
 
     errors: Errors
-    hazes: tuple[OtherHaze, ...]
-    lighting: np.ndarray | None
+    aerosols: tuple[AerosolState, ...]
+    illumination: np.ndarray | None
 
 
-class Responses(NamedTuple):
-    """`Doubts` as the kernels take them."""
+class Sensitivities(NamedTuple):
+    """`InputUncertainties` as the kernels take them."""
 
     errors: Errors
     factors: np.ndarray
-    """(haze, row, factor, node, column)"""
-    sharing: int
-    """Each of their rows serves this many of the block's."""
-    lights: np.ndarray
-    """(haze, row, field, column) as `slope_light` gives them, then for the moved slopes. Empty on flat ground."""
+    """(aerosol, row, factor, node, column). On flat ground, each row serves SHARING_ROWS of the block's."""
+    perturbed_slopes: np.ndarray
+    """`illumination_terms` under each perturbed aerosol, and last for the perturbed slopes. Empty on flat ground."""
 
 
 @filling_kernel
 def _fill_factors(terms: np.ndarray, other: np.ndarray, out: np.ndarray) -> None:
+    """How the `other` aerosol's scattering terms change c, y' and S."""
     for y in range(len(terms)):
         for node in range(terms.shape[2]):
             for x in range(terms.shape[3]):
                 dimming = exp(terms[y, LOG_TRANSMITTANCE, node, x] - other[y, LOG_TRANSMITTANCE, node, x])
                 direct_ratio = terms[y, DIRECT_SHARE, node, x] / other[y, DIRECT_SHARE, node, x]
                 out[y, BY_CONTRAST, node, x] = dimming * direct_ratio - F(1)
-                out[y, BY_AROUND, node, x] = dimming - F(1)
+                out[y, BY_BACKGROUND, node, x] = dimming - F(1)
             for x in range(terms.shape[3]):
                 more_path = exp(other[y, LOG_PATH, node, x] - terms[y, LOG_PATH, node, x]) - F(1)
-                out[y, BY_OFFSET, node, x] = more_path * (F(1) + out[y, BY_AROUND, node, x])
+                out[y, BY_OFFSET, node, x] = more_path * (F(1) + out[y, BY_BACKGROUND, node, x])
                 out[y, BY_ALBEDO, node, x] = exp(other[y, LOG_ALBEDO, node, x]) - exp(terms[y, LOG_ALBEDO, node, x])
 
 
 def _first_with_data(valid: np.ndarray) -> np.ndarray:
-    """In each column, a row for every SHARING_ROWS. A pixel with no data has only a stand-in for its geometry."""
+    """The first row with data in each group of SHARING_ROWS, by column. Other pixels have only a fill geometry."""
     groups = np.pad(valid, ((0, -len(valid) % SHARING_ROWS), (0, 0))).reshape(-1, SHARING_ROWS, valid.shape[1])
     return groups.argmax(axis=1) + SHARING_ROWS * np.arange(len(groups))[:, None]
 
 
-def _room_for_factors(doubts: Doubts, terms: np.ndarray) -> np.ndarray:
+def _factors_buffer(uncertainties: InputUncertainties, terms: np.ndarray) -> np.ndarray:
     rows, _, nodes, padded = terms.shape
-    return padded_scratch("factors", len(doubts.hazes), rows, _FACTORS, nodes, padded)
+    return padded_scratch("factors", len(uncertainties.aerosols), rows, _FACTORS, nodes, padded)
 
 
-def flat_responses(doubts: Doubts, own: OtherHaze, valid: np.ndarray) -> Responses:
-    """`own` is the haze that the block is corrected with."""
+def flat_sensitivities(uncertainties: InputUncertainties, applied: AerosolState, valid: np.ndarray) -> Sensitivities:
+    """For a block of flat ground that is corrected with the `applied` aerosol."""
     rows = _first_with_data(valid)
-    terms = interpolate(*own.at(rows), "shared terms")
-    factors = _room_for_factors(doubts, terms)
-    for haze, out in zip(doubts.hazes, factors, strict=True):
-        _fill_factors(terms, interpolate(*haze.at(rows), "other terms"), out)
-    return Responses(doubts.errors, factors, SHARING_ROWS, np.zeros((0, 0, 0, 0), np.float32))
+    terms = interpolate(*applied.at(rows), "shared terms")
+    factors = _factors_buffer(uncertainties, terms)
+    for aerosol, out in zip(uncertainties.aerosols, factors, strict=True):
+        _fill_factors(terms, interpolate(*aerosol.at(rows), "other terms"), out)
+    return Sensitivities(uncertainties.errors, factors, np.zeros((0, 0, 0, 0), np.float32))
 
 
-def slope_responses(doubts: Doubts, terms: np.ndarray, light: np.ndarray) -> Responses:
-    """`terms` and `light` are those that the block is corrected with."""
-    factors, lights = _room_for_factors(doubts, terms), []
-    for haze, out in zip(doubts.hazes, factors, strict=True):
-        other = interpolate(*haze, "other terms")
+def slope_sensitivities(uncertainties: InputUncertainties, terms: np.ndarray, slope_terms: np.ndarray) -> Sensitivities:
+    """For a block of slopes that is corrected with these `terms` and `slope_terms`."""
+    factors, perturbed_slopes = _factors_buffer(uncertainties, terms), []
+    for aerosol, out in zip(uncertainties.aerosols, factors, strict=True):
+        other = interpolate(*aerosol, "other terms")
         _fill_factors(terms, other, out)
-        lights.append(slope_light(haze.table, other, haze.sight, haze.aod, light[:, :FIRST_NODE]))
-    turned = light.copy()
-    turned[:, :FIRST_NODE] = doubts.lighting
-    return Responses(doubts.errors, factors, 1, np.array([*lights, turned]))
+        perturbed_slopes.append(
+            illumination_terms(aerosol.table, other, aerosol.viewing, aerosol.aod, slope_terms[:, :FIRST_NODE])
+        )
+    turned = slope_terms.copy()
+    turned[:, :FIRST_NODE] = uncertainties.illumination
+    return Sensitivities(uncertainties.errors, factors, np.array([*perturbed_slopes, turned]))
 
 
 @filling_kernel
-def aim_doubts(
-    doubted: Responses, y: int, sight: np.ndarray, aod: np.ndarray, work: np.ndarray, spread: np.ndarray
+def fill_vapour_step(
+    sensitivities: Sensitivities, y: int, viewing: np.ndarray, aod: np.ndarray, work: np.ndarray, budget: np.ndarray
 ) -> None:
-    """After `aim_rays` for row `y`."""
+    """After `fill_gas_paths` for row `y`: the step in water coordinate that the vapour's error makes."""
     for x in range(len(aod)):
-        place = water_coordinate(doubted.errors.water_vapour[y, x] * water_airmass(sight, aod, x))
-        spread[PLACE_STEP, x] = place - work[GROUND_PLACE, x]
-        spread[MIDDLE_PLACE, x] = F(0.5) * (place + work[GROUND_PLACE, x])
+        coordinate = water_coordinate(sensitivities.errors.water_vapour[y, x] * water_airmass(viewing, aod, x))
+        budget[COORDINATE_STEP, x] = coordinate - work[SURFACE_COORDINATE, x]
+        budget[MIDDLE_COORDINATE, x] = F(0.5) * (coordinate + work[SURFACE_COORDINATE, x])
 
 
 @filling_kernel
 def variance_band(
     channels: Channels,
     band: int,
-    doubted: Responses,
+    sensitivities: Sensitivities,
     y: int,
     row: np.ndarray,
     work: np.ndarray,
-    spread: np.ndarray,
-    light: np.ndarray | None,
+    budget: np.ndarray,
+    slope_terms: np.ndarray | None,
 ) -> None:
-    """After `invert_band`: the sum of squares over the sensor, surroundings, vapour, slope and hazes."""
-    radiance, errors = row[channels.source[band]], doubted.errors
+    """After `invert_band`: fills `budget[VARIANCE]` with the sum over sensor, adjacency, vapour, slope and aerosols."""
+    radiance, errors = row[channels.source[band]], sensitivities.errors
     node, blend = channels.node[band], channels.blend[band]
     water, calibration = as_scalars(channels.water[band]), F(errors.calibration)
     read_variance, shot_factor = errors.read_variance[band], errors.shot_factor[band]
-    width = spread.shape[1] if light is None else len(radiance)  # the slopes' arrays have no padding
+    width = budget.shape[1] if slope_terms is None else len(radiance)  # the slopes' arrays have no padding
     for x in range(len(radiance)):
-        spread[RADIANCE, x] = radiance[x]
+        budget[RADIANCE, x] = radiance[x]
     for x in range(width):
-        seen, gain, offset = spread[RADIANCE, x], work[GAIN, x], work[OFFSET, x]
-        own, around, albedo = seen * gain - offset, work[AROUND, x], work[ALBEDO, x]
-        per_direct, per_trapping = F(1) / work[DIRECT, x], F(1) / trapping(albedo, around)
-        per_contrast = (own - around) * per_direct * per_trapping
-        flat = per_contrast + around * per_trapping
-        with_around = (F(1) - flat * albedo) * per_trapping
-        noise = read_variance + shot_factor * clamp(seen, 0, 1e30)
-        brighter = gain * np.sqrt(noise + calibration * calibration * seen * seen)
-        # A gain that is off is off for the surroundings too, which noise is not.
-        brighter_around = calibration * (around + offset) if errors.has_surroundings else brighter
-        by_sensor = (brighter - brighter_around) * per_direct * per_trapping + with_around * brighter_around
-        by_surroundings = F(errors.surroundings_share) * (own / trapping(albedo, own) - flat)
-        spread[PER_CONTRAST, x], spread[PER_AROUND, x] = per_contrast, with_around * around
-        spread[PER_OFFSET, x], spread[PER_ALBEDO, x] = -with_around * offset, -flat * around * per_trapping
-        spread[VARIANCE, x] = by_sensor * by_sensor + by_surroundings * by_surroundings
-        if light is not None:
-            spread[FLAT, x] = flat
+        signal, gain, offset = budget[RADIANCE, x], work[GAIN, x], work[OFFSET, x]
+        pixel, background, albedo = signal * gain - offset, work[BACKGROUND, x], work[ALBEDO, x]
+        per_direct, per_coupling = F(1) / work[DIRECT, x], F(1) / albedo_coupling(albedo, background)
+        per_contrast = (pixel - background) * per_direct * per_coupling
+        flat = per_contrast + background * per_coupling
+        with_background = (F(1) - flat * albedo) * per_coupling
+        noise = read_variance + shot_factor * clamp(signal, 0, 1e30)
+        brighter = gain * np.sqrt(noise + calibration * calibration * signal * signal)
+        # A gain that is off is off for the background too, which noise is not.
+        brighter_background = calibration * (background + offset) if errors.has_adjacency else brighter
+        by_sensor = (brighter - brighter_background) * per_direct * per_coupling + with_background * brighter_background
+        by_adjacency = F(errors.adjacency_share) * (pixel / albedo_coupling(albedo, pixel) - flat)
+        budget[PER_CONTRAST, x], budget[PER_BACKGROUND, x] = per_contrast, with_background * background
+        budget[PER_OFFSET, x], budget[PER_ALBEDO, x] = -with_background * offset, -flat * background * per_coupling
+        budget[VARIANCE, x] = by_sensor * by_sensor + by_adjacency * by_adjacency
+        if slope_terms is not None:
+            budget[FLAT, x] = flat
     for x in range(width):
-        deeper = water_slope(water, spread[MIDDLE_PLACE, x]) * spread[PLACE_STEP, x]
-        by_vapour = deeper * (F(1) + F(0.5) * deeper) * (spread[PER_CONTRAST, x] + spread[PER_AROUND, x])
-        spread[VARIANCE, x] += by_vapour * by_vapour
-    if light is not None:
+        deeper = water_slope(water, budget[MIDDLE_COORDINATE, x]) * budget[COORDINATE_STEP, x]
+        by_vapour = deeper * (F(1) + F(0.5) * deeper) * (budget[PER_CONTRAST, x] + budget[PER_BACKGROUND, x])
+        budget[VARIANCE, x] += by_vapour * by_vapour
+    if slope_terms is not None:
         for x in range(width):
-            trapped = trapping(work[ALBEDO, x], work[AROUND, x])
-            spread[PER_LIGHT, x] = per_light = F(1) / relative_light(light, node, blend, x, work[AROUND, x], trapped)
-            turned = relative_light(doubted.lights[-1, y], node, blend, x, work[AROUND, x], trapped)
-            by_slope = spread[FLAT, x] * (F(1) / turned - per_light)
-            by_shade = errors.own_share[y, x] * work[SURFACE, x]
-            spread[VARIANCE, x] *= per_light * per_light
-            spread[VARIANCE, x] += by_slope * by_slope + by_shade * by_shade
-    for haze in range(len(doubted.factors)):
-        factors = doubted.factors[haze, y // doubted.sharing]
+            coupling = albedo_coupling(work[ALBEDO, x], work[BACKGROUND, x])
+            budget[PER_IRRADIANCE, x] = per_irradiance = F(1) / relative_irradiance(
+                slope_terms, node, blend, x, work[BACKGROUND, x], coupling
+            )
+            turned = relative_irradiance(
+                sensitivities.perturbed_slopes[-1, y], node, blend, x, work[BACKGROUND, x], coupling
+            )
+            by_slope = budget[FLAT, x] * (F(1) / turned - per_irradiance)
+            by_shade = errors.shade_share[y, x] * work[SURFACE, x]
+            budget[VARIANCE, x] *= per_irradiance * per_irradiance
+            budget[VARIANCE, x] += by_slope * by_slope + by_shade * by_shade
+    for aerosol in range(len(sensitivities.factors)):
+        factors = sensitivities.factors[aerosol, y // SHARING_ROWS if slope_terms is None else y]
         for x in range(width):
-            by_haze = spread[PER_CONTRAST, x] * between(factors, BY_CONTRAST, node, blend, x)
-            by_haze += spread[PER_AROUND, x] * between(factors, BY_AROUND, node, blend, x)
-            by_haze += spread[PER_OFFSET, x] * between(factors, BY_OFFSET, node, blend, x)
-            by_haze += spread[PER_ALBEDO, x] * between(factors, BY_ALBEDO, node, blend, x)
-            if light is not None:
-                trapped = trapping(work[ALBEDO, x], work[AROUND, x])
-                other = relative_light(doubted.lights[haze, y], node, blend, x, work[AROUND, x], trapped)
-                by_haze = by_haze / other + spread[FLAT, x] * (F(1) / other - spread[PER_LIGHT, x])
-            spread[VARIANCE, x] += by_haze * by_haze
+            by_aerosol = budget[PER_CONTRAST, x] * between(factors, BY_CONTRAST, node, blend, x)
+            by_aerosol += budget[PER_BACKGROUND, x] * between(factors, BY_BACKGROUND, node, blend, x)
+            by_aerosol += budget[PER_OFFSET, x] * between(factors, BY_OFFSET, node, blend, x)
+            by_aerosol += budget[PER_ALBEDO, x] * between(factors, BY_ALBEDO, node, blend, x)
+            if slope_terms is not None:
+                coupling = albedo_coupling(work[ALBEDO, x], work[BACKGROUND, x])
+                other = relative_irradiance(
+                    sensitivities.perturbed_slopes[aerosol, y], node, blend, x, work[BACKGROUND, x], coupling
+                )
+                by_aerosol = by_aerosol / other + budget[FLAT, x] * (F(1) / other - budget[PER_IRRADIANCE, x])
+            budget[VARIANCE, x] += by_aerosol * by_aerosol

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.inversion import (
-    GROUND_PLACE,
     SURFACE,
+    SURFACE_COORDINATE,
     WATER_PATH_SCALE,
     WATER_SPAN,
     Channels,
-    aim_rays,
     as_scalars,
+    fill_gas_paths,
     invert_band,
     water_airmass,
     water_depth,
@@ -53,7 +53,7 @@ def _improve(
     channels: Channels,
     index: Index,
     radiance: np.ndarray,
-    sight: np.ndarray,
+    viewing: np.ndarray,
     aod: np.ndarray,
     darkness: np.ndarray,
     terms: np.ndarray,
@@ -63,11 +63,11 @@ def _improve(
     column: np.ndarray,
     passes: int,
 ) -> None:
-    """`group` and `total` come as zeros, and leave so."""
+    """Newton's passes on `column`, in place. The buffers `group` and `total` come as zeros, and are left so."""
     width, bright, dark = radiance.shape[2], as_scalars(index.growth[0]), as_scalars(index.growth[1])
     for y in range(len(radiance)):
         for _ in range(passes):
-            aim_rays(sight[y], aod[y], column[y], work)
+            fill_gas_paths(viewing[y], aod[y], column[y], work)
             for band in range(len(channels.source)):
                 invert_band(channels, band, terms[y], radiance[y], radiance[y], radiance[y], F(0), work, None)
                 share, weight = index.share[band], index.weight[0, band]
@@ -80,11 +80,11 @@ def _improve(
                         total[x] += (weight + darkness[y, x] * change) * log(clamp(group[x], 1e-3, 1e3)) + passing_nan
                         group[x] = 0
             for x in range(width):
-                z, growth = work[GROUND_PLACE, x], _blend(bright, dark, darkness[y, x])
+                z, growth = work[SURFACE_COORDINATE, x], _blend(bright, dark, darkness[y, x])
                 target = water_depth(growth, z) - total[x]
                 z = _newton(growth, target, _newton(growth, target, _newton(growth, target, z)))
                 path = F(WATER_PATH_SCALE) * (exp(z * F(WATER_SPAN)) - F(1))
-                column[y, x] = path / water_airmass(sight[y], aod[y], x) + F(0) * total[x]
+                column[y, x] = path / water_airmass(viewing[y], aod[y], x) + F(0) * total[x]
                 total[x] = 0
 
 
@@ -93,16 +93,16 @@ def retrieve(
     channels: Channels,
     index: Index,
     radiance: np.ndarray,
-    sight: np.ndarray,
+    viewing: np.ndarray,
     aod: np.ndarray,
     first_guess: np.ndarray,
     darkness: np.ndarray,
     passes: int,
 ) -> np.ndarray:
-    """Water vapour in g cm-2; NaN where a band is missing."""
+    """Water vapour (row, column) in g cm-2; NaN where a band is missing. `darkness` blends the index's two rows."""
     column = first_guess.copy()
     group, total = np.zeros((2, radiance.shape[2]), np.float32)
     _improve(
-        channels, index, radiance, sight, aod, darkness, terms, work_rows(len(total)), group, total, column, passes
+        channels, index, radiance, viewing, aod, darkness, terms, work_rows(len(total)), group, total, column, passes
     )
     return column

@@ -16,7 +16,7 @@ AOD = Plane(
 )
 
 
-class Aerosol(Layer):
+class AerosolDepth(Layer):
     name = "aerosol"
     summary = "aerosol optical depth"
     variables = (AOD,)
@@ -32,16 +32,21 @@ class Aerosol(Layer):
         )
         return [
             small_array(
-                "aod550_box", dims, scene.haze.own, standard_name=AOD_STANDARD_NAME, long_name=described, units="1"
+                "aod550_box",
+                dims,
+                scene.aerosol.box_aod,
+                standard_name=AOD_STANDARD_NAME,
+                long_name=described,
+                units="1",
             ),
             small_array(
                 "aod550_box_uncertainty",
                 dims,
-                scene.haze.own_error,
+                scene.aerosol.box_error,
                 long_name="one standard deviation of aod550_box",
                 units="1",
             ),
         ]
 
 
-LAYERS = (Aerosol(),)
+LAYERS = (AerosolDepth(),)

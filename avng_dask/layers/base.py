@@ -13,7 +13,7 @@ from avng_dask.layers.variables import Values, Variable
 from avng_dask.raster.zarr import SmallArray
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.rows import Rows
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 
@@ -40,7 +40,7 @@ class Layer(ABC):
     def survey(self, rows: Rows, setup: Setup) -> Any:
         return None
 
-    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledAir) -> Any:
+    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledState) -> Any:
         return None
 
     def warnings(self, fit: Any) -> list[str]:

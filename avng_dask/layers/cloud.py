@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.layers.base import Layer
 from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
 from avng_dask.layers.variables import Picture, Plane, Values
@@ -19,7 +19,7 @@ from avng_dask.models.cloud.top import TopFinder
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import Selection
 from avng_dask.retrieval.quality import Quality
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 
@@ -77,7 +77,7 @@ class Cloud(Layer):
     variables = (DEPTH, RADIUS, WATER_PATH, *_ERRORS.values(), PRESSURE, PHASE, TYPE, STATUS)
     needs_nm = (450, 670, 762, 865, 1240, 1650, 2130, 2220)
 
-    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledAir) -> CloudLine:
+    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledState) -> CloudLine:
         return study_line(setup, scene, air)
 
     def warnings(self, fit: CloudLine) -> list[str]:
@@ -90,7 +90,7 @@ class Cloud(Layer):
     def map(self, block: Corrected, fit: CloudLine) -> Values:
         rows, air = block.rows, block.air
         flagged = block.quality & Quality.CLOUD > 0
-        doubtful = may_be_cloud(block.atmosphere, rows.radiance, air.sight[:, at.TO_REFLECTANCE])
+        doubtful = may_be_cloud(block.atmosphere, rows.radiance, air.viewing[:, at.TO_REFLECTANCE])
         tried = flagged | (doubtful & rows.valid & (block.quality & Quality.SNOW == 0))
         if not tried.any():
             return {}

@@ -13,8 +13,8 @@ from avng_dask.layers.variables import Plane, Values
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import from_counts
 from avng_dask.retrieval.quality import Quality
-from avng_dask.retrieval.rows import STAND_IN, Rows
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.rows import FILL_GEOMETRY, Rows
+from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.water import RRS_WINDOW_NM
@@ -112,9 +112,9 @@ class ReflectanceLayer(Layer):
         good = Bands(info.bands.wavelength, info.bands.fwhm, info.good_band)
         return good.subset(info.bands.between(*RRS_WINDOW_NM)) if self.quantity == "rrs" else good
 
-    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledAir) -> Any:
+    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledState) -> Any:
         offered, sampled = self._offered(setup), air.samples.geometry.sun_zenith
-        sun_zenith = float(np.rint(np.median(sampled if sampled.size else STAND_IN.sun_zenith)))
+        sun_zenith = float(np.rint(np.median(sampled if sampled.size else FILL_GEOMETRY.sun_zenith)))
         return self.prepare(offered.subset(self.bands(offered, setup.settings)), Conditions(setup.settings, sun_zenith))
 
     def map(self, block: Corrected, fit: Any) -> Values:

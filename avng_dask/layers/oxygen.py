@@ -6,7 +6,7 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import Bands
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.nodata import has_data
@@ -42,15 +42,15 @@ def band_ratio(wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def oxygen_ratios(
-    atmosphere: Atmosphere, calibrated: Bands, radiance: np.ndarray, sight: np.ndarray
+    atmosphere: Atmosphere, calibrated: Bands, radiance: np.ndarray, viewing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """T0, and T0 over what a grey ground under air that only absorbs would give at this air mass and elevation."""
     index = oxygen_bands(calibrated)
     own, wavelength = atmosphere.subset(index), calibrated.wavelength[index]
     ratio = band_ratio(wavelength, radiance[:, index])
     # Unit radiance comes back as 1 / (sun x gas transmittance), times a factor common to the three bands.
-    unit = np.ones((len(sight), 3, sight.shape[2]), np.float32)
-    clear = sight[:, at.TO_REFLECTANCE, None] / own.packed().reflectance(unit, sight, 0, 1.0, scatter=False)
+    unit = np.ones((len(viewing), 3, viewing.shape[2]), np.float32)
+    clear = viewing[:, at.TO_REFLECTANCE, None] / own.packed().reflectance(unit, viewing, 0, 1.0, scatter=False)
     return ratio, ratio / band_ratio(wavelength, clear)
 
 
@@ -62,7 +62,7 @@ class OxygenRatio(Layer):
 
     def map(self, block: Corrected, fit: None) -> Values:
         ratio, normalised = oxygen_ratios(
-            block.atmosphere, block.setup.info.bands, block.rows.radiance, block.air.sight
+            block.atmosphere, block.setup.info.bands, block.rows.radiance, block.air.viewing
         )
         return {RATIO: ratio, NORMALISED: normalised}
 

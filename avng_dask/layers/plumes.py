@@ -13,10 +13,10 @@ from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.nodata import has_data
 from avng_dask.retrieval.correction import Corrected
-from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, crossings, train_filter
-from avng_dask.retrieval.pixels import Air, apparent
+from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, train_filter, two_way_airmass
+from avng_dask.retrieval.pixels import AtmosphericState, apparent
 from avng_dask.retrieval.rows import LAYER_ROWS, Rows
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.water_vapour import continuum_weights
@@ -77,14 +77,14 @@ class Plume(Layer):
         land = rows.valid[some] & (swir > _DARKEST_LAND) & (swir < _BRIGHTEST_LAND) & has_data(spectra).all(axis=-1)
         return Background(spectra[land], rows.block.detector_column[some][land], blue[land] > _CLOUD_BLUE)
 
-    def fit(self, surveys: list[Background], setup: Setup, scene: Scene, air: SampledAir) -> PlumeFit:
+    def fit(self, surveys: list[Background], setup: Setup, scene: Scene, air: SampledState) -> PlumeFit:
         typical = *air.typical_paths(setup.settings.default_water_vapour), scene.spectral.co2_ppm
         depth, other_depth = (
             np.nan_to_num(gas.enhancement_depth(air.atmosphere.bands, name, *typical))
             for name in (self.name, self._other_gas)
         )
         ratios = self._by_band_ratio(
-            depth, air.atmosphere, air.radiance, Air(air.sight, air.aod, air.water_vapour, None)
+            depth, air.atmosphere, air.radiance, AtmosphericState(air.viewing, air.aod, air.water_vapour, None)
         )
         fit = PlumeFit(depth, float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else 0.0)
         if setup.settings.gas_method != "matched-filter":
@@ -108,20 +108,24 @@ class Plume(Layer):
         rows = block.rows
         if fit.matched:
             index = rows.info.bands.between(*self._window_nm)
-            amount, noise = apply_filter(fit.matched, index, rows.radiance, block.air.sight, rows.block.detector_column)
+            amount, noise = apply_filter(
+                fit.matched, index, rows.radiance, block.air.viewing, rows.block.detector_column
+            )
         else:
             amount = self._by_band_ratio(fit.depth, block.atmosphere, rows.radiance, block.air) - fit.ratio_offset
             noise = np.full_like(amount, np.nan)
         return {self._amount: amount, self._noise: noise}
 
-    def _by_band_ratio(self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, air: Air) -> np.ndarray:
+    def _by_band_ratio(
+        self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, air: AtmosphericState
+    ) -> np.ndarray:
         """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out."""
         bands = Broadbands.of(atmosphere, self._ratio_windows_nm)
         left_weight, right_weight = map(float, continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength)))
         contrast = np.array([-left_weight, 1, -right_weight]) @ bands.of_bands(depth[bands.atmosphere.source])
-        left, middle, right = bands.reflectance(radiance, air.sight, air.aod, air.water_vapour)
+        left, middle, right = bands.reflectance(radiance, air.viewing, air.aod, air.water_vapour)
         ratio = np.where(middle > _DARKEST_FOR_RATIO, middle, np.nan) / (left_weight * left + right_weight * right)
-        return -np.log(ratio) / float(contrast) / crossings(air.sight)
+        return -np.log(ratio) / float(contrast) / two_way_airmass(air.viewing)
 
 
 LAYERS = (

@@ -1,4 +1,4 @@
-"""The correction of one block: its air, its reflectance, its water and its flags."""
+"""The correction of one block: its atmospheric state, surface reflectance, uncertainty, Rrs and flags."""
 
 from __future__ import annotations
 
@@ -8,114 +8,127 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.geometry import MAX_AOD, aerosol_below
 from avng_dask.atmosphere.model import Atmosphere, as_plane
-from avng_dask.atmosphere.sight import MAX_AOD
-from avng_dask.kernels import sightline as at
+from avng_dask.bands import noise_terms
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.counts import Counts, Packing, invert_to_counts
-from avng_dask.kernels.inversion import Around, Scattered
-from avng_dask.retrieval import boxes
-from avng_dask.retrieval.clouds import EDGE_NM, Surface
-from avng_dask.retrieval.doubts import Doubter
-from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, Air, Selection, from_counts
-from avng_dask.retrieval.quality import Flags, Quality, negative_floor, pack_flags, surface_flags
+from avng_dask.kernels.inversion import BackgroundRadiance, InterpolatedTable
+from avng_dask.kernels.uncertainty import AerosolState, Errors, InputUncertainties
+from avng_dask.retrieval import grids
+from avng_dask.retrieval.aerosol.solution import AerosolSolution
+from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, AtmosphericState, Selection, from_counts
+from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, pack_flags, surface_flags
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.terrain import is_poorly_lit, levelled
-from avng_dask.retrieval.vapour_field import edge_contrast, own_share
-from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterResult, WaterRetrieval
-from avng_dask.retrieval.water_mask import WaterMask
-from avng_dask.retrieval.water_vapour import VapourRetrieval
+from avng_dask.retrieval.terrain import is_poorly_lit, levelled, with_slope_error
+from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterMask, WaterResult, WaterRetrieval
+from avng_dask.retrieval.water_vapour import VapourRetrieval, edge_contrast, pixel_weight
 
 _CLIPPED_AOD = MAX_AOD - 0.02  # a retrieval that ends this near the table's edge wanted to go past it
-_OWN_VAPOUR_SHARE = 0.5  # under this, more of a pixel's value comes from its surroundings than from itself
+_FILLED_VAPOUR_WEIGHT = 0.5  # under this, more of a pixel's value comes from the field than from itself
+
+# One standard deviation of each input.
+_CALIBRATION_ERROR = 0.03
+_LOCAL_AOD_SHARE = 0.05  # a retrieved field is smoother than the true one
+_VAPOUR_G_CM2, _RETRIEVED_VAPOUR_SHARE, _FILLED_VAPOUR_SHARE = 0.03, 0.03, 0.08
+_ADJACENCY_SHARE = 0.1  # of that correction: the environment function is a fit, and ground past the edge unseen
+_POORLY_LIT_SHARE = 0.5  # of the reflectance: the correction is cut short there, and the shade's edge unsure
 
 
 class _Vapour(NamedTuple):
+    """Columns in g cm-2, and a mask of where `applied` is mostly the field's."""
+
     applied: np.ndarray
-    own: np.ndarray
-    """As the pixel alone has it, which tells of cloud and shadow."""
+    of_pixel: np.ndarray
+    """From the pixel alone, which shows cloud and shadow."""
     filled: np.ndarray
 
 
 class Water(NamedTuple):
+    """A block's water pixels, and what was retrieved there."""
+
     pixels: Selection
     found: WaterResult
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """All that a layer may draw on. Planes are (row, column)."""
+    """A corrected block: all that a layer may draw on. Planes are (row, column)."""
 
     setup: Setup
     scene: Scene
     atmosphere: Atmosphere
     rows: Rows
-    air: Air
+    state: AtmosphericState
     counts: np.ndarray
     """Reflectance as it is stored, (band, row, column). This thread's next block overwrites it."""
     sigma: np.ndarray
     """One standard deviation of `counts`, likewise. Empty unless a layer needs it."""
     quality: np.ndarray
     water: Water | None
-    lighting: np.ndarray | None = None
+    illumination: np.ndarray | None = None
     """Of the slopes, as `counts` allow for it. None where all ground is taken as flat."""
 
 
 @dataclass(frozen=True)
 class Corrector:
+    """Corrects the blocks of one line, once its scene is solved."""
+
     setup: Setup
     scene: Scene
     atmosphere: Atmosphere
     vapour: VapourRetrieval
     water_mask: WaterMask
     water: WaterRetrieval
-    doubter: Doubter | None
+    uncertainty: UncertaintyModel | None
 
     @classmethod
     def of(cls, setup: Setup, scene: Scene, *, with_sigma: bool = False) -> Corrector:
+        """`with_sigma` has the uncertainty of each reflectance worked out too."""
         atmosphere = setup.in_flight(scene.spectral.shift_nm, scene.spectral.co2_ppm, local=scene.spectral.local)
-        atmosphere = atmosphere.under(setup.aerosols.scattering(scene.haze.choice.aerosol))
+        atmosphere = atmosphere.with_aerosol(setup.aerosols.scattering(scene.aerosol.choice.model))
         vapour = VapourRetrieval.of(atmosphere, setup.settings.water_vapour_method)
         water = WaterRetrieval.of(atmosphere, setup.info.bands.between(*RRS_WINDOW_NM), setup.settings.water_method)
-        doubter = Doubter.of(setup, atmosphere, scene.haze) if with_sigma else None
-        return cls(setup, scene, atmosphere, vapour, WaterMask.of(atmosphere), water, doubter)
+        uncertainty = UncertaintyModel.of(setup, atmosphere, scene.aerosol) if with_sigma else None
+        return cls(setup, scene, atmosphere, vapour, WaterMask.of(atmosphere), water, uncertainty)
 
     def correct(self, rows: Rows) -> Corrected:
         scene, radiance = self.scene, rows.radiance
-        smooth = Air(
-            self.atmosphere.sight(rows.geometry, rows.info.earth_sun_distance),
-            boxes.bilinear(scene.haze.applied, *rows.places),
+        smooth = AtmosphericState(
+            self.atmosphere.viewing_array(rows.geometry, rows.info.earth_sun_distance),
+            grids.bilinear(scene.aerosol.aod, *rows.places),
             scene.vapour.at(*rows.places, rows.geometry.ground_km),
             scene.surroundings.of(rows) if scene.surroundings else None,
         )
         is_water = self.water_mask.find(radiance, smooth, rows.valid)
         contrast = edge_contrast(np.where(rows.valid, radiance[:, self.atmosphere.bands.nearest(EDGE_NM)], np.nan))
-        scattered = self.atmosphere.scattered(smooth.sight, smooth.aod, "block terms")
-        vapour = self._water_vapour(radiance, smooth, scattered, contrast, is_water)
-        air = smooth._replace(water_vapour=vapour.applied)
-        lighting = levelled(scene.relief.lighting(rows), is_water) if scene.relief else None
-        counts = self._reflectance(rows, air, scattered, vapour, lighting)
-        water, water_flags = self._water(radiance, air, is_water)
+        interpolated = self.atmosphere.interpolated(smooth.viewing, smooth.aod, "block terms")
+        vapour = self._water_vapour(radiance, smooth, interpolated, contrast, is_water)
+        state = smooth._replace(water_vapour=vapour.applied)
+        illumination = levelled(scene.terrain.illumination(rows), is_water) if scene.terrain else None
+        counts = self._reflectance(rows, state, interpolated, vapour, illumination)
+        water, water_flags = self._water(radiance, state, is_water)
 
         def reflectance(wavelength_nm: float) -> np.ndarray:
             return from_counts(counts.reflectance[self.atmosphere.bands.nearest(wavelength_nm)])
 
-        surface = Surface(cache(reflectance), vapour.own, smooth.water_vapour, contrast)
-        flags = surface_flags(self.atmosphere, radiance, air.sight[:, at.TO_REFLECTANCE], surface, is_water)
-        if lighting is not None:
+        inputs = FlagInputs(cache(reflectance), vapour.of_pixel, smooth.water_vapour, contrast)
+        flags = surface_flags(self.atmosphere, radiance, state.viewing[:, at.TO_REFLECTANCE], inputs, is_water)
+        if illumination is not None:
             if (cloud := flags[Quality.CLOUD] & rows.valid).any():  # it shows only in the reflectance
-                lighting = levelled(lighting, cloud)
-                counts = self._reflectance(rows, air, scattered, vapour, lighting)
-            flags[Quality.POORLY_LIT] = is_poorly_lit(lighting, rows)
-        flags |= self._aerosol_flags(rows, air.aod) | water_flags
+                illumination = levelled(illumination, cloud)
+                counts = self._reflectance(rows, state, interpolated, vapour, illumination)
+            flags[Quality.POORLY_LIT] = is_poorly_lit(illumination, rows)
+        flags |= self._aerosol_flags(rows, state.aod) | water_flags
         flags |= {Quality.NEGATIVE: counts.below_floor < 0, Quality.WATER_VAPOUR_FILLED: vapour.filled}
         quality = pack_flags(flags, rows.valid)
         cubes = counts.reflectance, counts.sigma
-        return Corrected(self.setup, scene, self.atmosphere, rows, air, *cubes, quality, water, lighting)
+        return Corrected(self.setup, scene, self.atmosphere, rows, state, *cubes, quality, water, illumination)
 
     def _aerosol_flags(self, rows: Rows, aod: np.ndarray) -> Flags:
-        field, outside = self.scene.haze, rows.geometry.outside_table
+        field, outside = self.scene.aerosol, rows.geometry.outside_table
         if field.source != "retrieved":
             return {
                 Quality.OUTSIDE_TABLE: outside,
@@ -124,47 +137,110 @@ class Corrector:
         y, x = rows.places
         return {
             Quality.OUTSIDE_TABLE: outside | (aod > _CLIPPED_AOD),
-            Quality.AOD_FILLED: np.isnan(field.own[y // boxes.BOX, x // boxes.BOX]),
+            Quality.AOD_FILLED: np.isnan(field.box_aod[y // grids.BOX, x // grids.BOX]),
         }
 
     def _water_vapour(
-        self, radiance: np.ndarray, smooth: Air, scattered: Scattered, contrast: np.ndarray, is_water: np.ndarray
+        self,
+        radiance: np.ndarray,
+        smooth: AtmosphericState,
+        interpolated: InterpolatedTable,
+        contrast: np.ndarray,
+        is_water: np.ndarray,
     ) -> _Vapour:
         field = smooth.water_vapour
         if self.scene.vapour.source == "given":
             return _Vapour(field, field, np.zeros_like(is_water))
         is_close = self.scene.vapour.source == "retrieved"
-        measured = self.vapour.retrieve(
-            radiance, smooth.sight, smooth.aod, field, is_close=is_close, scattered=scattered
+        estimate = self.vapour.retrieve(
+            radiance, smooth.viewing, smooth.aod, field, is_close=is_close, interpolated=interpolated
         )
-        measured.trust[is_water] = 0
+        estimate.reliability[is_water] = 0
         # The papers' band ratios are given pixel by pixel, as they print them.
-        share = own_share(measured, field, contrast) if self.vapour.method == "fit" else measured.trust
-        own = np.where(measured.trust == 1, measured.column, field)
-        return _Vapour(field + share * (measured.column - field), own, share < _OWN_VAPOUR_SHARE)
+        share = pixel_weight(estimate, field, contrast) if self.vapour.method == "fit" else estimate.reliability
+        of_pixel = np.where(estimate.reliability == 1, estimate.column, field)
+        return _Vapour(field + share * (estimate.column - field), of_pixel, share < _FILLED_VAPOUR_WEIGHT)
 
     def _reflectance(
-        self, rows: Rows, air: Air, scattered: Scattered, vapour: _Vapour, lighting: np.ndarray | None
+        self,
+        rows: Rows,
+        state: AtmosphericState,
+        interpolated: InterpolatedTable,
+        vapour: _Vapour,
+        illumination: np.ndarray | None,
     ) -> Counts:
         gain, floor = self.scene.polishing.gain, negative_floor(rows.info.bands.wavelength)
         return invert_to_counts(
-            scattered,
-            self.atmosphere.channels(scattered),
+            interpolated,
+            self.atmosphere.channels(interpolated.nodes),
             rows.radiance,
-            air.around or Around.by_pixel(rows.radiance),
-            air.sight,
-            as_plane(air.aod, air.sight),
-            as_plane(air.water_vapour, air.sight),
+            state.background or BackgroundRadiance.by_pixel(rows.radiance),
+            state.viewing,
+            as_plane(state.aod, state.viewing),
+            as_plane(state.water_vapour, state.viewing),
             rows.valid,
             Packing(gain / np.float32(REFLECTANCE_SCALE), floor, 1 / REFLECTANCE_SCALE),
-            lighting,
-            self.doubter.doubts(rows, air, vapour.filled, lighting) if self.doubter else None,
+            illumination,
+            self.uncertainty.uncertainties(rows, state, vapour.filled, illumination) if self.uncertainty else None,
         )
 
-    def _water(self, radiance: np.ndarray, air: Air, is_water: np.ndarray) -> tuple[Water | None, Flags]:
+    def _water(self, radiance: np.ndarray, state: AtmosphericState, is_water: np.ndarray) -> tuple[Water | None, Flags]:
         if not is_water.any():
             return None, {}
         pixels = Selection.where(is_water)
-        found = self.water.retrieve(radiance, air, pixels, self.setup.settings.aod)
+        found = self.water.retrieve(radiance, state, pixels, self.setup.settings.aod)
         glint = pixels.unpack(found.glint > GLINT_REFLECTANCE, np.zeros_like(is_water))
         return Water(pixels, found), {Quality.WATER: is_water, Quality.GLINT: glint}
+
+
+@dataclass(frozen=True)
+class UncertaintyModel:
+    """The uncertainties of the correction's inputs, for one line."""
+
+    atmosphere: Atmosphere
+    alternative: Atmosphere
+    """With the aerosol model that is one standard deviation away."""
+    aerosol: AerosolSolution
+    read_variance: np.ndarray
+    shot_factor: np.ndarray
+
+    @classmethod
+    def of(cls, setup: Setup, atmosphere: Atmosphere, aerosol: AerosolSolution) -> UncertaintyModel:
+        other = atmosphere.with_aerosol(setup.aerosols.scattering(aerosol.choice.alternative))
+        read, shot = noise_terms(atmosphere.bands.wavelength)
+        noise = read / setup.to_standard**2, shot / setup.to_standard
+        return cls(atmosphere, other, aerosol, *(term.astype(np.float32) for term in noise))
+
+    def uncertainties(
+        self, rows: Rows, state: AtmosphericState, is_vapour_filled: np.ndarray, illumination: np.ndarray | None
+    ) -> InputUncertainties:
+        """For one block, as the kernel takes them."""
+        vapour_share = np.where(is_vapour_filled, _FILLED_VAPOUR_SHARE, _RETRIEVED_VAPOUR_SHARE)
+        errors = Errors(
+            self.read_variance,
+            self.shot_factor,
+            _CALIBRATION_ERROR,
+            state.background is not None,
+            _ADJACENCY_SHARE,
+            as_plane(_VAPOUR_G_CM2 + state.water_vapour * (1 + vapour_share), state.viewing),
+            as_plane(
+                0 if illumination is None else _POORLY_LIT_SHARE * is_poorly_lit(illumination, rows), state.viewing
+            ),
+        )
+        turned = None if illumination is None else with_slope_error(illumination, rows)
+        return InputUncertainties(errors, (self._perturbed_aod(state), self._perturbed_model(rows, state)), turned)
+
+    def _perturbed_aod(self, state: AtmosphericState) -> AerosolState:
+        error = np.hypot(
+            np.float32(self.aerosol.error), _LOCAL_AOD_SHARE * state.aod * (self.aerosol.source == "retrieved")
+        )
+        moved = state.aod + np.where(state.aod + error > MAX_AOD, -error, error)
+        return AerosolState(self.atmosphere.kernel_table, state.viewing, as_plane(moved, state.viewing))
+
+    def _perturbed_model(self, rows: Rows, state: AtmosphericState) -> AerosolState:
+        viewing = state.viewing.copy()
+        viewing[:, at.AEROSOL_BELOW] = aerosol_below(
+            rows.geometry.height_km, self.alternative.scattering.scale_height_km
+        )
+        aod = np.minimum(state.aod * self.aerosol.choice.alternative_aod_ratio, MAX_AOD)
+        return AerosolState(self.alternative.kernel_table, viewing, as_plane(aod, viewing))

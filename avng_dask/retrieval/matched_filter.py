@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere.noise import noise_terms
-from avng_dask.kernels import sightline as at
+from avng_dask.bands import noise_terms
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.pixels import filter_by_column
 
 _OWN_STATISTICS = 50  # a detector column with fewer samples takes the pooled ones
@@ -97,17 +97,17 @@ def train_filter(
     return MatchedFilter(weights.T.copy(), offset, noise, brightness.astype(np.float32))
 
 
-def crossings(sight: np.ndarray) -> np.ndarray:
-    """A plume lies near the ground, so light crosses it on the way down and up."""
-    return 1 / sight[:, at.SUN_COSINE] + 1 / sight[:, at.VIEW_COSINE]
+def two_way_airmass(viewing: np.ndarray) -> np.ndarray:
+    """1 / cos(sun zenith) + 1 / cos(view zenith): a plume lies near the ground, so light crosses it both ways."""
+    return 1 / viewing[:, at.SUN_COSINE] + 1 / viewing[:, at.VIEW_COSINE]
 
 
 def apply_filter(
-    matched: MatchedFilter, bands: np.ndarray, radiance: np.ndarray, sight: np.ndarray, detector: np.ndarray
+    matched: MatchedFilter, bands: np.ndarray, radiance: np.ndarray, viewing: np.ndarray, detector: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The enhancement and its noise, in ppm m; NaN over ground too dark to tell."""
+    """The enhancement and its noise, in ppm m; NaN over a surface too dark to tell."""
     group = np.where(detector + 1 < len(matched.offset), detector + 1, 0).astype(np.int32)
     score, albedo = filter_by_column(radiance, bands, group, matched.weights, matched.brightness)
     albedo = np.where(albedo > _DARKEST, albedo, np.nan)
-    airmass = crossings(sight)
+    airmass = two_way_airmass(viewing)
     return (score / albedo - matched.offset[group]) / airmass, matched.noise[group] / np.sqrt(albedo) / airmass

@@ -1,4 +1,4 @@
-"""A block of a line with its place, and with the geometry that the physics needs."""
+"""A block of a line's rows, with each pixel's viewing geometry and its place in the line."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from avng_dask.atmosphere import sight
-from avng_dask.atmosphere.sight import Geometry
+from avng_dask.atmosphere.geometry import Geometry, to_reflectance
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
 from avng_dask.raster.line import Block, LineInfo, Obs, usable_geometry
-from avng_dask.retrieval.slopes import Margins, Positions, Slopes, bordered_slopes
+from avng_dask.retrieval.slopes import Halo, Positions, Slopes, bordered_slopes
 from avng_dask.science import ScienceSettings
 from avng_dask.storage import naming
 
 _PROBE_BANDS_NM = (450, 550, 660, 865, 1240, 1650, 2130)
-STAND_IN = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
+FILL_GEOMETRY = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
+"""Given to pixels with no data, so that kernels need no test for them."""
 _LATEST_HOUR = 48  # a flight that passes midnight may count on
 _CLOCKS_DIFFER_S, _LONGEST_LINE_S = 900, 7200
 
@@ -35,18 +35,20 @@ def thinned_rows(start: int, stop: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rows:
+    """Some whole rows of a line, or a crop of their columns. Planes are (row, column)."""
+
     info: LineInfo
     block: Block
     geometry: Geometry
     valid: np.ndarray
-    """Where there are data. Other pixels have a harmless stand-in for their geometry."""
+    """Where there are data. Other pixels have `FILL_GEOMETRY`."""
     first_row: int
     first_column: int = 0
-    margins: Margins | None = None
-    """The ground beyond the block, where slopes are wanted and the survey has seen it."""
+    margins: Halo | None = None
+    """The halo from the neighbouring blocks, where slopes are wanted and the survey has seen them."""
     uncropped: Rows | None = None
     step: int = 1
-    """Each row stands for this many of the line's. Above 1, `block` holds just the `thinned_rows`, with no slopes."""
+    """Each row represents this many of the line's. Above 1, `block` holds just the `thinned_rows`, with no slopes."""
 
     @classmethod
     def of(cls, first_row: int, block: Block, info: LineInfo, settings: ScienceSettings, step: int = 1) -> Rows:
@@ -65,7 +67,7 @@ class Rows:
 
     @property
     def to_reflectance(self) -> np.ndarray:
-        return sight.to_reflectance(self.geometry.sun_zenith, self.info.earth_sun_distance)
+        return to_reflectance(self.geometry.sun_zenith, self.info.earth_sun_distance)
 
     @property
     def positions(self) -> Positions:
@@ -99,7 +101,7 @@ class Rows:
         return rows, slice((column - self.first_column) % stride, None, stride)
 
     def cropped(self, columns: slice) -> Rows:
-        """Its radiance is overwritten by this thread's next crop."""
+        """Just these columns. The radiance is overwritten by this thread's next crop."""
         radiance = scratch("cropped", self.radiance[..., columns].shape, np.float32)  # kernels need it contiguous
         radiance[:] = self.radiance[..., columns]
         block = Block(*(values[..., columns] for values in self.block))._replace(radiance=radiance)
@@ -108,7 +110,7 @@ class Rows:
         return Rows(self.info, block, geometry, valid, self.first_row, columns.start, uncropped=self)
 
     def seconds(self) -> np.ndarray:
-        """Of each row since the line's start; NaN where obs gives no time."""
+        """The time of each row since the line's start; NaN where obs gives none."""
         hours, start = self.block.obs[:, Obs.UTC_HOURS].astype(float), self.info.start
         start_hour = start.hour + start.minute / 60 + start.second / 3600
         seconds = 3600 * ((hours - start_hour + 12) % 24 - 12)
@@ -119,13 +121,14 @@ class Rows:
 
 
 def line_seconds(by_block: list[np.ndarray]) -> np.ndarray:
-    """Of every row since the line's start, from each block's `Rows.seconds`."""
+    """The time of every row since the line's start, from each block's `Rows.seconds`, with gaps interpolated."""
     seconds = np.concatenate(by_block)
     timed = np.flatnonzero(np.isfinite(seconds))
     return np.interp(np.arange(len(seconds)), timed, seconds[timed]) if len(timed) else np.zeros(len(seconds))
 
 
 def ground_elevation(block: Block, info: LineInfo, settings: ScienceSettings) -> np.ndarray:
+    """In m: the delivery's, or else that of the settings, or sea level."""
     return block.elevation if info.has_elevation else np.full_like(block.elevation, settings.elevation or 0)
 
 
@@ -137,7 +140,7 @@ def viewing_angles(obs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def pixel_geometry(block: Block, info: LineInfo, settings: ScienceSettings) -> tuple[Geometry, np.ndarray]:
-    """Each pixel's geometry, and whether it holds data. Those that do not get a harmless stand-in."""
+    """Each pixel's geometry, and whether it holds data. Those that do not get `FILL_GEOMETRY`."""
     obs, elevation = block.obs, ground_elevation(block, info, settings)
     probes = block.radiance[:, [info.bands.nearest(wavelength) for wavelength in _PROBE_BANDS_NM]]
     present = has_data(probes)
@@ -146,4 +149,4 @@ def pixel_geometry(block: Block, info: LineInfo, settings: ScienceSettings) -> t
     valid &= usable_geometry(obs, block.latitude, elevation)
     height_km = obs[:, Obs.PATH_LENGTH] * np.cos(np.radians(obs[:, Obs.VIEW_ZENITH])) / 1000
     fields = (*viewing_angles(obs), elevation / 1000, height_km)
-    return Geometry(*(np.where(valid, field, other) for field, other in zip(fields, STAND_IN, strict=True))), valid
+    return Geometry(*(np.where(valid, field, other) for field, other in zip(fields, FILL_GEOMETRY, strict=True))), valid

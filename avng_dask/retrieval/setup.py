@@ -17,27 +17,30 @@ from avng_dask.science import ScienceSettings
 
 @dataclass(frozen=True)
 class Setup:
+    """A line's description, the settings, and the atmosphere in its bands."""
+
     info: LineInfo
     settings: ScienceSettings
     aerosols: AerosolLibrary
     to_standard: np.ndarray
     """By band: turns stored radiance into calibrated uW cm-2 nm-1 sr-1."""
     atmosphere: Atmosphere
-    """At the calibrated wavelengths, and with the usual aerosol."""
+    """At the calibrated wavelengths, and with the default aerosol."""
 
     @classmethod
     def of(cls, info: LineInfo, settings: ScienceSettings, aerosols: AerosolLibrary, gains: np.ndarray) -> Setup:
+        """`gains` are by band, from a vicarious calibration."""
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * gains
         co2_ppm = background_co2(info, settings)
         atmosphere = Atmosphere.build(
-            aerosols.scattering(aerosols.usual), info.bands, settings.ozone, co2_ppm, to_standard
+            aerosols.scattering(aerosols.default), info.bands, settings.ozone, co2_ppm, to_standard
         )
         return cls(info, settings, aerosols, to_standard, atmosphere)
 
     def in_flight(
         self, shift_nm: float, co2_ppm: float, index: np.ndarray | None = None, local: Iterable[LocalShift] = ()
     ) -> Atmosphere:
-        """With the bands where they really lay. Given an `index`, for a cube of just those bands."""
+        """The atmosphere at the in-flight wavelengths. Given an `index`, for a cube of just those bands."""
         index = np.arange(len(self.to_standard)) if index is None else index
         bands = self.info.bands.subset(index).shifted(shift_nm, local)
         return Atmosphere.build(
@@ -46,4 +49,5 @@ class Setup:
 
 
 def background_co2(info: LineInfo, settings: ScienceSettings) -> float:
+    """In ppm: that of the settings, or the global mean when the line was flown."""
     return settings.co2 or gas.background_co2_ppm(info.start.year + info.start.month / 12)

@@ -1,4 +1,4 @@
-"""The lie of the ground: from obs where its slope and aspect are believable, and otherwise from the elevation.
+"""The slope of the terrain: from obs where its slope and aspect are believable, and otherwise from the elevation.
 
 Obs's own cos i band is never read: in real deliveries it is often wrong where slope and aspect are right.
 """
@@ -38,42 +38,47 @@ class Positions(NamedTuple):
         return Positions(*(field[which].copy() for field in self))
 
 
-class Rim(NamedTuple):
+class Edge(NamedTuple):
     """One end of a block: obs of its outermost row, and the positions that the slopes of that row need."""
 
     obs: np.ndarray
     positions: Positions
 
     @classmethod
-    def blank(cls, columns: int) -> Rim:
+    def blank(cls, columns: int) -> Edge:
         """Beyond the line's ends."""
         return cls(np.full((1, len(Obs), columns), np.nan, np.float32), Positions(*np.full((3, 1, columns), np.nan)))
 
 
-class Rims(NamedTuple):
-    first: Rim
-    last: Rim
+class BlockEdges(NamedTuple):
+    """What a block gives to the halos of its neighbours."""
+
+    first: Edge
+    last: Edge
 
     @classmethod
-    def of(cls, obs: np.ndarray, positions: Positions, valid: np.ndarray) -> Rims:
+    def of(cls, obs: np.ndarray, positions: Positions, valid: np.ndarray) -> BlockEdges:
         first, last = np.where(valid[[0, -1], None], obs[[0, -1]], np.nan)[:, None]
-        return cls(Rim(first, positions.rows(slice(REACH + 1))), Rim(last, positions.rows(slice(-REACH - 1, None))))
+        return cls(Edge(first, positions.rows(slice(REACH + 1))), Edge(last, positions.rows(slice(-REACH - 1, None))))
 
 
-class Margins(NamedTuple):
-    """The neighbours' rims. With them, a slope does not depend on where the blocks were cut."""
+class Halo(NamedTuple):
+    """The edges of the blocks before and after. With them, a slope does not depend on where the blocks were cut."""
 
-    before: Rim
-    after: Rim
+    before: Edge
+    after: Edge
 
     @classmethod
-    def of(cls, block: int, rims: list[Rims]) -> Margins:
-        blank = Rim.blank(rims[block].first.obs.shape[-1])
-        return cls(rims[block - 1].last if block else blank, rims[block + 1].first if block + 1 < len(rims) else blank)
+    def of(cls, block: int, edges: list[BlockEdges]) -> Halo:
+        """For the block of this number, from the `edges` of all."""
+        blank = Edge.blank(edges[block].first.obs.shape[-1])
+        return cls(
+            edges[block - 1].last if block else blank, edges[block + 1].first if block + 1 < len(edges) else blank
+        )
 
 
 class Slopes(NamedTuple):
-    """float32 (row, column)."""
+    """Cosines, as float32 (row, column): of the sun's incidence, of the slope, and of the sun's zenith."""
 
     incidence_cosine: np.ndarray
     """Of the sun on the slope; negative where the slope faces away from it."""
@@ -82,7 +87,7 @@ class Slopes(NamedTuple):
 
 
 def incidence_cosine(obs: np.ndarray, longitude: np.ndarray, latitude: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    """Of the sun on the slope, for a block whose `obs` is (row, band, column). Ground of unknown slope is flat.
+    """Of the sun on the slope (cos i), for a block whose `obs` is (row, band, column). An unknown slope is flat.
 
     The first and last `REACH` rows see the elevation on one side only: pass that many more rows, and drop them.
     """
@@ -90,9 +95,9 @@ def incidence_cosine(obs: np.ndarray, longitude: np.ndarray, latitude: np.ndarra
 
 
 @np.errstate(all="ignore")
-def bordered_slopes(obs: np.ndarray, positions: Positions, margins: Margins | None = None) -> Slopes:
-    """Of a block and of one more row on either side, whose sun is NaN where the margins hold no data."""
-    before, after = margins or [Rim.blank(obs.shape[-1])] * 2
+def bordered_slopes(obs: np.ndarray, positions: Positions, halo: Halo | None = None) -> Slopes:
+    """The slopes of a block and of one more row on either side, whose sun is NaN where the halo holds no data."""
+    before, after = halo or [Edge.blank(obs.shape[-1])] * 2
     obs, first = np.concatenate([before.obs, obs, after.obs]), len(before.positions.elevation) - 1
     positions = Positions(*map(np.concatenate, zip(before.positions, positions, after.positions, strict=True)))
     stated, fitted = _stated_tilt(obs), _fitted_tilt(positions)[:, first : first + len(obs)]

@@ -1,8 +1,9 @@
-"""How the sun and the sky light each pixel's slope. kernels/terrain.py has the equation.
+"""Topographic correction: the illumination of each pixel's slope. kernels/terrain.py has the equation.
 
 A pixel's footprint is blurred and a little misplaced, and its slope may come from a finer or a noisier elevation model.
-Dividing by detail that the image does not hold would print that detail on it. So each line is asked how much of the
-pixel-to-pixel detail in cos i its brightness follows, and only that share is used. Broader shading is never fitted.
+Dividing by detail that the image does not hold would print that detail on it. So we measure how much of the
+pixel-to-pixel detail in cos i a line's brightness follows, its sharpness, and use only that share. Broader shading is
+never fitted.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from avng_dask.kernels.terrain import HIDDEN_SKY, SUN_RATIO
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.slopes import Slopes
 
-_POOR_SUN_RATIO = 0.3  # above `LEAST_LIGHT`, so that every pixel whose correction is cut short is flagged
+_POOR_SUN_RATIO = 0.3  # above `LEAST_IRRADIANCE`, so that every pixel whose correction is cut short is flagged
 _SLOPE_ERROR_SHARE = 0.1  # assumed: no delivery states the error of its elevation model
 
 _SHADING_NM, _COLOUR_NM = 1650, 865  # the first has hardly any path radiance or skylight
@@ -23,95 +24,96 @@ _SAME_COLOUR = 0.1  # a pixel's ratio of the two is within this share of its nei
 _LEAST_DETAIL = 0.02
 _LEAST_PIXELS = 50
 _LEAST_RESPONSE = 0.85  # of brightness to cos i, where the slopes are exact but the air is hazy
-_DOUBT = 2  # standard errors, all in favour of the slopes as they stand
+_ALLOWED_ERRORS = 2  # standard errors, all in favour of the slopes as they stand
 
 Places = tuple[np.ndarray, np.ndarray]
 
 
 class Shading(NamedTuple):
-    """Planes of a block, or values at some pixels."""
+    """The geometry of slopes towards the sun and the sky: planes of a block, or values at some pixels."""
 
     sun_ratio: np.ndarray
     """cos i / cos(sun zenith), and 0 in the slope's own shade."""
-    softened: np.ndarray
+    smoothed: np.ndarray
     """Its mean over the sloping pixels of 3 x 3. A level pixel keeps its own."""
     hidden_sky: np.ndarray
+    """1 - the sky view factor: (1 - cos slope) / 2."""
 
     @classmethod
     def of(cls, rows: Rows) -> Shading:
         hidden_sky, sun_ratio = (1 - rows.slopes.slope_cosine) / 2, _sun_ratio(rows.slopes)
         on_slopes = np.where(rows.bordered_slopes.slope_cosine < 1, _sun_ratio(rows.bordered_slopes), np.nan)
-        softened = rows.without_border(_local_mean(on_slopes))
-        return cls(sun_ratio, np.where(hidden_sky > 0, softened, sun_ratio), hidden_sky)
+        smoothed = rows.without_border(_local_mean(on_slopes))
+        return cls(sun_ratio, np.where(hidden_sky > 0, smoothed, sun_ratio), hidden_sky)
 
     def at(self, rows: Rows, places: Places) -> np.ndarray:
         """(field, pixel), at rows and columns of the line."""
         return np.array([field[places[0] - rows.first_row, places[1]] for field in self])
 
-    def lighting(self, sharpness: float) -> np.ndarray:
+    def illumination(self, sharpness: float) -> np.ndarray:
         """(row, field, column), as the kernels read it."""
-        sun_ratio, softened, hidden_sky = np.atleast_2d(*self)
-        lighting = np.empty((len(sun_ratio), 2, sun_ratio.shape[1]), np.float32)
-        lighting[:, SUN_RATIO] = sun_ratio + np.float32(1 - sharpness) * (softened - sun_ratio)
-        lighting[:, HIDDEN_SKY] = hidden_sky
-        return lighting
+        sun_ratio, smoothed, hidden_sky = np.atleast_2d(*self)
+        illumination = np.empty((len(sun_ratio), 2, sun_ratio.shape[1]), np.float32)
+        illumination[:, SUN_RATIO] = sun_ratio + np.float32(1 - sharpness) * (smoothed - sun_ratio)
+        illumination[:, HIDDEN_SKY] = hidden_sky
+        return illumination
 
 
 class SlopeSurvey(NamedTuple):
-    """What the scene needs of a block's slopes, as (field, pixel)."""
+    """A block's `Shading` as (field, pixel), at the sample spectra and at the aerosol retrieval's sample pixels."""
 
     of_samples: np.ndarray
-    of_witnesses: np.ndarray
+    of_aerosol_pixels: np.ndarray
     detail: np.ndarray
     """As `_detail` gives it, at the samples."""
 
     @classmethod
-    def of(cls, rows: Rows, samples: Places, witnesses: Places) -> SlopeSurvey:
+    def of(cls, rows: Rows, samples: Places, aerosol_pixels: Places) -> SlopeSurvey:
         shading = Shading.of(rows)
         detail = _detail(rows, shading)[:, samples[0] - rows.first_row, samples[1]]
-        return cls(shading.at(rows, samples), shading.at(rows, witnesses), detail)
+        return cls(shading.at(rows, samples), shading.at(rows, aerosol_pixels), detail)
 
     @classmethod
     def join(cls, parts: list[SlopeSurvey]) -> SlopeSurvey:
         return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
-class Relief(NamedTuple):
-    """What holds for the slopes of a whole line."""
+class TerrainModel(NamedTuple):
+    """Gives the illumination of a line's slopes, at the sharpness that its image has."""
 
     sharpness: float
     """The share of cos i's pixel-to-pixel detail that is used."""
 
     @classmethod
-    def of(cls, survey: SlopeSurvey) -> Relief:
+    def of(cls, survey: SlopeSurvey) -> TerrainModel:
         return cls(_sharpness(*survey.detail))
 
-    def lighting(self, rows: Rows) -> np.ndarray:
-        return Shading.of(rows).lighting(self.sharpness)
+    def illumination(self, rows: Rows) -> np.ndarray:
+        return Shading.of(rows).illumination(self.sharpness)
 
-    def lighting_at(self, surveyed: np.ndarray) -> np.ndarray:
+    def illumination_at(self, surveyed: np.ndarray) -> np.ndarray:
         """For pixels of a `SlopeSurvey`, as a cube of one row."""
-        return Shading(*surveyed).lighting(self.sharpness)
+        return Shading(*surveyed).illumination(self.sharpness)
 
 
-def levelled(lighting: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """For water and cloud, which do not follow the ground's slope."""
-    lighting = lighting.copy()
-    lighting[:, SUN_RATIO][level], lighting[:, HIDDEN_SKY][level] = 1, 0
-    return lighting
+def levelled(illumination: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """The illumination with the pixels of the mask `level` made flat: water and cloud do not follow the terrain."""
+    illumination = illumination.copy()
+    illumination[:, SUN_RATIO][level], illumination[:, HIDDEN_SKY][level] = 1, 0
+    return illumination
 
 
-def is_poorly_lit(lighting: np.ndarray, rows: Rows) -> np.ndarray:
-    """By the pixel's own slope, or by the one that it was corrected with."""
-    sun_ratio = np.minimum(lighting[:, SUN_RATIO], _sun_ratio(rows.slopes))
-    return (sun_ratio < _POOR_SUN_RATIO) & (lighting[:, HIDDEN_SKY] > 0)
+def is_poorly_lit(illumination: np.ndarray, rows: Rows) -> np.ndarray:
+    """Where the sun barely reaches the pixel's own slope, or the smoothed one that it was corrected with."""
+    sun_ratio = np.minimum(illumination[:, SUN_RATIO], _sun_ratio(rows.slopes))
+    return (sun_ratio < _POOR_SUN_RATIO) & (illumination[:, HIDDEN_SKY] > 0)
 
 
-def with_slope_error(lighting: np.ndarray, rows: Rows) -> np.ndarray:
-    """With each slope turned towards the sun by one standard deviation."""
-    sun_cosine, moved = rows.slopes.sun_cosine, lighting.copy()
-    slope = np.arccos(1 - 2 * lighting[:, HIDDEN_SKY])
-    incidence_sine = np.sqrt(np.maximum(1 - (lighting[:, SUN_RATIO] * sun_cosine) ** 2, 0))
+def with_slope_error(illumination: np.ndarray, rows: Rows) -> np.ndarray:
+    """The illumination with each slope turned towards the sun by one standard deviation."""
+    sun_cosine, moved = rows.slopes.sun_cosine, illumination.copy()
+    slope = np.arccos(1 - 2 * illumination[:, HIDDEN_SKY])
+    incidence_sine = np.sqrt(np.maximum(1 - (illumination[:, SUN_RATIO] * sun_cosine) ** 2, 0))
     moved[:, SUN_RATIO] += _SLOPE_ERROR_SHARE * slope * incidence_sine / sun_cosine
     return moved
 
@@ -131,27 +133,27 @@ def _local_mean(values: np.ndarray) -> np.ndarray:
 
 
 def _detail(rows: Rows, shading: Shading) -> np.ndarray:
-    """How far each pixel stands out by its own slope alone, and how far it does in the image; NaN if it cannot tell."""
+    """Each pixel's contrast with its neighbours: as its slope predicts it, and as observed. NaN where unusable."""
     bright, other = (rows.radiance[:, rows.info.bands.nearest(nm)] for nm in (_SHADING_NM, _COLOUR_NM))
     usable = (shading.hidden_sky > 0) & (shading.sun_ratio > _POOR_SUN_RATIO) & (bright > 0) & (other > 0)
     sun_ratio, bright, other = (np.where(usable, plane, np.nan) for plane in (shading.sun_ratio, bright, other))
-    softened = _local_mean(sun_ratio)
-    # The softened slopes stand out a little too, whatever the sharpness.
-    anyway = (softened - _local_mean(softened)) / softened
-    standing_out, in_other = bright / _local_mean(bright), other / _local_mean(other)
-    seen = np.where(abs(standing_out / in_other - 1) < _SAME_COLOUR, standing_out - 1 - anyway, np.nan)
-    return np.array([sun_ratio / softened - 1 - anyway, seen])
+    smoothed = _local_mean(sun_ratio)
+    # The smoothed slopes stand out a little too, whatever the sharpness.
+    baseline = (smoothed - _local_mean(smoothed)) / smoothed
+    contrast, in_other = bright / _local_mean(bright), other / _local_mean(other)
+    observed = np.where(abs(contrast / in_other - 1) < _SAME_COLOUR, contrast - 1 - baseline, np.nan)
+    return np.array([sun_ratio / smoothed - 1 - baseline, observed])
 
 
-def _sharpness(expected: np.ndarray, seen: np.ndarray) -> float:
-    """A line through the origin, of least absolute misfit so that edges between covers cannot sway it."""
-    telling = (abs(expected) > _LEAST_DETAIL) & np.isfinite(seen)
-    expected, seen = expected[telling].astype(float), seen[telling].astype(float)
-    distinct = abs(np.unique(expected))  # repeats of one piece of ground are one piece of evidence
+def _sharpness(expected: np.ndarray, observed: np.ndarray) -> float:
+    """The slope of observed on expected contrast, by least absolute deviations, which edges of cover cannot sway."""
+    usable = (abs(expected) > _LEAST_DETAIL) & np.isfinite(observed)
+    expected, observed = expected[usable].astype(float), observed[usable].astype(float)
+    distinct = abs(np.unique(expected))  # repeats of one piece of ground are not independent
     if len(distinct) < _LEAST_PIXELS:
         return 1.0
     median_error = 0.5 * np.linalg.norm(distinct) / distinct.sum()  # as a quantile
-    response, quantile = seen / expected, min(0.5 + _DOUBT * median_error, 1)
+    response, quantile = observed / expected, min(0.5 + _ALLOWED_ERRORS * median_error, 1)
     order = np.argsort(response, kind="stable")
     weight = np.cumsum(abs(expected[order]))
     found = response[order][np.searchsorted(weight, quantile * weight[-1])]

@@ -14,18 +14,17 @@ from scipy import fft
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.aerosols import shipped_scattering
 from avng_dask.atmosphere.environment import aerosol_transfer
+from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.atmosphere.noise import radiance_noise
-from avng_dask.atmosphere.sight import Geometry, sight_array
 from avng_dask.atmosphere.sixs import USUAL_SCALE_HEIGHT_KM
-from avng_dask.bands import Bands
+from avng_dask.bands import Bands, radiance_noise
 from avng_dask.formats.deliveries.delivery import in_nanometres
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.nodata import FILL
 from avng_dask.raster.formats.envi_header import format_header
 from avng_dask.raster.line import Obs
 from avng_dask.raster.mapgrid import MapGrid
-from avng_dask.retrieval.boxes import neighbours
+from avng_dask.retrieval.grids import neighbours
 from avng_dask.simulation.landscape import Landscape
 
 LINE = "sim20160210t061239"
@@ -99,21 +98,23 @@ class Flight:
         bands = aviris_ng_bands()
         atmosphere = Atmosphere.build(shipped_scattering("continental"), bands, 0.3, gas.background_co2_ppm(2016.1))
         ground_km, azimuth = land.elevation_m / 1000, abs(obs[:, Obs.VIEW_AZIMUTH] - _SUN_AZIMUTH)
-        sight, cloud_sight = (
-            sight_array(
+        viewing, cloud_viewing = (
+            viewing_array(
                 Geometry.of(_SUN_ZENITH, obs[:, Obs.VIEW_ZENITH], azimuth, km, _ALTITUDE_M / 1000 - km), _EARTH_SUN_AU
             )
             for km in (ground_km, ground_km + _CLOUD_HEIGHT_KM)
         )
-        obs[:, Obs.PHASE] = 180 - sight[:, at.SCATTERING_ANGLE]
+        obs[:, Obs.PHASE] = 180 - viewing[:, at.SCATTERING_ANGLE]
         radiance = np.empty((len(obs), len(bands.wavelength), self.samples), np.float32)
-        surroundings = _surroundings(land, sight[:, at.SCATTERING_ANGLE])
+        surroundings = _surroundings(land, viewing[:, at.SCATTERING_ANGLE])
         for y in range(len(obs)):
-            ground, around = land.reflectance(y, sight[y, at.SCATTERING_ANGLE]), surroundings(y)
-            radiance[y] = atmosphere.radiance(ground, sight[y : y + 1], land.aod[y], land.water_vapour[y], around)[0]
+            ground, background = land.reflectance(y, viewing[y, at.SCATTERING_ANGLE]), surroundings(y)
+            radiance[y] = atmosphere.radiance(
+                ground, viewing[y : y + 1], land.aod[y], land.water_vapour[y], background
+            )[0]
             if land.cloud[y].any():
                 cloud = land.cloud_top(y, ground, _SUN_ZENITH)
-                top = atmosphere.radiance(cloud, cloud_sight[y : y + 1], 0.1, 0.45 * land.water_vapour[y])[0]
+                top = atmosphere.radiance(cloud, cloud_viewing[y : y + 1], 0.1, 0.45 * land.water_vapour[y])[0]
                 radiance[y] += land.cloud[y] * (top - radiance[y])
         return radiance
 

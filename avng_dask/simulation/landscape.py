@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from avng_dask.bands import Bands
-from avng_dask.retrieval import dark_vegetation
+from avng_dask.retrieval.aerosol import dark_vegetation
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.simulation import clouds, living, showcase, surfaces, waters
 

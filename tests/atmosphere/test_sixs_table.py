@@ -11,13 +11,13 @@ import pytest
 from distributed import Client
 
 import avng_dask
-from avng_dask.atmosphere import design, sixs, table
+from avng_dask.atmosphere import sixs, table
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES
-from avng_dask.atmosphere.sight import Geometry, sight_array
+from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.atmosphere.sun import earth_sun_distance
 from avng_dask.correction import table_build
 from avng_dask.correction.table_build import run_missing
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.storage.location import Location
 from tests.support import refused, small_scene
 from tools import modtran, scenes
@@ -33,7 +33,7 @@ def test_interpolation_against_30_direct_runs(bench, real_6s):
 @pytest.mark.parametrize("aerosol", SHIPPED_TYPES)
 def test_a_shipped_table_is_what_6s_prints(aerosol, real_6s):
     index, shipped = 2, table.ScatteringTable.shipped(aerosol)
-    state = design.table_states(aerosol)[index]
+    state = table.table_states(aerosol)[index]
     assert state.scale_height_km != 2 and shipped.states.scale_height_km[index] == np.float32(state.scale_height_km)
     wavelength, down, up, albedo, path = sixs.run_spectrum(state).T
     printed = [np.interp(table.WAVELENGTHS_NM, wavelength, values) for values in (path, down, up, albedo)]
@@ -114,7 +114,7 @@ def test_a_table_of_format_1_still_corrects_as_the_new_one_does(bench):
 
 
 def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_path, monkeypatch):
-    shipped, states = table.ScatteringTable.shipped("urban"), design.table_states("urban")
+    shipped, states = table.ScatteringTable.shipped("urban"), table.table_states("urban")
     unsolved = set(states[3:5])
 
     def replayed(state):
@@ -146,8 +146,8 @@ def test_a_build_does_not_replace_another_file(tmp_path):
 
 
 def test_scattering_angle_is_180_minus_the_phase_angle_of_a_real_obs_file():
-    sight = sight_array(Geometry.of(32.4558, 17.568, 197.3231 - 71.1844, 0, 20))
-    assert sight[0, at.SCATTERING_ANGLE, 0] == pytest.approx(180 - 44.8527, abs=0.01)
+    viewing = viewing_array(Geometry.of(32.4558, 17.568, 197.3231 - 71.1844, 0, 20))
+    assert viewing[0, at.SCATTERING_ANGLE, 0] == pytest.approx(180 - 44.8527, abs=0.01)
 
 
 def test_earth_sun_distance_against_a_real_obs_file():

@@ -35,18 +35,18 @@ def test_fast_exp_and_log_agree_with_numpy():
 @settings(max_examples=60)
 @given(STATES, st.floats(0, 1), st.floats(0.1, 3))
 def test_the_kernel_inverts_the_numpy_forward_model(state, ground, water_vapour):
-    sight = scenes.sight_for(state)
-    radiance = ATMOSPHERE.radiance(np.float32(ground), sight, state.aod550, water_vapour)
-    found = ATMOSPHERE.reflectance(radiance, sight, state.aod550, water_vapour)
+    viewing = scenes.viewing_for(state)
+    radiance = ATMOSPHERE.radiance(np.float32(ground), viewing, state.aod550, water_vapour)
+    found = ATMOSPHERE.reflectance(radiance, viewing, state.aod550, water_vapour)
     np.testing.assert_allclose(found[0, SCORED], ground, atol=3e-3 * ground + 2e-4)
 
 
 @settings(max_examples=60)
 @given(STATES)
 def test_haze_brightens_black_ground_and_dims_the_contrast(state):
-    sight, green = scenes.sight_for(state, (1, 2)), scenes.BANDS.nearest(865)
+    viewing, green = scenes.viewing_for(state, (1, 2)), scenes.BANDS.nearest(865)
     clear, hazy = (
-        ATMOSPHERE.radiance(np.array([0, 0.3]), sight, aod, 1)[0, green]
+        ATMOSPHERE.radiance(np.array([0, 0.3]), viewing, aod, 1)[0, green]
         for aod in (state.aod550 / 4, state.aod550 / 4 + 0.2)
     )
     assert hazy[0] > clear[0] and np.diff(hazy) < np.diff(clear)
@@ -54,7 +54,7 @@ def test_haze_brightens_black_ground_and_dims_the_contrast(state):
 
 def test_a_packed_pixel_does_not_depend_on_its_place_in_the_tile():
     radiance = np.repeat(scenes.by_own_model(scenes.side_by_side([surfaces.soil(NM)])).radiance, TILE, axis=2)
-    found = ATMOSPHERE.reflectance(radiance, scenes.sight_for(STATE, (1, TILE)), 0.31, 1.7)
+    found = ATMOSPHERE.reflectance(radiance, scenes.viewing_for(STATE, (1, TILE)), 0.31, 1.7)
     assert (found == found[..., :1]).all()
 
 
@@ -67,10 +67,10 @@ def test_box_means_keep_the_20th_to_50th_percentile():
 def test_results_are_the_same_with_the_jit_off():
     code = (
         "import numpy as np; from tools import scenes as s; ones = np.ones((1, 425, 1), 'f4');"
-        "print(*s.atmosphere_for().reflectance(ones, s.sight_for(s.STATE), 0.3, 1.5)[0, 60:130, 0])"
+        "print(*s.atmosphere_for().reflectance(ones, s.viewing_for(s.STATE), 0.3, 1.5)[0, 60:130, 0])"
     )
     plain = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, check=True
     )
-    compiled = ATMOSPHERE.reflectance(np.ones((1, 425, 1), "f4"), scenes.sight_for(STATE), 0.3, 1.5)[0, 60:130, 0]
+    compiled = ATMOSPHERE.reflectance(np.ones((1, 425, 1), "f4"), scenes.viewing_for(STATE), 0.3, 1.5)[0, 60:130, 0]
     np.testing.assert_allclose(np.array(plain.stdout.split(), float), compiled, atol=2e-5)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import avng_dask
-from avng_dask.atmosphere import profile
+from avng_dask.atmosphere import gas
 from avng_dask.models.cloud.kinds import TYPES, isccp_type
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
@@ -87,7 +87,7 @@ def test_a_raised_cloud_has_its_own_air_pressure_and_type_and_ice_is_not_sized(t
     l2 = corrected(clouds.aloft(top_km, 20, water + ice, surfaces.vegetation(NM)), products="cloud")
     liquid, frozen = l2.isel(x=slice(3)), l2.isel(y=slice(4), x=slice(3, None))
     assert np.max(Errors.of(liquid, 1, water).worst) < LIMIT
-    np.testing.assert_allclose(liquid.cloud_top_pressure[:4], 1013 * profile.relative_pressure(top_km), atol=90)
+    np.testing.assert_allclose(liquid.cloud_top_pressure[:4], 1013 * gas.relative_pressure(top_km), atol=90)
     assert meanings(liquid.cloud_type)[0, 2] == types[2]
     assert set(meanings(frozen.cloud_phase).flat) == {"ice"} and set(meanings(frozen.cloud_type).flat) <= set(types)
     assert set(meanings(frozen.cloud_status).flat) == {"ice_not_sized"}

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from avng_dask.raster.line import Obs
-from avng_dask.retrieval.haze.field import weighted_field
-from avng_dask.retrieval.haze.posterior import Estimate
+from avng_dask.retrieval.aerosol.estimation import Estimate, smooth_field
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import refused, small_scene
@@ -21,7 +20,7 @@ NEAR = BANDS.nearest(865)
 
 def field_from(aod, error):
     own = Estimate(aod, error, np.zeros_like(aod))
-    return weighted_field(own, np.ones(aod.shape, bool), np.full(aod.shape, 0.2), (0.005, 0.005))
+    return smooth_field(own, np.ones(aod.shape, bool), np.full(aod.shape, 0.2), (0.005, 0.005))
 
 
 def test_one_sure_but_wrong_box_cannot_set_a_line():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from avng_dask.raster.line import Obs
-from avng_dask.retrieval.slopes import REACH, Margins, Positions, Rims, bordered_slopes, incidence_cosine
+from avng_dask.retrieval.slopes import REACH, BlockEdges, Halo, Positions, bordered_slopes, incidence_cosine
 
 SUN_ZENITH, SUN_AZIMUTH = 40.0, 150.0
 FLAT = np.cos(np.radians(np.float32(SUN_ZENITH)))
@@ -91,15 +91,15 @@ def test_elevation_stepped_by_a_lookup_table():
     assert rms((incidence_cosine(obs, *positions._replace(elevation=stepped)) - truth)[INSIDE]) < 0.012
 
 
-def test_margins_hide_the_edges_of_blocks():
+def test_the_halo_hides_the_edges_of_blocks():
     obs, positions, _ = hills(*grid(shape=(42, 30)))
     obs[:, Obs.SLOPE] = 0
     positions.elevation[:] = positions.elevation.round()
     blocks = [slice(0, 20), slice(20, 40), slice(40, 42)]
-    rims = [Rims.of(obs[rows], positions.rows(rows), np.ones_like(obs[rows, 0], bool)) for rows in blocks]
+    edges = [BlockEdges.of(obs[rows], positions.rows(rows), np.ones_like(obs[rows, 0], bool)) for rows in blocks]
     whole = np.array(bordered_slopes(obs, positions))
     for number, rows in enumerate(blocks):
-        part = bordered_slopes(obs[rows], positions.rows(rows), Margins.of(number, rims))
+        part = bordered_slopes(obs[rows], positions.rows(rows), Halo.of(number, edges))
         np.testing.assert_allclose(part, whole[:, rows.start : rows.stop + 2], atol=1e-4)
 
 

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import avng_dask
-from avng_dask.kernels.inversion import Around
-from avng_dask.kernels.terrain import LEAST_LIGHT
+from avng_dask.kernels.inversion import BackgroundRadiance
+from avng_dask.kernels.terrain import LEAST_IRRADIANCE
 from avng_dask.raster.line import Obs
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
@@ -61,7 +61,7 @@ def test_slopes_turned_from_the_sun_are_flagged_and_bounded():
     off, on = (corrected(scene, terrain=wanted, products="uncertainty", **GIVEN) for wanted in (False, True))
     gain, slope = (on.reflectance / off.reflectance).values[SWIR], scene.obs[:, Obs.SLOPE]
     assert (has(on, Quality.POORLY_LIT) == (slope == 70)).all()
-    assert (gain[slope == 70] > 3).all() and gain.max() < 1.01 / LEAST_LIGHT
+    assert (gain[slope == 70] > 3).all() and gain.max() < 1.01 / LEAST_IRRADIANCE
     assert (gain[slope == 0] == 1).all()
     share = (on.reflectance_uncertainty / on.reflectance).values[SWIR]
     assert share[slope == 70].min() > 0.4 and share[slope == 20].mean() > 1.2 * share[slope == 0].mean()
@@ -93,13 +93,15 @@ def test_detail_that_the_image_lacks_is_not_printed_on_it():
 
 
 def test_the_aerosol_retrieval_lights_slopes_as_the_kernel_does():
-    atmosphere, sight = scenes.atmosphere_for().subset(np.array([20, 97, SWIR])), scenes.sight_for(STATE, (1, 4))
+    atmosphere, viewing = scenes.atmosphere_for().subset(np.array([20, 97, SWIR])), scenes.viewing_for(STATE, (1, 4))
     radiance = flat_scene((1, 4)).radiance
-    lighting = np.array([[[0, 0.5, 1, 1.3], [0.2, 0.1, 0, 0.1]]], np.float32)
-    air = sight, 0.5, 1.8, Around.by_pixel(radiance)
-    by_kernel = atmosphere.reflectance(radiance, *air) / atmosphere.reflectance(radiance, *air, lighting=lighting)
+    illumination = np.array([[[0, 0.5, 1, 1.3], [0.2, 0.1, 0, 0.1]]], np.float32)
+    air = viewing, 0.5, 1.8, BackgroundRadiance.by_pixel(radiance)
+    by_kernel = atmosphere.reflectance(radiance, *air) / atmosphere.reflectance(
+        radiance, *air, illumination=illumination
+    )
     apparent = atmosphere.reflectance(radiance, *air, scatter=False)[0]
-    by_terms = atmosphere.terms(sight[0], 0.5, lighting[0]).relative_light(lighting[0], apparent)
+    by_terms = atmosphere.terms(viewing[0], 0.5, illumination[0]).relative_irradiance(illumination[0], apparent)
     assert by_terms == pytest.approx(by_kernel[0], rel=2e-3)
 
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels import cloud_fit as kernel
-from avng_dask.kernels import cloud_optics as optical
-from avng_dask.kernels.cloud_optics import Optics
+from avng_dask.kernels import clouds as kernel
+from avng_dask.kernels.clouds import Optics
 from avng_dask.models.cloud import optics as table
 from avng_dask.models.cloud.grounds import WINDOW_NM, Ground, window
 from avng_dask.models.cloud.optics import tiled, untiled
@@ -83,7 +82,7 @@ def first_guess(guesses: Table, seen: np.ndarray) -> np.ndarray:
 
 def with_errors(top: Top) -> np.ndarray:
     """(field, window, pixel), as the kernel reads it. A window that is missing says nothing."""
-    seen = np.empty((kernel.SEEN_FIELDS, *top.reflectance.shape), np.float32)
+    seen = np.empty((kernel.MEASURED_FIELDS, *top.reflectance.shape), np.float32)
     reflectance = top.reflectance + _FROM_AFAR * top.adjacency
     present = np.isfinite(reflectance)
     reflectance = seen[kernel.REFLECTANCE] = np.where(present, reflectance, np.float32(_HAZE_NEUTRAL))
@@ -100,11 +99,11 @@ def fit_clouds(
 ) -> Fitted:
     count = guess.shape[1]
     seen, angles, state = tiled(seen), tiled(angles), tiled(guess)
-    shapes = optical.shapes_at(optics.shapes, angles)
+    shapes = kernel.shapes_at(optics.shapes, angles)
     for _ in range(rounds):
-        terms = optical.cloud_terms(optics, angles, shapes, state)
+        terms = kernel.cloud_terms(optics, angles, shapes, state)
         found, chances = _step(terms, seen, state, grounds)
-        change = found[:, [optical.DEPTH, optical.RADIUS]] - state
+        change = found[:, [kernel.DEPTH, kernel.RADIUS]] - state
         state = (state + change.clip(-_LONGEST_STEP, _LONGEST_STEP)).clip(_LOWEST, _HIGHEST)
     found = untiled(found, count)
     return Fitted(
@@ -113,7 +112,7 @@ def fit_clouds(
         found[kernel.COVARIANCE],
         np.sqrt(np.maximum(found[kernel.CHI_SQUARE], 0) / len(WINDOW_NM)),
         found[kernel.COST],
-        untiled(terms[:, optical.BLACK, optical.VALUE], count),
+        untiled(terms[:, kernel.BLACK, kernel.VALUE], count),
         untiled(chances, count),
     )
 
@@ -121,8 +120,8 @@ def fit_clouds(
 def cost_of_no_cloud(grounds: Sequence[Ground], seen: np.ndarray) -> np.ndarray:
     """To set beside `Fitted.cost`."""
     count, seen = seen.shape[-1], tiled(seen)
-    terms = np.zeros((len(seen), optical.TERMS, optical.WITH_SLOPES, *seen.shape[2:]), np.float32)
-    terms[:, optical.BOTH_WAYS, optical.VALUE] = 1
+    terms = np.zeros((len(seen), kernel.TERMS, kernel.WITH_SLOPES, *seen.shape[2:]), np.float32)
+    terms[:, kernel.BOTH_WAYS, kernel.VALUE] = 1
     found, _ = _step(terms, seen, tiled(np.repeat(_USUAL_STATE[:, None], count, axis=1)), grounds)
     return untiled(found, count)[kernel.COST]
 
@@ -139,4 +138,4 @@ def _step(
 ) -> tuple[np.ndarray, np.ndarray]:
     shares, means, covariances = (np.array(field, np.float32) for field in zip(*grounds, strict=True))
     prior = kernel.Prior(_USUAL_STATE, _STATE_SPREAD**-2, _gain_covariance(), shares, means, covariances)
-    return kernel.step(prior, terms, seen, state)
+    return kernel.gauss_newton_step(prior, terms, seen, state)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.retrieval.ground_prior import PRIOR_FILE, WINDOWS_NM, GroundPrior
 from avng_dask.retrieval.pixels import normalised_difference
+from avng_dask.retrieval.surface_prior import PRIOR_FILE, WINDOWS_NM, SurfacePrior
 
 WINDOW_NM = np.mean(WINDOWS_NM, axis=1)
 
@@ -48,7 +48,7 @@ def window(wavelength_nm: float) -> int:
 def any_grounds(kinds: int = _GENERAL_KINDS) -> tuple[Ground, ...]:
     """The haze retrieval's prior, whose likest parts are joined until only so many are left."""
     with np.load(PRIOR_FILE) as stored:
-        grounds = [_widened(*part) for part in zip(*GroundPrior(**stored), strict=True)]
+        grounds = [_widened(*part) for part in zip(*SurfacePrior(**stored), strict=True)]
 
     def loss(pair: tuple[int, int]) -> float:
         first, second = (grounds[index] for index in pair)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere.sight import Geometry
-from avng_dask.kernels import sightline as at
+from avng_dask.atmosphere.geometry import Geometry
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.models.cloud import fit
 from avng_dask.models.cloud.detection import may_be_cloud
 from avng_dask.models.cloud.grounds import ALL_KINDS, Ground, any_grounds, hidden_grounds, line_grounds, window
@@ -17,10 +17,10 @@ from avng_dask.models.cloud.spectral_angle import Library
 from avng_dask.models.cloud.top import Top, TopFinder
 from avng_dask.models.inversion import Table
 from avng_dask.nodata import has_data
-from avng_dask.retrieval.clouds import Surface, is_cloud
-from avng_dask.retrieval.pixels import Air, Selection
-from avng_dask.retrieval.rows import STAND_IN
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.retrieval.pixels import AtmosphericState, Selection
+from avng_dask.retrieval.quality import FlagInputs, is_cloud
+from avng_dask.retrieval.rows import FILL_GEOMETRY
+from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
 
@@ -46,7 +46,7 @@ class CloudLine(NamedTuple):
         pixels: Selection,
         radiance: np.ndarray,
         geometry: Geometry,
-        air: Air,
+        air: AtmosphericState,
         flagged: np.ndarray,
     ) -> tuple[Top, Clouds]:
         """`flagged` says for each of the `pixels` whether the quality flag calls it cloud."""
@@ -56,25 +56,25 @@ class CloudLine(NamedTuple):
         return top, retrieve(finder, top, flagged, self.grounds, self.guesses)
 
 
-def study_line(setup: Setup, scene: Scene, air: SampledAir) -> CloudLine:
+def study_line(setup: Setup, scene: Scene, air: SampledState) -> CloudLine:
     finder = TopFinder.of(air.atmosphere, setup.info.earth_sun_distance)
     general = _over(list(any_grounds()), finder, air.samples.geometry)
     if not air.aod.size:
         return general
-    assumed_aod = None if scene.haze.source == "given" else setup.settings.default_aod
+    assumed_aod = None if scene.aerosol.source == "given" else setup.settings.default_aod
     mean_radiance = _mean(air.radiance[0]) if setup.settings.adjacency else None
     overcast = general._replace(grounds=list(any_grounds(ALL_KINDS)), assumed_aod=assumed_aod)
     broken = general._replace(mean_radiance=mean_radiance)
 
     flagged, spectra = (
         _flagged(scene, air),
-        finder.windows.reflectance(air.radiance, air.sight, air.aod, air.water_vapour)[:, 0],
+        finder.windows.reflectance(air.radiance, air.viewing, air.aod, air.water_vapour)[:, 0],
     )
-    tried = flagged | may_be_cloud(air.atmosphere, air.radiance, air.sight[:, at.TO_REFLECTANCE])[0]
+    tried = flagged | may_be_cloud(air.atmosphere, air.radiance, air.viewing[:, at.TO_REFLECTANCE])[0]
     clear = ~flagged & np.isfinite(spectra).all(axis=0)
     if tried.any():
         # Until the cloud is known, nobody can say whether the line's air was found from the ground. So try both.
-        own_air = Air(air.sight, air.aod[None], air.water_vapour[None], None)
+        own_air = AtmosphericState(air.viewing, air.aod[None], air.water_vapour[None], None)
         sampled = Selection.where(tried[None]), air.radiance, air.samples.geometry, own_air, flagged[tried]
         (_, unbroken), (_, patchy) = (line.clouds_at(finder, *sampled) for line in (overcast, broken))
         clear[tried] &= ~(unbroken.verdict.is_possible | patchy.verdict.is_possible)
@@ -91,7 +91,7 @@ def study_line(setup: Setup, scene: Scene, air: SampledAir) -> CloudLine:
 
 def _over(grounds: list[Ground], finder: TopFinder, sampled: Geometry) -> CloudLine:
     """With tables for the line's median sun and view."""
-    usual = Geometry.of(*map(np.median, sampled if sampled.sun_zenith.size else STAND_IN))
+    usual = Geometry.of(*map(np.median, sampled if sampled.sun_zenith.size else FILL_GEOMETRY))
     water, angles = (
         phases_for(finder).water,
         angles_of(usual.sun_zenith[0], usual.view_zenith[0], usual.relative_azimuth[0]),
@@ -104,7 +104,7 @@ def _mean(radiance: np.ndarray) -> np.ndarray:
     return (radiance.sum(axis=1, where=present, dtype=float) / np.maximum(present.sum(axis=1), 1)).astype(np.float32)
 
 
-def _flagged(scene: Scene, air: SampledAir) -> np.ndarray:
+def _flagged(scene: Scene, air: SampledState) -> np.ndarray:
     """Which samples the quality flag would call cloud."""
     samples, spectra = air.samples, air.reflectance(None)
     field = scene.vapour.at(samples.rows, samples.columns, samples.geometry.ground_km)[0]
@@ -112,4 +112,4 @@ def _flagged(scene: Scene, air: SampledAir) -> np.ndarray:
     def reflectance(wavelength_nm: float) -> np.ndarray:
         return spectra[:, air.atmosphere.bands.nearest(wavelength_nm)]
 
-    return is_cloud(Surface(reflectance, air.water_vapour, field, np.zeros_like(field)))
+    return is_cloud(FlagInputs(reflectance, air.water_vapour, field, np.zeros_like(field)))

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from avng_dask.atmosphere import gas
-from avng_dask.atmosphere.sight import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
-from avng_dask.kernels import cloud_optics as kernel
-from avng_dask.kernels.cloud_optics import Optics
+from avng_dask.atmosphere.geometry import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
+from avng_dask.kernels import clouds as kernel
+from avng_dask.kernels.clouds import Optics
 from avng_dask.models.cloud import table as grid
 
 DEPTHS = np.geomspace(0.25, 181, 29)

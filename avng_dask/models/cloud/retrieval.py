@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels.cloud_optics import DEPTH, Optics
+from avng_dask.kernels.clouds import DEPTH, Optics
 from avng_dask.models.cloud import fit
 from avng_dask.models.cloud.detection import Verdict, judge
 from avng_dask.models.cloud.grounds import Ground, window

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.kernels.cloud_match import nearest_in_angle
-from avng_dask.kernels.cloud_optics import Optics
+from avng_dask.kernels.clouds import Optics, nearest_in_angle
 from avng_dask.models.cloud import optics as table
 from avng_dask.models.cloud.grounds import Ground
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from avng_dask.atmosphere.sight import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
+from avng_dask.atmosphere.geometry import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
 from avng_dask.errors import AvngError
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import read_limited

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere import gas, profile
+from avng_dask.atmosphere import gas
+from avng_dask.atmosphere.geometry import Geometry
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
-from avng_dask.atmosphere.sight import Geometry
-from avng_dask.kernels import sightline as at
-from avng_dask.kernels.inversion import Around
-from avng_dask.retrieval.ground_prior import WINDOWS_NM
-from avng_dask.retrieval.pixels import Air, Selection
-from avng_dask.retrieval.samples import SampledAir
+from avng_dask.kernels import viewing_geometry as at
+from avng_dask.kernels.inversion import BackgroundRadiance
+from avng_dask.retrieval.pixels import AtmosphericState, Selection
+from avng_dask.retrieval.samples import SampledState
+from avng_dask.retrieval.surface_prior import WINDOWS_NM
 
 _TELLTALE_WINDOWS_NM = ((1502, 1518), (1742, 1758), (2077, 2093), (2162, 2178))
 _OXYGEN_WINDOWS_NM = ((745, 755), (757, 769), (774, 785))
@@ -65,25 +65,30 @@ class TopFinder:
         return self.windows.of_bands(self.windows.atmosphere.bands.wavelength)
 
     def find(
-        self, pixels: Selection, radiance: np.ndarray, geometry: Geometry, air: Air, mean_radiance: np.ndarray | None
+        self,
+        pixels: Selection,
+        radiance: np.ndarray,
+        geometry: Geometry,
+        air: AtmosphericState,
+        mean_radiance: np.ndarray | None,
     ) -> Top:
         geometry = Geometry(*map(pixels.plane, geometry))
-        to_ground, aod, water_vapour = pixels.cube(air.sight), pixels.plane(air.aod), pixels.plane(air.water_vapour)
+        to_ground, aod, water_vapour = pixels.cube(air.viewing), pixels.plane(air.aod), pixels.plane(air.water_vapour)
         oxygen = self._seen_oxygen(pixels.cube(radiance, self.oxygen.atmosphere.source), to_ground, water_vapour)
         height = self._height_km(oxygen, geometry)
 
         raised = geometry._replace(ground_km=geometry.ground_km + height, height_km=geometry.height_km - height)
-        to_top = self.atmosphere.sight(raised, self.earth_sun_distance)
+        to_top = self.atmosphere.viewing_array(raised, self.earth_sun_distance)
         aod = aod * np.exp(-height / self.atmosphere.scattering.scale_height_km)
         # The pixel's own vapour was measured along this very path, and only named as a column over the ground.
-        above = Air(to_top, aod, water_vapour * to_ground[:, at.WATER] / to_top[:, at.WATER], None)
+        above = AtmosphericState(to_top, aod, water_vapour * to_ground[:, at.WATER] / to_top[:, at.WATER], None)
         own = pixels.cube(radiance, self.with_telltales.atmosphere.source)
         reflectance, telltales = np.split(self.with_telltales.packed().reflectance(own, *above), [len(WINDOWS_NM)])
         adjacency = np.zeros_like(reflectance)
         if mean_radiance is not None:
-            around = _everywhere(mean_radiance[self.windows.atmosphere.source], own)
+            background = _everywhere(mean_radiance[self.windows.atmosphere.source], own)
             adjacency = np.nan_to_num(
-                self.windows.packed().reflectance(own, *above._replace(around=around)) - reflectance
+                self.windows.packed().reflectance(own, *above._replace(background=background)) - reflectance
             )
 
         def listed(packed: np.ndarray) -> np.ndarray:
@@ -92,11 +97,11 @@ class TopFinder:
         fields = reflectance, telltales, adjacency, oxygen, height, aod
         return Top._make((*map(listed, fields), Geometry(*map(listed, geometry))))
 
-    def gain_for(self, ground: SampledAir, chosen: np.ndarray) -> float:
+    def gain_for(self, ground: SampledState, chosen: np.ndarray) -> float:
         """The `oxygen_gain` that puts these samples on the ground."""
         radiance = ground.radiance.take(self.oxygen.atmosphere.source, axis=1)
-        seen = self._seen_oxygen(radiance, ground.sight, ground.water_vapour) / self.oxygen_gain
-        gains = (np.interp(ground.sight[:, at.DRY_ROOT], _DRY_ROOTS, self._transmittances) / seen)[0, chosen]
+        seen = self._seen_oxygen(radiance, ground.viewing, ground.water_vapour) / self.oxygen_gain
+        gains = (np.interp(ground.viewing[:, at.DRY_ROOT], _DRY_ROOTS, self._transmittances) / seen)[0, chosen]
         gains = gains[np.isfinite(gains)]
         return float(np.median(gains)) if len(gains) >= _LEAST_SAMPLES else 1.0
 
@@ -107,16 +112,16 @@ class TopFinder:
         by_ground = np.interp(root, _DRY_ROOTS, self._transmittances)
         height = self._height_km(by_ground + (top.oxygen - by_ground) / cloud_share, geometry)
         return np.where(
-            np.isnan(top.oxygen), np.nan, _SEA_LEVEL_HPA * profile.relative_pressure(geometry.ground_km + height)
+            np.isnan(top.oxygen), np.nan, _SEA_LEVEL_HPA * gas.relative_pressure(geometry.ground_km + height)
         )
 
     def _height_km(self, oxygen: np.ndarray, geometry: Geometry) -> np.ndarray:
         """Solves `gas.ray_paths` for the level at which the ray turns; it lies between the ground and the sensor."""
         down, up = _airmasses(geometry)
         dry = np.interp(oxygen, self._transmittances[::-1], _DRY_ROOTS[::-1]) ** 2
-        over_sensor = profile.relative_pressure(geometry.ground_km + geometry.height_km) ** _PRESSURE_POWER
+        over_sensor = gas.relative_pressure(geometry.ground_km + geometry.height_km) ** _PRESSURE_POWER
         over_top = (dry + over_sensor * up) / (down + up)
-        altitude = np.interp(over_top, profile.relative_pressure(_ALTITUDES_KM) ** _PRESSURE_POWER, _ALTITUDES_KM)
+        altitude = np.interp(over_top, gas.relative_pressure(_ALTITUDES_KM) ** _PRESSURE_POWER, _ALTITUDES_KM)
         return np.fmax(np.minimum(altitude - geometry.ground_km, geometry.height_km), 0).astype(np.float32)
 
     @property
@@ -130,10 +135,10 @@ class TopFinder:
         depth = self.oxygen.atmosphere.gases.dry_depth(_DRY_ROOTS**2)[:, self._in_band]
         return np.minimum.accumulate(np.exp(-depth).mean(axis=1))
 
-    def _seen_oxygen(self, radiance: np.ndarray, sight: np.ndarray, vapour: np.ndarray) -> np.ndarray:
+    def _seen_oxygen(self, radiance: np.ndarray, viewing: np.ndarray, vapour: np.ndarray) -> np.ndarray:
         """Clear air is taken out, and then the band's own oxygen is put back. Haze lies too low to matter."""
-        own, root = self.oxygen.atmosphere, sight[:, at.DRY_ROOT]
-        spectrum = own.packed().reflectance(radiance, sight, 0, vapour)
+        own, root = self.oxygen.atmosphere, viewing[:, at.DRY_ROOT]
+        spectrum = own.packed().reflectance(radiance, viewing, 0, vapour)
         for band in range(self._in_band.start, self._in_band.stop):
             spectrum[:, band] *= np.exp(-root * np.polynomial.polynomial.polyval(root, own.gases.dry[band]))
         before, inside, after = self.oxygen.means(spectrum)
@@ -145,6 +150,6 @@ def _airmasses(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     return 1 / np.cos(np.radians(geometry.sun_zenith)), 1 / np.cos(np.radians(geometry.view_zenith))
 
 
-def _everywhere(spectrum: np.ndarray, cube: np.ndarray) -> Around:
+def _everywhere(spectrum: np.ndarray, cube: np.ndarray) -> BackgroundRadiance:
     line, first = np.repeat(spectrum[None, :, None], cube.shape[2], axis=2), np.zeros(len(cube), np.int64)
-    return Around(line, first, first, first.astype(np.float32))
+    return BackgroundRadiance(line, first, first, first.astype(np.float32))

@@ -82,7 +82,7 @@ class Population:
     def white(self, channels: int) -> np.ndarray:
         return self._random.standard_normal((self._shape[0], channels), np.float32)
 
-    def around(self, median: np.ndarray | float, spread: float) -> np.ndarray:
+    def lognormal(self, median: np.ndarray | float, spread: float) -> np.ndarray:
         return median * np.exp(self.normal(0, spread))
 
     def between(self, low: float, high: float) -> np.ndarray:
@@ -116,22 +116,22 @@ class Population:
 
         sea = self.chance(_OPEN_SEA_SHARE)
         chlorophyll = np.where(sea, self.between(*_SEA_CHLOROPHYLL), coastal(5, 1.4))
-        algae = self.around(algal_matter(chlorophyll), 0.5)
-        minerals = np.where(sea, self.around(0.1 * algae, 1), coastal(5, 2))
-        sea_cdom = self.around(0.032 * chlorophyll**0.63, 0.6)  # Morel and Gentili 2009
+        algae = self.lognormal(algal_matter(chlorophyll), 0.5)
+        minerals = np.where(sea, self.lognormal(0.1 * algae, 1), coastal(5, 2))
+        sea_cdom = self.lognormal(0.032 * chlorophyll**0.63, 0.6)  # Morel and Gentili 2009
         cdom = np.where(sea, sea_cdom, coastal(0.25, 1.2))
         matter = algae + minerals
         algal_exponent = (1 - 0.5 * np.log10(chlorophyll)).clip(0.3, 2)  # rich waters have larger cells
         water = Water(
-            pigment=self.around(pigment_absorption(chlorophyll), 0.3),
+            pigment=self.lognormal(pigment_absorption(chlorophyll), 0.3),
             cdom=cdom,
-            detritus=self.around(_DETRITUS_ABSORPTION * matter, 0.5),
-            backscatter=self.around(_ALGAL_BACKSCATTER * algae + _MINERAL_BACKSCATTER * minerals, 0.35),
+            detritus=self.lognormal(_DETRITUS_ABSORPTION * matter, 0.5),
+            backscatter=self.lognormal(_ALGAL_BACKSCATTER * algae + _MINERAL_BACKSCATTER * minerals, 0.35),
             backscatter_exponent=self.normal((algal_exponent * algae + 0.6 * minerals) / matter, 0.4),
             cdom_slope=self.normal(0.0176, 0.002),
             detritus_slope=self.normal(0.0123, 0.0013),
             grey_detritus=self.between(0.005, 0.3),
-            fluorescence_yield=self.around(0.007, 0.7),
+            fluorescence_yield=self.lognormal(0.007, 0.7),
         )
         return Contents(chlorophyll, matter, water)
 
@@ -143,11 +143,11 @@ class Population:
         albedo = (shares * known.bottoms[np.arange(kinds)[:, None], chosen]).sum(axis=0)
         film = np.exp(-self.between(0.005, 0.4) * known.pigment_shape)  # of microscopic algae
         tint = (known.wavelength / 550) ** self.normal(0, 0.3) * self.ripple(known.wavelength, 0.1, 40)
-        return Bottoms(*shares), self.around(albedo * film * tint, 0.2).clip(0, 0.8)
+        return Bottoms(*shares), self.lognormal(albedo * film * tint, 0.2).clip(0, 0.8)
 
     def as_measured(self, rrs: np.ndarray, wavelength: np.ndarray) -> np.ndarray:
         """With errors of calibration and of the model, and what a correction leaves of glint and haze."""
-        gain = self.around(1, 0.08) * (wavelength / 550) ** self.normal(0, 0.1)
+        gain = self.lognormal(1, 0.08) * (wavelength / 550) ** self.normal(0, 0.1)
         size = self.between(2e-5, 1.5e-3)
         return gain * rrs + size * (self.normal(0.3, 1) + self.normal(0, 1) * (wavelength / 400) ** -3)
 

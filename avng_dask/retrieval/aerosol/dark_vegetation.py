@@ -1,4 +1,4 @@
-"""AOD at 550 nm for each box, from dark vegetation (Mishra et al. 2019, eq. 2-3)."""
+"""The dark-vegetation (dark target) method: AOD at 550 nm for each box, by eq. 2-3 of Mishra et al. (2019)."""
 
 from __future__ import annotations
 
@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.geometry import MAX_AOD, Geometry
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
-from avng_dask.atmosphere.sight import MAX_AOD, Geometry
-from avng_dask.kernels import sightline as at
-from avng_dask.kernels.inversion import Around
+from avng_dask.kernels import viewing_geometry as at
+from avng_dask.kernels.inversion import BackgroundRadiance
 from avng_dask.kernels.pixels import trimmed_box_means
-from avng_dask.retrieval.boxes import BOX
+from avng_dask.retrieval.adjacency import BackgroundField
+from avng_dask.retrieval.grids import BOX
 from avng_dask.retrieval.pixels import apparent, as_row, normalised_difference
 from avng_dask.retrieval.rows import Rows
-from avng_dask.retrieval.surroundings import Surroundings
 
 WINDOWS_NM = ((462, 478), (652, 668), (852, 872), (1232, 1250), (2100, 2125))
 MIN_PIXELS = 20
@@ -31,7 +31,10 @@ _MIN_NDVI, _MIN_NDVI_SWIR = 0.3, 0.2
 def visible_surface(
     swir: np.ndarray, ndvi_swir: np.ndarray, scattering_angle: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Blue (470 nm) and red (660 nm) surface reflectance of vegetation from that at 2.1 um; eq. 2-3."""
+    """Blue (470 nm) and red (660 nm) surface reflectance of vegetation from that at 2.1 um, by eq. 2-3.
+
+    `ndvi_swir` is the normalised difference of 1.24 and 2.1 um, and the scattering angle is in degrees.
+    """
     slope = 0.4 + 0.4 * (np.clip(ndvi_swir, 0.25, 0.75) - 0.25) + 0.002 * scattering_angle - 0.27
     red = swir * slope - 0.00025 * scattering_angle + 0.033
     return 0.49 * red + 0.005, red
@@ -40,6 +43,7 @@ def visible_surface(
 def is_dark_vegetation(
     blue: np.ndarray, red: np.ndarray, near: np.ndarray, plateau: np.ndarray, swir: np.ndarray
 ) -> np.ndarray:
+    """From reflectance in the five `WINDOWS_NM`."""
     dark = (swir > _DARKEST_SWIR) & (swir < _BRIGHTEST_SWIR)
     sunlit_land = (plateau > _DIMMEST_PLATEAU) & (blue > 0) & (blue < _CLOUD_BLUE) & (red > 0)
     green = (normalised_difference(near, red) > _MIN_NDVI) & (normalised_difference(plateau, swir) > _MIN_NDVI_SWIR)
@@ -60,40 +64,43 @@ class VegetationBoxes(NamedTuple):
 
 
 def survey_boxes(atmosphere: Atmosphere, rows: Rows) -> VegetationBoxes:
+    """The trimmed means of one block's dark vegetation, which is found by its apparent reflectance."""
     bands = Broadbands.of(atmosphere, WINDOWS_NM)
-    own = rows.radiance[:, bands.atmosphere.source]
-    windows = apparent(bands.packed(), own, rows.to_reflectance)
+    window_radiance = rows.radiance[:, bands.atmosphere.source]
+    windows = apparent(bands.packed(), window_radiance, rows.to_reflectance)
     vegetation = rows.valid & ~rows.geometry.outside_table & is_dark_vegetation(*windows)
-    fields = np.ascontiguousarray(np.concatenate([own, np.stack(rows.geometry, axis=1)], axis=1))
+    fields = np.ascontiguousarray(np.concatenate([window_radiance, np.stack(rows.geometry, axis=1)], axis=1))
     _, red_bands, *_ = bands.spans
     means = trimmed_box_means(fields, vegetation, int(red_bands.start), BOX)
-    radiance, geometry, pixels = np.split(means, [own.shape[1], fields.shape[1]], axis=1)
+    radiance, geometry, pixels = np.split(means, [window_radiance.shape[1], fields.shape[1]], axis=1)
     return VegetationBoxes(radiance, geometry, pixels[:, 0])
 
 
 def retrieve_boxes(
     bands: Broadbands,
     boxes: VegetationBoxes,
-    surroundings: Surroundings | None,
+    field: BackgroundField | None,
     earth_sun_distance: float,
     water_vapour: float,
 ) -> np.ndarray:
-    """The AOD at which blue and red best obey eq. 2-3; NaN where a box has too little vegetation or obeys neither.
+    """The AOD by box at which blue and red best fit eq. 2-3; NaN with too little vegetation, or if no AOD fits.
 
-    `bands` are those of the survey, and so are those of `surroundings`.
+    `bands` are those of the survey, and so are those of the background `field`. Water vapour is in g cm-2.
     """
     aod = np.full(boxes.pixels.shape, np.nan, np.float32)
     usable = boxes.pixels >= MIN_PIXELS
     if not usable.any():
         return aod
     radiance = as_row(boxes.radiance.transpose(0, 2, 1)[usable])
-    sight = bands.atmosphere.sight(Geometry.of(*boxes.geometry.transpose(1, 0, 2)[:, usable]), earth_sun_distance)
+    viewing = bands.atmosphere.viewing_array(
+        Geometry.of(*boxes.geometry.transpose(1, 0, 2)[:, usable]), earth_sun_distance
+    )
     centres = (index * BOX + (BOX - 1) / 2 for index in np.nonzero(usable))
-    around = Around.by_pixel(as_row(surroundings.at(*centres).T) if surroundings else radiance)
+    background = BackgroundRadiance.by_pixel(as_row(field.at(*centres).T) if field else radiance)
 
     def misfit(trial: float) -> np.ndarray:
-        blue, red, _, plateau, swir = bands.reflectance(radiance, sight, trial, water_vapour, around)[:, 0]
-        expected = visible_surface(swir, normalised_difference(plateau, swir), sight[0, at.SCATTERING_ANGLE])
+        blue, red, _, plateau, swir = bands.reflectance(radiance, viewing, trial, water_vapour, background)[:, 0]
+        expected = visible_surface(swir, normalised_difference(plateau, swir), viewing[0, at.SCATTERING_ANGLE])
         return np.array([blue, red]) - expected
 
     # Between trials the misfit is a straight line, whose point nearest to zero has a closed form.

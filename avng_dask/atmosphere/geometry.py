@@ -1,4 +1,4 @@
-"""Turns angles and heights into the `sight` array that kernels read, and says what the 6S table covers."""
+"""Viewing geometry: angles and heights, the range that the 6S table covers, and the array that kernels read."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere import gas, profile
+from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.sixs import USUAL_SCALE_HEIGHT_KM
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 
 MAX_SUN_ZENITH = 70.0
 MAX_VIEW_ZENITH = 30.0
@@ -35,6 +35,7 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(cls, *fields: float | np.ndarray) -> Geometry:
+        """From numbers or arrays that broadcast, in the order of the fields."""
         return cls(*(np.atleast_2d(field).astype(np.float32) for field in np.broadcast_arrays(*fields)))
 
     @property
@@ -48,8 +49,8 @@ class Geometry(NamedTuple):
         )
 
 
-def height_place(height_km: np.ndarray) -> np.ndarray:
-    """From -1 at the table's lowest sensor to 1 in orbit; about linear in the air and aerosol below."""
+def height_coordinate(height_km: np.ndarray) -> np.ndarray:
+    """The table's coordinate for a sensor's height: -1 at the lowest, 1 in orbit, and about linear in the air below."""
 
     def above(height: np.ndarray | float) -> np.ndarray:
         return np.exp(-height / 8) + 0.4 * np.exp(-height / 2)
@@ -62,49 +63,53 @@ def _airmass(zenith: np.ndarray) -> np.ndarray:
 
 
 def to_reflectance(sun_zenith: np.ndarray, earth_sun_distance: float) -> np.ndarray:
-    """Turns radiance over irradiance at 1 AU into at-sensor reflectance; eq. 1 omits the distance."""
+    """The factor pi d^2 / cos(sun zenith), from radiance over irradiance at 1 AU to apparent reflectance.
+
+    Eq. 1 omits the Earth-Sun distance d, in AU.
+    """
     return np.pi * earth_sun_distance**2 * _airmass(sun_zenith)
 
 
 def aerosol_below(height_km: np.ndarray, scale_height_km: float | np.ndarray) -> np.ndarray:
-    """The share of the column under the sensor: all that the table's scattering needs of the scale height."""
+    """The share of the aerosol column under the sensor: all that the table needs of the scale height."""
     return 1 - np.exp(-height_km.clip(MIN_HEIGHT_KM, MAX_HEIGHT_KM) / scale_height_km)
 
 
-def sight_array(
+def viewing_array(
     geometry: Geometry, earth_sun_distance: float = 1.0, scale_height_km: float | np.ndarray = USUAL_SCALE_HEIGHT_KM
 ) -> np.ndarray:
-    """Outside the table, scattering is that of its nearest edge; the sun's angle and gas paths stay true.
+    """The viewing geometry as (row, field, column), with the fields of `kernels.viewing_geometry`.
 
-    The aerosol's scale height must be that of the table which the array is used with: see `Atmosphere.sight`.
+    Outside the table, scattering is that of its nearest edge; the sun's angle and gas paths stay true. The aerosol's
+    scale height must be that of the table which the array is used with, as `Atmosphere.viewing_array` ensures.
     """
-    sight = np.empty((len(geometry.sun_zenith), at.FIELDS, geometry.sun_zenith.shape[1]), np.float32)
+    viewing = np.empty((len(geometry.sun_zenith), at.FIELDS, geometry.sun_zenith.shape[1]), np.float32)
     sun = np.radians(np.minimum(geometry.sun_zenith, MAX_SUN_ZENITH))
     view = np.radians(np.minimum(geometry.view_zenith, MAX_VIEW_ZENITH))
     ground, height = geometry.ground_km.clip(0, MAX_GROUND_KM), geometry.height_km.clip(MIN_HEIGHT_KM, MAX_HEIGHT_KM)
     azimuth_cosine = np.cos(np.radians(geometry.relative_azimuth))
-    sight[:, at.SUN_COSINE], sight[:, at.VIEW_COSINE] = sun_cosine, view_cosine = np.cos(sun), np.cos(view)
+    viewing[:, at.SUN_COSINE], viewing[:, at.VIEW_COSINE] = sun_cosine, view_cosine = np.cos(sun), np.cos(view)
     # The papers print the phase angle, which is 180 degrees minus this.
     scattering = (-sun_cosine * view_cosine - np.sin(sun) * np.sin(view) * azimuth_cosine).clip(-1, 1)
-    sight[:, at.SCATTERING_COSINE], sight[:, at.SCATTERING_ANGLE] = scattering, np.degrees(np.arccos(scattering))
+    viewing[:, at.SCATTERING_COSINE], viewing[:, at.SCATTERING_ANGLE] = scattering, np.degrees(np.arccos(scattering))
 
-    sight[:, at.PRESSURE] = pressure = profile.relative_pressure(ground)
-    sight[:, at.AIR_BELOW] = 1 - profile.relative_pressure(ground + height) / pressure
-    sight[:, at.AEROSOL_BELOW] = aerosol_below(geometry.height_km, scale_height_km)
+    viewing[:, at.PRESSURE] = pressure = gas.relative_pressure(ground)
+    viewing[:, at.AIR_BELOW] = 1 - gas.relative_pressure(ground + height) / pressure
+    viewing[:, at.AEROSOL_BELOW] = aerosol_below(geometry.height_km, scale_height_km)
     radius = view / float(np.radians(MAX_VIEW_ZENITH))
-    sight[:, at.SUN] = np.arcsinh(np.tan(sun)) * float(2 / np.arcsinh(np.tan(np.radians(MAX_SUN_ZENITH)))) - 1
-    sight[:, at.VIEW_ALONG], sight[:, at.VIEW_SQUARE] = radius * azimuth_cosine, radius**2
-    sight[:, at.GROUND] = ground * (2 / MAX_GROUND_KM) - 1
-    sight[:, at.HEIGHT] = height_place(height)
+    viewing[:, at.SUN] = np.arcsinh(np.tan(sun)) * float(2 / np.arcsinh(np.tan(np.radians(MAX_SUN_ZENITH)))) - 1
+    viewing[:, at.VIEW_ALONG], viewing[:, at.VIEW_SQUARE] = radius * azimuth_cosine, radius**2
+    viewing[:, at.GROUND] = ground * (2 / MAX_GROUND_KM) - 1
+    viewing[:, at.HEIGHT] = height_coordinate(height)
 
     down, up = _airmass(geometry.sun_zenith), _airmass(geometry.view_zenith)
-    sight[:, at.TO_REFLECTANCE] = to_reflectance(geometry.sun_zenith, earth_sun_distance)
+    viewing[:, at.TO_REFLECTANCE] = to_reflectance(geometry.sun_zenith, earth_sun_distance)
     height = np.minimum(geometry.height_km, MAX_HEIGHT_KM)
     paths = gas.ray_paths(down, up, geometry.ground_km, height)
-    sight[:, at.WATER], sight[:, at.DRY_ROOT], sight[:, at.OZONE] = paths.water, np.sqrt(paths.dry), paths.ozone
-    # Haze scatters at about half the sensor's height, and never much above its own scale height.
-    haze = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / (0.9 * scale_height_km)))
-    sight[:, at.HAZE_WATER], sight[:, at.HAZE_DRY_ROOT] = haze.water, np.sqrt(haze.dry)
-    wet_air = 1 - profile.relative_pressure(ground + _WET_LAYER_KM) / pressure
-    sight[:, at.DRY_AIR] = np.maximum(1 - wet_air / sight[:, at.AIR_BELOW], 0)
-    return sight
+    viewing[:, at.WATER], viewing[:, at.DRY_ROOT], viewing[:, at.OZONE] = paths.water, np.sqrt(paths.dry), paths.ozone
+    # Path radiance turns back at about half the sensor's height, and never much above the aerosol's scale height.
+    scattered = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / (0.9 * scale_height_km)))
+    viewing[:, at.SCATTERED_WATER], viewing[:, at.SCATTERED_DRY_ROOT] = scattered.water, np.sqrt(scattered.dry)
+    wet_air = 1 - gas.relative_pressure(ground + _WET_LAYER_KM) / pressure
+    viewing[:, at.DRY_AIR] = np.maximum(1 - wet_air / viewing[:, at.AIR_BELOW], 0)
+    return viewing

@@ -1,4 +1,4 @@
-"""How likely a reflectance spectrum is, for any ground at all. `tools/derive_prior.py` makes the mixture."""
+"""The prior distribution of surface reflectance: a mixture that covers any surface, made by tools/derive_prior.py."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ WINDOWS_NM = (
     (2118, 2145),
     (2205, 2235),
 )
-"""Nearly free of gas. The violet is left out: real radiance is too poorly calibrated there to tell of haze."""
+"""Nearly free of gas. The violet is left out: real radiance is too poorly calibrated there to constrain aerosol."""
 
-_FREEDOM = 3  # Student tails, so that a ground unlike any in the library has little say
+_FREEDOM = 3  # Student tails, so that a surface unlike any in the library has little weight
 # Errors of a measured reflectance: noise, the calibration of each window, and more of both towards the violet.
 _VISIBLE_NOISE, _INFRARED_NOISE, _INFRARED_FROM_NM = 0.001, 0.0006, 900
 _WINDOW_ERROR = 0.015
@@ -37,7 +37,9 @@ _VIOLET_OFFSET, _VIOLET_GAIN, _VIOLET_NM, _VIOLET_FADE_NM = 0.003, 0.03, 440, 40
 _BATCH = 4096  # keeps the products in the cache
 
 
-class GroundPrior(NamedTuple):
+class SurfacePrior(NamedTuple):
+    """The mixture as it is stored."""
+
     weights: np.ndarray
     means: np.ndarray
     """(component, window)"""
@@ -45,7 +47,7 @@ class GroundPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GroundDensity:
+class SurfaceDensity:
     """The prior in the windows that a sensor has, widened by the errors of measurement."""
 
     log_weights: np.ndarray
@@ -53,9 +55,10 @@ class GroundDensity:
     """(component x window, window + 1): takes a spectrum, with a 1 appended, to its deviations from each mean."""
 
     @classmethod
-    def of(cls, present: np.ndarray) -> GroundDensity:
+    def of(cls, present: np.ndarray) -> SurfaceDensity:
+        """`present` marks the windows that the sensor has."""
         with np.load(PRIOR_FILE) as stored:
-            prior = GroundPrior(**stored)
+            prior = SurfacePrior(**stored)
         wavelength, means = np.mean(WINDOWS_NM, axis=1)[present], prior.means[:, present]
         noise = np.where(wavelength < _INFRARED_FROM_NM, _VISIBLE_NOISE, _INFRARED_NOISE)
         independent = noise**2 + (_WINDOW_ERROR * means) ** 2
@@ -67,7 +70,7 @@ class GroundDensity:
         return cls(log_weights.astype(np.float32), whitening.reshape(-1, len(wavelength) + 1).astype(np.float32))
 
     def log_density(self, spectra: np.ndarray) -> np.ndarray:
-        """Of (window, sample), less a constant."""
+        """By pixel, less a constant, for surface reflectance (window, pixel)."""
         windows, count = spectra.shape
         padded = np.vstack([spectra, np.ones(count)]).astype(np.float32)
         density = np.empty(count, np.float32)

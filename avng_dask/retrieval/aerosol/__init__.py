@@ -1,0 +1,13 @@
+"""The aerosol retrieval: one aerosol model for a line, and its optical depth (AOD) at 550 nm in each box.
+
+The default method is Bayesian. A trial aerosol model and AOD turn a pixel's radiance into a surface reflectance, and
+they are as likely as that reflectance is for a real surface. The modules, in the order in which they work:
+
+- `sampling` takes a few pixels from each box, and from those a small stratified sample for each segment of the line.
+- `likelihood` scores any trial at those pixels.
+- `selection` weighs the candidate aerosol models on the stratified sample, and takes their mean.
+- `estimation` turns likelihoods into an AOD for each segment and each box, and smooths those into a field.
+- `solution` runs these steps. Start reading at its `by_likelihood`.
+
+`dark_vegetation` is the paper's own method, eq. 2-3 alone.
+"""
