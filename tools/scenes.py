@@ -184,3 +184,6 @@ def by_modtran(grounds: list[np.ndarray], reference: Reference) -> Scene:
     return Scene.under(
         state, side_by_side([reference.radiance(ground) for ground in grounds]), reference.bands, distance
     )
+
+
+sight_for = viewing_for  # FORWARD

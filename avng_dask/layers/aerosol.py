@@ -23,7 +23,7 @@ class AerosolDepth(Layer):
     optional = False
 
     def map(self, block: Corrected, fit: None) -> Values:
-        return {AOD: block.air.aod}
+        return {AOD: block.state.aod}
 
     def small_arrays(self, scene: Scene) -> list[SmallArray]:
         dims, described = (

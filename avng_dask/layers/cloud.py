@@ -88,7 +88,7 @@ class Cloud(Layer):
         ]
 
     def map(self, block: Corrected, fit: CloudLine) -> Values:
-        rows, air = block.rows, block.air
+        rows, air = block.rows, block.state
         flagged = block.quality & Quality.CLOUD > 0
         doubtful = may_be_cloud(block.atmosphere, rows.radiance, air.viewing[:, at.TO_REFLECTANCE])
         tried = flagged | (doubtful & rows.valid & (block.quality & Quality.SNOW == 0))

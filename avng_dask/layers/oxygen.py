@@ -62,7 +62,7 @@ class OxygenRatio(Layer):
 
     def map(self, block: Corrected, fit: None) -> Values:
         ratio, normalised = oxygen_ratios(
-            block.atmosphere, block.setup.info.bands, block.rows.radiance, block.air.viewing
+            block.atmosphere, block.setup.info.bands, block.rows.radiance, block.state.viewing
         )
         return {RATIO: ratio, NORMALISED: normalised}
 

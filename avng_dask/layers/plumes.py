@@ -109,10 +109,10 @@ class Plume(Layer):
         if fit.matched:
             index = rows.info.bands.between(*self._window_nm)
             amount, noise = apply_filter(
-                fit.matched, index, rows.radiance, block.air.viewing, rows.block.detector_column
+                fit.matched, index, rows.radiance, block.state.viewing, rows.block.detector_column
             )
         else:
-            amount = self._by_band_ratio(fit.depth, block.atmosphere, rows.radiance, block.air) - fit.ratio_offset
+            amount = self._by_band_ratio(fit.depth, block.atmosphere, rows.radiance, block.state) - fit.ratio_offset
             noise = np.full_like(amount, np.nan)
         return {self._amount: amount, self._noise: noise}
 

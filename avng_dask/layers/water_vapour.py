@@ -24,7 +24,7 @@ class WaterVapour(Layer):
     optional = False
 
     def map(self, block: Corrected, fit: None) -> Values:
-        return {WATER_VAPOUR: block.air.water_vapour}
+        return {WATER_VAPOUR: block.state.water_vapour}
 
 
 LAYERS = (WaterVapour(),)

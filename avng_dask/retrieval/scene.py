@@ -63,6 +63,8 @@ class Scene(NamedTuple):
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
 
+    haze = property(lambda self: self.aerosol)  # FORWARD
+
     def facts(self) -> dict[str, Any]:
         """As L2's `scene` attribute and the report hold them."""
         return {
@@ -157,6 +159,9 @@ def _find_background(
             of_samples.append(found.at(samples.rows, samples.columns))
             yield bands, found.whole()
 
+    if store.__code__.co_argcount == 2:  # FORWARD
+        old: Any = store  # FORWARD
+        store = lambda each: np.concatenate([old(*group) for group in each], axis=1)  # noqa: E731  # FORWARD
     radiance = store(groups())
     return BackgroundField(radiance, inputs.image.cell_size), np.concatenate(of_samples)
 

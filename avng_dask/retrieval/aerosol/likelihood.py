@@ -113,7 +113,7 @@ class Likelihood:
 
     def by_segment(self, sample: StratifiedSample, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """The log likelihood (segment, AOD): the weighted sum over a stratified sample."""
-        return (self.subset(sample.index).by_pixel(scattering, aods) @ sample.weights).T
+        return (self.subset(sample.members).by_pixel(scattering, aods) @ sample.weights).T
 
     def by_pixel(self, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """The log likelihood (AOD, pixel), under the aerosol model of `scattering`, at trial AODs at 550 nm."""

@@ -115,8 +115,8 @@ class StratifiedSample(NamedTuple):
     same way. So pixels are grouped into strata of like colour and brightness, and it is the strata that count.
     """
 
-    index: np.ndarray
-    """Of its members, among the sample pixels."""
+    members: np.ndarray
+    """Their indices among the sample pixels."""
     weights: np.ndarray
     """(member, segment). A segment's add up to its effective sample size, plus 1 for its darkest pixels."""
     segment_rows: np.ndarray

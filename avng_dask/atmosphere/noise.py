@@ -1,0 +1,2 @@
+# FORWARD
+from avng_dask.bands import radiance_noise  # noqa: F401

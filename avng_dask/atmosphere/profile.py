@@ -1,0 +1,2 @@
+# FORWARD
+from avng_dask.atmosphere.gas import relative_pressure  # noqa: F401

@@ -1,0 +1,2 @@
+# FORWARD
+from avng_dask.atmosphere.geometry import MAX_AOD, Geometry  # noqa: F401
