@@ -38,7 +38,7 @@ from tools.scenes import NM, STATE, WATER_VAPOUR, Scene, side_by_side
 
 SCORED = in_windows(NM, SCORED_WINDOWS_NM)
 APART = {"adjacency": False}
-"""For a scene in which each pixel stands for a uniform ground of its own."""
+"""For a scene in which each pixel stands for a uniform surface of its own."""
 PLAIN = {"polish": False, "wavelength_shift": 0}
 
 
@@ -75,11 +75,11 @@ class Bench:
         for aerosol, (*state, log_height, scale_height) in zip(itertools.cycle(SHIPPED_TYPES), draws.tolist()):
             height = sixs.ORBIT_KM if log_height > 3.2 else round(np.exp(log_height), 2)
             states.append(runnable_state(aerosol, *state, height, scale_height))
-        ground = side_by_side([np.full(425, 0.02), np.full(425, 0.5), surfaces.vegetation(NM), surfaces.soil(NM)])
+        surface = side_by_side([np.full(425, 0.02), np.full(425, 0.5), surfaces.vegetation(NM), surfaces.soil(NM)])
         scenes.run_ahead(states)
         errors = []
         for state in states:
-            errors.append(_table_error(ground, state, shipped_scattering(state.aerosol, state.scale_height_km)))
+            errors.append(_table_error(surface, state, shipped_scattering(state.aerosol, state.scale_height_km)))
         return {
             "rms": rms(np.array(errors)),
             "worst state": max(map(rms, errors)),
@@ -108,7 +108,7 @@ class Bench:
         found = []
         for state in states:
             angle = float(scenes.viewing_for(state)[0, at.SCATTERING_ANGLE, 0])
-            crops = [_obeying_vegetation(level, angle) for level in np.linspace(0.3, 0.5, 14)]
+            crops = [_dark_vegetation(level, angle) for level in np.linspace(0.3, 0.5, 14)]
             others = [surfaces.soil(NM), np.pi * surfaces.water_rrs(NM), surfaces.cloud(NM), 0.2 * crops[0]]
             scene = scenes.by_direct_6s(side_by_side([*crops, *others, *others[:2]], 20), state).noisy()
             found.append((state.aod550, float(self.l2(scene, **APART, **options).aod550_box[0, 0])))
@@ -143,8 +143,8 @@ class Bench:
             errors[f"{case.site} {case.aod} {case.water_vapour}"] = (found - case.water_vapour).tolist()
         return errors
 
-    def turbid_water(self, method: str = "table", surface: str = "none", from_nm: float = 420) -> dict[float, float]:
-        """The worst Carder error (%) of three waters, by AOD. `surface` is 'none', or 'ocean' for 6S's own sea."""
+    def turbid_water(self, method: str = "table", sea: str = "none", from_nm: float = 420) -> dict[float, float]:
+        """The worst Carder error (%) of three waters, by AOD. `sea` is 'none', or 'ocean' for 6S's own sea."""
         states = [
             sixs.State(40, 10, 70, 0.1, 0, 6),
             sixs.State(45, 5, 110, 0.4, 0, 4),
@@ -153,8 +153,8 @@ class Bench:
         scenes.run_ahead(states)
         truth, errors = side_by_side([surfaces.water_rrs(NM, sediment) for sediment in (0.4, 1, 3)], 4), {}
         for state in states:
-            ground = np.pi * truth + (_sea_surface(state)[:, None] if surface == "ocean" else 0)
-            l2 = self.l2(scenes.by_direct_6s(ground, state).noisy(), water_method=method, **APART)
+            surface = np.pi * truth + (_sea_surface(state)[:, None] if sea == "ocean" else 0)
+            l2 = self.l2(scenes.by_direct_6s(surface, state).noisy(), water_method=method, **APART)
             assert (l2.quality.values & Quality.WATER).all(), "water was not masked as water"
             rrs = l2.rrs.sel(wavelength_rrs=slice(from_nm, 700)).values
             wanted = truth[0, (from_nm <= NM) & (NM <= 700)]
@@ -164,15 +164,15 @@ class Bench:
 
     def shift(self) -> list[tuple[str, float, float]]:
         """Injected and recovered shifts. In real and MODTRAN radiance, the header's wavelengths are moved instead."""
-        ground = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM), surfaces.clay(NM)], 4, 4)
+        surface = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM), surfaces.clay(NM)], 4, 4)
         found = [
-            ("own model", nm, self.l2(scenes.by_own_model(ground, shift=nm).noisy()).wavelength_shift_nm)
+            ("own model", nm, self.l2(scenes.by_own_model(surface, shift=nm).noisy()).wavelength_shift_nm)
             for nm in (0.5, -0.5)
         ]
         case = modtran.read_references(self.data)[-1]
-        grounds = [surfaces.soil(case.bands.wavelength), surfaces.vegetation(case.bands.wavelength)]
+        spectra = [surfaces.soil(case.bands.wavelength), surfaces.vegetation(case.bands.wavelength)]
         for name, scene, as_delivered in (
-            ("MODTRAN", scenes.by_modtran(grounds, case), False),
+            ("MODTRAN", scenes.by_modtran(spectra, case), False),
             ("Yuma", Scene.read(self.data / "yuma"), True),
         ):
             before = self.l2(scene).wavelength_shift_nm if as_delivered else 0
@@ -236,18 +236,18 @@ class Bench:
         """The normalised O2-A ratio over 3% and 40% ground, by AOD; direct 6S scattering, our gases."""
         states = [dataclasses.replace(STATE, aod550=aod) for aod in (0, 0.2, 0.5, 1)]
         scenes.run_ahead(states)
-        ground = side_by_side([np.full(425, 0.03), np.full(425, 0.4)])
-        layers = (self.l2(scenes.by_direct_6s(ground, state), products="o2a", **PLAIN) for state in states)
+        surface = side_by_side([np.full(425, 0.03), np.full(425, 0.4)])
+        layers = (self.l2(scenes.by_direct_6s(surface, state), products="o2a", **PLAIN) for state in states)
         return {
             s.aod550: [*l2.o2a_ratio.values[0], *l2.o2a_ratio_normalised.values[0]]
             for s, l2 in zip(states, layers, strict=True)
         }
 
 
-def _table_error(ground: np.ndarray, state: sixs.State, scattering: Scattering) -> np.ndarray:
-    radiance, viewing = scenes.by_direct_6s(ground, state).radiance, scenes.viewing_for(state, ground.shape[::2])
+def _table_error(surface: np.ndarray, state: sixs.State, scattering: Scattering) -> np.ndarray:
+    radiance, viewing = scenes.by_direct_6s(surface, state).radiance, scenes.viewing_for(state, surface.shape[::2])
     found = scenes.atmosphere_for().with_aerosol(scattering).reflectance(radiance, viewing, state.aod550, WATER_VAPOUR)
-    return (found - ground)[0, SCORED]
+    return (found - surface)[0, SCORED]
 
 
 def _with_plume(scene: Scene, transmittance: np.ndarray) -> tuple[Scene, np.ndarray]:
@@ -257,7 +257,7 @@ def _with_plume(scene: Scene, transmittance: np.ndarray) -> tuple[Scene, np.ndar
     return scene, patch
 
 
-def _obeying_vegetation(level: float, scattering_angle: float) -> np.ndarray:
+def _dark_vegetation(level: float, scattering_angle: float) -> np.ndarray:
     """Eq. 2-3 written out again from the paper."""
     spectrum = surfaces.vegetation(NM, level)
     plateau, swir = np.interp([1240, 2112], NM, spectrum)
@@ -348,8 +348,8 @@ def main(data: Path, plots: Path | None) -> None:
         for method in ("fit", "apda", "cibr", "cibr-fixed"):
             show(f"water vapour, {method}", bench.water_vapour(method))
         for method in ("table", "single-scattering"):
-            for surface in ("none", "ocean"):
-                show(f"Carder error, {method}, surface {surface}", bench.turbid_water(method, surface))
+            for sea in ("none", "ocean"):
+                show(f"Carder error, {method}, surface {sea}", bench.turbid_water(method, sea))
         show("the same from 520 nm", bench.turbid_water("single-scattering", "ocean", 520))
         show("shift, injected and recovered", bench.shift())
         show("feature kept", {f"{at} nm, {wide} wide": bench.feature_kept(at, wide) for at, wide in FEATURES})

@@ -19,15 +19,15 @@ from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.bands import Bands
 from avng_dask.simulation import surfaces
 from tools.direct_clouds import DEPTHS, RADII_UM, SUN_ZENITHS, Cloud
-from tools.grounds import read_grounds
 from tools.scenes import BANDS, Scene, atmosphere_for, corrected, side_by_side
+from tools.surface_spectra import read_surfaces
 
 CLOUDS = [Cloud(*state) for state in itertools.product(DEPTHS, RADII_UM)]
-GROUNDS = ("water", "lawn", "arena")
-OTHER_GROUNDS = ("leaf 150", "soil 100", "soil 300")
+SURFACES = ("water", "lawn", "arena")
+OTHER_SURFACES = ("leaf 150", "soil 100", "soil 300")
 CLEAR_LINES = 8
 
-_LINES = 4  # of cloud, over each ground
+_LINES = 4  # of cloud, over each surface
 _SITES = {
     "rural": (sixs.State(51.993, 0, 0, 0, 0.35, 1.95), 0.9906),
     "sulphate": (sixs.State(32.6, 0, 0, 0, 1.155, 18.945), 1.0135),
@@ -35,38 +35,38 @@ _SITES = {
 
 
 class Flight(NamedTuple):
-    """One of MODTRAN's tables. Each cloud lies at the foot of its air, so all the haze and gas are above it."""
+    """One of MODTRAN's tables. Each cloud lies at the foot of its air, so all the aerosol and gas are above it."""
 
     kind: str
     aod: float
     water_vapour: float
 
     def seen(
-        self, data: Path, grounds: tuple[str, ...], clouds: list[Cloud], clear_lines: int, mixed: bool = False
+        self, data: Path, names: tuple[str, ...], clouds: list[Cloud], clear_lines: int, mixed: bool = False
     ) -> Scene:
-        """A column for each cloud. Each ground has lines of cloud, and after all those come its clear lines.
+        """A column for each cloud. Each surface has lines of cloud, and after all those come its clear lines.
 
-        A pixel's surroundings are like itself, or if `mixed` the scene's mean.
+        A pixel's background is like itself, or if `mixed` the scene's mean.
         """
         file = data / f"haze/{self.kind}_aod{self.aod:g}_water{self.water_vapour:g}.csv"
-        air = np.sort(np.genfromtxt(file, delimiter=",", names=True), order="wavelength")
-        bands, (state, distance) = Bands.of(air["wavelength"], air["fwhm"]), _SITES[self.kind]
-        spectra = [ground_spectrum(data, name, bands) for name in grounds]
-        cloudy = [[cloud.over(ground, bands, state.sun_zenith) for cloud in clouds] for ground in spectra]
+        table = np.sort(np.genfromtxt(file, delimiter=",", names=True), order="wavelength")
+        bands, (state, distance) = Bands.of(table["wavelength"], table["fwhm"]), _SITES[self.kind]
+        spectra = [surface_spectrum(data, name, bands) for name in names]
+        cloudy = [[cloud.over(surface, bands, state.sun_zenith) for cloud in clouds] for surface in spectra]
         clear = np.repeat(np.array(spectra)[:, None], len(clouds), axis=1)
         top = np.concatenate([np.repeat(cloudy, _LINES, axis=0), np.repeat(clear, clear_lines, axis=0)])
         background = top.mean(axis=(0, 1)) if mixed else top
-        from_top = (air["direct"] * top + air["diffuse"] * background) / (1 - air["albedo"] * background)
-        return Scene.under(state, (air["sun"] * (air["path"] + from_top)).swapaxes(1, 2), bands, distance).noisy()
+        from_top = (table["direct"] * top + table["diffuse"] * background) / (1 - table["albedo"] * background)
+        return Scene.under(state, (table["sun"] * (table["path"] + from_top)).swapaxes(1, 2), bands, distance).noisy()
 
 
 LOW, HIGH, HAZY = Flight("rural", 0.1, 2), Flight("sulphate", 0.2, 2.5), Flight("rural", 0.5, 3)
 
 
-def ground_spectrum(data: Path, name: str, bands: Bands) -> np.ndarray:
+def surface_spectrum(data: Path, name: str, bands: Bands) -> np.ndarray:
     if name == "water":
         return np.pi * surfaces.water_rrs(bands.wavelength, 0.1)
-    return read_grounds(data)[name].at(bands)
+    return read_surfaces(data)[name].at(bands)
 
 
 class Errors(NamedTuple):
@@ -79,12 +79,12 @@ class Errors(NamedTuple):
     """Clear pixels that were given a depth."""
 
     @classmethod
-    def of(cls, l2: xr.Dataset, grounds: int, clouds: list[Cloud] = CLOUDS) -> Errors:
-        cloudy, truths = l2.isel(y=slice(_LINES * grounds)), np.array(clouds).T
-        names = "cloud_optical_depth", "cloud_effective_radius"
-        misses = np.array([cloudy[name].values - truth for name, truth in zip(names, truths, strict=True)])
-        sigmas = np.array([cloudy[f"{name}_uncertainty"].values for name in names])
-        clear_sized = int(l2.cloud_optical_depth[_LINES * grounds :].count())
+    def of(cls, l2: xr.Dataset, count: int, clouds: list[Cloud] = CLOUDS) -> Errors:
+        cloudy, truths = l2.isel(y=slice(_LINES * count)), np.array(clouds).T
+        variables = "cloud_optical_depth", "cloud_effective_radius"
+        misses = np.array([cloudy[name].values - truth for name, truth in zip(variables, truths, strict=True)])
+        sigmas = np.array([cloudy[f"{name}_uncertainty"].values for name in variables])
+        clear_sized = int(l2.cloud_optical_depth[_LINES * count :].count())
         return cls(*(misses / truths[:, None]), float((abs(misses) <= 2 * sigmas).mean()), clear_sized)
 
     @property
@@ -93,16 +93,16 @@ class Errors(NamedTuple):
 
 
 def errors(
-    data: Path, flight: Flight, grounds: tuple[str, ...], clear_lines: int, mixed: bool = False, **settings: Any
+    data: Path, flight: Flight, names: tuple[str, ...], clear_lines: int, mixed: bool = False, **settings: Any
 ) -> Errors:
-    scene = flight.seen(data, grounds, CLOUDS, clear_lines, mixed)
-    return Errors.of(corrected(scene, products="cloud", **settings), len(grounds))
+    scene = flight.seen(data, names, CLOUDS, clear_lines, mixed)
+    return Errors.of(corrected(scene, products="cloud", **settings), len(names))
 
 
-def aloft(top_km: float, height_km: float, clouds: list[Cloud], ground: np.ndarray) -> Scene:
+def aloft(top_km: float, height_km: float, clouds: list[Cloud], surface: np.ndarray) -> Scene:
     """Laid out as `Flight.seen` does, but with the clouds raised, under our own air."""
     state, column = sixs.State(SUN_ZENITHS[1], 0, 0, 0.3, 0, height_km), 2.5
-    atmosphere, above = atmosphere_for(), math.exp(-top_km / 2)  # the share of the haze and the vapour
+    atmosphere, above = atmosphere_for(), math.exp(-top_km / 2)  # the share of the aerosol and the vapour
 
     def seen(spectra: list[np.ndarray], level_km: float, share: float) -> np.ndarray:
         level = np.full((_LINES, len(spectra)), level_km)
@@ -113,9 +113,9 @@ def aloft(top_km: float, height_km: float, clouds: list[Cloud], ground: np.ndarr
         paths = gas.ray_paths(1 / math.cos(math.radians(state.sun_zenith)), 1, level_km, height_km - level_km)
         return atmosphere.gases.depth(paths, share * column)
 
-    beneath = ground * np.exp(gas_depth(top_km, above) - gas_depth(0, 1))
+    beneath = surface * np.exp(gas_depth(top_km, above) - gas_depth(0, 1))
     cloudy = seen([cloud.over(beneath, BANDS, state.sun_zenith) for cloud in clouds], top_km, above)
-    return Scene.under(state, np.concatenate([cloudy, seen([ground] * len(clouds), 0, 1)])).noisy()
+    return Scene.under(state, np.concatenate([cloudy, seen([surface] * len(clouds), 0, 1)])).noisy()
 
 
 def main(data: Path) -> None:
@@ -126,14 +126,14 @@ def main(data: Path) -> None:
         print(f"within 2 sd {found.within_two_sigma:.0%}; clear pixels sized {found.clear_sized}", flush=True)
 
     for name, flight in {"low": LOW, "high": HIGH}.items():
-        for grounds in (GROUNDS, OTHER_GROUNDS):
-            show(f"{name}, patches over {grounds}", errors(data, flight, grounds, CLEAR_LINES))
-        show(f"{name}, small patches", errors(data, flight, GROUNDS, CLEAR_LINES, mixed=True))
-        for ground in GROUNDS + OTHER_GROUNDS:
-            show(f"{name}, overcast {ground}", errors(data, flight, (ground,), 0))
-    show("hazy, patches", errors(data, HAZY, GROUNDS, CLEAR_LINES))
-    show("hazy, overcast", errors(data, HAZY, GROUNDS, 0))
-    matched = errors(data, LOW, GROUNDS, CLEAR_LINES, cloud_method="spectral-angle")
+        for group in (SURFACES, OTHER_SURFACES):
+            show(f"{name}, patches over {group}", errors(data, flight, group, CLEAR_LINES))
+        show(f"{name}, small patches", errors(data, flight, SURFACES, CLEAR_LINES, mixed=True))
+        for surface in SURFACES + OTHER_SURFACES:
+            show(f"{name}, overcast {surface}", errors(data, flight, (surface,), 0))
+    show("hazy, patches", errors(data, HAZY, SURFACES, CLEAR_LINES))
+    show("hazy, overcast", errors(data, HAZY, SURFACES, 0))
+    matched = errors(data, LOW, SURFACES, CLEAR_LINES, cloud_method="spectral-angle")
     print(f"spectral angle: median errors {np.median(abs(matched.depth)):.0%} {np.nanmedian(abs(matched.radius)):.0%}")
     for name in ("thin-cloud", "apron", "coast"):
         l2 = corrected(data / "scenes" / name, products="cloud")

@@ -1,4 +1,4 @@
-"""Makes avng_dask/retrieval/data/ground_prior.npz: a Gaussian mixture of the reflectance of any ground.
+"""Makes avng_dask/retrieval/data/ground_prior.npz: a Gaussian mixture of the reflectance of any surface.
 
     pip install scikit-learn xleaf && pip download --no-deps earthlib==1.1.0 -d WHEELS
     python -m tools.derive_prior WHEELS
@@ -27,7 +27,7 @@ DRAWS_PER_COMPONENT = 2500
 
 
 class Kind(NamedTuple):
-    """A kind of ground: its share of the world, and how many Gaussians describe it."""
+    """A kind of surface: its share of the world, and how many Gaussians describe it."""
 
     share: float
     components: int
@@ -91,7 +91,7 @@ def modelled_canopies(count: int = 2000) -> np.ndarray:
     return np.array([canopy() for _ in range(count)])
 
 
-class Grounds:
+class SurfaceSampler:
     """Draws spectra as a pixel would hold them: mixed, shaded, and not quite like any in the library."""
 
     def __init__(self, library: Library, seed: int) -> None:
@@ -140,17 +140,17 @@ class Grounds:
         return self._varied(self._tinted(self._tinted(spectra, 0.08, 0.5), 0.03, 0.12))
 
     def _varied(self, spectra: np.ndarray) -> np.ndarray:
-        """As slope and view angle vary any ground."""
+        """As slope and view angle vary any surface."""
         return spectra * self._random.lognormal(0, 0.1, (len(spectra), 1))
 
 
 def train(library: Library) -> SurfacePrior:
     from sklearn.mixture import GaussianMixture
 
-    grounds, parts = Grounds(library, seed=0), []
+    sampler, parts = SurfaceSampler(library, seed=0), []
     for name, kind in KINDS.items():
         mixture = GaussianMixture(kind.components, reg_covar=1e-8, random_state=0)
-        mixture.fit(grounds.draw(name, DRAWS_PER_COMPONENT * kind.components))
+        mixture.fit(sampler.draw(name, DRAWS_PER_COMPONENT * kind.components))
         parts.append((kind.share * mixture.weights_, mixture.means_, mixture.covariances_))
     return SurfacePrior(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands
-from avng_dask.models.cloud import droplets, solver
+from avng_dask.models.cloud import build
 
 FILE = Path(__file__).parents[1] / "tests" / "models" / "direct_clouds.npz"
 DEPTHS = (4.0, 6.7, 12.3, 23.5, 40.0)
@@ -40,13 +40,13 @@ class Cloud(NamedTuple):
     depth: float
     radius_um: float
 
-    def over(self, ground: np.ndarray, bands: Bands, sun_zenith: float) -> np.ndarray:
-        """Reflectance, over a Lambertian ground."""
+    def over(self, surface: np.ndarray, bands: Bands, sun_zenith: float) -> np.ndarray:
+        """Reflectance, over a Lambertian surface."""
         direct, sun = _stored(), SUN_ZENITHS.index(round(sun_zenith, 1))
         state = (*RADII_UM, *ICE_RADII_UM).index(self.radius_um), DEPTHS.index(self.depth)
         fields = direct.black[sun], direct.both_ways[sun], direct.spherical_albedo
         black, both_ways, albedo = (np.interp(bands.wavelength, WAVELENGTHS_NM, field[state]) for field in fields)
-        return black + both_ways * ground / (1 - albedo * ground)
+        return black + both_ways * surface / (1 - albedo * surface)
 
 
 @cache
@@ -55,15 +55,15 @@ def _stored() -> Direct:
         return Direct(**stored)
 
 
-def _lognormal(wavelength_nm: float, radius_um: float) -> droplets.Droplets:
+def _lognormal(wavelength_nm: float, radius_um: float) -> build.Droplets:
     from snowoptics.refractive_index import refice2008
 
-    index = droplets.water_index(wavelength_nm)
+    index = build.water_index(wavelength_nm)
     if radius_um in ICE_RADII_UM:
         index = complex(*refice2008(1e-9 * wavelength_nm)).conjugate()
     deviates = np.linspace(-3.5, 3.5, _SIZES)  # about the median of the area
     radii = radius_um * np.exp(_LOG_WIDTH * deviates - _LOG_WIDTH**2 / 2)
-    return droplets.mean_of_spheres(index, 2000 * np.pi * radii / wavelength_nm, np.exp(-(deviates**2) / 2) / radii**2)
+    return build.mean_of_spheres(index, 2000 * np.pi * radii / wavelength_nm, np.exp(-(deviates**2) / 2) / radii**2)
 
 
 def solve() -> Direct:
@@ -75,8 +75,8 @@ def solve() -> Direct:
         for w, wavelength in enumerate(WAVELENGTHS_NM):
             drops = _lognormal(wavelength, radius)
             for d, depth in enumerate(np.array(DEPTHS) * drops.extinction / green):
-                black[:, r, d, w] = solver.reflectance(drops, depth, suns, 0, np.array([0.0, 180]))[:, 0]
-                (up, *down), albedo[r, d, w] = solver.diffuse(drops, depth, np.array([0, *suns]))
+                black[:, r, d, w] = build.disort_reflectance(drops, depth, suns, 0, np.array([0.0, 180]))[:, 0]
+                (up, *down), albedo[r, d, w] = build.diffuse(drops, depth, np.array([0, *suns]))
                 both_ways[:, r, d, w] = up * np.array(down)
     return Direct(*(field.astype(np.float32) for field in (black, both_ways, albedo)))
 

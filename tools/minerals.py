@@ -17,10 +17,10 @@ import numpy as np
 from avng_dask.atmosphere import gas
 from avng_dask.bands import Bands
 from avng_dask.formats.field.spectra import read_bare_spectrum
-from avng_dask.layers.finished import Conditions, Pixels
+from avng_dask.layers.base import Conditions, Pixels
 from avng_dask.layers.minerals import MINERAL, Minerals
 from avng_dask.science import ScienceSettings
-from avng_dask.spectroscopy.references import MINERALS, shipped_references
+from avng_dask.spectroscopy.matching import MINERALS, shipped_references
 from avng_dask.storage.location import Location
 
 FINE_NM = np.arange(330.0, 2560)

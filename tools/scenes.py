@@ -127,15 +127,15 @@ def viewing_for(state: sixs.State, shape: tuple[int, int] = (1, 1)) -> np.ndarra
 
 
 def by_own_model(
-    ground: np.ndarray,
+    surface: np.ndarray,
     state: sixs.State = STATE,
     water_vapour: float = WATER_VAPOUR,
     bands: Bands = BANDS,
     shift: float = 0,
 ) -> Scene:
-    """For tests of plumbing and logic. It says nothing of accuracy. Every pixel's surroundings are the scene's mean."""
-    viewing, background = viewing_for(state, ground.shape[::2]), ground.mean(axis=(0, 2))[:, None]
-    radiance = atmosphere_for(bands.shifted(shift)).radiance(ground, viewing, state.aod550, water_vapour, background)
+    """For tests of plumbing and logic. It says nothing of accuracy. Every pixel's background is the scene's mean."""
+    viewing, background = viewing_for(state, surface.shape[::2]), surface.mean(axis=(0, 2))[:, None]
+    radiance = atmosphere_for(bands.shifted(shift)).radiance(surface, viewing, state.aod550, water_vapour, background)
     return Scene.under(state, radiance, bands)
 
 
@@ -156,33 +156,33 @@ def direct_depth(aerosol: str) -> np.ndarray:
     return np.exp([line(np.log(NM)) for line in lines])
 
 
-def by_direct_6s(ground: np.ndarray, state: sixs.State, surroundings: np.ndarray | None = None) -> Scene:
+def by_direct_6s(surface: np.ndarray, state: sixs.State, background_reflectance: np.ndarray | None = None) -> Scene:
     """Scattering from a 6S run at this very state, with no table. Gases and the sun are ours.
 
-    Without the reflectance of `surroundings`, each pixel is a uniform ground of its own.
+    Without a `background_reflectance`, each pixel is a uniform surface of its own.
     """
-    run, own, viewing = direct_run(state), atmosphere_for(), viewing_for(state)[0]
+    run, atmosphere, viewing = direct_run(state), atmosphere_for(), viewing_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
-    surface_gas, path_gas = own.gas_transmittances(
-        viewing, state.aod550, WATER_VAPOUR, own.terms(viewing, state.aod550).dry_share
+    surface_gas, path_gas = atmosphere.gas_transmittances(
+        viewing, state.aod550, WATER_VAPOUR, atmosphere.terms(viewing, state.aod550).dry_share
     )
-    if surroundings is None:
-        upward = up * ground / (1 - albedo * ground)
+    if background_reflectance is None:
+        upward = up * surface / (1 - albedo * surface)
     else:
         air, aerosol = direct_depth(state.aerosol)[..., None]
         below = air * viewing[at.PRESSURE] * viewing[at.AIR_BELOW] + aerosol * state.aod550 * viewing[at.AEROSOL_BELOW]
         direct = np.exp(-below / viewing[at.VIEW_COSINE])
-        upward = (direct * ground + (up - direct) * surroundings) / (1 - albedo * surroundings)
+        upward = (direct * surface + (up - direct) * background_reflectance) / (1 - albedo * background_reflectance)
     apparent = path * path_gas + surface_gas * down * upward
-    return Scene.under(state, apparent * own.irradiance[:, None] * np.cos(np.radians(state.sun_zenith)) / np.pi)
+    return Scene.under(state, apparent * atmosphere.irradiance[:, None] * np.cos(np.radians(state.sun_zenith)) / np.pi)
 
 
-def by_modtran(grounds: list[np.ndarray], reference: Reference) -> Scene:
+def by_modtran(spectra: list[np.ndarray], reference: Reference) -> Scene:
     """Everything from MODTRAN, its sun included."""
     state = sixs.State(reference.sun_zenith, 0, 0, reference.aod, reference.ground_km, reference.sensor_height_km)
     distance = 1 - 0.01671 * np.cos(np.radians(0.9856 * (reference.day_of_year - 3)))
     return Scene.under(
-        state, side_by_side([reference.radiance(ground) for ground in grounds]), reference.bands, distance
+        state, side_by_side([reference.radiance(surface) for surface in spectra]), reference.bands, distance
     )
 
 

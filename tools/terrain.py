@@ -20,8 +20,8 @@ from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.raster.line import Obs
 from tools import scenes
-from tools.grounds import COVERS, read_grounds
 from tools.scenes import BANDS, NM, WATER_VAPOUR, Scene, corrected
+from tools.surface_spectra import COVERS, read_surfaces
 
 Sky = Literal["traced", "even"]
 """How 6S's diffuse light is spread over the sky, which 6S does not say. Neither is the product's own model."""
@@ -102,9 +102,9 @@ def _traced_skylight(state: sixs.State, normals: np.ndarray) -> np.ndarray:
     return np.einsum("nyx,nb->ybx", by_node, to_bands)
 
 
-def on_slopes(ground: np.ndarray, hills: Hills, state: sixs.State, sky: Sky = "even") -> Scene:
-    """Direct and diffuse light from a 6S run at this very state. All have the scene's mean for surroundings."""
-    run, own, viewing = scenes.direct_run(state), scenes.atmosphere_for(), scenes.viewing_for(state)[0]
+def on_slopes(surface: np.ndarray, hills: Hills, state: sixs.State, sky: Sky = "even") -> Scene:
+    """Direct and diffuse light from a 6S run at this very state. All have the scene's mean for background."""
+    run, atmosphere, viewing = scenes.direct_run(state), scenes.atmosphere_for(), scenes.viewing_for(state)[0]
     down, up, albedo, path = (np.interp(NM, run[:, 0], column)[:, None] for column in run.T[1:])
     air, aerosol = scenes.direct_depth(state.aerosol)[..., None]
     air, aerosol, normals = air * viewing[at.PRESSURE], aerosol * state.aod550, hills.normals()
@@ -116,13 +116,13 @@ def on_slopes(ground: np.ndarray, hills: Hills, state: sixs.State, sky: Sky = "e
     from_sky = (down - beam) * (_traced_skylight(state, normals) if sky == "traced" else open_sky)
     background = np.zeros_like(down)
     for _ in range(8):  # light that has met the ground so many times
-        leaving = ground * (from_sun + from_sky + background * (albedo * open_sky + 1 - open_sky))
+        leaving = surface * (from_sun + from_sky + background * (albedo * open_sky + 1 - open_sky))
         background = leaving.mean(axis=(0, 2))[:, None]
 
-    dry_share = own.terms(viewing, state.aod550).dry_share
-    surface_gas, path_gas = own.gas_transmittances(viewing, state.aod550, WATER_VAPOUR, dry_share)
+    dry_share = atmosphere.terms(viewing, state.aod550).dry_share
+    surface_gas, path_gas = atmosphere.gas_transmittances(viewing, state.aod550, WATER_VAPOUR, dry_share)
     apparent = path * path_gas + surface_gas * (straight_up * leaving + (up - straight_up) * background)
-    scene = Scene.under(state, apparent * own.irradiance[:, None] / viewing[at.TO_REFLECTANCE], pixel_m=_PIXEL_M)
+    scene = Scene.under(state, apparent * atmosphere.irradiance[:, None] / viewing[at.TO_REFLECTANCE], pixel_m=_PIXEL_M)
     scene.obs[:, Obs.SLOPE], scene.obs[:, Obs.ASPECT] = np.degrees(hills.slope), np.degrees(hills.aspect) % 360
     scene.loc[:, 2] += hills.height
     return scene
@@ -144,12 +144,12 @@ class Score(NamedTuple):
 
 
 def under_6s(data: Path, state: sixs.State, sky: Sky, /, *, from_elevation: bool = False, **settings: Any) -> Score:
-    ground = fields([read_grounds(data)[name].at(BANDS) for name in COVERS["farmland"]])
-    scene = on_slopes(ground, Hills.rolling(), state, sky).noisy()
+    surface = fields([read_surfaces(data)[name].at(BANDS) for name in COVERS["farmland"]])
+    scene = on_slopes(surface, Hills.rolling(), state, sky).noisy()
     if from_elevation:
         scene.obs[:, [Obs.SLOPE, Obs.ASPECT]] = 0
     l2, scored = corrected(scene, products="uncertainty", **settings), in_windows(NM, SCORED_WINDOWS_NM)
-    error = (l2.reflectance.values - ground.swapaxes(0, 1))[scored]
+    error = (l2.reflectance.values - surface.swapaxes(0, 1))[scored]
     covered = abs(error) <= 2 * l2.reflectance_uncertainty.values[scored]
     sharpness = json.loads(l2.scene).get("terrain_sharpness")
     return Score(float(np.sqrt(np.mean(error**2))), float(l2.aod550.median()), sharpness, float(covered.mean()))

@@ -15,11 +15,9 @@ import numpy as np
 
 from avng_dask.atmosphere.gas import liquid_water_absorption
 from avng_dask.bands import Bands
-from avng_dask.layers.afloat import WaterLayer
-from avng_dask.layers.finished import Conditions, Pixels
-from avng_dask.layers.fitted import Status
-from avng_dask.layers.shallow_water import ShallowWater
-from avng_dask.layers.water_quality import WaterQuality
+from avng_dask.layers.base import Conditions, Pixels
+from avng_dask.layers.variables import Status
+from avng_dask.layers.water_colour import ShallowWater, WaterLayer, WaterQuality
 from avng_dask.science import ScienceSettings
 from avng_dask.simulation.flight import aviris_ng_bands
 from avng_dask.simulation.surfaces import bump

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.retrieval.pixels import normalised_difference
-from avng_dask.spectroscopy.edges import steepest_rise
-from avng_dask.spectroscopy.features import measure_feature
-from avng_dask.spectroscopy.gaussians import decompose
+from avng_dask.spectroscopy.features import decompose, measure_feature, steepest_rise
 
 MANY = 99
 

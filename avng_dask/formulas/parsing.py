@@ -16,7 +16,7 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.formulas import functions
 from avng_dask.formulas.terms import Band, Classes, Measure, Number, Operation, Span, Term
-from avng_dask.spectroscopy.gaussians import bands_needed
+from avng_dask.spectroscopy.features import bands_needed
 
 BAND = re.compile(r"r(?:rs)?_?(\d+(?:\.\d+)?)", re.IGNORECASE | re.ASCII)
 RESERVED = ("and", "or", "not", "nan", "pi")

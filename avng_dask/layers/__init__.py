@@ -1,1 +1,1 @@
-"""One module for each thing mapped. `base` says what a layer declares, and `registry` finds them all."""
+"""The things that are mapped. `base` says what a layer declares, and `registry` finds each module's `LAYERS`."""

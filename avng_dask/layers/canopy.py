@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands
-from avng_dask.layers.finished import Conditions, Pixels, ReflectanceLayer
-from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
-from avng_dask.layers.variables import Picture, Plane, Values
+from avng_dask.layers.base import Conditions, Pixels, ReflectanceLayer
+from avng_dask.layers.variables import Picture, Plane, Status, Values, status_of, status_plane, uncertainty_plane
 from avng_dask.models.canopy_table import CanopyTable, channels
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.quality import Quality
@@ -58,7 +57,7 @@ class Canopy(ReflectanceLayer):
     variables = (*UNCERTAINTY, *UNCERTAINTY.values(), STATUS)
     needs_nm = (_GREEN_NM, _RED_NM, _NEAR_NM)
     uses_sun = True
-    left_out = Quality.CLOUD | Quality.SHADOW | Quality.WATER | Quality.SNOW
+    excluded_flags = Quality.CLOUD | Quality.SHADOW | Quality.WATER | Quality.SNOW
 
     def bands(self, bands: Bands, settings: ScienceSettings) -> np.ndarray:
         if settings.canopy_bands == "chapter-19":

@@ -9,13 +9,9 @@ import numpy as np
 
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.layers.base import Layer
-from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
-from avng_dask.layers.variables import Picture, Plane, Values
-from avng_dask.models.cloud.detection import MOST_MISFIT, may_be_cloud
-from avng_dask.models.cloud.kinds import TYPES, isccp_type
-from avng_dask.models.cloud.line import CloudLine, study_line
-from avng_dask.models.cloud.retrieval import Clouds
-from avng_dask.models.cloud.top import TopFinder
+from avng_dask.layers.variables import Picture, Plane, Status, Values, status_of, status_plane, uncertainty_plane
+from avng_dask.models.cloud.retrieval import MOST_MISFIT, TYPES, CloudLine, Clouds, fit_line, isccp_type, may_be_cloud
+from avng_dask.models.cloud.top import TopRetrieval
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import Selection
 from avng_dask.retrieval.quality import Quality
@@ -77,8 +73,8 @@ class Cloud(Layer):
     variables = (DEPTH, RADIUS, WATER_PATH, *_ERRORS.values(), PRESSURE, PHASE, TYPE, STATUS)
     needs_nm = (450, 670, 762, 865, 1240, 1650, 2130, 2220)
 
-    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, air: SampledState) -> CloudLine:
-        return study_line(setup, scene, air)
+    def fit(self, surveys: list[Any], setup: Setup, scene: Scene, sampled: SampledState) -> CloudLine:
+        return fit_line(setup, scene, sampled)
 
     def warnings(self, fit: CloudLine) -> list[str]:
         if not fit.is_overcast:
@@ -88,28 +84,28 @@ class Cloud(Layer):
         ]
 
     def map(self, block: Corrected, fit: CloudLine) -> Values:
-        rows, air = block.rows, block.state
+        rows, atmospheric = block.rows, block.state
         flagged = block.quality & Quality.CLOUD > 0
-        doubtful = may_be_cloud(block.atmosphere, rows.radiance, air.viewing[:, at.TO_REFLECTANCE])
-        tried = flagged | (doubtful & rows.valid & (block.quality & Quality.SNOW == 0))
+        candidates = may_be_cloud(block.atmosphere, rows.radiance, atmospheric.viewing[:, at.TO_REFLECTANCE])
+        tried = flagged | (candidates & rows.valid & (block.quality & Quality.SNOW == 0))
         if not tried.any():
             return {}
-        pixels, finder = (
+        pixels, top_retrieval = (
             Selection.where(tried),
-            TopFinder.of(block.atmosphere, rows.info.earth_sun_distance, fit.oxygen_gain),
+            TopRetrieval.of(block.atmosphere, rows.info.earth_sun_distance, fit.oxygen_gain),
         )
-        top, clouds = fit.clouds_at(finder, pixels, rows.radiance, rows.geometry, air, flagged[tried])
+        top, clouds = fit.clouds_at(top_retrieval, pixels, rows.radiance, rows.geometry, atmospheric, flagged[tried])
         matched = block.setup.settings.cloud_method == "spectral-angle"
         state = fit.library.match(top.reflectance) if matched else clouds.fitted.state
-        is_cloud = clouds.verdict.is_cloud
+        is_cloud = clouds.detection.is_cloud
         return {
             plane: pixels.unpack(np.where(is_cloud, values, plane.fill), np.full(tried.shape, plane.fill, plane.dtype))
-            for plane, values in _described(clouds, state).items()
+            for plane, values in _planes(clouds, state).items()
         }
 
 
-def _described(clouds: Clouds, state: np.ndarray) -> dict[Plane, np.ndarray]:
-    """`state` is the logs of depth and radius; how far it lies from the fit's counts as error."""
+def _planes(clouds: Clouds, state: np.ndarray) -> dict[Plane, np.ndarray]:
+    """Each variable by pixel. `state` is the logs of depth and radius; its distance from the fit's counts as error."""
     fitted, is_ice = clouds.fitted, clouds.is_ice
     depth, radius = np.exp(state)
     depth_error, radius_error, path_error = fitted.relative_errors(state)

@@ -6,7 +6,7 @@ import numpy as np
 
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.layers.finished import Pixels, ReflectanceLayer
+from avng_dask.layers.base import Pixels, ReflectanceLayer
 from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.science import ScienceSettings
 from avng_dask.spectroscopy.features import measure_feature

@@ -6,13 +6,13 @@ import numpy as np
 
 from avng_dask.bands import Bands, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.layers.finished import Conditions, Pixels, ReflectanceLayer
+from avng_dask.layers.base import Conditions, Pixels, ReflectanceLayer
 from avng_dask.layers.variables import Picture, Plane, Values
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.quality import Quality
 from avng_dask.science import ScienceSettings
+from avng_dask.spectroscopy.matching import MINERALS, codes, shipped_references
 from avng_dask.spectroscopy.minerals import IRON, VIBRATIONS, Matchers, Named, name_minerals
-from avng_dask.spectroscopy.references import MINERALS, codes, shipped_references
 
 MINERAL = Plane.coded("mineral", "mineral whose absorptions fit best", MINERALS, Picture("Minerals"))
 DEPTH = Plane("mineral_depth", {"long_name": "depth of the mineral's main absorption", "units": "1"})
@@ -30,7 +30,7 @@ _WHITE_NM, _WHITE, _CLOSE_FIT = 455, 0.4, 0.95
 
 
 def _is_bare(pixels: Pixels) -> np.ndarray:
-    """From the spectrum alone, by whichever tests the bands allow. Rival references take the covers that pass."""
+    """Bare ground, from the spectrum alone, by whichever tests the bands allow."""
     bands, values = pixels.bands, pixels.values
     infrared = next(window for window in _INFRARED_NM if in_windows(bands.wavelength, (window,)).any())
     index = bands.between(*infrared)
@@ -41,6 +41,7 @@ def _is_bare(pixels: Pixels) -> np.ndarray:
 
 
 def _is_cloud(pixels: Pixels, named: Named) -> np.ndarray:
+    """Pixels that are flagged as cloud, but for white minerals that fit their reference closely."""
     if pixels.quality is None:
         return np.zeros(len(named.code), bool)
     white = pixels.values[pixels.bands.nearest(_WHITE_NM)] > _WHITE
@@ -52,7 +53,7 @@ class Minerals(ReflectanceLayer):
     name = "minerals"
     summary = "carbonates, clays, micas, sulphates and iron oxides by name"
     variables = (MINERAL, DEPTH, FIT)
-    left_out = Quality.SATURATED | Quality.SHADOW | Quality.WATER | Quality.SNOW
+    excluded_flags = Quality.SATURATED | Quality.SHADOW | Quality.WATER | Quality.SNOW
     judges = Quality.CLOUD
 
     def check_bands(self, bands: Bands, source: object) -> None:

@@ -1,4 +1,4 @@
-"""The O2-A band ratio of Raychaudhuri and Roy: a relative index of haze, not an AOD."""
+"""The O2-A band ratio of Raychaudhuri and Roy: a relative index of aerosol, not an AOD."""
 
 from __future__ import annotations
 
@@ -44,13 +44,13 @@ def band_ratio(wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
 def oxygen_ratios(
     atmosphere: Atmosphere, calibrated: Bands, radiance: np.ndarray, viewing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """T0, and T0 over what a grey ground under air that only absorbs would give at this air mass and elevation."""
+    """T0, and T0 over what a grey surface under air that only absorbs would give at this air mass and elevation."""
     index = oxygen_bands(calibrated)
-    own, wavelength = atmosphere.subset(index), calibrated.wavelength[index]
+    subset, wavelength = atmosphere.subset(index), calibrated.wavelength[index]
     ratio = band_ratio(wavelength, radiance[:, index])
     # Unit radiance comes back as 1 / (sun x gas transmittance), times a factor common to the three bands.
     unit = np.ones((len(viewing), 3, viewing.shape[2]), np.float32)
-    clear = viewing[:, at.TO_REFLECTANCE, None] / own.packed().reflectance(unit, viewing, 0, 1.0, scatter=False)
+    clear = viewing[:, at.TO_REFLECTANCE, None] / subset.packed().reflectance(unit, viewing, 0, 1.0, scatter=False)
     return ratio, ratio / band_ratio(wavelength, clear)
 
 

@@ -77,14 +77,17 @@ class Plume(Layer):
         land = rows.valid[some] & (swir > _DARKEST_LAND) & (swir < _BRIGHTEST_LAND) & has_data(spectra).all(axis=-1)
         return Background(spectra[land], rows.block.detector_column[some][land], blue[land] > _CLOUD_BLUE)
 
-    def fit(self, surveys: list[Background], setup: Setup, scene: Scene, air: SampledState) -> PlumeFit:
-        typical = *air.typical_paths(setup.settings.default_water_vapour), scene.spectral.co2_ppm
+    def fit(self, surveys: list[Background], setup: Setup, scene: Scene, sampled: SampledState) -> PlumeFit:
+        typical = *sampled.typical_paths(setup.settings.default_water_vapour), scene.spectral.co2_ppm
         depth, other_depth = (
-            np.nan_to_num(gas.enhancement_depth(air.atmosphere.bands, name, *typical))
+            np.nan_to_num(gas.enhancement_depth(sampled.atmosphere.bands, name, *typical))
             for name in (self.name, self._other_gas)
         )
         ratios = self._by_band_ratio(
-            depth, air.atmosphere, air.radiance, AtmosphericState(air.viewing, air.aod, air.water_vapour, None)
+            depth,
+            sampled.atmosphere,
+            sampled.radiance,
+            AtmosphericState(sampled.viewing, sampled.aod, sampled.water_vapour, None),
         )
         fit = PlumeFit(depth, float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else 0.0)
         if setup.settings.gas_method != "matched-filter":
@@ -117,15 +120,15 @@ class Plume(Layer):
         return {self._amount: amount, self._noise: noise}
 
     def _by_band_ratio(
-        self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, air: AtmosphericState
+        self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, state: AtmosphericState
     ) -> np.ndarray:
         """The science report's three-band ratio (chapters 6 and 7), after the modelled background is divided out."""
         bands = Broadbands.of(atmosphere, self._ratio_windows_nm)
         left_weight, right_weight = map(float, continuum_weights(*bands.of_bands(bands.atmosphere.bands.wavelength)))
         contrast = np.array([-left_weight, 1, -right_weight]) @ bands.of_bands(depth[bands.atmosphere.source])
-        left, middle, right = bands.reflectance(radiance, air.viewing, air.aod, air.water_vapour)
+        left, middle, right = bands.reflectance(radiance, state.viewing, state.aod, state.water_vapour)
         ratio = np.where(middle > _DARKEST_FOR_RATIO, middle, np.nan) / (left_weight * left + right_weight * right)
-        return -np.log(ratio) / float(contrast) / two_way_airmass(air.viewing)
+        return -np.log(ratio) / float(contrast) / two_way_airmass(state.viewing)
 
 
 LAYERS = (

@@ -7,8 +7,7 @@ from collections.abc import Collection
 from importlib import import_module
 
 from avng_dask import layers
-from avng_dask.layers.base import Layer
-from avng_dask.layers.finished import ReflectanceLayer
+from avng_dask.layers.base import Layer, ReflectanceLayer
 from avng_dask.layers.variables import Plane
 
 

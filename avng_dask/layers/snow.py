@@ -6,9 +6,8 @@ import numpy as np
 
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.layers.finished import Conditions, Pixels, ReflectanceLayer
-from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
-from avng_dask.layers.variables import Picture, Plane, Values
+from avng_dask.layers.base import Conditions, Pixels, ReflectanceLayer
+from avng_dask.layers.variables import Picture, Plane, Status, Values, status_of, status_plane, uncertainty_plane
 from avng_dask.models.inversion import Table
 from avng_dask.models.snow import SHOULDERS_NM, absorption_bands, find_grains, snow_table
 from avng_dask.retrieval.pixels import normalised_difference
@@ -39,7 +38,7 @@ class Snow(ReflectanceLayer):
     variables = (RADIUS, UNCERTAINTY, STATUS)
     needs_nm = (_GREEN_NM, _SWIR_NM)
     needs_sun = True
-    left_out = Quality.CLOUD | Quality.WATER
+    excluded_flags = Quality.CLOUD | Quality.WATER
 
     def check_bands(self, bands: Bands, source: object) -> None:
         """However broad a band is, it cannot stand for both the absorption and a shoulder."""

@@ -1,9 +1,10 @@
-"""What a layer declares of each array that it fills."""
+"""What a layer declares of each array that it fills, and the status and uncertainty planes of a fitted model."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ import numpy as np
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.products import l2
 from avng_dask.raster.zarr import ArraySpec
+
+POOR_MISFIT = 2.0
+"""An RMS residual, in units of a noise that includes the model's usual error."""
 
 
 class Picture(NamedTuple):
@@ -53,7 +57,7 @@ class Cube:
     window_nm: tuple[float, float] | None = None
     sparse: bool = False
     noisy: bool = False
-    """As `ArraySpec` has it."""
+    """Whether its low bits are mostly noise, which decides how it is compressed."""
 
     @property
     def axis(self) -> str:
@@ -70,3 +74,30 @@ class Cube:
 Variable = Plane | Cube
 Values = dict[Variable, np.ndarray]
 """A plane's are (row, column), and a cube's (band, row, column). A sparse variable may be left out."""
+
+
+class Status(IntEnum):
+    """The outcome of a layer that inverts a physical model."""
+
+    NOT_APPLICABLE = 0
+    FITTED = 1
+    POOR_FIT = 2
+
+
+def status_plane(layer: str, *further: str, picture: Picture | None = None) -> Plane:
+    """`<layer>_status`. A layer's `further` meanings take the codes from `len(Status)` on."""
+    meanings = [*(status.name.lower() for status in Status), *further]
+    return Plane.coded(f"{layer.replace('-', '_')}_status", f"outcome of the {layer} retrieval", meanings, picture)
+
+
+def status_of(misfit: np.ndarray, limit: float = POOR_MISFIT) -> np.ndarray:
+    """FITTED where the `misfit` is within the limit, and POOR_FIT elsewhere, NaN included."""
+    return np.where(misfit <= limit, Status.FITTED, Status.POOR_FIT).astype(np.uint8)
+
+
+def uncertainty_plane(plane: Plane) -> Plane:
+    """`<variable>_uncertainty`: one standard deviation, in the variable's units."""
+    attrs = {"long_name": f"standard deviation of {plane.attrs['long_name']}", "units": plane.attrs["units"]}
+    if "standard_name" in plane.attrs:
+        attrs["standard_name"] = f"{plane.attrs['standard_name']} standard_error"
+    return Plane(f"{plane.name}_uncertainty", attrs, sparse=plane.sparse)

@@ -1,4 +1,4 @@
-"""PROSAIL: leaves by PROSPECT-D (Feret et al. 2017), in a canopy by 4SAIL (Verhoef et al. 2007)."""
+"""PROSAIL, and its prior: leaves by PROSPECT-D (Feret et al. 2017), in a canopy by 4SAIL (Verhoef et al. 2007)."""
 
 from __future__ import annotations
 
@@ -18,6 +18,9 @@ _LOG_ECCENTRICITY = (-1.6184e-5, 2.1145e-3, -1.2390e-1, 3.2491)  # a cubic in th
 _SKY_SHARE = (1.04, -1.61, 0.847)  # a quadratic in the cosine of the sun's zenith (Francois et al. 2002)
 _OPAQUE_DEPTH, _ROOT_DEPTH_STEP = 36, 1e-3
 
+_ENTRIES = 16384
+_SUN_REACH, _ANY_SUN, _LOWEST_SUN, _WIDEST_VIEW = 10, (15, 65), 80, 25  # degrees
+
 
 class Constants(NamedTuple):
     """Each is by wavelength on its last axis."""
@@ -25,7 +28,7 @@ class Constants(NamedTuple):
     wavelength: np.ndarray
     refractive_index: np.ndarray
     absorption: np.ndarray
-    """For a unit of each of `Leaves.contents`."""
+    """The specific absorption coefficient of each of `Leaves.contents`."""
     sun: np.ndarray
     sky: np.ndarray
     dry_soil: np.ndarray
@@ -87,6 +90,7 @@ class Stands(NamedTuple):
 
 
 def leaf_optics(leaves: Leaves, at: Constants) -> Optics:
+    """PROSPECT-D at the wavelengths of the constants `at`."""
     depth = (leaves.contents / leaves.layers).T @ at.absorption
     index = at.refractive_index
     entering, diffuse = (_surface_transmittance(index, cone) for cone in (_LAMP_CONE_DEGREES, 90))
@@ -94,7 +98,7 @@ def leaf_optics(leaves: Leaves, at: Constants) -> Optics:
 
 
 def canopy_reflectance(leaves: Optics, stands: Stands, soil: np.ndarray, at: Constants) -> np.ndarray:
-    """(canopy, wavelength), as `soil` is, under the sun and a clear sky."""
+    """4SAIL's reflectance (canopy, wavelength) over `soil` of that shape, under the sun and a clear sky."""
     lai, hot_spot = stands.lai.astype(float), stands.hot_spot.astype(float)
     angles = np.radians(np.stack([stands.sun_zenith, stands.view_zenith, stands.relative_azimuth], axis=1), dtype=float)
     inclinations = (_INCLINATION_EDGES[:-1] + _INCLINATION_EDGES[1:]) / 2
@@ -134,3 +138,74 @@ def _inclination_shares(mean_degrees: np.ndarray) -> np.ndarray:
     density = np.sin(angle) / (np.cos(angle) ** 2 + (eccentricity * np.sin(angle)) ** 2) ** 2
     shares = density @ weights * widths
     return shares / shares.sum(axis=1, keepdims=True)
+
+
+class _Prior(NamedTuple):
+    """A Gaussian, cut off at both ends."""
+
+    low: float
+    high: float
+    mode: float
+    deviation: float
+
+    def at(self, quantile: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr, ndtri
+
+        low, high = (ndtr((end - self.mode) / self.deviation) for end in (self.low, self.high))
+        return self.mode + self.deviation * ndtri(low + quantile * (high - low))
+
+
+# Weiss and Baret's (2016) for Sentinel-2, widened to pale, thick and small leaves. docs/canopy-and-snow.md lists both.
+_LAI = _Prior(0, 8, 2, 3)
+_LEAF_ANGLE = _Prior(30, 80, 60, 20)
+_HOT_SPOT = _Prior(0.01, 0.5, 0.2, 0.5)
+_LAYERS = _Prior(1, 2.8, 1.5, 0.4)
+_CHLOROPHYLL = _Prior(0, 110, 35, 30)
+_CAROTENOID_SHARE = _Prior(0.1, 0.4, 0.25, 0.07)
+_ANTHOCYANINS = _Prior(0, 10, 0, 2)
+_BROWN = _Prior(0, 2, 0, 0.3)
+_DRY_MATTER = _Prior(0.002, 0.02, 0.005, 0.005)
+_WATER_SHARE = _Prior(0.45, 0.9, 0.72, 0.1)
+_GREY_LOSS = _Prior(0, 0.06, 0, 0.025)  # light of any colour that real leaves and their stems absorb beyond PROSPECT's
+_SOIL_BRIGHTNESS = (0.3, 1.1)  # of dry laboratory samples
+_SAMPLE_SHARE = (-0.5, 2)  # cut to 0..1, so that a fifth of the soils are all loam and two fifths all sample
+
+
+class Canopies(NamedTuple):
+    leaves: Leaves
+    optics: Optics
+    stands: Stands
+    reflectance: np.ndarray
+    """(canopy, wavelength)."""
+
+
+def draw_canopies(at: Constants, sun_zenith: float | None) -> Canopies:
+    """Canopies drawn from the prior, the same ones every time, under suns around `sun_zenith` or under any."""
+    random = np.random.default_rng(0)
+
+    def draw(prior: _Prior) -> np.ndarray:
+        return prior.at(random.uniform(size=_ENTRIES))
+
+    def between(low: float, high: float) -> np.ndarray:
+        return random.uniform(low, high, _ENTRIES)
+
+    chlorophyll, dry_matter, water_share = draw(_CHLOROPHYLL), draw(_DRY_MATTER), draw(_WATER_SHARE)
+    carotenoids, water = chlorophyll * draw(_CAROTENOID_SHARE), dry_matter * water_share / (1 - water_share)
+    leaves = Leaves(draw(_LAYERS), chlorophyll, carotenoids, draw(_ANTHOCYANINS), draw(_BROWN), water, dry_matter)
+    kept = 1 - draw(_GREY_LOSS)[:, None]
+    optics = Optics._make(kept * ideal for ideal in leaf_optics(leaves, at))
+
+    sun = between(*_suns_around(sun_zenith))
+    stands = Stands(draw(_LAI), draw(_LEAF_ANGLE), draw(_HOT_SPOT), sun, between(0, _WIDEST_VIEW), between(0, 180))
+
+    sample = at.grounds[random.integers(len(at.grounds), size=_ENTRIES)] * between(*_SOIL_BRIGHTNESS)[:, None]
+    loam = at.wet_soil + between(0, 1)[:, None] * (at.dry_soil - at.wet_soil)
+    soil = loam + between(*_SAMPLE_SHARE).clip(0, 1)[:, None] * (sample - loam)
+    return Canopies(leaves, optics, stands, canopy_reflectance(optics, stands, soil, at))
+
+
+def _suns_around(zenith: float | None) -> tuple[float, float]:
+    if zenith is None:
+        return _ANY_SUN
+    middle = min(max(zenith, _SUN_REACH), _LOWEST_SUN - _SUN_REACH)
+    return middle - _SUN_REACH, middle + _SUN_REACH

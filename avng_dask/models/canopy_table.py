@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import USABLE_WINDOWS_NM, Bands, in_windows
-from avng_dask.models.canopy import constants
-from avng_dask.models.canopy_prior import draw_canopies
+from avng_dask.models.canopy import constants, draw_canopies
 from avng_dask.models.inversion import Table
 
 _MODELLED_NM = np.r_[400:680:10, 680:760:5, 760:900:10, 900:2501:20].astype(float)
@@ -47,13 +46,17 @@ class Traits(NamedTuple):
     """The chance that this is one leaf that fills the view, as in a leaf clip. Its LAI is 1."""
 
 
-class Found(NamedTuple):
+class CanopyEstimate(NamedTuple):
+    """By pixel: the posterior mean and standard deviation, and the RMS residual in units of the noise."""
+
     traits: Traits
     spread: Traits
     misfit: np.ndarray
 
 
 class CanopyTable(NamedTuple):
+    """PROSAIL's spectra in a sensor's bands, ready to invert."""
+
     table: Table
     channel: np.ndarray
     """By band, the channel that it counts towards, or -1."""
@@ -83,7 +86,7 @@ class CanopyTable(NamedTuple):
         table = Table.of(spectra, states, covariance, np.where(single, _SINGLE_LEAF_ODDS, 1))
         return cls(table, channel, suns, bool(single.any()))
 
-    def invert(self, reflectance: np.ndarray, sun_zenith: np.ndarray | None) -> Found:
+    def invert(self, reflectance: np.ndarray, sun_zenith: np.ndarray | None) -> CanopyEstimate:
         """`reflectance` is (band, pixel). The view counts as unknown: across a swath it moves LAI by a few per cent."""
         values = _root(_channel_means(self.channel, reflectance))
         if self.suns.size:
@@ -94,7 +97,9 @@ class CanopyTable(NamedTuple):
         traits, spreads = Traits(*state), Traits(*spread)
         root, root_spread = traits.chlorophyll, spreads.chlorophyll  # the table holds its root
         squared_spread = root_spread * np.sqrt(4 * root**2 + 2 * root_spread**2)
-        return Found(traits._replace(chlorophyll=root**2), spreads._replace(chlorophyll=squared_spread), misfit)
+        return CanopyEstimate(
+            traits._replace(chlorophyll=root**2), spreads._replace(chlorophyll=squared_spread), misfit
+        )
 
 
 def channels(bands: Bands) -> np.ndarray:

@@ -31,7 +31,7 @@ class Inverted(NamedTuple):
 
 
 class Patches(NamedTuple):
-    """By patch. Spectra are scores on the table's axes, and states are standardised."""
+    """The local Gaussians, by patch. Spectra are scores on the table's axes, and states are standardised."""
 
     penalty: np.ndarray
     """-2 log of the likelihood at its middle, times its share of the table."""
@@ -48,6 +48,8 @@ class Patches(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A model's look-up table, prepared for Bayesian inversion."""
+
     centre: np.ndarray
     scale: np.ndarray
     """1 / the noise of each band."""

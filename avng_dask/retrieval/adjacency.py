@@ -5,7 +5,7 @@ The background is the image blurred by 6S's environment function, which a sum of
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -91,13 +91,13 @@ class BackgroundField(NamedTuple):
         return BackgroundRadiance(lines, upper - first, lower - first, down.astype(np.float32))
 
 
-BackgroundStore = Callable[[Iterable[tuple[range, np.ndarray]]], CellRows]
-"""Keeps a background field somewhere. It is given each of the `band_groups` in turn, with its radiance."""
+BackgroundStore = Callable[[range, np.ndarray], np.ndarray]
+"""Takes one of the `band_groups` with its radiance, and returns what stays in memory: all rows, or none if stored."""
 
 
-def in_memory(groups: Iterable[tuple[range, np.ndarray]]) -> CellRows:
-    """The simplest `BackgroundStore`."""
-    return np.concatenate([radiance for _, radiance in groups], axis=1)
+def in_memory(_bands: range, radiance: np.ndarray) -> np.ndarray:
+    """The `BackgroundStore` that keeps everything."""
+    return radiance
 
 
 def band_groups(cells: int, bands: int) -> list[range]:

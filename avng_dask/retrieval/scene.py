@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -151,19 +150,12 @@ def _find_background(
     """The line's background field for an `aod` by cell, and its radiance (band, sample) at the sample spectra."""
     if not inputs.has_adjacency:
         return None, None
-    of_samples = []
-
-    def groups() -> Iterator[tuple[range, np.ndarray]]:
-        for bands in band_groups(aod.size, len(atmosphere.source)):
-            found = background_field(inputs.image, atmosphere.subset(np.array(bands)), aod, inputs.water_vapour)
-            of_samples.append(found.at(samples.rows, samples.columns))
-            yield bands, found.whole()
-
-    if store.__code__.co_argcount == 2:  # FORWARD
-        old: Any = store  # FORWARD
-        store = lambda each: np.concatenate([old(*group) for group in each], axis=1)  # noqa: E731  # FORWARD
-    radiance = store(groups())
-    return BackgroundField(radiance, inputs.image.cell_size), np.concatenate(of_samples)
+    kept, of_samples = [], []
+    for bands in band_groups(aod.size, len(atmosphere.source)):
+        found = background_field(inputs.image, atmosphere.subset(np.array(bands)), aod, inputs.water_vapour)
+        of_samples.append(found.at(samples.rows, samples.columns))
+        kept.append(store(bands, found.whole()))
+    return BackgroundField(np.concatenate(kept, axis=1), inputs.image.cell_size), np.concatenate(of_samples)
 
 
 def _state_of_samples(

@@ -38,8 +38,8 @@ def aviris_ng_bands() -> Bands:
     return Bands.of(*in_nanometres("AVIRIS-NG", np.round(376.86 + 5.0087 * np.arange(425), 2), None))
 
 
-def _surroundings(land: Landscape, scattering_angle: np.ndarray) -> Callable[[int], np.ndarray]:
-    """For each row, the reflectance (band, column) that haze mixes into it. The land is mirrored at its edges."""
+def _background_reflectance(land: Landscape, scattering_angle: np.ndarray) -> Callable[[int], np.ndarray]:
+    """A function from a row to its background reflectance (band, column). The land is mirrored at its edges."""
     lines, samples = scattering_angle.shape
     rows = np.minimum(np.arange(0, lines, _COARSE_PIXELS) + _COARSE_PIXELS // 2, lines - 1)
     starts = np.arange(0, samples, _COARSE_PIXELS)
@@ -106,14 +106,14 @@ class Flight:
         )
         obs[:, Obs.PHASE] = 180 - viewing[:, at.SCATTERING_ANGLE]
         radiance = np.empty((len(obs), len(bands.wavelength), self.samples), np.float32)
-        surroundings = _surroundings(land, viewing[:, at.SCATTERING_ANGLE])
+        background_of = _background_reflectance(land, viewing[:, at.SCATTERING_ANGLE])
         for y in range(len(obs)):
-            ground, background = land.reflectance(y, viewing[y, at.SCATTERING_ANGLE]), surroundings(y)
+            surface, background = land.reflectance(y, viewing[y, at.SCATTERING_ANGLE]), background_of(y)
             radiance[y] = atmosphere.radiance(
-                ground, viewing[y : y + 1], land.aod[y], land.water_vapour[y], background
+                surface, viewing[y : y + 1], land.aod[y], land.water_vapour[y], background
             )[0]
             if land.cloud[y].any():
-                cloud = land.cloud_top(y, ground, _SUN_ZENITH)
+                cloud = land.cloud_top(y, surface, _SUN_ZENITH)
                 top = atmosphere.radiance(cloud, cloud_viewing[y : y + 1], 0.1, 0.45 * land.water_vapour[y])[0]
                 radiance[y] += land.cloud[y] * (top - radiance[y])
         return radiance

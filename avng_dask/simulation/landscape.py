@@ -1,6 +1,9 @@
-"""A made-up landscape: fields, woods, a road, a lake, a cloud with its shadow, and a plume of haze."""
+"""A made-up landscape: fields, woods, a road, a lake, a cloud with its shadow, and a plume of aerosol."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -8,20 +11,38 @@ from scipy import ndimage
 from avng_dask.bands import Bands
 from avng_dask.retrieval.aerosol import dark_vegetation
 from avng_dask.retrieval.pixels import normalised_difference
-from avng_dask.simulation import clouds, living, showcase, surfaces, waters
+from avng_dask.simulation import modelled, surfaces
+from avng_dask.spectroscopy.matching import codes, shipped_references
 
-_CROP, _WOOD, _SOIL, _CLAY, _ROAD, _TURBID, _CLEAR = range(7)
+_CROP, _WOOD, _SOIL, _CLAY, _ROAD, _TURBID, CLEAR = range(7)
 _CLOUD_DEPTHS, _DROPLETS_UM = (6, 30), (8, 13)  # at its edge, and at its heart
 _LAKE_WATERS = (18, 25, 0.9), (5, 4, 0.4)  # chlorophyll in mg m-3, sediment in g m-3, CDOM in m-1
 
+Blob = Callable[[float, float, float, float], np.ndarray]
+"""For a centre and half sizes, as shares of the scene, each pixel's distance from it: 1 on the rim."""
+
+_QUARRY = {
+    "kaolinite": (0.09, 0.12),
+    "calcite": (0.13, 0.25),
+    "dolomite": (0.2, 0.15),
+    "hematite": (0.06, 0.33),
+    "gypsum": (0.24, 0.3),
+}
+_MINERAL_SHARE = 0.6
+_SNOWFIELD, _SNOW_RADII_UM = (0.9, 0.85, 0.07, 0.12), (110, 400)
+_SHOAL_DEPTHS_M = (0.4, 0.8, 1.3, 2, 3, 4.5)
+
 
 class Landscape:
-    """Maps of (row, column). With `half_water`, the left half is a lagoon; `varied` adds the showcase's patches."""
+    """Maps of (row, column). With `half_water`, the left half is a lagoon; `varied` adds the showcase's patches.
+
+    `shares` (surface, row, column) holds the cover of each pixel, in which CLEAR is the index of clear water.
+    """
 
     def __init__(
         self, bands: Bands, lines: int, samples: int, seed: int, half_water: bool = False, varied: bool = False
     ) -> None:
-        self._random, self._shape, self._bands = np.random.default_rng(seed), (lines, samples), bands
+        self._random, self._shape, self.bands = np.random.default_rng(seed), (lines, samples), bands
         nm = bands.wavelength
         self._spectra = np.array(
             [
@@ -42,7 +63,7 @@ class Landscape:
 
         shore = (across / 0.5 if half_water else blob(0.72, 0.27, 0.17, 0.2)) + 0.1 * self._texture(14)
         self.water = shore < 1
-        self._shares = self._cover(np.clip(1.2 * shore**2 + 0.1 * self._texture(9), 0, 1), across, down)
+        self.shares = self._cover(np.clip(1.2 * shore**2 + 0.1 * self._texture(9), 0, 1), across, down)
         self._shading = (1 + 0.035 * self._texture(1) * ~self.water).astype(np.float32)
         puffs = 0.16 * self._texture(5) + 0.05 * self._texture(1.5)
         self._cloud_heart = 1 - blob(0.2, 0.76, 0.07, 0.11) + puffs
@@ -55,16 +76,16 @@ class Landscape:
         if varied:
             self._add_showcase(blob)
 
-    def _add_showcase(self, blob: showcase.Blob) -> None:
-        nm, roughness = self._bands.wavelength, 0.12 * self._texture(4)
-        self._spectra[[_CROP, _WOOD]] = living.canopy(nm, 3, 40), 0.8 * living.canopy(nm, 5, 55)
-        lake = (waters.rrs(nm, chlorophyll, sediment, cdom) for chlorophyll, sediment, cdom in _LAKE_WATERS)
-        self._spectra[[_TURBID, _CLEAR]] = [np.pi * rrs for rrs in lake]
-        self.elevation_m = showcase.levelled(self.elevation_m, blob)
-        self._shares[:, showcase.is_bared(blob, roughness)] = (np.arange(len(self._spectra)) == _SOIL)[:, None]
-        for spectrum, share in showcase.patches(self._bands, blob, roughness, self.water):
+    def _add_showcase(self, blob: Blob) -> None:
+        nm, roughness = self.bands.wavelength, 0.12 * self._texture(4)
+        self._spectra[[_CROP, _WOOD]] = modelled.canopy(nm, 3, 40), 0.8 * modelled.canopy(nm, 5, 55)
+        lake = (modelled.water_rrs(nm, chlorophyll, sediment, cdom) for chlorophyll, sediment, cdom in _LAKE_WATERS)
+        self._spectra[[_TURBID, CLEAR]] = [np.pi * rrs for rrs in lake]
+        self.elevation_m = _levelled(self.elevation_m, blob)
+        self.shares[:, _is_bared(blob, roughness)] = (np.arange(len(self._spectra)) == _SOIL)[:, None]
+        for spectrum, share in _showcase_patches(self.bands, blob, roughness, self.water):
             self._spectra = np.vstack([self._spectra, spectrum], dtype=np.float32)
-            self._shares = np.vstack([self._shares * (1 - share), share[None]], dtype=np.float32)
+            self.shares = np.vstack([self.shares * (1 - share), share[None]], dtype=np.float32)
 
     def _texture(self, scale: float) -> np.ndarray:
         noise = ndimage.gaussian_filter(self._random.standard_normal(self._shape), scale, mode="wrap")
@@ -86,30 +107,75 @@ class Landscape:
             shares[:, mask] = 0
             shares[surface, mask] = 1
         shares[:, self.water] = 0
-        shares[_TURBID], shares[_CLEAR] = turbidity * self.water, (1 - turbidity) * self.water
+        shares[_TURBID], shares[CLEAR] = turbidity * self.water, (1 - turbidity) * self.water
         return shares
 
-    def cloud_top(self, row: int, ground: np.ndarray, sun_zenith: float) -> np.ndarray:
+    def cloud_top(self, row: int, surface: np.ndarray, sun_zenith: float) -> np.ndarray:
         """Reflectance (band, column), which holds where there is cloud."""
         if not self._varied:
-            return surfaces.cloud(self._bands.wavelength)[:, None]
-        top, is_cloud = ground.copy(), self.cloud[row] > 0
+            return surfaces.cloud(self.bands.wavelength)[:, None]
+        top, is_cloud = surface.copy(), self.cloud[row] > 0
         depth, radius = (
             np.interp(self._cloud_heart[row, is_cloud], (0, 1), ends) for ends in (_CLOUD_DEPTHS, _DROPLETS_UM)
         )
-        top[:, is_cloud] = clouds.clouded(self._bands.wavelength, ground[:, is_cloud].T, depth, radius, sun_zenith).T
+        top[:, is_cloud] = modelled.clouded(self.bands.wavelength, surface[:, is_cloud].T, depth, radius, sun_zenith).T
         return top
 
     def reflectance(self, row: int, scattering_angle: np.ndarray) -> np.ndarray:
-        """(band, column) of the ground, in its cloud's shadow."""
-        nm, shares = self._bands.wavelength, self._shares[:, row]
-        ground = self._spectra.T @ shares * self._shading[row]
-        # Green pixels obey the visible-to-infrared relation that the AOD retrieval assumes.
-        blue, red, _, plateau, swir = (ground[self._bands.between(*w)].mean(axis=0) for w in dark_vegetation.WINDOWS_NM)
+        """Surface reflectance (band, column), darkened in the cloud's shadow."""
+        nm, shares = self.bands.wavelength, self.shares[:, row]
+        surface = self._spectra.T @ shares * self._shading[row]
+        # Green pixels follow the visible-to-infrared relation that the AOD retrieval assumes.
+        blue, red, _, plateau, swir = (surface[self.bands.between(*w)].mean(axis=0) for w in dark_vegetation.WINDOWS_NM)
         ndvi = normalised_difference(plateau, swir)
         wanted = dark_vegetation.visible_surface(swir, ndvi, scattering_angle)
         green = ((shares[_CROP] + shares[_WOOD]) / 0.3).clip(0, 1)
         for knots, change in (((1, 1, 0, 0, 0), wanted[0] - blue), ((0, 0, 1, 1, 0), wanted[1] - red)):
-            ground += np.interp(nm, (350, 490, 640, 680, 740), knots)[:, None] * change * green
+            surface += np.interp(nm, (350, 490, 640, 680, 740), knots)[:, None] * change * green
         skylight = np.minimum(0.25 * (nm / 550) ** -1.7, 0.5)[:, None]
-        return ground * (1 - self.shadow[row] * (1 - skylight))
+        return surface * (1 - self.shadow[row] * (1 - skylight))
+
+
+class Patch(NamedTuple):
+    spectrum: np.ndarray
+    share: np.ndarray
+    """(row, column)"""
+
+
+def _mineral(name: str, bands: Bands) -> np.ndarray:
+    references = shipped_references()
+    seen = references.at(np.flatnonzero(references.code == codes(name))[:1]).seen_by(bands)[0]
+    return np.interp(bands.wavelength, bands.wavelength[np.isfinite(seen)], seen[np.isfinite(seen)])
+
+
+def _graded(spectra: list[np.ndarray], grade: np.ndarray, inside: np.ndarray) -> list[Patch]:
+    """From the first spectrum at grade 0 to the last at 1. Each patch lies over those before it."""
+    steps = grade.clip(0, 1) * (len(spectra) - 1)
+    return [Patch(spectrum, inside * (steps - number + 1).clip(0, 1)) for number, spectrum in enumerate(spectra)]
+
+
+def _showcase_patches(bands: Bands, blob: Blob, roughness: np.ndarray, water: np.ndarray) -> list[Patch]:
+    """A quarry, a snowfield and a sandy shoal in the lake, so that every layer finds something to map."""
+    nm = bands.wavelength
+    quarry = [
+        Patch(_mineral(name, bands), _MINERAL_SHARE * (blob(row, column, 0.04, 0.06) + roughness < 1))
+        for name, (row, column) in _QUARRY.items()
+    ]
+    summit, shoal = blob(*_SNOWFIELD) + roughness, blob(0.76, 0.2, 0.08, 0.1) + roughness / 3
+    snow = _graded([modelled.snow(nm, radius) for radius in _SNOW_RADII_UM], summit, summit < 1)
+    shallows = [np.pi * modelled.water_rrs(nm, 0.8, 0.6, 0.05, depth) for depth in _SHOAL_DEPTHS_M]
+    return quarry + snow + _graded(shallows, shoal, water & (shoal < 1))
+
+
+def _is_bared(blob: Blob, roughness: np.ndarray) -> np.ndarray:
+    """A mask of the bare soil round the quarry."""
+    return blob(0.15, 0.23, 0.15, 0.2) + roughness < 1
+
+
+def _levelled(elevation_m: np.ndarray, blob: Blob) -> np.ndarray:
+    """The snow lies on a plateau, since the landscape's slopes cast no shade."""
+    share = (2.3 - blob(*_SNOWFIELD)).clip(0, 1)
+    return elevation_m + share * (np.average(elevation_m, weights=share + 1e-9) - elevation_m)
+
+
+_CLEAR = CLEAR  # FORWARD

@@ -1,12 +1,13 @@
-"""Matches spectra to a library over one stretch of the spectrum, as continuum + scale * reference.
+"""The mineral references, and matching spectra to them in one region, as continuum + scale * reference.
 
-The model is linear in reflectance, so mixing with any smooth ground changes only the scale. All references are fitted
+The model is linear in reflectance, so mixing with any smooth surface changes only the scale. All references are fitted
 to the same bands, so a feature that one has and the pixel lacks counts against it, and so does the reverse.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,30 @@ import numpy as np
 from avng_dask.atmosphere import gas
 from avng_dask.bands import Bands, in_windows
 from avng_dask.kernels.matching import match
-from avng_dask.spectroscopy.continuum import continuum_removed
-from avng_dask.spectroscopy.references import OTHER_MINERAL, References, codes
+from avng_dask.spectroscopy.features import continuum_removed
+
+REFERENCES_FILE = Path(__file__).parent / "data" / "minerals.npz"
+
+MINERALS = (
+    "none",
+    *("calcite", "dolomite", "siderite"),
+    *("kaolinite", "dickite", "pyrophyllite", "montmorillonite", "nontronite", "saponite", "illite"),
+    *("muscovite", "biotite"),
+    *("talc", "tremolite", "serpentine", "chlorite", "epidote", "buddingtonite", "gibbsite"),
+    *("gypsum", "alunite", "jarosite"),
+    *("hematite", "goethite"),
+)
+"""A mineral's place is its code in stored maps, so add at the end."""
+
+OTHER_MINERAL, COVER = "other mineral", "cover"
+"""Rivals, which are never named: minerals that resemble ours; and plants, snow, water and what is man-made."""
+
+_NAMES = (*MINERALS, OTHER_MINERAL, COVER)
+_LEAST_FWHM_NM = 4  # two steps of the table
 
 _DRY_PATH, _WATER_PATH_G_CM2, _CO2_PPM = 2.0, 3.0, 400.0  # a typical flight's
 _GAS_KEPT = 0.25  # not 0, since methane and vapour absorb where carbonates do
-_MAX_GAUGE_ERROR = 1.7  # keeps the measure of depth out of the vapour bands
+_MAX_DEPTH_BIN_ERROR = 1.7  # keeps the measure of depth out of the vapour bands
 _GRAIN_POWERS = (1.0, 0.5, 2.0)  # absorbance grows with grain size, and strong bands saturate before weak ones
 _SHIFTS_NM = (-3.0, 3.0)  # with a mineral's composition, and with the sensor's calibration
 _SAME_SHAPE = 0.996  # a mineral's shapes that correlate better than this are kept once
@@ -30,7 +49,38 @@ _UNCOMMON = ("siderite", "dickite", "saponite", "tremolite", "serpentine", "epid
 _UNCOMMON_FAVOUR = 0.99
 
 
+def codes(*names: str) -> list[int]:
+    return [_NAMES.index(name) for name in names]
+
+
+class References(NamedTuple):
+    """The USGS spectra that minerals are named by. tools/derive_minerals.py makes the table."""
+
+    wavelength: np.ndarray
+    reflectance: np.ndarray
+    """(spectrum, wavelength), and NaN where it was not measured."""
+    code: np.ndarray
+    title: np.ndarray
+
+    def at(self, index: np.ndarray) -> References:
+        return References(self.wavelength, self.reflectance[index], self.code[index], self.title[index])
+
+    def seen_by(self, bands: Bands) -> np.ndarray:
+        """Reflectance (spectrum, band), convolved with these bands."""
+        resolved = Bands.of(bands.wavelength, np.maximum(bands.fwhm, _LEAST_FWHM_NM))
+        return resolved.convolve(self.wavelength, self.reflectance)
+
+
+@cache
+def shipped_references() -> References:
+    with np.load(REFERENCES_FILE) as stored:
+        code = np.array(codes(*stored["name"]), np.uint8)
+        return References(stored["wavelength"], stored["reflectance"].astype(float), code, stored["title"])
+
+
 class Region(NamedTuple):
+    """One stretch of the spectrum, and how it is matched."""
+
     windows: tuple[tuple[float, float], ...]
     kept: tuple[float, ...]
     """The share of each window's level, slope, curvature and so on that is compared. The rest is continuum."""
@@ -130,13 +180,13 @@ def _continua(nm: np.ndarray, weight: np.ndarray, gases: np.ndarray, region: Reg
     return (orthonormal * np.sqrt(1 - np.array(kept + [_GAS_KEPT] * len(gases)))).T
 
 
-def _features(spectra: np.ndarray, nm: np.ndarray, gauges: np.ndarray) -> np.ndarray:
-    """Among the bins `gauges`, each spectrum's deepest, between the nearest two that lie on its hull."""
+def _features(spectra: np.ndarray, nm: np.ndarray, usable_bins: np.ndarray) -> np.ndarray:
+    """Among the bins `usable_bins`, each spectrum's deepest, between the nearest two that lie on its hull."""
     found = []
-    for removed in continuum_removed(spectra[:, gauges].T, nm[gauges]).T:
+    for removed in continuum_removed(spectra[:, usable_bins].T, nm[usable_bins]).T:
         centre = 1 + np.argmin(removed[1:-1])
         shoulders = np.flatnonzero(removed > _ON_HULL)
-        found.append(gauges[[shoulders[shoulders < centre][-1], centre, shoulders[shoulders > centre][0]]])
+        found.append(usable_bins[[shoulders[shoulders < centre][-1], centre, shoulders[shoulders > centre][0]]])
     return np.array(found)
 
 
@@ -177,7 +227,7 @@ def make_matcher(region: Region, bands: Bands, references: References) -> Matche
     kept = _distinct(shapes, code)
     spectra, shapes, code = spectra[kept], shapes[kept], code[kept]
 
-    gauges = np.flatnonzero(in_windows(nm, (region.feature_nm,)) & (weight * _MAX_GAUGE_ERROR > 1))
+    usable_bins = np.flatnonzero(in_windows(nm, (region.feature_nm,)) & (weight * _MAX_DEPTH_BIN_ERROR > 1))
     starts = (binning > 0).argmax(axis=1)
     noise = binning / np.linalg.norm(binning, axis=1, keepdims=True)
     freedom = len(nm) ** 2 / ((noise @ noise.T) ** 2).sum() - len(continua)  # neighbouring bins share bands
@@ -193,7 +243,7 @@ def make_matcher(region: Region, bands: Bands, references: References) -> Matche
         continua=single(continua),
         shapes=single(shapes),
         likeness=single(shapes @ shapes.T),
-        features=_features(spectra, nm, gauges),
+        features=_features(spectra, nm, usable_bins),
         favour=single(np.where(np.isin(code, codes(*_UNCOMMON)), _UNCOMMON_FAVOUR, 1)),
         code=code,
         noise_per_roughness=float((noise**2).sum() / (np.diff(noise, 2, axis=0) ** 2).sum()),

@@ -11,8 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands
-from avng_dask.spectroscopy.matching import Match, Matcher, Region, find_match, make_matcher
-from avng_dask.spectroscopy.references import COVER, MINERALS, References, codes
+from avng_dask.spectroscopy.matching import (
+    COVER,
+    MINERALS,
+    Match,
+    Matcher,
+    References,
+    Region,
+    codes,
+    find_match,
+    make_matcher,
+)
 
 # Moisture and the ground beside a mineral bend its continuum, so only part of the curvature is compared.
 VIBRATIONS = Region(

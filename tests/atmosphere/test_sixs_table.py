@@ -11,13 +11,13 @@ import pytest
 from distributed import Client
 
 import avng_dask
+from avng_dask import lut
 from avng_dask.atmosphere import sixs, table
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES
 from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.atmosphere.sun import earth_sun_distance
-from avng_dask.correction import table_build
-from avng_dask.correction.table_build import run_missing
 from avng_dask.kernels import viewing_geometry as at
+from avng_dask.lut import run_missing
 from avng_dask.storage.location import Location
 from tests.support import refused, small_scene
 from tools import modtran, scenes
@@ -126,7 +126,7 @@ def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_pat
     def optics(_aerosol, angle, nm):
         return shipped.optics[table.PHASE_ANGLES.index(angle), table.WAVELENGTHS_NM.index(nm)]
 
-    monkeypatch.setattr(table_build, "run_missing", lambda jobs, *_: {name: job() for name, job in jobs.items()})
+    monkeypatch.setattr(lut, "run_missing", lambda jobs, *_: {name: job() for name, job in jobs.items()})
     monkeypatch.setattr(sixs, "run_spectrum", replayed)
     monkeypatch.setattr(sixs, "run_optics", optics)
     built = table.ScatteringTable.load(Location.of(avng_dask.build_lut(tmp_path / "own.npz", "urban", **cluster)))

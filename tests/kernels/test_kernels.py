@@ -34,11 +34,11 @@ def test_fast_exp_and_log_agree_with_numpy():
 
 @settings(max_examples=60)
 @given(STATES, st.floats(0, 1), st.floats(0.1, 3))
-def test_the_kernel_inverts_the_numpy_forward_model(state, ground, water_vapour):
+def test_the_kernel_inverts_the_numpy_forward_model(state, surface, water_vapour):
     viewing = scenes.viewing_for(state)
-    radiance = ATMOSPHERE.radiance(np.float32(ground), viewing, state.aod550, water_vapour)
+    radiance = ATMOSPHERE.radiance(np.float32(surface), viewing, state.aod550, water_vapour)
     found = ATMOSPHERE.reflectance(radiance, viewing, state.aod550, water_vapour)
-    np.testing.assert_allclose(found[0, SCORED], ground, atol=3e-3 * ground + 2e-4)
+    np.testing.assert_allclose(found[0, SCORED], surface, atol=3e-3 * surface + 2e-4)
 
 
 @settings(max_examples=60)

@@ -17,8 +17,8 @@ from tools.scenes import NM, STATE
 
 OWN = scenes.atmosphere_for()
 OTHER = OWN.with_aerosol(shipped_scattering("urban"))
-GROUND = np.stack([surfaces.vegetation(NM), surfaces.soil(NM), surfaces.snow(NM), np.full(len(NM), 0.02)], 1)[None]
-READ, SHOT, CALIBRATION, SURROUNDINGS, VAPOUR, MORE_VAPOUR, AOD_ERROR = 2e-5, 4e-5, 0.03, 0.1, 1.5, 1.6, 0.05
+SURFACE = np.stack([surfaces.vegetation(NM), surfaces.soil(NM), surfaces.snow(NM), np.full(len(NM), 0.02)], 1)[None]
+READ, SHOT, CALIBRATION, ADJACENCY, VAPOUR, MORE_VAPOUR, AOD_ERROR = 2e-5, 4e-5, 0.03, 0.1, 1.5, 1.6, 0.05
 FLAT, SLOPES = None, np.array([[[0.5, 1.3, 0.9, 0.7], [0.06, 0.03, 0.01, 0.04]]], np.float32)
 
 
@@ -31,25 +31,25 @@ def tables(viewing, aod):
 @pytest.mark.parametrize("has_surroundings", [False, True])
 @pytest.mark.parametrize("aod", [0.05, 0.6])
 def test_it_agrees_with_inverting_again(aod, has_adjacency, illumination):
-    viewing = scenes.viewing_for(dataclasses.replace(STATE, aod550=aod), (1, GROUND.shape[-1]))
-    mean = GROUND.mean(axis=-1, keepdims=True) if has_adjacency else GROUND
-    radiance, lines = (OWN.radiance(ground, viewing, aod, VAPOUR, mean) for ground in (GROUND, mean))
+    viewing = scenes.viewing_for(dataclasses.replace(STATE, aod550=aod), (1, SURFACE.shape[-1]))
+    mean = SURFACE.mean(axis=-1, keepdims=True) if has_adjacency else SURFACE
+    radiance, lines = (OWN.radiance(surface, viewing, aod, VAPOUR, mean) for surface in (SURFACE, mean))
     turned = None if illumination is None else illumination + np.array([[0.03], [0]], np.float32)
 
-    def inverted(air=OWN, own=radiance, background=lines, aod=aod, vapour=VAPOUR, illumination=illumination):
+    def inverted(atmosphere=OWN, own=radiance, background=lines, aod=aod, vapour=VAPOUR, illumination=illumination):
         background = BackgroundRadiance.by_pixel(background if has_adjacency else own)
-        return air.reflectance(own, viewing, aod, vapour, background, illumination=illumination)[0]
+        return atmosphere.reflectance(own, viewing, aod, vapour, background, illumination=illumination)[0]
 
     brighter = radiance + np.sqrt(READ + SHOT * radiance + (CALIBRATION * radiance) ** 2)
     moved = [
         inverted(own=brighter, background=lines * np.float32(1 + CALIBRATION)),
         inverted(vapour=MORE_VAPOUR),
         inverted(aod=aod + AOD_ERROR),
-        inverted(air=OTHER),
+        inverted(atmosphere=OTHER),
         inverted(illumination=turned),
     ]
     variance = sum((each - inverted()) ** 2 for each in moved)
-    expected = np.sqrt(variance + (SURROUNDINGS * (inverted(background=radiance) - inverted())) ** 2)
+    expected = np.sqrt(variance + (ADJACENCY * (inverted(background=radiance) - inverted())) ** 2)
 
     def plane(value):
         return as_plane(value, viewing)
@@ -57,12 +57,12 @@ def test_it_agrees_with_inverting_again(aod, has_adjacency, illumination):
     def by_band(value):
         return np.full(len(NM), value, np.float32)
 
-    errors = Errors(
-        by_band(READ), by_band(SHOT), CALIBRATION, has_adjacency, SURROUNDINGS, plane(MORE_VAPOUR), plane(0)
-    )
+    errors = Errors(by_band(READ), by_band(SHOT), CALIBRATION, has_adjacency, ADJACENCY, plane(MORE_VAPOUR), plane(0))
     aerosols = (OWN, aod + AOD_ERROR), (OTHER, aod)
     uncertainties = InputUncertainties(
-        errors, tuple(AerosolState(air.kernel_table, viewing, plane(each)) for air, each in aerosols), turned
+        errors,
+        tuple(AerosolState(atmosphere.kernel_table, viewing, plane(each)) for atmosphere, each in aerosols),
+        turned,
     )
     state = BackgroundRadiance.by_pixel(lines), viewing, plane(aod), plane(VAPOUR), plane(1) > 0
     counts = invert_to_counts(
@@ -72,11 +72,11 @@ def test_it_agrees_with_inverting_again(aod, has_adjacency, illumination):
     np.testing.assert_allclose(counts.sigma[SCORED, 0] / 1e4, expected[SCORED], rtol=0.1, atol=2e-4)
 
 
-def test_rows_that_share_a_hazes_factors_never_take_them_from_a_pixel_with_no_data():
-    shape = 7, GROUND.shape[-1]
+def test_rows_that_share_an_aerosols_factors_never_take_them_from_a_pixel_with_no_data():
+    shape = 7, SURFACE.shape[-1]
     viewing, by_band = scenes.viewing_for(STATE, shape), np.ones(len(NM), np.float32)
     radiance, aod, vapour = (
-        OWN.radiance(GROUND, viewing, 0.3, VAPOUR),
+        OWN.radiance(SURFACE, viewing, 0.3, VAPOUR),
         as_plane(0.3, viewing),
         as_plane(VAPOUR, viewing),
     )

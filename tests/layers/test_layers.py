@@ -13,13 +13,11 @@ from typer.testing import CliRunner
 import avng_dask
 from avng_dask import correction, layers
 from avng_dask.cli import app
-from avng_dask.correction.line import LineJob
 from avng_dask.layers.registry import all_layers, optional_layers
 from avng_dask.retrieval.quality import FLAG_NAMES
-from avng_dask.simulation.flight import Flight
 from avng_dask.storage import records
 from avng_dask.storage.location import Location
-from tests.support import digests, refused, small_scene
+from tests.support import refused, small_scene
 
 TOY = """
 from avng_dask.layers.base import Layer
@@ -36,7 +34,7 @@ class Toy(Layer):
     def survey(self, rows, setup):
         return rows.radiance[:, 35].max()
 
-    def fit(self, surveys, setup, scene, air):
+    def fit(self, surveys, setup, scene, sampled):
         return max(surveys)
 
     def warnings(self, fit):
@@ -105,17 +103,6 @@ def test_a_reflectance_layer_runs_within_the_correction(bench):
     l2 = avng_dask.open_l2(bench.process(scene, products="ndvi"))
     near, red = (l2.reflectance.sel(wavelength=nm, method="nearest").values for nm in (862, 661))
     np.testing.assert_allclose(l2.ndvi, (near - red) / (near + red), atol=1e-6)
-
-
-def test_a_run_resumes_from_its_saved_scene_and_fits(tmp_path, cluster, monkeypatch):
-    folder = Flight(lines=60, samples=40).write(tmp_path / "line")
-    options = {"products": list(optional_layers()), **cluster}
-    wanted = digests(avng_dask.process(folder, tmp_path / "whole", **options).l2)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(LineJob, "_seal", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-        avng_dask.process(folder, tmp_path / "out", **options)
-    monkeypatch.setattr("avng_dask.correction.saved_scene.solve", lambda *_: int("the scene must not be solved again"))
-    assert digests(avng_dask.process(folder, tmp_path / "out", **options).l2) == wanted
 
 
 def test_a_checkpoint_of_another_release_or_a_damaged_one_is_passed_over(tmp_path):

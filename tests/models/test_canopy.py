@@ -7,16 +7,16 @@ import pytest
 
 from avng_dask import AvngError
 from avng_dask.bands import Bands
+from avng_dask.layers.base import Angles, Conditions, Pixels
 from avng_dask.layers.canopy import CHLOROPHYLL, LAI, SINGLE_LEAF, STATUS, UNCERTAINTY, WATER, Canopy
-from avng_dask.layers.finished import Angles, Conditions, Pixels
-from avng_dask.layers.fitted import Status
+from avng_dask.layers.variables import Status
 from avng_dask.models.canopy import Leaves, Stands, canopy_reflectance, constants, leaf_optics
 from avng_dask.retrieval.quality import Quality
 from avng_dask.science import ScienceSettings
-from avng_dask.simulation import living, surfaces
+from avng_dask.simulation import modelled, surfaces
 from avng_dask.storage import records
 from avng_dask.storage.location import Location
-from tools.grounds import read_grounds
+from tools.surface_spectra import read_surfaces
 
 FINE = np.arange(400.0, 2501)
 SENTINEL_NAMES = ("B2", "B3", "B4", "B5", "B6", "B7", "B8", "B8A", "B11", "B12")
@@ -147,7 +147,7 @@ def test_each_pixel_has_its_own_sun(xleaf):
 @pytest.mark.slow
 def test_a_few_bands_rank_canopies_and_give_no_water(sensor, choice):
     truths = [(1, 40), (3, 40), (3, 15)]
-    spectra = np.array([living.canopy(FINE, *truth, sun_zenith=35) for truth in truths])
+    spectra = np.array([modelled.canopy(FINE, *truth, sun_zenith=35) for truth in truths])
     found, fully = mapped(spectra, sensor, choice=choice), mapped(spectra)
     for plane, truth in zip((LAI, CHLOROPHYLL), np.transpose(truths), strict=True):
         assert (abs(found[plane] - truth) < 2 * found[UNCERTAINTY[plane]]).all()
@@ -167,22 +167,22 @@ def test_chapter_19_reads_only_its_bands():
 def test_what_is_not_a_plant_gets_nothing(sensor):
     waters = [np.pi * surfaces.water_rrs(FINE, sediment) for sediment in (0.01, 1, 30)]
     lands = [each(FINE) for each in (surfaces.soil, surfaces.clay, surfaces.asphalt, surfaces.cloud)]
-    found = mapped(np.array([*waters, *lands, living.snow(FINE, 200), 0 * FINE, 0 * FINE - 0.02]), sensor)
+    found = mapped(np.array([*waters, *lands, modelled.snow(FINE, 200), 0 * FINE, 0 * FINE - 0.02]), sensor)
     assert (found[STATUS] == Status.NOT_APPLICABLE).all()
     assert all(np.isnan(found[plane]).all() for plane in (*UNCERTAINTY, *UNCERTAINTY.values()))
 
 
 @pytest.mark.slow
 def test_real_soils_and_plastic_turf_get_nothing_but_a_lawn_does(data):
-    grounds, fine = read_grounds(data), Bands.of(FINE, np.full(len(FINE), 2))
-    soils = [np.interp(FINE, *grounds[name]) for name in grounds if name.startswith("soil")]
-    status = mapped(np.array([grounds["lawn"].at(fine), grounds["turf"].at(fine), *soils]))[STATUS]
+    spectra, fine = read_surfaces(data), Bands.of(FINE, np.full(len(FINE), 2))
+    soils = [np.interp(FINE, *spectra[name]) for name in spectra if name.startswith("soil")]
+    status = mapped(np.array([spectra["lawn"].at(fine), spectra["turf"].at(fine), *soils]))[STATUS]
     assert status[0] == Status.FITTED
     assert (status[1:] == Status.NOT_APPLICABLE).all()
 
 
 def test_flags_and_spoilt_spectra():
-    spectra = np.tile(living.canopy(FINE, 3, 40), (3, 1))
+    spectra = np.tile(modelled.canopy(FINE, 3, 40), (3, 1))
     spectra[2, (FINE > 1500) & (FINE < 1630)] += 0.14
     found = mapped(spectra, quality=np.array([0, Quality.CLOUD, 0], np.uint16))
     assert list(found[STATUS]) == [Status.FITTED, Status.NOT_APPLICABLE, Status.POOR_FIT]
@@ -193,7 +193,7 @@ def test_a_pixel_is_the_same_in_any_company_and_from_saved_tables(tmp_path):
     records.save(file := Location.of(tmp_path / "tables.npz"), tables)
     saved = pickle.loads(pickle.dumps(records.load(file)))
     random = np.random.default_rng(0)
-    values = living.canopy(bands.wavelength, 2, 40)[:, None] + random.normal(0, 0.005, (len(bands.fwhm), 200))
+    values = modelled.canopy(bands.wavelength, 2, 40)[:, None] + random.normal(0, 0.005, (len(bands.fwhm), 200))
     angles = Angles(*random.uniform([30, 0, 0, 0], [40, 17, 180, 1], (200, 4)).T.astype(np.float32))
     pixels = Pixels(values.astype(np.float32), bands, None, angles)
     whole = Canopy().planes(pixels, np.ones(200, bool), tables)

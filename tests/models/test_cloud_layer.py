@@ -6,14 +6,14 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.atmosphere import gas
-from avng_dask.models.cloud.kinds import TYPES, isccp_type
+from avng_dask.models.cloud.retrieval import TYPES, isccp_type
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tools import clouds
-from tools.clouds import CLEAR_LINES, CLOUDS, GROUNDS, HIGH, LOW, Errors
+from tools.clouds import CLEAR_LINES, CLOUDS, HIGH, LOW, SURFACES, Errors
 from tools.direct_clouds import ICE_RADII_UM, Cloud
-from tools.grounds import Spectrum
 from tools.scenes import BANDS, NM, Scene, by_own_model, corrected, side_by_side
+from tools.surface_spectra import Spectrum
 
 LIMIT = 0.15
 SALTS_AND_WHITE_ROCKS = ("Halite", "Thenardite", "Trona", "Anhydrite", "Calcite", "Dolomite", "Kaolinite", "Quartz")
@@ -30,9 +30,9 @@ def cloud_planes(l2):
 
 @pytest.mark.slow
 def test_patches_come_back_from_a_stored_product_with_default_settings(data, cluster, tmp_path):
-    line = LOW.seen(data, GROUNDS, CLOUDS, CLEAR_LINES).write(tmp_path / "line")
+    line = LOW.seen(data, SURFACES, CLOUDS, CLEAR_LINES).write(tmp_path / "line")
     l2 = avng_dask.open_l2(avng_dask.process(line, tmp_path / "out", products="cloud", **cluster)).load()
-    found, cloudy = Errors.of(l2, len(GROUNDS)), np.isfinite(l2.cloud_optical_depth.values)
+    found, cloudy = Errors.of(l2, len(SURFACES)), np.isfinite(l2.cloud_optical_depth.values)
     assert np.max(found.worst) < LIMIT and found.within_two_sigma > 0.9 and not found.clear_sized
     assert set(meanings(l2.cloud_phase)[cloudy]) == {"liquid"} and set(meanings(l2.cloud_status)[cloudy]) == {"fitted"}
     assert not any(l2[name].values[~cloudy].any() for name in ("cloud_phase", "cloud_status", "cloud_type"))
@@ -42,7 +42,7 @@ def test_patches_come_back_from_a_stored_product_with_default_settings(data, clu
 
 @pytest.mark.slow
 def test_patches_come_back_from_the_high_flight(data):
-    found = clouds.errors(data, HIGH, GROUNDS, CLEAR_LINES)
+    found = clouds.errors(data, HIGH, SURFACES, CLEAR_LINES)
     assert np.max(found.worst) < LIMIT and not found.clear_sized
 
 
@@ -143,7 +143,7 @@ def test_a_missing_band_costs_no_pixel_and_a_misshapen_spectrum_is_a_poor_fit(da
 
 @pytest.mark.slow
 def test_chunks_change_no_bit(data):
-    scene = Scene.stack([LOW.seen(data, GROUNDS, CLOUDS, 4)] * 5)
+    scene = Scene.stack([LOW.seen(data, SURFACES, CLOUDS, 4)] * 5)
     scene.obs[:, 2] = np.linspace(0, 17, len(CLOUDS))  # the view's zenith angle
     first, second = (cloud_planes(corrected(scene, products="cloud", chunk_rows=rows)) for rows in (50, 100))
     assert first.cloud_optical_depth.count() > 1000

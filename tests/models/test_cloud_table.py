@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.correction import table_build
+from avng_dask.atmosphere.table import ScatteringTable
 from avng_dask.errors import AvngError
-from avng_dask.models.cloud import build, droplets, optics, solver, table
+from avng_dask.models.cloud import build, table
 from avng_dask.simulation import surfaces
-from avng_dask.simulation.clouds import clouded
+from avng_dask.simulation.modelled import clouded
 from avng_dask.storage.location import Location
 from tools.direct_clouds import Cloud
 from tools.scenes import BANDS, NM
@@ -23,11 +23,11 @@ def solvers():
 
 
 def from_table(nm, own_depth, radius, sun, view, azimuth):
-    band = optics.optics_at(np.array([float(nm)]))
-    ratio = np.interp(np.log(radius), np.log(optics.RADII_UM), band.own_depth[:, 0, 0]) / optics.DEPTHS[0]
-    angles = optics.angles_of(*(np.ravel(each) for each in np.broadcast_arrays(sun, view, azimuth)))
+    band = table.optics_at(np.array([float(nm)]))
+    ratio = np.interp(np.log(radius), np.log(table.FINE_RADII_UM), band.own_depth[:, 0, 0]) / table.FINE_DEPTHS[0]
+    angles = table.angles_of(*(np.ravel(each) for each in np.broadcast_arrays(sun, view, azimuth)))
     state = np.log([[own_depth / ratio], [radius]]).repeat(angles.shape[1], axis=1)
-    return optics.reflectance(band, angles, state, 0)[0]
+    return table.reflectance(band, angles, state, 0)[0]
 
 
 @pytest.mark.parametrize(("nm", "cdisort"), [(860, 0.467), (2130, 0.329)])
@@ -40,7 +40,7 @@ def test_the_mean_of_spheres_is_miepythons_for_one_sphere(solvers):
     import miepython
 
     index, size = 1.31 - 2e-4j, 37.3
-    found = droplets.mean_of_spheres(index, np.array([size]), np.ones(1))
+    found = build.mean_of_spheres(index, np.array([size]), np.ones(1))
     extinction, scattering, _, asymmetry = miepython.efficiencies_mx(index, size)
     assert (found.extinction, found.albedo, found.moments[1]) == pytest.approx(
         (extinction, scattering / extinction, asymmetry)
@@ -52,7 +52,7 @@ def test_the_mean_of_spheres_is_miepythons_for_one_sphere(solvers):
 @pytest.mark.parametrize(("depth", "view"), [(4.6, 9.3), (27, 28)])
 def test_between_its_nodes_the_table_gives_the_solvers_reflectance(solvers, depth, view):
     suns, azimuths = np.array([3, 19, 41, 54, 68.0]), np.linspace(0, 180, 37)
-    solved = solver.reflectance(droplets.gamma_droplets(2131, 8.3), depth, suns, view, azimuths)
+    solved = build.disort_reflectance(build.gamma_droplets(2131, 8.3), depth, suns, view, azimuths)
     np.testing.assert_allclose(from_table(2131, depth, 8.3, suns[:, None], view, azimuths), solved.ravel(), rtol=0.025)
 
 
@@ -85,10 +85,10 @@ def test_a_build_resumes_and_gives_the_shipped_table(solvers, cluster, tmp_path,
 
 
 def test_a_build_replaces_no_table_of_the_other_kind(solvers, tmp_path):
-    cloud, haze = tmp_path / "cloud.npz", tmp_path / "haze.npz"
+    cloud, aerosol = tmp_path / "cloud.npz", tmp_path / "haze.npz"
     table.shipped_table().save(Location.of(cloud))
-    table_build.table.ScatteringTable.shipped("urban").save(Location.of(haze))
-    for file, kind in ((cloud, "6s"), (haze, "cloud")):
+    ScatteringTable.shipped("urban").save(Location.of(aerosol))
+    for file, kind in ((cloud, "6s"), (aerosol, "cloud")):
         with pytest.raises(AvngError, match="give another name"):
             avng_dask.build_lut(file, table=kind)
 

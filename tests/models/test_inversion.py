@@ -3,8 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from avng_dask.layers.fitted import Status, status_of, status_plane, uncertainty_plane
-from avng_dask.layers.variables import Plane
+from avng_dask.layers.variables import Plane, Status, status_of, status_plane, uncertainty_plane
 from avng_dask.models.inversion import Table
 from avng_dask.storage import records
 from avng_dask.storage.location import Location

@@ -3,15 +3,15 @@ from functools import cache
 import numpy as np
 import pytest
 
-from avng_dask.layers.fitted import Status
-from avng_dask.layers.shallow_water import COVER, STATUS, ShallowWater
+from avng_dask.layers.variables import Status
+from avng_dask.layers.water_colour import COVER, SHALLOW_STATUS, ShallowWater
 from avng_dask.simulation import surfaces
 from tools import scenes
 from tools import waters as bench
 from tools.waters import AVIRIS_NG, LAGOON, SENTINEL_2, Mapper, median_error, other_rrs, simulate
 
 NM = AVIRIS_NG.wavelength
-NOT_SEEN = STATUS.attrs["flag_meanings"].split().index("bottom_not_seen")
+NOT_SEEN = SHALLOW_STATUS.attrs["flag_meanings"].split().index("bottom_not_seen")
 TOO_DARK = pytest.mark.xfail(strict=True, reason="with an albedo of 1-4%, it mostly passes for deeper water")
 
 
@@ -90,8 +90,8 @@ def test_one_pixel_never_sways_another():
 @pytest.mark.slow
 def test_shallows_come_through_the_correction():
     depths_m = np.array([0.3, 1, 3, np.inf])
-    ground = [*np.pi * other_rrs(NM, 1.5, 1, 0.1, depths_m[:, None]), surfaces.vegetation(NM), surfaces.soil(NM)]
-    scene = scenes.by_own_model(scenes.side_by_side(ground, 8, 2)).noisy()
+    surface = [*np.pi * other_rrs(NM, 1.5, 1, 0.1, depths_m[:, None]), surfaces.vegetation(NM), surfaces.soil(NM)]
+    scene = scenes.by_own_model(scenes.side_by_side(surface, 8, 2)).noisy()
     found = scenes.corrected(scene, products="shallow-water,water-quality").isel(y=4, x=slice(0, None, 2))
     assert found.water_depth.values[:3] == pytest.approx(depths_m[:3], rel=0.2)
     assert list(found.shallow_water_status.values[3:]) == [NOT_SEEN, Status.NOT_APPLICABLE, Status.NOT_APPLICABLE]

@@ -3,12 +3,12 @@ import pytest
 
 from avng_dask import AvngError
 from avng_dask.bands import Bands
-from avng_dask.layers.finished import Angles, Conditions, Pixels
-from avng_dask.layers.fitted import Status
+from avng_dask.layers.base import Angles, Conditions, Pixels
 from avng_dask.layers.snow import RADIUS, STATUS, UNCERTAINTY, UNLIT, Snow
+from avng_dask.layers.variables import Status
 from avng_dask.retrieval.quality import Quality
 from avng_dask.science import ScienceSettings
-from avng_dask.simulation import living, surfaces
+from avng_dask.simulation import modelled, surfaces
 
 FINE = np.arange(350.0, 2550)
 DOZIER_UM = np.array([68, 139, 155, 158, 145, 164])
@@ -53,7 +53,7 @@ def test_snow_from_snowoptics_comes_back_though_shaded_and_sooty(step):
 
 def test_noise_stays_within_the_uncertainty():
     bands = spaced(5)
-    clean = living.snow(bands.wavelength, 200, sun_zenith=60)
+    clean = modelled.snow(bands.wavelength, 200, sun_zenith=60)
     found = mapped(bands, clean + np.random.default_rng(0).normal(0, 0.002, (300, len(clean))), 0.5)
     assert found[RADIUS].mean() == pytest.approx(200, rel=0.02)
     assert found[RADIUS].std() < 20 < found[UNCERTAINTY].min()
@@ -72,7 +72,7 @@ def test_water_cloud_and_other_ground_are_not_snow():
 
 def test_flags_shade_and_a_spoilt_band_are_told_apart():
     bands = spaced(5)
-    spectra = np.tile(living.snow(bands.wavelength, 300), (4, 1))
+    spectra = np.tile(modelled.snow(bands.wavelength, 300), (4, 1))
     spectra[3, bands.nearest(1000)] *= 1.2
     found = mapped(bands, spectra, np.array([0.7, 0.7, -0.2, 0.7]), np.array([0, Quality.CLOUD, 0, 0], np.uint16))
     assert list(found[STATUS]) == [Status.FITTED, Status.NOT_APPLICABLE, UNLIT, Status.POOR_FIT]
@@ -81,7 +81,7 @@ def test_flags_shade_and_a_spoilt_band_are_told_apart():
 
 def test_a_pixel_is_the_same_in_any_company():
     bands = spaced(5)
-    spectra = np.array([living.snow(bands.wavelength, radius) for radius in np.linspace(100, 900, 150)])
+    spectra = np.array([modelled.snow(bands.wavelength, radius) for radius in np.linspace(100, 900, 150)])
     np.testing.assert_array_equal(
         mapped(bands, spectra, 0.7)[RADIUS][137:138], mapped(bands, spectra[137:138], 0.7)[RADIUS]
     )

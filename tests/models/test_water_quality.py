@@ -6,10 +6,10 @@ import pytest
 
 import avng_dask
 from avng_dask.bands import Bands
-from avng_dask.layers.fitted import Status
-from avng_dask.layers.water_quality import STATUS, TURBIDITY_CLASS, WaterQuality
-from avng_dask.models.water import plankton
-from avng_dask.simulation import surfaces, waters
+from avng_dask.layers.variables import Status
+from avng_dask.layers.water_colour import QUALITY_STATUS, TURBIDITY_CLASS, WaterQuality
+from avng_dask.models.water import retrieval
+from avng_dask.simulation import modelled, surfaces
 from avng_dask.storage import records
 from avng_dask.storage.location import Location
 from tools import waters as bench
@@ -86,7 +86,7 @@ def test_turbidity_follows_dogliotti_through_every_class():
 
 def test_a_bright_bottom_is_flagged_and_not_taken_for_sediment():
     found = mapped(other_rrs(NM, 1, 1, 0.1, 1.0))
-    assert STATUS.attrs["flag_meanings"].split()[found["water_quality_status"][0]] == "bottom_shows"
+    assert QUALITY_STATUS.attrs["flag_meanings"].split()[found["water_quality_status"][0]] == "bottom_shows"
     assert found["turbidity"] < 3  # its red alone would say 25
 
 
@@ -140,17 +140,17 @@ def test_chapter_33s_relations():
     rrs = np.tile(0.004 - 5e-6 * (MERIS.wavelength[:, None] - 442.5), 2).astype(np.float32)
     rrs[MERIS.nearest(681)] += 3e-4
     rrs[MERIS.nearest(443), 1] = -1e-4
-    assert plankton.fluorescence_line_height(rrs, MERIS) == pytest.approx(3e-4, rel=1e-3)
-    assert plankton.organic_carbon(rrs, MERIS) == pytest.approx([172.4, np.nan], rel=1e-3, nan_ok=True)
-    sizes = np.array(plankton.size_classes(np.array([0.02, 1, 100])))
+    assert retrieval.fluorescence_line_height(rrs, MERIS) == pytest.approx(3e-4, rel=1e-3)
+    assert retrieval.organic_carbon(rrs, MERIS) == pytest.approx([172.4, np.nan], rel=1e-3, nan_ok=True)
+    sizes = np.array(retrieval.size_classes(np.array([0.02, 1, 100])))
     assert sizes[:, 1] == pytest.approx([0.416, 0.340, 0.244], abs=2e-3)
     assert sizes.min() >= 0
     assert (sizes[:, 0].argmax(), sizes[:, 2].argmax()) == (2, 0)
 
 
 def test_the_demos_waters_are_dark_in_the_infrared_and_broadcast():
-    rrs = waters.rrs(NM, np.array([0, 5, 50]), 20, 0.3, np.array([[0.5], [np.inf]]))
+    rrs = modelled.water_rrs(NM, np.array([0, 5, 50]), 20, 0.3, np.array([[0.5], [np.inf]]))
     assert rrs.shape == (2, 3, len(NM))
     assert rrs.min() >= 0
     assert rrs[..., NM > 1400].max() < 2e-5
-    assert np.array_equal(rrs[1, 1], waters.rrs(NM, 5, 20, 0.3))
+    assert np.array_equal(rrs[1, 1], modelled.water_rrs(NM, 5, 20, 0.3))

@@ -59,7 +59,7 @@ def test_turbid_water_from_direct_6s(bench, real_6s):
 
 
 def test_turbid_water_under_the_sea_surface_of_6s(bench, real_6s):
-    errors = bench.turbid_water(surface="ocean")
+    errors = bench.turbid_water(sea="ocean")
     assert errors[0.1] <= 15 and errors[0.4] <= 15 and errors[0.8] <= 25
 
 

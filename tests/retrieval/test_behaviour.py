@@ -19,7 +19,7 @@ from tools.accuracy import PLAIN, SCORED
 from tools.scenes import BANDS, NM, STATE, WATER_VAPOUR, Scene, by_own_model, side_by_side
 
 KINDS = Quality.CLOUD | Quality.SNOW | Quality.WATER | Quality.SHADOW | Quality.SATURATED | Quality.CIRRUS
-KNOWN_AIR = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.2}
+KNOWN_ATMOSPHERE = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.2}
 
 
 def flagged(l2, flag):
@@ -93,8 +93,8 @@ def test_a_pixel_outside_the_table_is_flagged_and_keeps_a_value(cube, band, valu
     assert np.argwhere(flagged(l2, Quality.OUTSIDE_TABLE)).tolist() == [[1, 1]] and l2.reflectance.notnull().all()
 
 
-def in_shadow(ground, aod):
-    return ground * (1 - np.exp(-(0.05 * (NM / 550) ** -4 + 0.7 * aod * (NM / 550) ** -1.2) / 0.82))
+def in_shadow(surface, aod):
+    return surface * (1 - np.exp(-(0.05 * (NM / 550) ** -4 + 0.7 * aod * (NM / 550) ** -1.2) / 0.82))
 
 
 @pytest.mark.parametrize("aod", [0.05, 0.25])
@@ -119,7 +119,9 @@ def test_surfaces_are_told_apart(aod, bench):
         },
         **{f"water {load}": (np.pi * surfaces.water_rrs(NM, load), Quality.WATER) for load in (0.05, 0.2, 1, 5, 20)},
     }
-    scene = by_own_model(side_by_side([ground for ground, _ in cases.values()]), dataclasses.replace(STATE, aod550=aod))
+    scene = by_own_model(
+        side_by_side([surface for surface, _ in cases.values()]), dataclasses.replace(STATE, aod550=aod)
+    )
     found = dict(zip(cases, (bench.l2(scene, aod=aod).quality.values[0] & KINDS).tolist(), strict=True))
     assert found == {name: flag for name, (_, flag) in cases.items()}
 
@@ -146,7 +148,7 @@ def test_polishing_removes_a_ripple_from_a_handful_of_pixels_and_can_be_switched
     )
     ripple = 1 + 0.03 * (-1) ** np.arange(425) * ((NM > 900) & (NM < 980))
     scene.radiance *= ripple[:, None]
-    on, off = (bench.l2(scene, polish=polish, **KNOWN_AIR) for polish in (True, False))
+    on, off = (bench.l2(scene, polish=polish, **KNOWN_ATMOSPHERE) for polish in (True, False))
     errors = [
         abs(l2.reflectance.values[ripple != 1, 0, 3] / surfaces.vegetation(NM)[ripple != 1] - 1).mean()
         for l2 in (on, off)
@@ -160,12 +162,15 @@ def test_polishing_stands_down_without_bare_ground(bench):
     assert (l2.polishing_gain == 1).all() and json.loads(l2.scene)["polishing"] == "no reference"
 
 
-def test_uncertainty_covers_noise_calibration_vapour_aerosol_and_surroundings(bench):
+def test_uncertainty_covers_noise_calibration_vapour_aerosol_and_adjacency(bench):
     def l2(levels, **options):
         scene = by_own_model(side_by_side([np.full(425, level) for level in levels], 200)).noisy()
         return bench.l2(scene, products="uncertainty", **PLAIN, **options).isel(x=0)
 
-    known, aerosol_unknown = {"water_vapour": WATER_VAPOUR, **KNOWN_AIR}, {"water_vapour": WATER_VAPOUR, "aod": 0.2}
+    known, aerosol_unknown = (
+        {"water_vapour": WATER_VAPOUR, **KNOWN_ATMOSPHERE},
+        {"water_vapour": WATER_VAPOUR, "aod": 0.2},
+    )
     blue, near, clear, wet = map(BANDS.nearest, (450, 865, 1040, 1135))
     dark, bright = l2([0.02], **known), l2([0.5], **known).reflectance_uncertainty.mean("y")
     stated = dark.reflectance_uncertainty.mean("y")
@@ -198,9 +203,9 @@ def test_o2a_takes_hyperions_bands():
 
 
 def test_column_stripes_cloud_and_water_do_not_spoil_the_matched_filter(bench):
-    ground = side_by_side([surfaces.soil(NM)], 240, 24)
-    ground[:40], ground[40:80] = surfaces.cloud(NM)[:, None], np.pi * surfaces.water_rrs(NM)[:, None]
-    scene = by_own_model(ground).noisy()
+    surface = side_by_side([surfaces.soil(NM)], 240, 24)
+    surface[:40], surface[40:80] = surfaces.cloud(NM)[:, None], np.pi * surfaces.water_rrs(NM)[:, None]
+    scene = by_own_model(surface).noisy()
     scene.radiance *= 1 + 0.01 * np.random.default_rng(1).standard_normal((425, 24), np.float32)
     l2 = bench.l2(scene, products="ch4")
     land = l2.ch4_enhancement[80:]

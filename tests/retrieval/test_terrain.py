@@ -68,9 +68,9 @@ def test_slopes_turned_from_the_sun_are_flagged_and_bounded():
 
 
 def test_water_and_cloud_do_not_follow_the_slope():
-    ground = terrain.fields(COVERS, (12, 12))
-    ground[:, :, :3], ground[:, :, 9:] = np.pi * surfaces.water_rrs(NM)[:, None], surfaces.cloud(NM)[:, None]
-    scene = scenes.by_own_model(ground)
+    surface = terrain.fields(COVERS, (12, 12))
+    surface[:, :, :3], surface[:, :, 9:] = np.pi * surfaces.water_rrs(NM)[:, None], surfaces.cloud(NM)[:, None]
+    scene = scenes.by_own_model(surface)
     scene.obs[:, Obs.SLOPE], scene.obs[:, Obs.ASPECT] = 20, 330
     off, on = (corrected(scene, terrain=wanted, **GIVEN) for wanted in (False, True))
     level = has(on, Quality.WATER | Quality.CLOUD)
@@ -81,26 +81,26 @@ def test_water_and_cloud_do_not_follow_the_slope():
 
 def test_detail_that_the_image_lacks_is_not_printed_on_it():
     """The ground is shaded by smooth hills, and obs adds noise to their slopes."""
-    hills, ground = Hills.rolling(steepest_degrees=25), terrain.fields(COVERS[1:2])
+    hills, surface = Hills.rolling(steepest_degrees=25), terrain.fields(COVERS[1:2])
     sun = np.radians(STATE.sun_zenith)
-    scene = scenes.by_own_model(ground * (hills.normals() @ [np.tan(sun), 0, 1])[:, None])
+    scene = scenes.by_own_model(surface * (hills.normals() @ [np.tan(sun), 0, 1])[:, None])
     noise = np.random.default_rng(0).normal(0, 8, hills.slope.shape)
     scene.obs[:, Obs.SLOPE] = abs(np.degrees(hills.slope) + noise - gaussian_filter(noise, 1))
     scene.obs[:, Obs.ASPECT] = np.degrees(hills.aspect)
     l2 = corrected(scene, terrain=True, **GIVEN)
     assert json.loads(l2.scene)["terrain_sharpness"] < 0.4
-    assert np.std(l2.reflectance.values[SWIR] / ground[:, SWIR]) < 0.04
+    assert np.std(l2.reflectance.values[SWIR] / surface[:, SWIR]) < 0.04
 
 
 def test_the_aerosol_retrieval_lights_slopes_as_the_kernel_does():
     atmosphere, viewing = scenes.atmosphere_for().subset(np.array([20, 97, SWIR])), scenes.viewing_for(STATE, (1, 4))
     radiance = flat_scene((1, 4)).radiance
     illumination = np.array([[[0, 0.5, 1, 1.3], [0.2, 0.1, 0, 0.1]]], np.float32)
-    air = viewing, 0.5, 1.8, BackgroundRadiance.by_pixel(radiance)
-    by_kernel = atmosphere.reflectance(radiance, *air) / atmosphere.reflectance(
-        radiance, *air, illumination=illumination
+    state = viewing, 0.5, 1.8, BackgroundRadiance.by_pixel(radiance)
+    by_kernel = atmosphere.reflectance(radiance, *state) / atmosphere.reflectance(
+        radiance, *state, illumination=illumination
     )
-    apparent = atmosphere.reflectance(radiance, *air, scatter=False)[0]
+    apparent = atmosphere.reflectance(radiance, *state, scatter=False)[0]
     by_terms = atmosphere.terms(viewing[0], 0.5, illumination[0]).relative_irradiance(illumination[0], apparent)
     assert by_terms == pytest.approx(by_kernel[0], rel=2e-3)
 

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 from spectral.algorithms.continuum import remove_continuum
 
-from avng_dask.spectroscopy.continuum import continuum_removed
-from avng_dask.spectroscopy.features import measure_feature
-from avng_dask.spectroscopy.fitting import fit_features
+from avng_dask.spectroscopy.features import continuum_removed, fit_features, measure_feature
 
 NM = np.arange(2100.0, 2401, 5)
 

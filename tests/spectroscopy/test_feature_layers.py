@@ -3,11 +3,11 @@ import pytest
 from spectral.algorithms.continuum import remove_continuum
 
 from avng_dask.bands import Bands
+from avng_dask.layers.base import Pixels
 from avng_dask.layers.features import LAYERS
-from avng_dask.layers.finished import Pixels
 from avng_dask.simulation.flight import aviris_ng_bands
 from avng_dask.simulation.surfaces import bump
-from avng_dask.spectroscopy.references import shipped_references
+from avng_dask.spectroscopy.matching import shipped_references
 from tests.support import refused
 from tools.minerals import FINE_NM, read_usgs
 

@@ -4,8 +4,7 @@ from scipy.optimize import least_squares
 from scipy.signal import savgol_filter
 
 from avng_dask import AvngError
-from avng_dask.spectroscopy.continuum import continuum_removed
-from avng_dask.spectroscopy.gaussians import decompose, smoothed
+from avng_dask.spectroscopy.features import continuum_removed, decompose, smoothed
 
 NM = np.arange(500.0, 801, 5)
 HIDDEN = [(630, 0.3, 25), (675, 0.45, 16)]

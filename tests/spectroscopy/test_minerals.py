@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from avng_dask.bands import Bands
-from avng_dask.layers.finished import Pixels
+from avng_dask.layers.base import Pixels
 from avng_dask.layers.minerals import DEPTH, FIT, MINERAL, Minerals
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.flight import aviris_ng_bands
-from avng_dask.spectroscopy.references import MINERALS, shipped_references
+from avng_dask.spectroscopy.matching import MINERALS, shipped_references
 from avng_dask.storage import records
 from avng_dask.storage.location import Location
 from tests.support import refused
@@ -164,7 +164,7 @@ def test_results_depend_on_no_other_pixel_nor_on_a_restart(prepared, tmp_path):
 @pytest.mark.slow
 def test_minerals_under_modtrans_air_are_named_by_the_correction(data):
     air = next(each for each in read_references(data) if each.site == "pasadena")
-    grounds = [*(0.5 * SPECTRA + 0.15), surfaces.vegetation(FINE_NM), surfaces.soil(FINE_NM)]
-    l2 = corrected(by_modtran(list(air.bands.convolve(FINE_NM, np.array(grounds))), air).noisy(), products="minerals")
+    spectra = [*(0.5 * SPECTRA + 0.15), surfaces.vegetation(FINE_NM), surfaces.soil(FINE_NM)]
+    l2 = corrected(by_modtran(list(air.bands.convolve(FINE_NM, np.array(spectra))), air).noisy(), products="minerals")
     names = np.array(l2.mineral.flag_meanings.split())[l2.mineral.values]
     assert names[0].tolist() == [*WHOLE_SPECTRA, "none", "none"]

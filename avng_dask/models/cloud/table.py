@@ -1,4 +1,4 @@
-"""The cloud table as it is stored: a plane layer of water droplets over black ground, with no air.
+"""The cloud table, as it is stored and as kernels read it: a plane layer of droplets over a black surface, with no air.
 
 Its reflectance is the sum of a sharp part, the phase function times `once_scattered`, and a smooth part, which is a
 weighted sum of a few shapes over the sun and view angles.
@@ -15,8 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.geometry import MAX_SUN_ZENITH, MAX_VIEW_ZENITH
 from avng_dask.errors import AvngError
+from avng_dask.kernels import clouds as kernel
+from avng_dask.kernels.clouds import Optics
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import read_limited
 
@@ -38,6 +41,15 @@ OUT_OF_BEAM = 0.5
 """Half of a droplet's extinction is diffraction, which leaves light on its way."""
 
 _MAX_BYTES = 10**8
+
+FINE_DEPTHS = np.geomspace(0.25, 181, 29)
+"""At 550 nm."""
+FINE_RADII_UM = np.geomspace(RADII_UM[0], RADII_UM[-1], 17)
+
+_TILE = 128
+_DEPTH_NM = 550
+_CLEAR_UP_TO_NM = 865  # short of this, wavelength matters more than absorption
+_WEAK_PER_CM = 2.0  # a cloud darkens in step with weaker absorption, and as the root of stronger
 
 
 class CloudTable(NamedTuple):
@@ -93,3 +105,101 @@ def once_scattered(depth: ArrayLike, sun_zenith: ArrayLike, view_zenith: ArrayLi
     """The reflectance, for a phase function of 1, of light that is turned aside only once."""
     sun, view = np.cos(np.radians(sun_zenith)), np.cos(np.radians(view_zenith))
     return -np.expm1(-OUT_OF_BEAM * np.asarray(depth) * (1 / sun + 1 / view)) / (4 * OUT_OF_BEAM * (sun + view))
+
+
+def node_shares(wavelength_nm: np.ndarray, absorption_per_cm: np.ndarray) -> np.ndarray:
+    """Interpolation weights (wavelength, table wavelength). In the infrared, clouds that absorb alike are alike."""
+
+    def place(wavelength_nm: np.ndarray, absorption: np.ndarray) -> np.ndarray:
+        least = gas.liquid_water_absorption(np.array(_CLEAR_UP_TO_NM))
+        by_absorption = np.sqrt(_WEAK_PER_CM + np.maximum(absorption - least, 0)) - np.sqrt(_WEAK_PER_CM)
+        return np.where(wavelength_nm > _CLEAR_UP_TO_NM, by_absorption, np.log(wavelength_nm / _CLEAR_UP_TO_NM))
+
+    nodes = place(WAVELENGTHS_NM, gas.liquid_water_absorption(WAVELENGTHS_NM))
+    wanted = place(wavelength_nm, absorption_per_cm)
+    return np.column_stack([np.interp(wanted, nodes, node) for node in np.eye(len(nodes))])
+
+
+def optics_at(wavelength_nm: np.ndarray, absorption_per_cm: np.ndarray | None = None) -> Optics:
+    """The table at any wavelengths, for water or for spheres with another absorption coefficient."""
+    if absorption_per_cm is None:
+        absorption_per_cm = gas.liquid_water_absorption(wavelength_nm)
+    fine, shares = _refined(), node_shares(wavelength_nm, absorption_per_cm)
+
+    def mixed(field: np.ndarray) -> np.ndarray:
+        return np.einsum("...n,wn->...w", field, shares, order="C").astype(np.float32)
+
+    return fine._replace(
+        phase=mixed(fine.phase),
+        own_depth=mixed(fine.own_depth),
+        weights=mixed(fine.weights),
+        transmittance=mixed(fine.transmittance),
+        spherical_albedo=mixed(fine.spherical_albedo),
+    )
+
+
+def angles_of(sun_zenith: np.ndarray, view_zenith: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+    """(field, pixel), as the kernel reads them. Outside the table, they are those of its nearest edge."""
+    sun, view = np.minimum(sun_zenith, MAX_SUN_ZENITH), np.minimum(view_zenith, MAX_VIEW_ZENITH)
+    scattering = np.degrees(np.arccos(scattering_cosine(sun, view, azimuth)))
+    sun_cosine, view_cosine = np.cos(np.radians(sun)), np.cos(np.radians(view))
+    angles = np.empty((kernel.ANGLE_FIELDS, len(sun)), np.float32)
+    for field, angle, axis in (
+        (kernel.SUN, sun, SUN_ZENITHS),
+        (kernel.VIEW, view, VIEW_ZENITHS),
+        (kernel.AZIMUTH, azimuth, AZIMUTHS),
+        (kernel.SCATTERING, scattering, SCATTERING_ANGLES),
+        (kernel.VIEW_AS_SUN, view, SUN_ZENITHS),
+    ):
+        angles[field] = (angle - float(axis[0])) / float(axis[1] - axis[0])
+    angles[kernel.SLANT] = OUT_OF_BEAM * (1 / sun_cosine + 1 / view_cosine)
+    angles[kernel.ONCE] = 1 / (4 * OUT_OF_BEAM * (sun_cosine + view_cosine))
+    return angles
+
+
+def tiled(values: np.ndarray) -> np.ndarray:
+    """(..., pixel) as (tile, ..., pixel). Whole tiles keep every pixel out of a loop's scalar tail."""
+    whole = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % _TILE)], "edge")
+    return np.array(np.moveaxis(whole.reshape(*values.shape[:-1], -1, _TILE), -2, 0), np.float32, order="C")
+
+
+def untiled(tiles: np.ndarray, count: int) -> np.ndarray:
+    return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], -1)[..., :count]
+
+
+def reflectance(optics: Optics, angles: np.ndarray, state: np.ndarray, surface: np.ndarray) -> np.ndarray:
+    """(band, pixel), of clouds whose `state` is the logs of depth and radius, over a Lambertian `surface`."""
+    angles = tiled(np.broadcast_to(angles, (len(angles), state.shape[1])))
+    terms = kernel.cloud_terms(optics, angles, kernel.shapes_at(optics.shapes, angles), tiled(state))
+    black, both_ways, albedo = untiled(terms[:, :, kernel.VALUE], state.shape[1])
+    return black + both_ways * surface / (1 - albedo * surface)
+
+
+@cache
+def _refined() -> Optics:
+    """The table at the fine depths and radii, by splines, so that straight lines serve between them."""
+    from scipy.interpolate import CubicSpline
+
+    table = shipped_table()
+    relative = table.extinction / table.extinction[list(WAVELENGTHS_NM).index(_DEPTH_NM)]
+
+    def by_radius(field: np.ndarray) -> np.ndarray:
+        return np.moveaxis(CubicSpline(np.log(RADII_UM), field, axis=1)(np.log(FINE_RADII_UM)), 0, -1)
+
+    def by_state(field: np.ndarray) -> np.ndarray:
+        at_depths = np.empty((*relative.shape, len(FINE_DEPTHS), *field.shape[3:]))
+        for node in np.ndindex(relative.shape):
+            at_depths[node] = CubicSpline(np.log(DEPTHS), field[node])(np.log(FINE_DEPTHS * relative[node]))
+        return by_radius(at_depths)
+
+    nodes = np.log([FINE_DEPTHS[:2], FINE_RADII_UM[:2]]).astype(np.float32)
+    return Optics(
+        nodes[:, 0].copy(),
+        nodes[:, 1] - nodes[:, 0],
+        np.ascontiguousarray(table.shapes),
+        by_state(table.weights),
+        by_radius(table.phase),
+        by_radius(relative[..., None] * FINE_DEPTHS),
+        by_state(table.transmittance).clip(0, 1),
+        by_state(table.spherical_albedo),
+    )

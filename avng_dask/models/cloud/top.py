@@ -1,4 +1,4 @@
-"""The top of a cloud: its height from the oxygen A band, and its reflectance with the air above taken out."""
+"""The top of a cloud: its height from the oxygen A band, and its reflectance with the atmosphere above taken out."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from avng_dask.retrieval.pixels import AtmosphericState, Selection
 from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.surface_prior import WINDOWS_NM
 
-_TELLTALE_WINDOWS_NM = ((1502, 1518), (1742, 1758), (2077, 2093), (2162, 2178))
+_DIAGNOSTIC_WINDOWS_NM = ((1502, 1518), (1742, 1758), (2077, 2093), (2162, 2178))
 _OXYGEN_WINDOWS_NM = ((745, 755), (757, 769), (774, 785))
 _BEFORE_WEIGHT = 0.25  # half a straight continuum's, since the red edge of leaves has nearly ended by the band
 _DRY_ROOTS = np.linspace(0.1, 2.4, 47)
@@ -26,39 +26,39 @@ _SEA_LEVEL_HPA = 1013.25
 _LEAST_SAMPLES = 10
 
 
-class Top(NamedTuple):
+class CloudTop(NamedTuple):
     """By pixel, as the last axis."""
 
     reflectance: np.ndarray
-    """In the windows of the ground prior, if it is so wide that the haze above it is lit by cloud alone."""
-    telltales: np.ndarray
+    """In the surface prior's windows, for a cloud so wide that it is its own background."""
+    diagnostic: np.ndarray
     """The same at 1510, 1750, 2085 and 2170 nm."""
     adjacency: np.ndarray
-    """What must be added to `reflectance` if that haze is lit by the line as a whole."""
+    """What must be added to `reflectance` if the background is the line as a whole."""
     oxygen: np.ndarray
     """The A band's transmittance, as it is seen."""
     height_km: np.ndarray
     """Above the ground, of a mirror that would give that band."""
     aod: np.ndarray
-    """Of the haze above it."""
+    """Of the aerosol above it, at 550 nm."""
     geometry: Geometry
 
 
 @dataclass(frozen=True)
-class TopFinder:
+class TopRetrieval:
     atmosphere: Atmosphere
     windows: Broadbands
-    with_telltales: Broadbands
+    with_diagnostic: Broadbands
     oxygen: Broadbands
     earth_sun_distance: float
     oxygen_gain: float
-    """Mends the A band's transmittance, so that the line's clear ground lies at its own height."""
+    """Corrects the A band's transmittance, so that the line's clear ground lies at its own height."""
 
     @classmethod
-    def of(cls, atmosphere: Atmosphere, earth_sun_distance: float, oxygen_gain: float = 1.0) -> TopFinder:
-        every = WINDOWS_NM, WINDOWS_NM + _TELLTALE_WINDOWS_NM, _OXYGEN_WINDOWS_NM
-        windows, with_telltales, oxygen = (Broadbands.of(atmosphere, each) for each in every)
-        return cls(atmosphere, windows, with_telltales, oxygen, earth_sun_distance, oxygen_gain)
+    def of(cls, atmosphere: Atmosphere, earth_sun_distance: float, oxygen_gain: float = 1.0) -> TopRetrieval:
+        every = WINDOWS_NM, WINDOWS_NM + _DIAGNOSTIC_WINDOWS_NM, _OXYGEN_WINDOWS_NM
+        windows, with_diagnostic, oxygen = (Broadbands.of(atmosphere, each) for each in every)
+        return cls(atmosphere, windows, with_diagnostic, oxygen, earth_sun_distance, oxygen_gain)
 
     @property
     def wavelength_nm(self) -> np.ndarray:
@@ -69,12 +69,16 @@ class TopFinder:
         pixels: Selection,
         radiance: np.ndarray,
         geometry: Geometry,
-        air: AtmosphericState,
+        state: AtmosphericState,
         mean_radiance: np.ndarray | None,
-    ) -> Top:
+    ) -> CloudTop:
         geometry = Geometry(*map(pixels.plane, geometry))
-        to_ground, aod, water_vapour = pixels.cube(air.viewing), pixels.plane(air.aod), pixels.plane(air.water_vapour)
-        oxygen = self._seen_oxygen(pixels.cube(radiance, self.oxygen.atmosphere.source), to_ground, water_vapour)
+        to_ground, aod, water_vapour = (
+            pixels.cube(state.viewing),
+            pixels.plane(state.aod),
+            pixels.plane(state.water_vapour),
+        )
+        oxygen = self._measured_oxygen(pixels.cube(radiance, self.oxygen.atmosphere.source), to_ground, water_vapour)
         height = self._height_km(oxygen, geometry)
 
         raised = geometry._replace(ground_km=geometry.ground_km + height, height_km=geometry.height_km - height)
@@ -82,31 +86,33 @@ class TopFinder:
         aod = aod * np.exp(-height / self.atmosphere.scattering.scale_height_km)
         # The pixel's own vapour was measured along this very path, and only named as a column over the ground.
         above = AtmosphericState(to_top, aod, water_vapour * to_ground[:, at.WATER] / to_top[:, at.WATER], None)
-        own = pixels.cube(radiance, self.with_telltales.atmosphere.source)
-        reflectance, telltales = np.split(self.with_telltales.packed().reflectance(own, *above), [len(WINDOWS_NM)])
+        packed_radiance = pixels.cube(radiance, self.with_diagnostic.atmosphere.source)
+        reflectance, diagnostic = np.split(
+            self.with_diagnostic.packed().reflectance(packed_radiance, *above), [len(WINDOWS_NM)]
+        )
         adjacency = np.zeros_like(reflectance)
         if mean_radiance is not None:
-            background = _everywhere(mean_radiance[self.windows.atmosphere.source], own)
+            background = _everywhere(mean_radiance[self.windows.atmosphere.source], packed_radiance)
             adjacency = np.nan_to_num(
-                self.windows.packed().reflectance(own, *above._replace(background=background)) - reflectance
+                self.windows.packed().reflectance(packed_radiance, *above._replace(background=background)) - reflectance
             )
 
         def listed(packed: np.ndarray) -> np.ndarray:
             return packed.reshape(*packed.shape[:-2], -1)[..., : len(pixels.rows)]
 
-        fields = reflectance, telltales, adjacency, oxygen, height, aod
-        return Top._make((*map(listed, fields), Geometry(*map(listed, geometry))))
+        fields = reflectance, diagnostic, adjacency, oxygen, height, aod
+        return CloudTop._make((*map(listed, fields), Geometry(*map(listed, geometry))))
 
-    def gain_for(self, ground: SampledState, chosen: np.ndarray) -> float:
+    def gain_for(self, sampled: SampledState, chosen: np.ndarray) -> float:
         """The `oxygen_gain` that puts these samples on the ground."""
-        radiance = ground.radiance.take(self.oxygen.atmosphere.source, axis=1)
-        seen = self._seen_oxygen(radiance, ground.viewing, ground.water_vapour) / self.oxygen_gain
-        gains = (np.interp(ground.viewing[:, at.DRY_ROOT], _DRY_ROOTS, self._transmittances) / seen)[0, chosen]
+        radiance = sampled.radiance.take(self.oxygen.atmosphere.source, axis=1)
+        measured = self._measured_oxygen(radiance, sampled.viewing, sampled.water_vapour) / self.oxygen_gain
+        gains = (np.interp(sampled.viewing[:, at.DRY_ROOT], _DRY_ROOTS, self._transmittances) / measured)[0, chosen]
         gains = gains[np.isfinite(gains)]
         return float(np.median(gains)) if len(gains) >= _LEAST_SAMPLES else 1.0
 
-    def pressure_hpa(self, top: Top, cloud_share: np.ndarray) -> np.ndarray:
-        """Of the light near the A band, all but `cloud_share` has been down to the ground."""
+    def pressure_hpa(self, top: CloudTop, cloud_share: np.ndarray) -> np.ndarray:
+        """The cloud top pressure. Of the light near the A band, all but `cloud_share` has been to the ground."""
         geometry, (down, up) = top.geometry, _airmasses(top.geometry)
         root = np.sqrt(gas.ray_paths(down, up, geometry.ground_km, geometry.height_km).dry)
         by_ground = np.interp(root, _DRY_ROOTS, self._transmittances)
@@ -135,12 +141,12 @@ class TopFinder:
         depth = self.oxygen.atmosphere.gases.dry_depth(_DRY_ROOTS**2)[:, self._in_band]
         return np.minimum.accumulate(np.exp(-depth).mean(axis=1))
 
-    def _seen_oxygen(self, radiance: np.ndarray, viewing: np.ndarray, vapour: np.ndarray) -> np.ndarray:
-        """Clear air is taken out, and then the band's own oxygen is put back. Haze lies too low to matter."""
-        own, root = self.oxygen.atmosphere, viewing[:, at.DRY_ROOT]
-        spectrum = own.packed().reflectance(radiance, viewing, 0, vapour)
+    def _measured_oxygen(self, radiance: np.ndarray, viewing: np.ndarray, vapour: np.ndarray) -> np.ndarray:
+        """The A band's transmittance: clear air is removed, and its oxygen put back. Aerosol lies too low to matter."""
+        subset, root = self.oxygen.atmosphere, viewing[:, at.DRY_ROOT]
+        spectrum = subset.packed().reflectance(radiance, viewing, 0, vapour)
         for band in range(self._in_band.start, self._in_band.stop):
-            spectrum[:, band] *= np.exp(-root * np.polynomial.polynomial.polyval(root, own.gases.dry[band]))
+            spectrum[:, band] *= np.exp(-root * np.polynomial.polynomial.polyval(root, subset.gases.dry[band]))
         before, inside, after = self.oxygen.means(spectrum)
         return self.oxygen_gain * inside / (after + _BEFORE_WEIGHT * (before - after))
 

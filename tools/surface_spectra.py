@@ -1,4 +1,4 @@
-"""Real reflectance spectra from the test data, for scoring. The ground prior has seen none of them."""
+"""Real reflectance spectra from the test data, for scoring. The surface prior has seen none of them."""
 
 from __future__ import annotations
 
@@ -39,18 +39,18 @@ class Spectrum(NamedTuple):
 
 
 @cache
-def read_grounds(data: Path) -> dict[str, Spectrum]:
-    grounds = {}
+def read_surfaces(data: Path) -> dict[str, Spectrum]:
+    spectra = {}
     for name, file in _FIELD_FILES.items():
         found = read_bare_spectrum(Location.of(data / file))
-        grounds[name] = Spectrum(np.array(found.wavelength), np.array(found.values))
+        spectra[name] = Spectrum(np.array(found.wavelength), np.array(found.values))
     with np.load(data / "analysis/soils.npz") as soils:
         for number, values in enumerate(soils["reflectance"]):
-            grounds[f"soil {number}"] = Spectrum(soils["wavelength"], _FIELD_SOIL_BRIGHTNESS * values)
+            spectra[f"soil {number}"] = Spectrum(soils["wavelength"], _FIELD_SOIL_BRIGHTNESS * values)
     with np.load(data / "analysis/leaves.npz") as leaves:
         for number, values in enumerate(leaves["reflectance"]):
-            grounds[f"leaf {number}"] = Spectrum(leaves["wavelength"], _CANOPY_BRIGHTNESS * values)
-    return grounds
+            spectra[f"leaf {number}"] = Spectrum(leaves["wavelength"], _CANOPY_BRIGHTNESS * values)
+    return spectra
 
 
 COVERS = {

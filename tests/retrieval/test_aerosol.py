@@ -1,4 +1,4 @@
-"""The aerosol retrieval and the surroundings on scenes from our own forward model: logic, not accuracy."""
+"""The aerosol retrieval and the adjacency correction on scenes from our own forward model: logic, not accuracy."""
 
 import dataclasses
 import json
@@ -14,7 +14,7 @@ from tests.support import refused, small_scene
 from tools.scenes import BANDS, NM, STATE, by_own_model, corrected, side_by_side
 
 HAZY = dataclasses.replace(STATE, aod550=0.5)
-KNOWN_AIR = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.5, "polish": False}
+KNOWN_ATMOSPHERE = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.5, "polish": False}
 NEAR = BANDS.nearest(865)
 
 
@@ -30,7 +30,7 @@ def test_one_sure_but_wrong_box_cannot_set_a_line():
     assert abs(np.median(field) - 0.2) < 0.005 and abs(field[12:] - 0.2).max() < 0.03
 
 
-def test_a_plume_that_many_boxes_see_stands_out_and_doubtful_boxes_are_not_heard():
+def test_a_plume_that_many_boxes_see_stands_out_and_uncertain_boxes_count_for_little():
     rows, columns = np.indices((40, 30))
     plume = 0.2 + 0.5 * np.exp(-((rows - 20) ** 2 + (columns - 15) ** 2) / 30)
     assert abs(field_from(plume, np.full(plume.shape, 0.05)) - plume).max() < 0.07
@@ -38,8 +38,8 @@ def test_a_plume_that_many_boxes_see_stands_out_and_doubtful_boxes_are_not_heard
 
 
 def test_a_box_under_cloud_has_no_aod_of_its_own_and_does_not_move_the_field():
-    ground = side_by_side([surfaces.vegetation(NM)], 40, 100)
-    clear = by_own_model(ground).noisy()
+    surface = side_by_side([surfaces.vegetation(NM)], 40, 100)
+    clear = by_own_model(surface).noisy()
     cloudy = clear.copy()
     cloudy.radiance[..., 80:] = by_own_model(side_by_side([surfaces.cloud(NM)])).radiance
     before, after = corrected(clear), corrected(cloudy)
@@ -51,22 +51,22 @@ def test_a_box_under_cloud_has_no_aod_of_its_own_and_does_not_move_the_field():
 
 
 @pytest.mark.parametrize("gap", [-9999, np.nan, 0])
-def test_edges_and_gaps_do_not_spoil_the_surroundings(gap):
+def test_edges_and_gaps_do_not_spoil_the_background(gap):
     scene = by_own_model(side_by_side([np.full(425, 0.4)], 30, 30), HAZY)
     scene.radiance[:20, :, 8:] = gap
-    near = corrected(scene, **KNOWN_AIR).reflectance[NEAR]
+    near = corrected(scene, **KNOWN_ATMOSPHERE).reflectance[NEAR]
     assert near.count() == 900 - 20 * 22 and abs(near - 0.4).max() < 0.001
 
 
-def test_the_surroundings_light_leaves_a_pond_unless_switched_off():
-    ground = side_by_side([np.full(425, 0.4)], 30, 30)
-    ground[15, :, 15] = 0.01
-    scene = by_own_model(ground, HAZY)
-    on, off = (corrected(scene, adjacency=on, **KNOWN_AIR).reflectance[NEAR, 15, 15] for on in (True, False))
+def test_the_backgrounds_light_leaves_a_pond_unless_switched_off():
+    surface = side_by_side([np.full(425, 0.4)], 30, 30)
+    surface[15, :, 15] = 0.01
+    scene = by_own_model(surface, HAZY)
+    on, off = (corrected(scene, adjacency=on, **KNOWN_ATMOSPHERE).reflectance[NEAR, 15, 15] for on in (True, False))
     assert abs(on - 0.01) < 0.003 and off > 0.06
 
 
-def test_a_fixed_aerosol_is_used_and_an_open_one_is_reported_with_its_doubt():
+def test_a_fixed_aerosol_is_used_and_an_open_one_is_reported_with_its_uncertainty():
     fixed, open_ = (
         json.loads(corrected(small_scene(), **given).scene)["aerosol"]
         for given in ({"aerosol": "desert", "aerosol_height": 3}, {})
@@ -107,6 +107,6 @@ def test_weak_evidence_is_given_its_true_reason(surface, spoil, reason, caplog):
 
 
 def test_a_shift_of_the_bands_does_not_move_the_aod():
-    ground = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM)], 10, 5)
-    found = [float(corrected(by_own_model(ground, shift=nm).noisy()).aod550.mean()) for nm in (-0.6, 0, 0.6)]
+    surface = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM)], 10, 5)
+    found = [float(corrected(by_own_model(surface, shift=nm).noisy()).aod550.mean()) for nm in (-0.6, 0, 0.6)]
     assert np.ptp(found) < 0.02

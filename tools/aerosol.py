@@ -1,6 +1,6 @@
-"""Accuracy in haze, with surroundings, by models that are not ours. The tests hold each figure to its limit.
+"""Accuracy of the aerosol retrieval and the adjacency correction, by models that are not ours. Tests hold the limits.
 
-python -m tools.haze TEST_DATA
+python -m tools.aerosol TEST_DATA
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from avng_dask.atmosphere import sixs
 from avng_dask.bands import Bands, in_windows
 from avng_dask.retrieval.quality import Quality
 from tools import scenes
-from tools.grounds import COVERS, read_grounds
 from tools.scenes import BANDS, NM, Scene, corrected
+from tools.surface_spectra import COVERS, read_surfaces
 
 VISIBLE_NM = ((420, 900),)
 MODTRAN_AODS = (0.1, 0.3, 0.5, 0.8)
@@ -43,10 +43,10 @@ class Score(NamedTuple):
     aerosol: str
 
     @classmethod
-    def of(cls, scene: Scene, ground: np.ndarray, **settings: Any) -> Score:
+    def of(cls, scene: Scene, surface: np.ndarray, **settings: Any) -> Score:
         l2 = corrected(scene.noisy(), products="uncertainty", **settings)
         scored = in_windows(scene.bands.wavelength, VISIBLE_NM)
-        error = (l2.reflectance.values - ground.swapaxes(0, 1))[scored]
+        error = (l2.reflectance.values - surface.swapaxes(0, 1))[scored]
         covered = abs(error) <= 2 * l2.reflectance_uncertainty.values[scored]
         medians = float(l2.aod550.median()), float(l2.water_vapour.median())
         return cls(
@@ -55,9 +55,9 @@ class Score(NamedTuple):
 
 
 def patchwork(data: Path, names: tuple[str, ...], bands: Bands) -> np.ndarray:
-    """(row, band, column). The patches are so small that all have the scene's mean for surroundings."""
+    """(row, band, column). The patches are so small that all have the scene's mean for background."""
     random = np.random.default_rng(len(names))
-    spectra = np.array([read_grounds(data)[name].at(bands) for name in names])
+    spectra = np.array([read_surfaces(data)[name].at(bands) for name in names])
     chosen = random.integers(len(names), size=(_SIDE, _SIDE))
     return (spectra[chosen] * random.uniform(0.85, 1.1, (_SIDE, _SIDE, 1))).swapaxes(1, 2)
 
@@ -68,21 +68,21 @@ def under_modtran(
     table = np.genfromtxt(data / f"haze/{kind}_aod{aod:g}_water{water:g}.csv", delimiter=",", names=True)
     table = np.sort(table, order="wavelength")
     bands, (state, distance) = Bands.of(table["wavelength"], table["fwhm"]), _MODTRAN_SITES[kind]
-    ground = patchwork(data, names, bands)
-    background = ground.mean(axis=(0, 2))[:, None]
+    surface = patchwork(data, names, bands)
+    background = surface.mean(axis=(0, 2))[:, None]
     sun, path, direct, diffuse, albedo = (
         table[name][:, None] for name in ("sun", "path", "direct", "diffuse", "albedo")
     )
-    radiance = sun * (path + (direct * ground + diffuse * background) / (1 - albedo * background))
-    return Score.of(Scene.under(state, radiance, bands, distance), ground, **settings)
+    radiance = sun * (path + (direct * surface + diffuse * background) / (1 - albedo * background))
+    return Score.of(Scene.under(state, radiance, bands, distance), surface, **settings)
 
 
 def under_6s(data: Path, names: tuple[str, ...], state: sixs.State, **settings: Any) -> Score:
-    ground = patchwork(data, names, BANDS)
-    return Score.of(scenes.by_direct_6s(ground, state, ground.mean(axis=(0, 2))[:, None]), ground, **settings)
+    surface = patchwork(data, names, BANDS)
+    return Score.of(scenes.by_direct_6s(surface, state, surface.mean(axis=(0, 2))[:, None]), surface, **settings)
 
 
-def haze_states() -> list[sixs.State]:
+def aerosol_states() -> list[sixs.State]:
     """Each aerosol from each height: thin and deep, and thick and low."""
     geometry = itertools.cycle([(32, 6, 50), (48, 12, 130), (40, 3, 90), (55, 9, 20)])
     return [
@@ -99,7 +99,7 @@ _DARK, _BRIGHT = 0.03, 0.35
 
 @cache
 def _seen_at_centre(state: sixs.State, radius_km: float) -> np.ndarray:
-    """By band: the reflectance of a uniform ground that would look like the centre of 6S's dark disc."""
+    """By band: the reflectance of a uniform surface that would look like the centre of 6S's dark disc."""
 
     def at_wavelength(nm: float) -> float:
         cards = sixs.input_deck(state, nm).splitlines()[:-5]
@@ -115,7 +115,7 @@ def _seen_at_centre(state: sixs.State, radius_km: float) -> np.ndarray:
 
 
 class DiscErrors(NamedTuple):
-    """RMS in reflectance, without and with the correction for surroundings."""
+    """RMS in reflectance, without and with the adjacency correction."""
 
     before: float
     after: float
@@ -173,8 +173,8 @@ def real_scenes(data: Path) -> dict[str, float]:
 
 def main(data: Path) -> None:
     def show(name: str, score: Score) -> None:
-        air = f"AOD {score.aod:.2f}, vapour {score.water_vapour:.2f}, {score.aerosol}"
-        print(f"{name}: RMSE {score.rmse:.4f}, within 2 sd {score.within_two_sigma:.2f}, {air}", flush=True)
+        state_found = f"AOD {score.aod:.2f}, vapour {score.water_vapour:.2f}, {score.aerosol}"
+        print(f"{name}: RMSE {score.rmse:.4f}, within 2 sd {score.within_two_sigma:.2f}, {state_found}", flush=True)
 
     for cover, names in COVERS.items():
         for aod in MODTRAN_AODS:
@@ -182,8 +182,8 @@ def main(data: Path) -> None:
         show(f"{cover}, MODTRAN sulphate 0.2", under_modtran(data, names, 0.2, 2.5, "sulphate"))
     for aod, water in itertools.product((0.1, 0.8), (1, 3, 4)):
         show(f"Pasadena, MODTRAN rural {aod}, vapour {water}", under_modtran(data, COVERS["Pasadena"], aod, water))
-    scenes.run_ahead(haze_states())
-    for cover, state in itertools.product(COVERS, haze_states()):
+    scenes.run_ahead(aerosol_states())
+    for cover, state in itertools.product(COVERS, aerosol_states()):
         described = f"{state.aerosol} {state.aod550} at {state.scale_height_km} km, from {state.sensor_height_km} km"
         show(f"{cover}, 6S {described}", under_6s(data, COVERS[cover], state))
     for radius_m, height_km in itertools.product((50, 500), (2, 5, 20)):

@@ -5,18 +5,21 @@ from functools import cache
 import numpy as np
 import pytest
 
-from tools import haze, scenes
-from tools.grounds import COVERS
+from tools import aerosol as aerosol_accuracy
+from tools import scenes
+from tools.surface_spectra import COVERS
 
 pytestmark = pytest.mark.slow
 known_miss = pytest.mark.xfail(strict=True, raises=AssertionError, reason="see Known misses in docs/accuracy.md")
-under_modtran = cache(haze.under_modtran)
+under_modtran = cache(aerosol_accuracy.under_modtran)
 
 
 @cache
 def under_6s(data, cover):
-    scenes.run_ahead(haze.haze_states())
-    return [(state, haze.under_6s(data, COVERS[cover], state)) for state in haze.haze_states()]
+    scenes.run_ahead(aerosol_accuracy.aerosol_states())
+    return [
+        (state, aerosol_accuracy.under_6s(data, COVERS[cover], state)) for state in aerosol_accuracy.aerosol_states()
+    ]
 
 
 @pytest.mark.parametrize("cover", ["Pasadena", "farmland", "held back"])
@@ -38,7 +41,7 @@ def test_water_vapour_in_thick_haze(water, data):
 
 
 def test_a_measured_aod_is_the_column_and_the_type_is_still_chosen(data):
-    score = haze.under_modtran(data, COVERS["Pasadena"], 0.8, aod=0.8)
+    score = aerosol_accuracy.under_modtran(data, COVERS["Pasadena"], 0.8, aod=0.8)
     assert score.aod == pytest.approx(0.8) and score.rmse <= 0.016 and score.aerosol in ("rural", "water-soluble")
 
 
@@ -59,7 +62,7 @@ def test_aod_under_direct_6s_from_5_km_up(cover, data, real_6s):
 
 
 def test_stated_uncertainty_covers_the_errors(data, real_6s):
-    scores = [under_modtran(data, names, aod) for names in COVERS.values() for aod in haze.MODTRAN_AODS]
+    scores = [under_modtran(data, names, aod) for names in COVERS.values() for aod in aerosol_accuracy.MODTRAN_AODS]
     scores += [score for cover in COVERS for _, score in under_6s(data, cover)]
     assert 0.90 <= np.mean([score.within_two_sigma for score in scores]) <= 0.99
 
@@ -68,11 +71,11 @@ def test_stated_uncertainty_covers_the_errors(data, real_6s):
     ("radius_m", "height_km"), [(50, 2), (50, 5), (50, 20), (500, 20), pytest.param(500, 5, marks=known_miss)]
 )
 def test_dark_discs_against_6s(radius_m, height_km, real_6s):
-    assert haze.dark_disc(radius_m, height_km).removed >= 0.8
+    assert aerosol_accuracy.dark_disc(radius_m, height_km).removed >= 0.8
 
 
 def test_real_scenes(data):
-    found = haze.real_scenes(data)
+    found = aerosol_accuracy.real_scenes(data)
     assert found["sea at 860 nm, lowest hundredth"] > -0.003
     assert found["thin cloud flagged"] >= 0.8 and found["clear ground flagged"] < 0.02
     assert found["shadow flagged"] >= 0.9 and found["asphalt flagged"] < 0.05
