@@ -17,6 +17,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from avng_dask import flight_ids
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.delivery import in_nanometres
@@ -26,7 +27,6 @@ from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, check
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.wavelengths import ascending
 from avng_dask.science import ScienceSettings
-from avng_dask.storage import naming
 
 NAME = "the Dataset"
 _CUBE_DIMS = ("y", "wavelength", "x")
@@ -180,7 +180,7 @@ def _with_named_obs(dataset: xr.Dataset) -> xr.Dataset:
 def _flight_id(dataset: xr.Dataset) -> str:
     """An id holds the line's start, so one is made from `time` if there is none."""
     given = str(dataset.attrs.get("flight_id", ""))
-    if naming.is_line_id(given) and naming.start_time(given):
+    if flight_ids.is_line_id(given) and flight_ids.start_time(given):
         return given
     if "time" not in dataset.variables:
         raise AvngError(f"{NAME}: has no variable 'time' (datetime64, UTC)")
@@ -188,7 +188,7 @@ def _flight_id(dataset: xr.Dataset) -> str:
     if times.dtype.kind != "M" or np.isnat(times).all():
         raise AvngError(f"{NAME}: 'time' must hold datetime64 values, in UTC")
     start: datetime = np.nanmin(times).astype("datetime64[s]").item()
-    return naming.made_id(start)
+    return flight_ids.made_id(start)
 
 
 def _radiance_units(radiance: xr.Variable, settings: ScienceSettings) -> str:

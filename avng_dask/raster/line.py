@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask import flight_ids
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
 from avng_dask.raster.frame import Frame
 from avng_dask.raster.mapgrid import MapGrid
-from avng_dask.storage import naming
 
 TO_STANDARD_UNITS = {"uW/cm2/nm/sr": 1.0, "W/m2/um/sr": 0.1, "W/m2/nm/sr": 100.0, "W/cm2/um/sr": 1000.0}
 """Radiance in each of the units that we read, in uW cm-2 nm-1 sr-1."""
@@ -115,7 +115,7 @@ class LineInfo:
 
     @property
     def start(self) -> datetime:
-        start = naming.start_time(self.line)
+        start = flight_ids.start_time(self.line)
         assert start is not None, "checked when the delivery was inspected"
         return start
 

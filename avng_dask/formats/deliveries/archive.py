@@ -16,9 +16,9 @@ from typing import IO, Any, NamedTuple
 
 from isal import igzip, isal_zlib
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.formats.deliveries.inventory import may_be_used
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 from avng_dask.storage.streams import reading_ahead
 
@@ -188,7 +188,7 @@ def unpack(archive: Location, folder: Location, line: str | None = None) -> None
     """Writes the members that a delivery can use into `folder`. Given a `line`, other lines' are passed over."""
     with _members(archive) as members:
         for member in members:
-            if line and naming.line_id(member.name) not in (line, None):
+            if line and flight_ids.line_id(member.name) not in (line, None):
                 continue
             try:
                 with member.open() as content, reading_ahead(content) as inflated:

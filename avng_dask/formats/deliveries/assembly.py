@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.formats.deliveries import geometry, jpl_netcdf
 from avng_dask.formats.deliveries.delivery import Companion, Delivery, in_nanometres
@@ -36,7 +37,7 @@ class Overrides:
     @property
     def given_id(self) -> str | None:
         """The flight id for a cube whose name holds none."""
-        return self.line or (naming.made_id(self.date) if self.date else None)
+        return self.line or (flight_ids.made_id(self.date) if self.date else None)
 
     @property
     def files(self) -> list[Location]:
@@ -46,7 +47,7 @@ class Overrides:
         """Raises if the flight id `line`, found in `source`, contradicts the id or the date that was given."""
         if self.line not in (None, line):
             raise AvngError(f"{source}: this is the line {line}, not {self.line}")
-        start = naming.start_time(line)
+        start = flight_ids.start_time(line)
         if self.date and start and start.date() != self.date.date():
             raise AvngError(f"{source}: its flight id {line} is not of the date given, {self.date:%Y-%m-%d}")
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.formats.deliveries.assembly import NO_OVERRIDES, Overrides, assemble
 from avng_dask.formats.deliveries.delivery import Delivery, fingerprint, reading_fingerprint
@@ -183,7 +184,7 @@ def _by_line(root: Location, files: dict[str, Entry]) -> dict[str | None, dict[s
     for name, entry in files.items():
         packed = naming.is_archive(name) and not naming.is_hidden(name) and not is_level_2(name)
         if packed or hinted_role(name) or (may_be_used(name) and naming.stem(name) in stems):
-            groups[naming.line_id(f"{root.name}/{name}")][name] = entry
+            groups[flight_ids.line_id(f"{root.name}/{name}")][name] = entry
     return groups
 
 
@@ -220,10 +221,10 @@ def find_line(source: Location, picks: Overrides = NO_OVERRIDES) -> Candidate:
 
 def _named_archive(source: Location, entry: Entry, picks: Overrides) -> Candidate:
     """An archive's flight id may be unknown until it is unpacked."""
-    flight = naming.line_id(source.name)
+    flight = flight_ids.line_id(source.name)
     if flight and picks.line and not picks.line.startswith(flight):  # it may hold that flight's later scenes
         picks.check_agrees(source, flight)
-    line = picks.line or naming.line_id(f"{source.parent.name}/{source.name}")
+    line = picks.line or flight_ids.line_id(f"{source.parent.name}/{source.name}")
     return Candidate(source.parent, line or "", {source.name: entry}, source.name, picks)
 
 
@@ -238,7 +239,7 @@ def _usual_companions(radiance: str) -> list[str]:
 def _named_cube(source: Location, picks: Overrides) -> Candidate:
     folder = source.parent
     beside, unseen = pairs.beside(source, _usual_companions(source.name))
-    own_id = naming.line_id(f"{folder.name}/{source.name}")
+    own_id = flight_ids.line_id(f"{folder.name}/{source.name}")
     line = own_id or picks.given_id
     if line is None:
         example = "like ang20160210t061239"

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import NamedTuple
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.formats.deliveries import geometry, jpl_netcdf
 from avng_dask.raster.envi_header import ENVI_TYPES, Header
@@ -221,12 +222,12 @@ def _own_words(item: DeliveredFile) -> set[str]:
 
 
 def _has_id(item: DeliveredFile) -> bool:
-    return naming.line_id(f"{item.root.name}/{item.name}") is not None
+    return flight_ids.line_id(f"{item.root.name}/{item.name}") is not None
 
 
 def _belongs_elsewhere(item: DeliveredFile, radiance: DeliveredFile, inventory: list[DeliveredFile]) -> bool:
     """Without a flight id, only likeness of name ties a file to one cube among several."""
-    if naming.line_id(item.name):
+    if flight_ids.line_id(item.name):
         return False
     own_words = _own_words(item)
     others = (other for other in inventory if other.role is Role.RADIANCE and other.confirmed)
@@ -252,7 +253,7 @@ def choose_companion(
         return _Merit(
             # A file that cannot be read yet must not give way to another version's.
             fits=on_grid or (item.size is None and (item.is_mapped == mapped or joined)),
-            names_the_line=naming.line_id(item.name) is not None,
+            names_the_line=flight_ids.line_id(item.name) is not None,
             named_as_such=hinted_role(item.name) in roles,
             same_format=item.is_netcdf == radiance.is_netcdf,
             not_igm=item.role is not Role.IGM,

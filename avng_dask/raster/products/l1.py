@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xxhash
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, DamagedError, PassingError
 from avng_dask.raster import zarr
 from avng_dask.raster.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
@@ -18,7 +19,6 @@ from avng_dask.raster.lookup import LookupTable
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.products import layout
 from avng_dask.raster.zarr import ArraySpec, Manifest
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 FORMAT_VERSION = 1
@@ -102,7 +102,7 @@ class LineStore:
         check_format(where, attrs, cls.LEVEL, FORMAT_VERSION)
         try:
             info = LineInfo(**json.loads(attrs["line_info"]))
-            if not naming.is_line_id(info.line):
+            if not flight_ids.is_line_id(info.line):
                 raise ValueError
             return cls(where, info, attrs["checksums"].split(), attrs["source_files"], attrs["source_fingerprint"])
         except (KeyError, TypeError, ValueError):
