@@ -6,6 +6,7 @@ FileNotFoundError, None and an empty listing mean that the store said "not there
 from __future__ import annotations
 
 import errno
+import io
 import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -37,6 +38,8 @@ _CONTENT_TYPES = {
 
 
 class Entry(NamedTuple):
+    """What a listing says of a file. `size` is in bytes."""
+
     size: int
     version: str
     """Changes when the file is written again. Empty where a web server gives no sign of that."""
@@ -61,6 +64,7 @@ def content_type(url: str) -> str:
 
 
 def in_parallel(request: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """The result of `request` for each item, in order, with several under way at a time."""
     with ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
         return list(pool.map(request, items))
 
@@ -139,10 +143,80 @@ class Backend(ABC):
         return found
 
     def files_starting(self, url: str, start: str) -> dict[str, Entry]:
-        """`start` holds no slash."""
+        """The files, at any depth, whose relative names begin with `start`, which holds no slash."""
         files, folders = self.children(url)
         found = {name: entry for name, entry in files.items() if name.startswith(start)}
         for folder in folders:
             if folder.startswith(start):
                 found |= {f"{folder}/{name}": entry for name, entry in self.files(f"{url}/{folder}", None).items()}
         return found
+
+
+class Ranges(io.RawIOBase):
+    """A remote file as a stream that can seek. It asks the store for each piece, and remembers if that failed."""
+
+    def __init__(self, backend: Backend, url: str) -> None:
+        entry = backend.entry(url)
+        if entry is None:
+            raise absent(url)
+        self._backend, self._url, self._entry = backend, url, entry
+        self._position = 0
+        self._failure: OSError | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._entry.size}[whence]
+        if origin + offset < 0:
+            raise OSError("a position before the start of the file")
+        self._position = origin + offset
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        span = Span(self._position, min(self._position + len(buffer), self._entry.size))
+        if span.stop <= span.start:
+            return 0
+        if self._failure:
+            raise self._failure
+        try:
+            data = self._fetch(span)
+            if len(data) != span.stop - span.start:
+                raise failed(self._url, "read", "the reply was cut off")
+        except (StoreError, FileNotFoundError) as error:
+            self._failure = error
+            raise
+        buffer[: len(data)] = data
+        self._position = span.stop
+        return len(data)
+
+    def readall(self) -> bytes:
+        rest = bytearray(max(self._entry.size - self._position, 0))
+        self.readinto(rest)
+        return bytes(rest)
+
+    def _fetch(self, span: Span) -> bytes:
+        return self._backend.read(self._url, span)
+
+    def check(self) -> None:
+        """Raises unless all that was read came whole, from one version of the file."""
+        if self._failure:
+            raise self._failure from None
+        if self._backend.entry(self._url) != self._entry:
+            raise failed(self._url, "read", "it changed meanwhile")
+
+
+class RemoteFile(io.BufferedReader):
+    """Use it in a `with`, whose end raises the store's error: h5py, zipfile and tarfile call that a damaged file."""
+
+    def __init__(self, ranges: Ranges) -> None:
+        super().__init__(ranges, COPY_BYTES)
+        self._ranges = ranges
+
+    def __exit__(self, kind: type[BaseException] | None, *_details: object) -> None:
+        self.close()
+        if kind is None or (issubclass(kind, Exception) and not issubclass(kind, StoreError)):
+            self._ranges.check()

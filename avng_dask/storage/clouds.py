@@ -15,8 +15,19 @@ from urllib.parse import quote
 
 from avng_dask.errors import RefusedError, StoreError
 from avng_dask.storage.access import Access
-from avng_dask.storage.backend import COPY_BYTES, Backend, Entry, Listing, Span, absent, content_type, failed, refused
-from avng_dask.storage.streams import Ranges, RemoteFile
+from avng_dask.storage.backend import (
+    COPY_BYTES,
+    Backend,
+    Entry,
+    Listing,
+    Ranges,
+    RemoteFile,
+    Span,
+    absent,
+    content_type,
+    failed,
+    refused,
+)
 
 _REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 

@@ -10,10 +10,12 @@ import contextlib
 import json
 import os
 import posixpath
+import re
 import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import IO, Any, Self
+from importlib.util import find_spec
+from typing import IO, Any, NamedTuple, Self
 from urllib.parse import quote
 
 import numpy as np
@@ -22,28 +24,78 @@ from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.access import access_to
 from avng_dask.storage.backend import Backend, Entry, in_parallel
 from avng_dask.storage.disk import Disk
-from avng_dask.storage.schemes import backend_for, check_url
 from avng_dask.storage.uncached import UncachedDisk
 
 __all__ = ["Entry", "Location", "PathLike"]
 
 PathLike = str | os.PathLike[str]
 
+_S3, _GOOGLE, _AZURE, _WEB = ("s3", "s3a"), ("gs", "gcs"), ("abfss", "abfs", "az"), ("https", "http")
+
+_CREDENTIALS = re.compile(r"://[^/:]+:[^@]*@|://[^/]*@|\?.*(signature|token|sig|key)\w*=", re.I)
+_AZURE_ACCOUNT = re.compile(r"(?<=://)[a-z0-9$-]+@(?=[a-z0-9]+\.(dfs|blob)\.core\.windows\.net(/|$))")
+_DISK = Disk()
+
+
+class _Extra(NamedTuple):
+    name: str
+    module: str
+
+
+_EXTRAS = dict.fromkeys(_GOOGLE, _Extra("gcs", "gcsfs")) | dict.fromkeys(_AZURE, _Extra("azure", "adlfs"))
+
+
+def _check_url(url: str) -> None:
+    """Raises for a URL that holds credentials, or that no installed backend can serve."""
+    scheme, rest = url.split("://", 1)
+    if _CREDENTIALS.search(_AZURE_ACCOUNT.sub("", url) if scheme in _AZURE else url):
+        raise AvngError("a URL holds credentials: give them in the environment, as in AWS_ACCESS_KEY_ID")
+    if scheme not in (*_S3, *_GOOGLE, *_AZURE, *_WEB):
+        raise AvngError(f"{url}: give a path, or a URL that starts with s3://, gs://, abfss:// or https://")
+    if not rest.split("/")[0]:
+        raise AvngError(f"{url}: names no bucket or host")
+    if scheme in _WEB and "?" in rest:
+        raise AvngError(f"{url.split('?')[0]}: give the file's own address, with no query after it")
+    if (extra := _EXTRAS.get(scheme)) and not find_spec(extra.module):
+        raise AvngError(f'{url}: {scheme}:// needs an extra: pip install "avng-dask[{extra.name}]"')
+
+
+def _backend_for(url: str) -> Backend:
+    """A backend's packages are imported only when it is used."""
+    scheme, is_url, _ = url.partition("://")
+    if not is_url:
+        return _DISK
+    if scheme in _S3:
+        from avng_dask.storage.s3 import s3_backend
+
+        return s3_backend(access_to(url))
+    if scheme in _WEB:
+        from avng_dask.storage.web import Web
+
+        return Web()
+    from avng_dask.storage.clouds import Azure, Google
+
+    _check_url(url)  # a worker may lack the extra
+    return Google(access_to(url)) if scheme in _GOOGLE else Azure(access_to(url), url)
+
 
 @dataclass(frozen=True, order=True)
 class Location:
+    """A file or a folder. Make one with `of`."""
+
     url: str
     is_uncached: bool = field(default=False, compare=False, repr=False, kw_only=True)
     """See `uncached`."""
 
     @classmethod
     def of(cls, where: PathLike | Location) -> Location:
+        """From a user's path, which is made absolute, or URL, which is checked."""
         if isinstance(where, Location):
             return where
         text = os.fspath(where).removeprefix("file://")
         if "://" not in text:
             return cls(os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/"))
-        check_url(text)
+        _check_url(text)
         return cls(text.rstrip("/"))
 
     def __str__(self) -> str:
@@ -82,7 +134,7 @@ class Location:
 
     @property
     def _backend(self) -> Backend:
-        return UncachedDisk() if self.is_uncached else backend_for(self.url)
+        return UncachedDisk() if self.is_uncached else _backend_for(self.url)
 
     @property
     def fs(self) -> Any:
@@ -91,18 +143,18 @@ class Location:
 
     @property
     def browser_address(self) -> str:
-        """Never a signed one, which would be a credential."""
+        """Where a browser finds this. It is never a signed address, which would be a credential."""
         access = access_to(self.url)
         if access.web:
             return access.web + quote(self.url.removeprefix(access.place))
         return self._backend.browser_address(self.url)
 
     def entry(self) -> Entry | None:
-        """None unless this is a file."""
+        """The size and version of this file. None if it is absent, or a folder."""
         return self._backend.entry(self.url)
 
     def visible_entry(self) -> Entry | None:
-        """For a name that is only a guess. To those who may not list, S3 answers 403 for a missing file too."""
+        """As `entry`, but None if refused: to those who may not list, S3 answers 403 for a missing file too."""
         with contextlib.suppress(RefusedError):
             return self.entry()
         return None
@@ -116,18 +168,18 @@ class Location:
             raise
 
     def check_can_hold_files(self) -> None:
-        """Folders are made as they are needed, but buckets are not."""
+        """Raises if this is a file, a web address or in a missing bucket. Folders are made as they are needed."""
         self._backend.check_writable(self.url)
         if self.visible_entry():
             raise AvngError(f"{self}: is a file, where a folder is needed")
 
     def check_can_be_written(self) -> None:
-        """For one file, which needs no right to list."""
+        """Raises if it is plain that this file cannot be written. It needs no right to list."""
         with contextlib.suppress(RefusedError):
             self._backend.check_writable(self.url)
 
     def files(self, depth: int | None = None) -> dict[str, Entry]:
-        """Files below this folder, by relative name."""
+        """Files below this folder, by relative name. A `depth` of 1 gives only its own, and None gives all."""
         return self._backend.files(self.url, depth)
 
     def files_starting(self, prefix: str) -> dict[str, Entry]:
@@ -140,7 +192,7 @@ class Location:
         return sorted(self / name for name in self._backend.folders(self.url))
 
     def open(self) -> IO[bytes]:
-        """For a `with` statement, whose end raises any error of the store that a reader has hidden."""
+        """A stream that can seek. Use a `with`, whose end raises any error of the store that a reader has hidden."""
         return self._backend.open(self.url)
 
     def read(self) -> bytes:
@@ -150,7 +202,7 @@ class Location:
         return self.uncached().read()
 
     def read_json(self) -> Any | None:
-        """None if the file is absent."""
+        """The parsed content, or None if the file is absent."""
         try:
             return json.loads(self.read())
         except (FileNotFoundError, NotADirectoryError):

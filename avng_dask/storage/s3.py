@@ -8,22 +8,36 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache, partial
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import quote
 
 import botocore.exceptions
 import botocore.session
 import numpy as np
 import s3fs
+from fsspec.asyn import sync
 
 from avng_dask.errors import RefusedError, StoreError
 from avng_dask.storage.access import VARIABLE, Access
-from avng_dask.storage.backend import Backend, Entry, Listing, Span, absent, content_type, failed, refused
-from avng_dask.storage.bulk import Bulk
-from avng_dask.storage.streams import Ranges, RemoteFile
+from avng_dask.storage.backend import (
+    Backend,
+    Entry,
+    Listing,
+    Ranges,
+    RemoteFile,
+    Span,
+    absent,
+    content_type,
+    failed,
+    refused,
+)
+
+if TYPE_CHECKING:
+    from obstore.store import S3Credential, S3Store
 
 PART_BYTES = 2**25
 """S3 takes 10,000 parts, so an object may reach 335 GB."""
@@ -44,6 +58,18 @@ _SET_UP_FAULTS = (
     botocore.exceptions.ConfigParseError,
     botocore.exceptions.ParamValidationError,
 )
+
+LEAST_BULK_BYTES = 2**16
+"""A transfer of this size or more is first tried with obstore."""
+
+MOST_BULK_FAILURES = 16
+"""In a row. By then it is plain that this store needs something that only s3fs knows."""
+
+_KEYS_TRUSTED_FOR = timedelta(minutes=10)  # botocore hands out none that end sooner
+_SILENCE, _WHOLE_REQUEST = timedelta(seconds=60), timedelta(minutes=30)
+_PLAIN_NAME = re.compile(r"[\w=-][\w.=-]*", re.ASCII)  # obstore would tidy some other keys into those of other objects
+
+_first_process: int | None = None
 
 
 def s3_backend(access: Access) -> S3:
@@ -76,13 +102,89 @@ def _listed(page: dict[str, Any], prefix: str) -> dict[str, Entry]:
     return {found["Key"].removeprefix(prefix): Entry(found["Size"], found["ETag"].strip('"')) for found in objects}
 
 
+def _is_forked() -> bool:
+    """obstore's threads are not copied into a forked process, which would wait for them for ever."""
+    global _first_process
+    _first_process = _first_process or os.getpid()
+    return _first_process != os.getpid()
+
+
+class _Bulk:
+    """One bucket's large transfers through obstore, which needs a third of s3fs's processor time and not the GIL.
+
+    It is only a short cut, and each transfer returns whether it was made. Its endpoint, region and keys are s3fs's, and
+    whatever fails here is asked again of s3fs, whose answer counts.
+    """
+
+    def __init__(self, fs: Any, bucket: str) -> None:
+        self._fs, self._bucket = fs, bucket
+        self._store: S3Store | None = None
+        self._failures = 0
+
+    def _keys(self) -> S3Credential:
+        async def frozen() -> Any:
+            return await (await self._fs.session.get_credentials()).get_frozen_credentials()
+
+        keys, until = sync(self._fs.loop, frozen), datetime.now(UTC) + _KEYS_TRUSTED_FOR
+        return {
+            "access_key_id": keys.access_key,
+            "secret_access_key": keys.secret_key,
+            "token": keys.token,
+            "expires_at": until,
+        }
+
+    def _connect(self) -> S3Store:
+        """All is stated, or obstore would take it from the environment, which may be meant for another bucket."""
+        from obstore.store import S3Store
+
+        client = self._fs.s3.meta
+        return S3Store(
+            self._bucket,
+            endpoint=client.endpoint_url,
+            aws_endpoint_url_s3=client.endpoint_url,
+            region="us-east-1" if client.region_name in (None, "aws-global") else client.region_name,
+            virtual_hosted_style_request=False,
+            skip_signature=self._fs.anon,
+            request_payer=bool(self._fs.req_kw),
+            credential_provider=self._keys,
+            client_options={"allow_http": True, "read_timeout": _SILENCE, "timeout": _WHOLE_REQUEST},
+            retry_config={"max_retries": 0},
+        )
+
+    def _attempt(self, key: str, size: int, transfer: Callable[[S3Store], object]) -> bool:
+        is_plain = all(map(_PLAIN_NAME.fullmatch, key.split("/")))
+        if size < LEAST_BULK_BYTES or not is_plain or self._failures >= MOST_BULK_FAILURES or _is_forked():
+            return False
+        try:
+            self._store = self._store or self._connect()
+            transfer(self._store)
+        except Exception:
+            self._failures += 1
+            return False
+        self._failures = 0
+        return True
+
+    def read_into(self, key: str, start: int, target: np.ndarray) -> bool:
+        def transfer(store: S3Store) -> None:
+            data: Any = store.get_range(key, start=start, length=len(target))
+            target[:] = np.frombuffer(data, np.uint8).reshape(target.shape)  # raises if the object ends sooner
+
+        return self._attempt(key, len(target), transfer)
+
+    def write(self, key: str, content: bytes, kind: str) -> bool:
+        def transfer(store: S3Store) -> None:
+            store.put(key, content, attributes={"Content-Type": kind}, use_multipart=False)
+
+        return self._attempt(key, len(content), transfer)
+
+
 class S3(Backend):
     range_bytes = 2**24
 
     def __init__(self, access: Access) -> None:
         self._access, self.made = access, time.monotonic()
         self.is_keyless = False
-        self._bulks: dict[str, Bulk] = {}
+        self._bulks: dict[str, _Bulk] = {}
 
     @cached_property
     def _endpoint(self) -> str | None:
@@ -115,14 +217,14 @@ class S3(Backend):
         fs.retries = _TRIES
         return fs
 
-    def _bulk(self, url: str) -> Bulk | None:
+    def _bulk(self, url: str) -> _Bulk | None:
         """None where fsspec is configured for S3: obstore would pass over that, and over any encryption it asks for."""
         import fsspec.config
 
         if fsspec.config.conf.get("s3") or fsspec.config.conf.get("s3a"):
             return None
         bucket, _ = _split(url)
-        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, Bulk(self.fs, bucket))
+        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, _Bulk(self.fs, bucket))
 
     @contextlib.contextmanager
     def _asking(self, url: str, action: str, right: str) -> Iterator[None]:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
+import threading
 import time
 from collections.abc import Callable
+from functools import cache
 from html.parser import HTMLParser
 from http import HTTPStatus
 from typing import IO, Any
@@ -13,22 +16,25 @@ from urllib.parse import unquote, urljoin, urlsplit
 
 import requests
 import urllib3
+from requests.auth import HTTPBasicAuth
+from requests.cookies import RequestsCookieJar
+from requests.utils import get_netrc_auth
 
 from avng_dask.errors import AvngError, RefusedError, StoreError
-from avng_dask.storage import logins
 from avng_dask.storage.backend import (
     COPY_BYTES,
     Backend,
     Entry,
     Listing,
     Outcome,
+    Ranges,
+    RemoteFile,
     Span,
     absent,
     failed,
     in_parallel,
     refused,
 )
-from avng_dask.storage.streams import Ranges, RemoteFile
 
 RETRY_DELAYS_S = (0.5, 2)
 MOST_LINKS = 200
@@ -43,9 +49,51 @@ _NOT_THERE = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 _REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 _LOST = (requests.RequestException, urllib3.exceptions.HTTPError)
 
+_ADVICE = "give a login in .netrc, or in AVNG_HTTP_HOSTS with AVNG_HTTP_TOKEN or AVNG_HTTP_USER and AVNG_HTTP_PASSWORD"
 
-def _patiently(url: str, action: str, request: Callable[[], Outcome]) -> Outcome:
-    """An error's own text is left out: after a redirect it can hold a signed address."""
+_LOOPBACK = ("127.0.0.1", "::1", "localhost")
+_own = threading.local()
+
+
+def _with_login(request: requests.PreparedRequest) -> requests.PreparedRequest:
+    """Each login goes only to the host that it names, and never over a network in the clear."""
+    request.headers.pop("Authorization", None)
+    address = urlsplit(str(request.url))
+    if address.scheme != "https" and address.hostname not in _LOOPBACK:
+        return request
+    hosts = os.environ.get("AVNG_HTTP_HOSTS", "").lower().replace(",", " ").split()
+    is_named = address.hostname in hosts or address.netloc in hosts
+    if is_named and (token := os.environ.get("AVNG_HTTP_TOKEN", "").strip()):
+        request.headers["Authorization"] = f"Bearer {token}"
+    elif is_named and (user := os.environ.get("AVNG_HTTP_USER")):
+        HTTPBasicAuth(user.encode(), os.environ.get("AVNG_HTTP_PASSWORD", "").encode())(request)
+    elif login := get_netrc_auth(str(request.url)):
+        HTTPBasicAuth(*login)(request)
+    return request
+
+
+class _Session(requests.Session):
+    def rebuild_auth(self, prepared_request: requests.PreparedRequest, response: requests.Response) -> None:
+        """Earthdata redirects to its login host and back, and then to a signed address that must get no login."""
+        _with_login(prepared_request)
+
+
+@cache
+def _cookies() -> RequestsCookieJar:
+    """Shared, so that a process logs in once and not once for each thread."""
+    return RequestsCookieJar()
+
+
+def _session() -> requests.Session:
+    if not hasattr(_own, "session"):
+        _own.session = _Session()
+        _own.session.auth, _own.session.cookies = _with_login, _cookies()
+        _own.session.headers["Accept-Encoding"] = "identity"  # sizes and ranges must be those of the file itself
+    return _own.session
+
+
+def _with_retries(url: str, action: str, request: Callable[[], Outcome]) -> Outcome:
+    """The result of `request`. An error's own text is left out: after a redirect it can hold a signed address."""
 
     def attempt() -> Outcome:
         try:
@@ -53,7 +101,7 @@ def _patiently(url: str, action: str, request: Callable[[], Outcome]) -> Outcome
         except requests.exceptions.SSLError:
             raise refused(url, action, "the server's certificate is not trusted") from None
         except requests.TooManyRedirects:
-            raise refused(url, action, f"it redirects without end; {logins.ADVICE}") from None
+            raise refused(url, action, f"it redirects without end; {_ADVICE}") from None
         except _LOST as error:
             raise failed(url, action, type(error).__name__) from None
 
@@ -74,7 +122,7 @@ def _is_page(reply: requests.Response) -> bool:
 def _get(url: str, action: str, wanted: str | None = None) -> requests.Response:
     """Never HEAD, which an address signed for GET refuses. `wanted` is a range of bytes."""
     headers = {"Range": f"bytes={wanted}"} if wanted else {}
-    reply = logins.session().get(url.replace("#", "%23"), headers=headers, stream=True, timeout=_TIMEOUT_S)
+    reply = _session().get(url.replace("#", "%23"), headers=headers, stream=True, timeout=_TIMEOUT_S)
     status, asked, answered = reply.status_code, urlsplit(url), urlsplit(reply.url)
     if status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
         return reply
@@ -82,11 +130,11 @@ def _get(url: str, action: str, wanted: str | None = None) -> requests.Response:
     if status in _NOT_THERE:
         error: OSError = absent(url)
     elif status in _REFUSALS:
-        error = refused(url, action, f"{answered.hostname} answered {status}; {logins.ADVICE}")
+        error = refused(url, action, f"{answered.hostname} answered {status}; {_ADVICE}")
     elif not reply.ok:
         error = failed(url, action, f"{answered.hostname} answered {status}")
     elif _is_page(reply) and not is_same_name:
-        error = refused(url, action, f"it leads to a page at {answered.hostname}; {logins.ADVICE}")
+        error = refused(url, action, f"it leads to a page at {answered.hostname}; {_ADVICE}")
     elif _is_page(reply) and not url.endswith(("/", ".html", ".htm")):
         error = absent(url)  # a folder, or a page that says "not found"
     else:
@@ -144,7 +192,7 @@ class _Download(Ranges):
             self._next_byte = span.stop
             return data
 
-        return _patiently(self._url, "read", piece)
+        return _with_retries(self._url, "read", piece)
 
     def _hang_up(self) -> None:
         if self._reply is not None:
@@ -185,7 +233,7 @@ class Web(Backend):
                 return Entry(_size(reply), version.strip('"'))
 
         with contextlib.suppress(FileNotFoundError):
-            return _patiently(url, "read", look)
+            return _with_retries(url, "read", look)
         return None
 
     def _links(self, url: str) -> list[str]:
@@ -197,7 +245,7 @@ class Web(Backend):
                 return sorted(links.names)
 
         with contextlib.suppress(FileNotFoundError):
-            return _patiently(url, "list", look)
+            return _with_retries(url, "list", look)
         return []
 
     def is_folder(self, url: str) -> bool:
@@ -223,7 +271,7 @@ class Web(Backend):
             with _get_from(url, span.start, span.stop - 1) as reply:
                 return _exactly(url, reply, span.stop - span.start)
 
-        return _patiently(url, "read", fetch)
+        return _with_retries(url, "read", fetch)
 
     def open(self, url: str) -> IO[bytes]:
         return RemoteFile(_Download(self, url))

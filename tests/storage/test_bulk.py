@@ -1,27 +1,28 @@
 """The short cut for large S3 transfers reaches the same objects, as the same user, as s3fs does."""
 
 import os
+import uuid
 
 import fsspec.config
 import numpy as np
 import pytest
 
-from avng_dask.storage import bulk
-from avng_dask.storage import s3 as s3_module
+from avng_dask.storage.s3 import LEAST_BULK_BYTES
 from tests.support import refused
 from tools.proxy import DENIED, CutOff, Proxy, only_key, requester_pays, when
 
 pytestmark = pytest.mark.slow
 
-CONTENT = np.random.default_rng(1).bytes(2 * bulk.LEAST_BYTES)
+CONTENT = np.random.default_rng(1).bytes(2 * LEAST_BULK_BYTES)
 
 
 @pytest.fixture(autouse=True)
-def no_failures_remembered():
-    s3_module._cached.cache_clear()
+def no_failures_remembered(monkeypatch):
+    """Any change to the AWS variables gives a new client."""
+    monkeypatch.setenv("AWS_SDK_UA_APP_ID", uuid.uuid4().hex)
 
 
-def read(file, start=7, size=bulk.LEAST_BYTES):
+def read(file, start=7, size=LEAST_BULK_BYTES):
     target = np.zeros(size, np.uint8)
     file.read_into([(start, target)])
     return target.tobytes()
@@ -29,7 +30,7 @@ def read(file, start=7, size=bulk.LEAST_BYTES):
 
 def round_trip(file):
     file.write(CONTENT)
-    assert read(file) == CONTENT[7 : 7 + bulk.LEAST_BYTES]
+    assert read(file) == CONTENT[7 : 7 + LEAST_BULK_BYTES]
 
 
 def clients(proxy):
@@ -98,11 +99,11 @@ def test_fsspecs_own_configuration_is_never_passed_over(s3, proxy, monkeypatch):
 
 @pytest.mark.parametrize("fault", [DENIED, CutOff()])
 def test_what_it_fails_at_is_asked_of_s3fs_until_it_is_given_up(fault, s3, proxy, monkeypatch):
-    monkeypatch.setattr(bulk, "_MOST_FAILURES", 2)
+    monkeypatch.setattr("avng_dask.storage.s3.MOST_BULK_FAILURES", 2)
     (s3 / "a").write(CONTENT)
     proxy.requests.clear()
     proxy.rule = lambda request: None if "botocore" in request.headers["user-agent"].lower() else fault
-    assert [read(s3 / "a", 0) for _ in range(3)] == [CONTENT[: bulk.LEAST_BYTES]] * 3
+    assert [read(s3 / "a", 0) for _ in range(3)] == [CONTENT[:LEAST_BULK_BYTES]] * 3
     assert clients(proxy) == ["obstore", "s3fs", "obstore", "s3fs", "s3fs"]
 
 

@@ -64,7 +64,7 @@ def test_a_line_from_and_to_the_cloud(cloud, request, folder, corrects):
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setattr("avng_dask.storage.schemes.find_spec", lambda _: None)
+    monkeypatch.setattr("avng_dask.storage.location.find_spec", lambda _: None)
     for url, extra in (("gs://avng/line", "gcs"), ("abfss://avng@dummy.dfs.core.windows.net/line", "azure")):
         with refused(url, f"avng-dask[{extra}]"):
             Location.of(url)

@@ -101,7 +101,7 @@ def test_a_netcdf_file_that_cannot_be_fetched_is_tried_again(fault, s3, proxy, t
 
 @pytest.mark.parametrize("kind", ["zip", "gztar", "tar"])
 def test_an_archive_is_not_blamed_for_any_failed_request(kind, s3, proxy, folder, tmp_path, monkeypatch):
-    monkeypatch.setattr("avng_dask.storage.streams.COPY_BYTES", 2**14)
+    monkeypatch.setattr("avng_dask.storage.backend.COPY_BYTES", 2**14)
     packed = Location.of(shutil.make_archive(tmp_path / LINE, kind, folder))
     (s3 / packed.name).write(packed.read())
     assert len(archive.names(s3 / packed.name)) == 6

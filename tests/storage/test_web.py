@@ -176,7 +176,7 @@ def test_a_login_page_is_not_taken_for_the_file(site):
 
 
 def test_a_download_that_breaks_is_taken_up_again(site, tmp_path, monkeypatch):
-    monkeypatch.setattr("avng_dask.storage.streams.COPY_BYTES", 2**12)
+    monkeypatch.setattr("avng_dask.storage.backend.COPY_BYTES", 2**12)
     site.cuts = [True] * 2
     with Location(f"{site.url}/{ARCHIVE}").open() as stream:
         assert b"".join(iter(lambda: stream.read(1000), b"")) == (tmp_path / ARCHIVE).read_bytes()

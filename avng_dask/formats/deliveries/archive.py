@@ -19,8 +19,8 @@ from isal import igzip, isal_zlib
 from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.formats.deliveries.inventory import may_be_used
+from avng_dask.storage.background import reading_ahead
 from avng_dask.storage.location import Location
-from avng_dask.storage.streams import reading_ahead
 
 MAX_MEMBERS = 1_000
 MAX_BYTES = 500 * 10**9
