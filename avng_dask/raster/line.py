@@ -22,6 +22,9 @@ TO_STANDARD_UNITS = {"uW/cm2/nm/sr": 1.0, "W/m2/um/sr": 0.1, "W/m2/nm/sr": 100.0
 STRIP_ROWS = 20
 """Rows in a stored radiance chunk, and in an AOD box."""
 
+_LONGEST_PATH_M = 5e7  # beyond geostationary orbit
+_LARGEST_AZIMUTH = 720
+_ELEVATIONS_M = (-600, 9100)
 _BLOCK_PIXELS = 52_000
 BLOCK_ROWS = 80
 """The most rows in a block. Stored products depend on it; only tests may change it."""
@@ -86,14 +89,20 @@ class LineInfo:
     """All that is known of a line apart from its pixels."""
 
     line: str
+    """Its flight id."""
     lines: int
     samples: int
     wavelength: list[float]
+    """In nm, as is `fwhm`."""
     fwhm: list[float]
     dead_bands: list[int]
+    """Those that hold no signal."""
     listed_bad_bands: list[int]
+    """Those that the delivery calls bad."""
     earth_sun_distance: float
+    """In AU."""
     radiance_units: str
+    """A key of TO_STANDARD_UNITS."""
     has_elevation: bool
     crs: str | None
     transform: list[float] | None
@@ -129,16 +138,16 @@ class LineInfo:
 
 
 def usable_geometry(obs: np.ndarray, latitude: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    """False for no data, declared or not. `obs` is (rows, band, samples)."""
+    """(rows, samples): whether path, angles and position are all plausible. `obs` is (rows, band, samples)."""
     return (
         (obs[:, Obs.PATH_LENGTH] > 0)
-        & (obs[:, Obs.PATH_LENGTH] < 5e7)
+        & (obs[:, Obs.PATH_LENGTH] < _LONGEST_PATH_M)
         & (obs[:, Obs.SUN_ZENITH] >= 0)
         & (obs[:, Obs.SUN_ZENITH] < 90)
         & (abs(obs[:, Obs.VIEW_ZENITH]) < 90)
-        & (abs(obs[:, Obs.SUN_AZIMUTH]) <= 720)
-        & (abs(obs[:, Obs.VIEW_AZIMUTH]) <= 720)
+        & (abs(obs[:, Obs.SUN_AZIMUTH]) <= _LARGEST_AZIMUTH)
+        & (abs(obs[:, Obs.VIEW_AZIMUTH]) <= _LARGEST_AZIMUTH)
         & np.isfinite(latitude)
-        & (elevation > -600)
-        & (elevation < 9100)
+        & (elevation > _ELEVATIONS_M[0])
+        & (elevation < _ELEVATIONS_M[1])
     )

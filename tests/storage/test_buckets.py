@@ -11,7 +11,7 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.raster.formats.envi import open_envi
-from avng_dask.raster.zarr_store import LocationStore
+from avng_dask.raster.zarr_dataset import LocationStore
 from avng_dask.storage.location import Location
 from tests.formats.deliveries.support import orthorectify, write_netcdf
 from tests.support import refused, small_scene, upload

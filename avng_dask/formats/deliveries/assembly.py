@@ -19,7 +19,8 @@ from avng_dask.raster.image import FileVariable
 from avng_dask.raster.mapgrid import WGS84, MapGrid
 from avng_dask.raster.wavelengths import ascending, band_centres
 from avng_dask.storage import naming
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry
+from avng_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

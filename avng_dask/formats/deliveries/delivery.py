@@ -18,8 +18,8 @@ from avng_dask.raster.line import Block, Obs, Placement
 from avng_dask.raster.mapgrid import WGS84, LookupTable, MapGrid, from_one, transformer
 from avng_dask.raster.wavelengths import SOLAR_NM, SPECTROMETER_WIDTHS_NM, centres_in_nanometres, guessed_widths
 from avng_dask.storage import naming
-from avng_dask.storage.backend import in_parallel
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry, in_parallel
+from avng_dask.storage.location import Location
 
 READER_VERSION = 2
 """Raise it whenever the same files would give another L1. `process` then ingests them again."""

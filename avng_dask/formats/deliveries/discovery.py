@@ -25,7 +25,8 @@ from avng_dask.formats.deliveries.inventory import (
 )
 from avng_dask.raster import pairs
 from avng_dask.storage import naming
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry
+from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 

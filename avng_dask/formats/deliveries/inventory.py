@@ -20,7 +20,8 @@ from avng_dask.raster.formats.envi import read_header
 from avng_dask.raster.pairs import beside
 from avng_dask.raster.wavelengths import band_centres
 from avng_dask.storage import naming
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry
+from avng_dask.storage.location import Location
 
 
 class Role(StrEnum):

@@ -15,25 +15,18 @@ from avng_dask import flight_ids
 from avng_dask.errors import AvngError, DamagedError, PassingError
 from avng_dask.raster import zarr
 from avng_dask.raster.line import STRIP_ROWS, Block, LineInfo, Obs, Placement
-from avng_dask.raster.lookup import LookupTable
-from avng_dask.raster.mapgrid import MapGrid
+from avng_dask.raster.mapgrid import LookupTable, MapGrid
 from avng_dask.raster.products import layout
-from avng_dask.raster.zarr import ArraySpec, Manifest
+from avng_dask.raster.products.layout import check_format
+from avng_dask.raster.zarr import ArraySpec, Manifest, StoredArray
 from avng_dask.storage.location import Location
 
 FORMAT_VERSION = 1
 _LOOKUP_CHUNK_ROWS = 1024
 
 
-def check_format(where: Location, attrs: dict[str, Any], level: str, newest: int) -> None:
-    if attrs.get("avng_level") != level:
-        raise AvngError(f"{where}: not an avng-dask {level} store")
-    if attrs["format_version"] > newest:
-        raise AvngError(f"{where}: {level} format {attrs['format_version']} is from a newer avng-dask; upgrade")
-
-
 def arrays(info: LineInfo) -> list[ArraySpec]:
-    """In the order of `Block`'s fields."""
+    """The layout of an L1 store's arrays, in the order of `Block`'s fields."""
 
     def cube(name: str, axis: str, bands: int, rows: int, **attrs: Any) -> ArraySpec:
         shape, chunks = (info.lines, bands, info.samples), (min(rows, info.lines), bands, info.samples)
@@ -58,6 +51,7 @@ def _lookup_arrays(shape: tuple[int, ...]) -> list[ArraySpec]:
 
 
 def checksum(block: Block) -> str:
+    """A hash of all the block's values."""
     digest = xxhash.xxh3_64()
     for values in block:
         digest.update(np.ascontiguousarray(values).data)
@@ -90,7 +84,7 @@ class LineStore:
 
     @classmethod
     def open(cls, where: Location) -> Self | None:
-        """None if there is no sealed store."""
+        """None if there is no committed store."""
         try:
             attrs = zarr.read_attrs(where)
         except PassingError:
@@ -114,7 +108,7 @@ class LineStore:
             yield from spec.encode(values, start)
 
     def commit(self, manifest: Manifest, lookup: LookupTable | None = None) -> None:
-        """`lookup` decides nothing in L2, so it is no part of the identity."""
+        """Makes the store readable, given the `manifest` of its blocks. `lookup` is no part of its identity."""
         specs, manifest = arrays(self.info)[self.FIRST_ARRAY :], dict(manifest)
         attrs: dict[str, Any] = {
             "avng_level": self.LEVEL,
@@ -133,18 +127,21 @@ class LineStore:
         zarr.commit(self.where, specs, manifest, layout.band_arrays(self.info.bands, self.info.good_band), attrs)
 
     def read_lookup(self) -> LookupTable | None:
-        """None unless the delivery had one."""
+        """The table that puts a line in raw geometry on JPL's map grid, if its delivery had one."""
         described = (zarr.read_attrs(self.where) or {}).get("lookup_grid")
         if described is None:
             return None
         crs, transform, shape = json.loads(described)
-        row, column = (spec.read(self.where, 0, np.empty(shape, spec.dtype)) for spec in _lookup_arrays(tuple(shape)))
+        row, column = (self._read_rows(spec, 0, shape[0]) for spec in _lookup_arrays(tuple(shape)))
         return LookupTable(MapGrid(crs, tuple(transform)), row, column)
 
     def read_placement(self, start: int, stop: int) -> Placement:
+        """The geometry of these rows, without reading their radiance."""
         _, *specs = arrays(self.info)
-        buffers = (np.empty((stop - start, *spec.shape[1:]), spec.dtype) for spec in specs)
-        return Placement(*(spec.read(self.where, start, out) for spec, out in zip(specs, buffers, strict=True)))
+        return Placement(*(self._read_rows(spec, start, stop) for spec in specs))
+
+    def _read_rows(self, spec: ArraySpec, start: int, stop: int) -> np.ndarray:
+        return StoredArray(self.where, spec).read_into(start, np.empty((stop - start, *spec.shape[1:]), spec.dtype))
 
 
 class GeometryStore(LineStore):
@@ -154,12 +151,15 @@ class GeometryStore(LineStore):
 
 
 class L1(LineStore):
+    """A line's radiance as delivered, with its geometry."""
+
     LEVEL, FIRST_ARRAY = "L1", 0
 
     def read(self, start: int, radiance: np.ndarray) -> Block:
-        """Reads the block that starts at row `start` into the buffer `radiance`."""
-        stored, *_ = arrays(self.info)
-        block = Block(stored.read(self.where, start, radiance), *self.read_placement(start, start + len(radiance)))
+        """Reads the block that starts at row `start` into `radiance` (row, band, column), and checks its checksum."""
+        spec, *_ = arrays(self.info)
+        StoredArray(self.where, spec).read_into(start, radiance)
+        block = Block(radiance, *self.read_placement(start, start + len(radiance)))
         if checksum(block) != self.checksums[start // self.info.block_rows]:
             raise DamagedError(f"{self.where}: rows from {start} are damaged: they differ from what was ingested")
         return block

@@ -21,7 +21,7 @@ BAND_GROUP = 25
 
 
 def placement(grid: MapGrid | None, *, has_positions: bool = True) -> dict[str, Any]:
-    """The attributes that tie an array to its place."""
+    """The attributes that georeference an array: by `grid`, by each pixel's longitude and latitude, or by both."""
     positions = ["latitude", "longitude"] if has_positions else []
     if grid is None:
         return {"coordinates": " ".join(positions)} if positions else {}
@@ -33,6 +33,7 @@ def placement(grid: MapGrid | None, *, has_positions: bool = True) -> dict[str, 
 
 
 def grid_arrays(frame: Frame) -> list[SmallArray]:
+    """The CF coordinates and grid mapping of a frame on a map grid; none in raw geometry."""
     arrays = []
     for name, (values, attrs) in (frame.grid.cf_variables(*frame.shape) if frame.grid else {}).items():
         titled = {"long_name": "coordinate reference system"} if name == "crs" else {}
@@ -41,12 +42,14 @@ def grid_arrays(frame: Frame) -> list[SmallArray]:
 
 
 def plane(info: LineInfo, name: str, dtype: str, fill: float, sparse: bool, attrs: Mapping[str, Any]) -> ArraySpec:
+    """A georeferenced (y, x) array."""
     return layout.plane(info, name, dtype, fill, sparse, **attrs, **placement(info.grid))
 
 
 def cube(
     info: LineInfo, name: str, axis: str, bands: int, scale: float, sparse: bool, attrs: Mapping[str, Any]
 ) -> ArraySpec:
+    """A georeferenced (`axis`, y, x) array of int16 counts, each worth `scale`."""
     shape, chunks = (bands, info.lines, info.samples), (min(BAND_GROUP, bands), info.block_rows, info.samples)
     stored = {**attrs, **placement(info.grid), "scale_factor": scale, "_FillValue": NO_DATA}
     if axis == "wavelength":
@@ -55,13 +58,13 @@ def cube(
 
 
 def location_arrays(info: LineInfo) -> list[ArraySpec]:
-    """Elevation is a map like any other, so CF wants it placed."""
+    """Longitude, latitude and elevation. The last is a map like any other, so CF wants it georeferenced."""
     longitude, latitude, elevation = layout.location_arrays(info)
     return [longitude, latitude, replace(elevation, attrs=elevation.attrs | placement(info.grid))]
 
 
 def coordinates(info: LineInfo, band_axes: Mapping[str, np.ndarray], row_seconds: np.ndarray) -> list[SmallArray]:
-    """`band_axes` holds the wavelengths of each axis that has only some of the bands."""
+    """L2's coordinates. `band_axes` holds the wavelengths of each axis that has only some of the bands."""
     arrays = layout.band_arrays(info.bands, info.good_band)
     for axis, wavelength in band_axes.items():
         arrays.append(small_array(axis, (axis,), wavelength, standard_name="radiation_wavelength", units="nm"))

@@ -34,6 +34,7 @@ def footprint(edges: np.ndarray, samples: int) -> shapely.Geometry:
 
 
 def _bounding_box(outline: shapely.Geometry) -> list[float]:
+    """West, south, east and north. Across the antimeridian west is the greater, as STAC asks."""
     west, south, east, north = outline.bounds
     if east - west > 180:
         longitudes = shapely.get_coordinates(outline)[:, 0]
@@ -44,7 +45,7 @@ def _bounding_box(outline: shapely.Geometry) -> list[float]:
 def item(
     run: Run, l1_name: str | None, info: LineInfo, overview: dict[str, np.ndarray], cloud_share: float
 ) -> dict[str, Any]:
-    """Without `l1_name`, the run's geometry store is listed in its place."""
+    """The STAC Item of a run, as JSON. Without `l1_name`, the run's geometry store is listed in L1's place."""
     outline, seconds = footprint(overview["edges"], info.samples), overview["row_seconds"]
     extensions = ["https://stac-extensions.github.io/eo/v1.1.0/schema.json"]
     properties: dict[str, Any] = {
@@ -86,6 +87,7 @@ def item(
 
 
 def catalogue(lines: list[str]) -> dict[str, Any]:
+    """The STAC Catalog, as JSON, that links to the items of these flight ids."""
     made = pystac.Catalog("avng-dask", "Surface reflectance of AVIRIS-NG flight lines")
     made.clear_links()
     made.add_link(pystac.Link("root", "./catalog.json", "application/json"))
