@@ -198,9 +198,6 @@ class Location:
     def read(self) -> bytes:
         return self._backend.read(self.url)
 
-    def read_uncached(self) -> bytes:  # FORWARD
-        return self.uncached().read()
-
     def read_json(self) -> Any | None:
         """The parsed content, or None if the file is absent."""
         try:

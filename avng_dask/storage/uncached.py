@@ -174,13 +174,3 @@ class _Writer(io.FileIO):
                     raise
                 _set_direct(file, False)  # its sectors are larger, or a short write left us between two
                 data = data[os.write(file, data) :]
-
-
-reading_once = contextlib.nullcontext  # FORWARD
-
-
-class DirectStream(_Writer):  # FORWARD
-    def __init__(self, file: int) -> None:
-        super().__init__(os.dup(file))  # type: ignore[arg-type]
-
-    finish = _Writer.close
