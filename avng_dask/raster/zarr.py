@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -39,11 +40,11 @@ def _compress(values: np.ndarray, shuffle: _Shuffle) -> bytes:
     On the main thread Blosc by default uses threads of its own, which store their blocks in the order that they finish.
     The switch for that is the whole process's and not ours to set, so the work moves to another thread.
     """
-    arguments = values, b"lz4", _LEVEL, _SHUFFLE_CODES[shuffle], _BLOCK_BYTES, values.itemsize
+    compress = partial(blosc.compress, values, b"lz4", _LEVEL, _SHUFFLE_CODES[shuffle], _BLOCK_BYTES, values.itemsize)
     if blosc.use_threads is None and threading.current_thread() is threading.main_thread():
         with ThreadPoolExecutor(1) as thread:
-            return thread.submit(blosc.compress, *arguments).result()
-    return blosc.compress(*arguments)
+            return thread.submit(compress).result()
+    return compress()
 
 
 @dataclass(frozen=True)

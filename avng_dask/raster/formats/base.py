@@ -40,7 +40,7 @@ class RasterFormat(ABC):
         """Whether `where` is in this format. `head` is the start of the file; None for a folder, or for nothing."""
 
     @abstractmethod
-    def open(self, where: Location) -> Image:
+    def open(self, where: Location, /) -> Image:
         """Reads the metadata. The variables' readers read pixels later, on any worker."""
 
     def write(self, file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
