@@ -1,4 +1,4 @@
-"""The nearest pixel of a swath to each cell of a north-up grid. Pixels claim the cells in their reach."""
+"""Nearest-neighbour resampling: finding the pixel of a swath for each cell of a north-up grid, and copying it."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ def claim_cells(
     squares: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """For a block of pixels at `x` and `y`, whose first row and column are `corner`.
+    """Gives each cell within `reach` of a pixel to that pixel, if it is the nearest so far.
 
-    Where one lies nearer a cell's centre than `squares` has it, its row and column go into the two planes of `places`.
+    The pixels lie at `x` and `y` (row, column), and their first row and column are `corner`. The cells' centres lie at
+    `east` and `north`. `squares` keeps each cell's squared distance, and `places` its pixel's row and column.
     """
     for row in range(x.shape[0]):
         for column in range(x.shape[1]):
@@ -57,7 +58,10 @@ def _copy_pixels(source: np.ndarray, taken: np.ndarray, target: np.ndarray, plac
 
 
 def copy_pixels(source: np.ndarray, taken: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
-    """Between cubes (band, row, column). `taken` and `places` are uint32, and count through a flattened band."""
+    """Copies the pixels `taken` of `source` to `places` in `target`.
+
+    Both cubes are (band, row, column). The indices are uint32, and count through a flattened band.
+    """
     source = np.ascontiguousarray(source, target.dtype)
     if len(source) != len(target) or taken.max() >= source[0].size:  # the kernel checks no index
         raise IndexError("a pixel lies outside its chunk")

@@ -1,4 +1,4 @@
-"""ENVI header text."""
+"""Parses and formats the text of an ENVI header."""
 
 from __future__ import annotations
 
@@ -63,16 +63,19 @@ class Header:
         return AvngError(f"{self.name}: {cause}")
 
     def items(self, key: str) -> list[str]:
+        """The entries of a list; none if `key` is absent."""
         value = self.fields.get(key, "").strip(", ")
         return [item.strip() for item in value.split(",")] if value else []
 
     def number(self, key: str, text: str) -> float:
+        """`text`, which was found under `key`, as a number."""
         try:
             return float(text)
         except ValueError:
             raise self.error(f"'{key}' holds {text[:30]!r}, which is not a number") from None
 
     def integer(self, key: str, default: int | None = None) -> int:
+        """A count or a code. Without a `default`, `key` must be there."""
         if key not in self.fields:
             if default is None:
                 raise self.error(f"'{key}' is missing")
@@ -83,6 +86,7 @@ class Header:
         return int(value)
 
     def per_band(self, key: str) -> np.ndarray | None:
+        """A finite number for each band; None if `key` is absent."""
         if key not in self.fields:
             return None
         values = np.array([self.number(key, text) for text in re.findall(r"[^,\s]+", self.fields[key])])
@@ -94,7 +98,7 @@ class Header:
 
 
 def format_header(shape: tuple[int, ...], dtype: Any, interleave: str, fields: dict[str, Any]) -> str:
-    """For a little-endian cube of (lines, bands, samples). Lists and arrays go in braces."""
+    """The header of a little-endian cube whose `shape` is (lines, bands, samples). Lists and arrays go in braces."""
     code = next(code for code, name in ENVI_TYPES.items() if np.dtype(name) == np.dtype(dtype))
     layout = dict(zip(("lines", "bands", "samples"), shape, strict=True)) | {"header offset": 0}
     storage = {"file type": "ENVI Standard", "data type": code, "interleave": interleave, "byte order": 0}

@@ -12,6 +12,8 @@ from avng_dask.raster.mapgrid import MapGrid
 
 
 class Window(NamedTuple):
+    """A rectangle of an image's pixels."""
+
     rows: slice
     columns: slice
 
@@ -27,6 +29,8 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Frame:
+    """The pixels that an image's variables share. It has no `grid` in raw geometry."""
+
     name: str
     """For messages."""
     lines: int
@@ -40,17 +44,18 @@ class Frame:
         return self.lines, self.samples
 
     def spans(self) -> list[list[slice]]:
-        """Of the tiles, down and across."""
+        """The rows of each row of tiles, and the columns of each column of them."""
         return [
             [slice(start, min(start + step, size)) for start in range(0, size, step)]
             for size, step in zip(self.shape, self.tile, strict=True)
         ]
 
     def windows(self) -> list[Window]:
+        """The tiles, row by row."""
         return [Window(rows, columns) for rows, columns in itertools.product(*self.spans())]
 
     def lattice(self, window: Window, stride: int) -> tuple[slice, slice]:
-        """The window's part of every `stride`th pixel of the image, so that tiles cannot change a sample."""
+        """Slices of `window` that take every `stride`th pixel of the whole image, however that is tiled."""
         row, column = (min(stride // 2, (size - 1) // 2) for size in self.shape)
         rows = slice((row - window.rows.start) % stride, None, stride)
         return rows, slice((column - window.columns.start) % stride, None, stride)

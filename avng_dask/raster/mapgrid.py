@@ -78,7 +78,7 @@ class MapGrid:
         return variables
 
     def header_fields(self) -> dict[str, list[Any]]:
-        """The inverse of `from_header`."""
+        """The ENVI header fields that state this grid."""
         import pyproj
 
         crs, (a, b, c, d, e, f) = pyproj.CRS(self.crs), self.transform
@@ -93,7 +93,7 @@ class MapGrid:
 
     @classmethod
     def from_header(cls, header: Header) -> MapGrid | None:
-        """Follows GDAL's reading, so that a pixel lies where a GIS shows the source."""
+        """The grid in `map info`, if any. It follows GDAL's reading, so a pixel lies where a GIS shows the source."""
         items = header.items("map info")
         if not items or items[0].lower() == "arbitrary":
             return None

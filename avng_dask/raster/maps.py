@@ -1,4 +1,4 @@
-"""The Zarr stores that the analysis verbs write."""
+"""The maps that the analysis verbs write: their attributes, their marks and their files."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _MARK = ".avng"
 
 
 def attributes(title: str, verb: str) -> dict[str, Any]:
+    """The global attributes of a map that the command `verb` made."""
     return {
         "Conventions": "CF-1.10",
         "title": title,
@@ -40,7 +41,7 @@ def classes(attrs: Mapping[str, Any]) -> dict[int, str]:
 
 
 def planes_file(file: Location) -> Location:
-    """GeoTIFF and ENVI cannot hold planes in one file with a cube's bands."""
+    """The second file of the map `file`, for a format that cannot hold planes together with a cube's bands."""
     path = PurePosixPath(file.name)
     return file.parent / f"{path.stem}_layers{path.suffix}"
 
@@ -55,6 +56,7 @@ def begin(where: Location) -> Manifest:
 
 
 def is_ours(where: Location) -> bool:
+    """Whether `begin` marked this store. A copy that another tool saved has our attributes, but no mark."""
     return (where / _MARK).entry() is not None
 
 

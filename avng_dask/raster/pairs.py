@@ -15,11 +15,14 @@ _DATA_SUFFIXES = ("", ".img", ".bin", ".dat", ".bil", ".bip", ".bsq", ".raw")
 class Neighbours(NamedTuple):
     files: dict[str, Entry]
     unseen: str | None = None
-    """Why there may be others."""
+    """Why the folder could not be listed, and so may hold others."""
 
 
 def beside(file: Location, likely: Sequence[str] = ()) -> Neighbours:
-    """Without a listing: the file, those of the `likely` names that exist, and the other half of each ENVI pair."""
+    """The files in the folder of `file`, by name.
+
+    Without a listing they are `file`, those of the `likely` names that exist, and the other half of each ENVI pair.
+    """
     folder = file.parent
     try:
         listed = folder.files(depth=1)

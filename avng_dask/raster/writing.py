@@ -125,7 +125,7 @@ class OutputVariable(ImageVariable):
 
     def converter(self, dtype: np.dtype, no_data: float) -> Callable[[np.ndarray], np.ndarray]:
         """A function from stored values to physical ones of `dtype`, for a file that cannot keep the stored type."""
-        fill = None if self.is_coded and self.is_integer else self.fill  # a code is never missing
+        fill = np.nan if not self.is_integer else None if self.is_coded else self.fill  # a code is never missing
         packing, layers = self.packing._replace(fill=fill, dtype=None, undeclared=Undeclared.NOTHING), self.layers()
 
         def convert(stored: np.ndarray) -> np.ndarray:

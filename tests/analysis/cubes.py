@@ -5,7 +5,7 @@ import pyproj
 import rasterio
 import xarray as xr
 
-from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.envi_header import format_header
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.simulation import surfaces
 from tools.scenes import NM

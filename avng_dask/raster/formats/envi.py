@@ -45,6 +45,8 @@ def _runs(index: np.ndarray, longest_skip: int) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True)
 class EnviReader(FileReader):
+    """Reads a data file. It seeks past the bands that are not wanted, unless they are interleaved by pixel."""
+
     dtype: np.dtype
     interleave: str
     header_bytes: int
@@ -94,6 +96,7 @@ class EnviReader(FileReader):
 
 
 def _reader(header: Header, file: Location, size: int) -> EnviReader:
+    """Raises unless the header describes a cube that we can read, of just `size` bytes."""
     shape = header.integer("lines"), header.integer("bands"), header.integer("samples")
     limits.check_shape(header.name, *shape)
     if header.integer("data type") not in ENVI_TYPES:
@@ -236,17 +239,20 @@ def _write_cube(
     file: Path, variables: list[OutputVariable], source: TileSource, dtype: str, fields: dict[str, Any], share: float
 ) -> list[Path]:
     """A band-sequential cube of physical values, and its header `file`, which gains `fields`."""
-    data, view, (lines, samples) = file.with_name(_data_name(file.name)), source.view, source.view.shape
+    data, view = file.with_name(_data_name(file.name)), source.view
+    lines, samples = view.shape
+    count = sum(variable.count for variable in variables)
     fill = FILL if np.dtype(dtype).kind == "f" else variables[0].fill
-    size, count = np.dtype(dtype).itemsize, sum(variable.count for variable in variables)
-    to_physical = {variable.name: variable.converter(np.dtype(dtype), fill) for variable in variables}
+    converters = {variable.name: variable.converter(np.dtype(dtype), fill) for variable in variables}
 
     def write_tile(tile: Tile) -> None:
+        top, left = (span.start for span in tile.window)
         with data.open("r+b") as target:
             for band, stored in enumerate(tile.values, tile.first_band):
-                values = to_physical[tile.variable.name](stored)
-                for row, piece in enumerate([values] if values.shape[1] == samples else values, tile.window.rows.start):
-                    target.seek(((band * lines + row) * samples + tile.window.columns.start) * size)
+                plane = converters[tile.variable.name](stored)
+                pieces = [plane] if plane.shape[1] == samples else plane  # whole rows lie together in the file
+                for row, piece in enumerate(pieces, top):
+                    target.seek(((band * lines + row) * samples + left) * plane.itemsize)
                     target.write(piece.data)
 
     with data.open("wb") as target:

@@ -28,6 +28,7 @@ from avng_dask.storage.location import Location
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
 _IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key")
 _OVERVIEWS_SHARE = 0.2  # of the work
+_GLANCE_STEP = 16  # pixels between those that quickly show that most tiles hold data
 
 
 @contextmanager
@@ -61,7 +62,10 @@ class _TiffReader(Reader):
 
 
 def _per_band(tags: Sequence[Mapping[str, str]], whole: Mapping[str, str], *keys: str) -> np.ndarray | None:
-    """From each band's tags, or from one list for them all, as GDAL leaves an ENVI header's."""
+    """A number for each band, under the first of `keys` that has them.
+
+    They come from each band's `tags`, or from one list in the `whole` file's, as GDAL leaves an ENVI header's.
+    """
     for key in keys:
         texts = [band[key] for band in tags if key in band] or re.findall(r"[^\s,{}\[\]]+", whole.get(key, ""))
         if len(texts) == len(tags) and all(re.match(r"\s*\.?\d", text) for text in texts):
@@ -137,13 +141,12 @@ class _Encoder:
     """Makes the file's tags and tiles. One variable is kept as it is stored, and several share float32."""
 
     def __init__(self, variables: list[OutputVariable]) -> None:
-        self.variables, self.alone = variables, variables[0] if len(variables) == 1 else None
+        self.variables = variables
+        self.alone = variables[0] if len(variables) == 1 else None
         self.bands = sum(variable.count for variable in variables)
         self.dtype: np.dtype = self.alone.dtype if self.alone else np.dtype("f4")
         self.fill: Any = self.alone.fill if self.alone else np.nan
-        self._to_float = (
-            {} if self.alone else {variable.name: variable.converter(self.dtype, np.nan) for variable in variables}
-        )
+        self._to_float = {each.name: each.converter(self.dtype, np.nan) for each in variables if not self.alone}
 
     def tags(self, view: View, attrs: dict[Any, Any]) -> dict[int, tiff_layout.Tag]:
         """The TIFF tags, as GDAL writes them for an image of one pixel."""
@@ -179,7 +182,7 @@ class _Encoder:
         def is_fill(values: np.ndarray) -> np.ndarray:
             return np.isnan(values) if np.isnan(self.fill) else values == self.fill
 
-        if is_fill(planes.values[:, ::16, ::16]).all() and is_fill(planes.values).all():  # the first is quick
+        if is_fill(planes.values[:, ::_GLANCE_STEP, ::_GLANCE_STEP]).all() and is_fill(planes.values).all():
             return None
         bands = slice(planes.first_band, planes.first_band + len(planes.values))
         encoded = tiff_layout.encode(planes.values)
@@ -218,6 +221,7 @@ def _with_coarser(finer: Iterable[_Planes], level: int, fill: Any) -> Iterator[_
 
 
 def _append(packed: Iterable[_Packed | None], levels: list[tiff_layout.Level], stream: IO[bytes]) -> None:
+    """Writes the tiles, and notes in `levels` where each went."""
     for level, place, tiles in filter(None, packed):
         levels[level].offsets[place] = stream.tell() + tiles.offsets
         levels[level].sizes[place] = tiles.sizes
@@ -236,6 +240,7 @@ def _move(level: tiff_layout.Level, scratch: IO[bytes], stream: IO[bytes]) -> No
 def _write_overviews(
     encoder: _Encoder, source: TileSource, levels: list[tiff_layout.Level], stream: IO[bytes], folder: Path
 ) -> None:
+    """Coarsest first, as a COG has them. They are made finest first, so they wait in a scratch file in `folder`."""
     tiles = source.each(
         encoder.variables, _first_overview(source.view, levels[1].step), encoder.planes, _OVERVIEWS_SHARE
     )

@@ -8,7 +8,7 @@ import rasterio
 
 import avng_dask
 from avng_dask.raster.mapgrid import WGS84, transformer
-from tests.formats.deliveries.test_deliveries import write_netcdf
+from tests.formats.deliveries.support import write_netcdf
 from tests.support import refused, small_scene
 
 CRS, WEST, NORTH, SIZE = "EPSG:32643", 295_000.0, 2_545_000.0, 5.0
