@@ -212,10 +212,10 @@ class Soak:
         self.jobs.out.write_many((name, self._start_bytes[name]) for name in changed)
 
     def _state(self) -> State:
-        """A giving of field data goes by its content, since racing ones share a number."""
+        """A submission of field data goes by its content, since racing ones share a number."""
         files = {name: entry.version for name, entry in self.jobs.out.files().items()}
         kept = {name: tag for name, tag in files.items() if not name.startswith(_BOOKKEEPING)}
-        return {f"giving {tag}" if "/field-data/" in name else name: tag for name, tag in kept.items()}
+        return {f"submission {tag}" if "/field-data/" in name else name: tag for name, tag in kept.items()}
 
     def _clean_state(self, *jobs: str) -> State:
         if jobs not in self._clean:

@@ -14,13 +14,13 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+from avng_dask import flight_ids
 from avng_dask.correction.publish import write_report
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.raster.products import stac
 from avng_dask.raster.products.product import Product, Run
 from avng_dask.report import pages
 from avng_dask.report.campaign import Row
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 FORMAT_VERSION = 2
@@ -102,7 +102,7 @@ def _rows(out: Location, table: _Table | None, notes: set[_Note]) -> list[Row]:
     kept = table.rows if table else {}
     if _EVERY_LINE in changed:
         changed, kept = {folder.name for folder in out.folders()}, {}
-    lines = sorted(filter(naming.is_line_id, changed))
+    lines = sorted(filter(flight_ids.is_line_id, changed))
     with ThreadPoolExecutor(_PARALLEL_READS) as pool:
         fresh = dict(zip(lines, pool.map(_read_row, (Product(out / line) for line in lines)), strict=True))
     rows: dict[str, Row | None] = {**kept, **fresh}
@@ -121,7 +121,7 @@ def update_listings(out: Location, line: str = _EVERY_LINE) -> None:
 
     Runs race here, so each looks again after writing, until no note is new.
     """
-    if line == _EVERY_LINE or naming.is_line_id(line):
+    if line == _EVERY_LINE or flight_ids.is_line_id(line):
         _leave_note(out, line)
     while True:
         began = time.monotonic()

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 from urllib.parse import quote, unquote
 
+from avng_dask import flight_ids
 from avng_dask.campaign.ledger import SILENCE_S, Ledger, Record
 from avng_dask.correction.sources import overrides_of
 from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
@@ -19,7 +20,8 @@ from avng_dask.formats.deliveries.discovery import Candidate, group_lines
 from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
 from avng_dask.storage import naming
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry
+from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 
@@ -174,7 +176,7 @@ class Watcher:
 
 
 def _line_of(inbox: Location, name: str) -> str | None:
-    return naming.line_id(f"{inbox.name}/{name}")
+    return flight_ids.line_id(f"{inbox.name}/{name}")
 
 
 def _own_prefix(inbox: Location, out: Location) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from distributed import Client
 
+from avng_dask import flight_ids
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.line import LineJob, with_retries
 from avng_dask.correction.provenance import inherited_settings, is_made_from, provenance_of
@@ -20,7 +21,6 @@ from avng_dask.raster import zarr
 from avng_dask.raster.products.l1 import L1, GeometryStore
 from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ _PARALLEL_READS = 8
 def _lines(out: Location) -> list[str]:
     if not out.is_folder():
         raise AvngError(f"{out}: no such folder")
-    return sorted(filter(naming.is_line_id, {folder.name for folder in out.folders()} | Ledger(out).lines()))
+    return sorted(filter(flight_ids.is_line_id, {folder.name for folder in out.folders()} | Ledger(out).lines()))
 
 
 class _Target(NamedTuple):
@@ -98,7 +98,7 @@ class Filter(NamedTuple):
     until: date | None = None
 
     def admits(self, line: str) -> bool:
-        start = naming.start_time(line)
+        start = flight_ids.start_time(line)
         in_time = start is None or (self.since or date.min) <= start.date() <= (self.until or date.max)
         return in_time and (not self.patterns or any(fnmatchcase(line, pattern) for pattern in self.patterns))
 

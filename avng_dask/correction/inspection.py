@@ -15,19 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask import flight_ids
 from avng_dask.atmosphere import gas, profile
 from avng_dask.atmosphere.sun import Direction, earth_sun_distance, sun_direction
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.deliveries.discovery import Candidate
-from avng_dask.formats.deliveries.places import Place
+from avng_dask.formats.deliveries.geometry import Position
 from avng_dask.nodata import has_data
+from avng_dask.raster.image import spread_rows
 from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, Placement
 from avng_dask.raster.products.l1 import L1
-from avng_dask.raster.raster import spread_rows
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.settings import Settings
-from avng_dask.storage import naming
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
 _PROBE_ROWS = 5
@@ -77,7 +77,7 @@ def inspect_delivery(found: Candidate, settings: Settings) -> Inspected:
     delivery = found.open()
     if rows := _located_rows(delivery):
         located = np.isfinite(rows.latitude)
-        delivery = dataclasses.replace(delivery, middle=Place.amid(rows.longitude[located], rows.latitude[located]))
+        delivery = dataclasses.replace(delivery, middle=Position.amid(rows.longitude[located], rows.latitude[located]))
         delivery = _with_obs_bands_in_place(delivery, rows)
     return Inspected(delivery, _line_info(delivery, settings))
 
@@ -101,7 +101,7 @@ def _located_rows(delivery: Delivery) -> Placement | None:
 
 def _line_info(delivery: Delivery, settings: Settings) -> LineInfo:
     name, (lines, _, samples) = delivery.radiance.file, delivery.radiance.shape
-    if naming.start_time(delivery.line) is None:
+    if flight_ids.start_time(delivery.line) is None:
         raise AvngError(f"{name}: the flight id {delivery.line} holds no valid date")
     info = LineInfo(
         line=delivery.line,
@@ -225,7 +225,7 @@ def check_magnitude(name: object, block: Block, info: LineInfo, settings: Settin
 class _SunSample:
     """The sun and view directions in obs at the pixel of median sun zenith. Times are in seconds since 1970."""
 
-    place: Place
+    place: Position
     sun: Direction
     view: Direction
     stated: np.ndarray
@@ -235,7 +235,7 @@ class _SunSample:
 
     @classmethod
     def of(cls, line: str, rows: Placement | Block) -> _SunSample | None:
-        start = naming.start_time(line)
+        start = flight_ids.start_time(line)
         obs = rows.obs.transpose(0, 2, 1).astype(float)
         angles = obs[..., [Obs.SUN_ZENITH, Obs.SUN_AZIMUTH]]
         known = np.isfinite(rows.longitude + rows.latitude) & (obs[..., Obs.PATH_LENGTH] > 0)
@@ -244,20 +244,20 @@ class _SunSample:
             return None
         middle = np.argsort(obs[known][:, Obs.SUN_ZENITH], kind="stable")[known.sum() // 2]
         pixel = obs[known][middle]
-        stated, possible = _times(start.timestamp(), naming.has_time_of_day(line), pixel[Obs.UTC_HOURS])
+        stated, possible = _times(start.timestamp(), flight_ids.has_time_of_day(line), pixel[Obs.UTC_HOURS])
         return cls(
-            Place(float(rows.longitude[known][middle]), float(rows.latitude[known][middle])),
+            Position(float(rows.longitude[known][middle]), float(rows.latitude[known][middle])),
             Direction(pixel[Obs.SUN_ZENITH], pixel[Obs.SUN_AZIMUTH]),
             Direction(pixel[Obs.VIEW_ZENITH], pixel[Obs.VIEW_AZIMUTH]),
             stated,
             possible,
         )
 
-    def misses(self, sun: Direction, times: np.ndarray, place: Place | None = None) -> np.ndarray:
+    def misses(self, sun: Direction, times: np.ndarray, place: Position | None = None) -> np.ndarray:
         """The angle in degrees between `sun` and the true sun, at each of `times`."""
         return sun_direction(times, *(place or self.place)).degrees_from(sun)
 
-    def fits(self, sun: Direction, place: Place | None = None) -> bool:
+    def fits(self, sun: Direction, place: Position | None = None) -> bool:
         """Whether `sun` is the true sun at any possible time."""
         return bool((self.misses(sun, self.possible, place) < _AGREES_DEGREES).any())
 
@@ -342,7 +342,7 @@ def _hint(sample: _SunSample) -> str:
         "its zenith were an elevation": (Direction(90 - zenith, azimuth), sample.place),
         "its angles were in radians": (Direction(*np.degrees(sample.sun)), sample.place),
         "its azimuth were from the south": (Direction(zenith, azimuth + 180), sample.place),
-        "longitude and latitude were swapped": (sample.sun, Place(latitude, longitude)),
-        "longitude had the other sign": (sample.sun, Place(-longitude, latitude)),
+        "longitude and latitude were swapped": (sample.sun, Position(latitude, longitude)),
+        "longitude had the other sign": (sample.sun, Position(-longitude, latitude)),
     }
     return next((f" It would agree if {cause}." for cause, reading in readings.items() if sample.fits(*reading)), "")

@@ -23,11 +23,9 @@ from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.kernels.buffers import scratch
 from avng_dask.layers.base import Layer
-from avng_dask.layers.quality import QUALITY, TERRAIN_QUALITY
-from avng_dask.layers.reflectance import REFLECTANCE
 from avng_dask.layers.registry import chosen_layers
+from avng_dask.layers.standard import QUALITY, REFLECTANCE, RRS, TERRAIN_QUALITY
 from avng_dask.layers.variables import Cube, Plane, Variable
-from avng_dask.layers.water import RRS
 from avng_dask.nodata import NO_DATA
 from avng_dask.raster import zarr
 from avng_dask.raster.line import Block, LineInfo
@@ -40,12 +38,12 @@ from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.slopes import Margins, Rims
+from avng_dask.retrieval.slopes import BlockEdges, Halo
 from avng_dask.science import science_choices
 from avng_dask.settings import Settings
+from avng_dask.storage.background import writing_behind
 from avng_dask.storage.location import Location
 from avng_dask.storage.records import write_arrays
-from avng_dask.storage.uploads import writing_behind
 from avng_dask.version import __version__
 
 CROP_STEP = 64
@@ -114,7 +112,7 @@ def attributes(
         "run_key": key,
         "source_files": source_files,
         "wavelength_shift_nm": scene.spectral.shift_nm,
-        "aod_source": scene.haze.source,
+        "aod_source": scene.aerosol.source,
         "settings": json.dumps(science_choices(settings)),
         "provenance": json.dumps(made_from),
         "scene": json.dumps(scene.facts()),
@@ -130,7 +128,7 @@ class Mapper:
     layers: list[Layer]
     fits: dict[str, Any]
     specs: dict[str, ArraySpec]
-    edges: list[Rims] | None
+    edges: list[BlockEdges] | None
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution) -> Mapper:
@@ -142,7 +140,7 @@ class Mapper:
     def rows(self, start: int, block: Block) -> Rows:
         """The block that starts at row `start`, with its geometry, and its neighbours' halo if slopes are needed."""
         rows = Rows.of(start, block, self.corrector.setup.info, self.corrector.setup.settings)
-        return replace(rows, margins=Margins.of(start // rows.info.block_rows, self.edges)) if self.edges else rows
+        return replace(rows, margins=Halo.of(start // rows.info.block_rows, self.edges)) if self.edges else rows
 
     def map(self, rows: Rows) -> dict[str, np.ndarray]:
         """Each array's stored values for these rows, by name. This thread's next block overwrites them."""

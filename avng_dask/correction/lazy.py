@@ -21,11 +21,8 @@ from avng_dask.correction.sources import find_source, unpacked
 from avng_dask.correction.survey import BlockSurvey, survey_block
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import portable, shared
-from avng_dask.formats.datasets.ordering import in_wavelength_order
-from avng_dask.formats.datasets.reading import NAME, DatasetLine
-from avng_dask.formats.datasets.reading import _as_block as as_block
-from avng_dask.formats.datasets.units import OBS_UNITS
 from avng_dask.formats.deliveries.delivery import Delivery
+from avng_dask.formats.radiance_dataset import NAME, OBS_UNITS, DatasetLine, as_block, in_wavelength_order
 from avng_dask.nodata import FILL
 from avng_dask.raster.line import Block, LineInfo, Obs
 from avng_dask.raster.products import l1, layout

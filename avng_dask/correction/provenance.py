@@ -30,11 +30,12 @@ from avng_dask.layers.registry import chosen_layers
 from avng_dask.raster import zarr
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.products.product import Product, Run
-from avng_dask.retrieval.ground_prior import PRIOR_FILE
 from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.surface_prior import PRIOR_FILE
 from avng_dask.science import science_choices
 from avng_dask.settings import Settings, explicit
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry
+from avng_dask.storage.location import Location
 
 ALGORITHM_VERSION = 3
 """Raise it whenever the same input and settings would give another L2."""

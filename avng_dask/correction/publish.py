@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from avng_dask.errors import PassingError
 from avng_dask.formats.field.observation import Observation
 from avng_dask.raster.products import stac
-from avng_dask.raster.products.product import Product, Run, read_arrays
+from avng_dask.raster.products.product import Product, Run
 from avng_dask.report import figures, pages
 from avng_dask.report.summary import summarise
 from avng_dask.settings import MATCH_SETTINGS, Settings
+from avng_dask.storage.records import read_arrays
 from avng_dask.validation import field_data
 from avng_dask.validation.matchups import Matcher
 

@@ -18,11 +18,11 @@ from avng_dask.engine.runner import Runner
 from avng_dask.errors import DamagedError, PassingError
 from avng_dask.layers.registry import chosen_layers
 from avng_dask.raster.products.product import Run
-from avng_dask.raster.zarr import ArraySpec
+from avng_dask.raster.zarr import ArraySpec, StoredArray
+from avng_dask.retrieval.adjacency import BackgroundField, BackgroundStore, band_groups, in_memory
 from avng_dask.retrieval.scene import Scene, solve_scene
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.slopes import Rims
-from avng_dask.retrieval.surroundings import PutAway, Surroundings, band_groups, in_memory
+from avng_dask.retrieval.slopes import BlockEdges
 from avng_dask.storage import records
 
 CELL_ROWS_IN_CHUNK = 16
@@ -37,16 +37,16 @@ class Solution(NamedTuple):
     scene: Scene
     fits: dict[str, Any]
     """By layer."""
-    edges: list[Rims] | None
+    edges: list[BlockEdges] | None
     """By block. None where nothing needs slopes."""
 
 
-def solve(setup: Setup, surveys: list[BlockSurvey], put_away: PutAway = in_memory) -> Solution:
+def solve(setup: Setup, surveys: list[BlockSurvey], store: BackgroundStore = in_memory) -> Solution:
     """Solves the scene from every block's survey, in order, and then fits each layer."""
-    scene, air = solve_scene(setup, [survey.for_scene for survey in surveys], put_away)
+    scene, sampled_state = solve_scene(setup, [survey.for_scene for survey in surveys], store)
     fits, warnings = {}, list(scene.warnings)
     for layer in chosen_layers(setup.settings.products):
-        fits[layer.name] = layer.fit([survey.by_layer[layer.name] for survey in surveys], setup, scene, air)
+        fits[layer.name] = layer.fit([survey.by_layer[layer.name] for survey in surveys], setup, scene, sampled_state)
         warnings += [warning for warning in layer.warnings(fits[layer.name]) if warning not in warnings]
     edges = [survey.edges for survey in surveys if survey.edges]
     return Solution(scene._replace(warnings=warnings), fits, edges or None)
@@ -73,7 +73,7 @@ class Checkpoint(NamedTuple):
         if self.background is None:
             return self.solution
         rows, bands, columns, size = self.background
-        background = Surroundings(_StoredRows(run, (rows, bands, columns)), size)
+        background = BackgroundField(_StoredRows(run, (rows, bands, columns)), size)
         return self.solution._replace(scene=self.solution.scene._replace(surroundings=background))
 
 
@@ -91,14 +91,9 @@ class _StoredRows:
 
     def __getitem__(self, wanted: slice) -> np.ndarray:
         rows, bands, columns = self.shape
-        first = wanted.start - wanted.start % CELL_ROWS_IN_CHUNK
-
-        def read(group: range) -> np.ndarray:
-            values = np.empty((wanted.stop - first, len(group), columns), np.float32)
-            return _background_spec(group, rows, columns).read(self.run.folder, first, values)[wanted.start - first :]
-
+        specs = (_background_spec(group, rows, columns) for group in band_groups(rows * columns, bands))
         try:
-            return np.concatenate([read(group) for group in band_groups(rows * columns, bands)], axis=1)
+            return np.concatenate([StoredArray(self.run.folder, spec)[wanted, :, :] for spec in specs], axis=1)
         except DamagedError as error:  # as when a racing run has finished, and tidied up
             (self.run.folder / _CHECKPOINT).remove()
             raise PassingError(str(error)) from None

@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
 from avng_dask.formats.deliveries import archive
+from avng_dask.formats.deliveries.assembly import NO_OVERRIDES, Overrides
 from avng_dask.formats.deliveries.discovery import SEARCH_DEPTH, Candidate, find_line, only_line, whole_lines
-from avng_dask.formats.deliveries.overrides import NO_PICKS, Picks
+from avng_dask.formats.deliveries.inventory import Role, hinted_role
 from avng_dask.raster.products.l1 import L1
 from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 _ABANDONED_S = 86400
@@ -24,17 +25,17 @@ Unpacker = Callable[[Location, Location, str | None], object]
 """Unpacks an archive into a folder: all of it, or the line with the given flight id."""
 
 
-def overrides_of(settings: Settings) -> Picks:
+def overrides_of(settings: Settings) -> Overrides:
     """The settings that choose a line or name its files, in place of what discovery finds."""
     obs, loc, gain = (
         Location.of(file) if file else None for file in (settings.obs_file, settings.loc_file, settings.gain_file)
     )
-    return Picks(settings.line, settings.date, obs, loc, gain, has_elevation=settings.elevation is not None)
+    return Overrides(settings.line, settings.date, obs, loc, gain, has_elevation=settings.elevation is not None)
 
 
 def check_no_overrides(source: Location, settings: Settings) -> None:
     """Refuses file overrides in work on many lines, where one line's obs must not be given to all."""
-    if overrides_of(settings) != NO_PICKS:
+    if overrides_of(settings) != NO_OVERRIDES:
         raise AvngError(f"{source}: the settings line, date, obs_file, loc_file and gain_file are for a single line")
 
 
@@ -49,7 +50,7 @@ def _is_file(source: Location) -> bool:
 
 def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
     """The one line at `source`: an L1 store, a product's current L1, or a delivery, which may be packed."""
-    picks = overrides_of(settings) if settings else NO_PICKS
+    picks = overrides_of(settings) if settings else NO_OVERRIDES
     if not _is_file(source):
         for place in (source, Product(source).l1):
             if l1 := L1.open(place):
@@ -78,7 +79,7 @@ def _has_no_l1(product: Product) -> bool:
 
 def every_line(source: Location, settings: Settings | None = None) -> list[Candidate | L1]:
     """Each line in a folder or an archive."""
-    picks = overrides_of(settings) if settings else NO_PICKS
+    picks = overrides_of(settings) if settings else NO_OVERRIDES
     if source.entry() is None and not (source / "zarr.json").entry():
         lines = whole_lines(source, source.files(SEARCH_DEPTH))
         if len(lines) > 1:
@@ -87,7 +88,7 @@ def every_line(source: Location, settings: Settings | None = None) -> list[Candi
     if isinstance(found, L1) or not found.archive:
         return [found]
     names = archive.names(found.root / found.archive)
-    ids = {line for name in names if naming.role(name) is naming.Role.RADIANCE and (line := naming.line_id(name))}
+    ids = {line for name in names if hinted_role(name) is Role.RADIANCE and (line := flight_ids.line_id(name))}
     return [replace(found, line=line, picks=replace(picks, line=line)) for line in sorted(ids)] or [found]
 
 

@@ -16,21 +16,20 @@ from avng_dask.engine.executors import Task
 from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.kernels.buffers import scratch
-from avng_dask.layers.base import Layer
-from avng_dask.layers.finished import ReflectanceLayer
+from avng_dask.layers.base import Layer, ReflectanceLayer
 from avng_dask.layers.registry import chosen_layers
 from avng_dask.raster.line import Block, LineInfo
 from avng_dask.raster.products import l1
 from avng_dask.raster.products.l1 import L1, LineStore
 from avng_dask.raster.zarr import Manifest
-from avng_dask.retrieval.cells import cell_size
+from avng_dask.retrieval.grids import cell_size
 from avng_dask.retrieval.rows import LAYER_ROWS, THINNED_STEP, Rows, thinned_rows
 from avng_dask.retrieval.scene import Survey
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.slopes import Rims
+from avng_dask.retrieval.slopes import BlockEdges
 from avng_dask.science import ScienceSettings
+from avng_dask.storage.background import writing_behind
 from avng_dask.storage.uncached import SECTOR, in_step
-from avng_dask.storage.uploads import writing_behind
 
 MAX_UNTHINNED_ROWS = 640
 """Thinning a line of no more rows would save little, and leave its scene too few pixels."""
@@ -76,7 +75,7 @@ class BlockSurvey(NamedTuple):
     by_layer: dict[str, Any]
     checksum: str
     """Of the rows that the scene saw."""
-    edges: Rims | None
+    edges: BlockEdges | None
     """The rows from which the neighbouring blocks get their slopes. None where nothing needs slopes."""
 
 
@@ -87,11 +86,11 @@ def survey_block(start: int, block: Block, setup: Setup) -> BlockSurvey:
         index = thinned_rows(start, start + len(block.radiance)) - start
         thinned = Block(*(values[index] for values in block))
         for_scene = Rows.of(start, thinned, setup.info, setup.settings, THINNED_STEP)
-    edges = Rims.of(block.obs, whole.positions, whole.valid) if _needs_slopes(setup) else None
+    edges = BlockEdges.of(block.obs, whole.positions, whole.valid) if _needs_slopes(setup) else None
     return _survey_rows(for_scene, for_scene if _thins_layers(setup) else whole, setup, edges)
 
 
-def _survey_rows(for_scene: Rows, for_layers: Rows, setup: Setup, edges: Rims | None) -> BlockSurvey:
+def _survey_rows(for_scene: Rows, for_layers: Rows, setup: Setup, edges: BlockEdges | None) -> BlockSurvey:
     by_layer = {layer.name: layer.survey(for_layers, setup) for layer in chosen_layers(setup.settings.products)}
     return BlockSurvey(Survey.of(for_scene, setup), by_layer, l1.checksum(for_scene.block), edges)
 

@@ -15,6 +15,7 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
+from avng_dask import flight_ids
 from avng_dask.campaign import reprocessing
 from avng_dask.campaign.inbox import lines_under, unpack_prefixes
 from avng_dask.campaign.ledger import Ledger
@@ -25,7 +26,6 @@ from avng_dask.engine.cluster import connect
 from avng_dask.errors import AvngError, is_permanent
 from avng_dask.result import Result
 from avng_dask.settings import Settings
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 Outcome = TypeVar("Outcome")
@@ -91,7 +91,7 @@ def _artifact(report: dict[str, Any], result: Result) -> None:
 @flow(name="avng-process", flow_run_name="{line}", persist_result=False)
 def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None, prefixes: str = "") -> Result:
     """Corrects the line with this flight id, wherever its files lie under `inbox`; `prefixes` may say where."""
-    if not naming.is_line_id(line):
+    if not flight_ids.is_line_id(line):
         raise AvngError(f"{line[:60]!r} is not a flight id")
     root, target, chosen = Location.of(inbox), Location.of(out), Settings.load(**(settings or {}))
     with _logs_in_prefect():

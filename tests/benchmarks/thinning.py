@@ -28,8 +28,8 @@ class WithSmallFeatures(Flight):
     def landscape(self):
         land = super().landscape()
         land.aod = land.aod + PLUME
-        land._shares[:, PONDS | CANAL] = 0
-        land._shares[landscape._CLEAR, PONDS | CANAL] = 1
+        land.shares[:, PONDS | CANAL] = 0
+        land.shares[landscape.CLEAR, PONDS | CANAL] = 1
         return land
 
 
@@ -48,7 +48,7 @@ def main(scratch):
     thinned = corrected(folder, scratch / "thinned")
     with mock.patch("avng_dask.correction.survey.MAX_UNTHINNED_ROWS", LINES):
         whole = corrected(folder, scratch / "whole")
-    bands = [land._bands.nearest(nm) for nm in WAVELENGTHS_NM]
+    bands = [land.bands.nearest(nm) for nm in WAVELENGTHS_NM]
     ground = np.stack([land.reflectance(row, np.full(SAMPLES, 140.0))[bands] for row in range(LINES)], axis=1)
     truth = {"AOD": land.aod, "vapour": land.water_vapour, "reflectance": ground}
     clear = ~ndimage.binary_dilation(land.cloud > 0, iterations=5)

@@ -1,47 +1,13 @@
-import time
-from unittest import mock
-
 import pytest
 
 import avng_dask
 from avng_dask.campaign.inbox import PATIENCE_S, Watcher
 from avng_dask.campaign.ledger import Ledger
-from avng_dask.formats.deliveries.discovery import group_lines
 from avng_dask.storage.location import Location
-from tests.formats.deliveries.test_deliveries import orthorectify
-from tests.formats.deliveries.test_spectral import gain_text, write_counts
+from tests.campaign.support import Inbox
+from tests.formats.deliveries.support import gain_text, orthorectify, write_counts
 from tests.support import small_scene, upload
 from tools.scenes import LINE
-
-
-class Inbox:
-    """A watcher whose clock the test moves, and whose runs the test ends."""
-
-    def __init__(self, root, concurrency=2):
-        self.place, self.out, self.started, self.ahead = root / "in", root / "out", [], 0
-        self.watcher = Watcher(
-            self.place,
-            self.out,
-            avng_dask.Settings(),
-            concurrency,
-            self.started.append,
-            self.time,
-        )
-
-    def time(self):
-        return time.time() + self.ahead
-
-    def look(self, after=0):
-        self.ahead += after
-        self.watcher.look()
-        return list(self.started)
-
-    def run(self, line=LINE, error=None):
-        fingerprint = group_lines(self.place, self.place.files())[line].fingerprint()
-        with mock.patch("avng_dask.campaign.ledger.time", self), Ledger(self.out).tracking(line, fingerprint):
-            if error:
-                raise error
-            (self.out / line / "item.json").write("{}")
 
 
 @pytest.fixture

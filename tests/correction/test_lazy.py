@@ -11,8 +11,8 @@ from pyproj import Transformer
 
 import avng_dask
 from avng_dask.correction.l2_pass import Mapper
-from avng_dask.formats.datasets.units import radiance_units
 from avng_dask.formats.deliveries.delivery import Delivery
+from avng_dask.formats.radiance_dataset import radiance_units
 from avng_dask.simulation.flight import Flight
 from tests.support import refused, small_scene
 from tools.scenes import BANDS, LINE, STATE

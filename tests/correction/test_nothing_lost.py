@@ -13,8 +13,7 @@ from avng_dask.campaign import catalogue
 from avng_dask.correction import publish
 from avng_dask.formats.field.reading import read_given
 from avng_dask.formats.tables.gains import read_gains
-from avng_dask.raster.products.generations import Generations
-from avng_dask.raster.products.product import Run
+from avng_dask.raster.products.product import Generations, Run
 from avng_dask.simulation import surfaces
 from avng_dask.storage.location import Location
 from avng_dask.validation import field_data

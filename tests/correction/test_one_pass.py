@@ -16,7 +16,7 @@ from avng_dask.correction.sources import find_source
 from avng_dask.engine.cluster import connect
 from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
-from avng_dask.raster.formats.envi import EnviRaster
+from avng_dask.raster.image import FileVariable
 from avng_dask.raster.products.l1 import L1
 from avng_dask.simulation.flight import LINE, Flight
 from avng_dask.storage.location import Location
@@ -37,10 +37,10 @@ def small_lines_are_long():
         patch.setattr("avng_dask.correction.survey.MAX_UNTHINNED_ROWS", 100)
         patch.setattr("avng_dask.correction.survey.LAYER_ROWS", 20)
         patch.setattr("avng_dask.layers.plumes.LAYER_ROWS", 20)
-        patch.setattr("avng_dask.retrieval.cells._ENOUGH_CELLS", 50)
+        patch.setattr("avng_dask.retrieval.grids.ENOUGH_CELLS", 50)
         patch.setattr("avng_dask.correction.survey.MAX_CACHED_PIXELS", 0)
         patch.setattr("avng_dask.correction.scene.CELL_ROWS_IN_CHUNK", 3)
-        patch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10_000)
+        patch.setattr("avng_dask.retrieval.adjacency.VALUES_IN_GROUP", 10_000)
         yield
 
 
@@ -65,7 +65,7 @@ def corrected(delivery, tmp_path):
 
 @pytest.fixture
 def rows_read(monkeypatch):
-    counts, from_envi, from_l1 = Counter(), EnviRaster.read, L1.read
+    counts, from_file, from_l1 = Counter(), FileVariable.read_into, L1.read
 
     def counted(name, usual):
         def read(self, start, out):
@@ -74,7 +74,7 @@ def rows_read(monkeypatch):
 
         return read
 
-    monkeypatch.setattr(EnviRaster, "read", counted("delivery", from_envi))
+    monkeypatch.setattr(FileVariable, "read_into", counted("delivery", from_file))
     monkeypatch.setattr(L1, "read", counted("L1", from_l1))
     return counts
 
@@ -235,7 +235,7 @@ def test_a_run_ends_well_though_a_racing_one_took_its_scene_away(delivery, clean
 
 
 def test_groups_of_bands_hardly_change_the_background(delivery, clean, tmp_path, cluster, monkeypatch):
-    monkeypatch.setattr("avng_dask.retrieval.surroundings._VALUES_IN_GROUP", 10**9)
+    monkeypatch.setattr("avng_dask.retrieval.adjacency.VALUES_IN_GROUP", 10**9)
     whole, grouped = map(avng_dask.open_l2, (avng_dask.process(delivery, tmp_path, **cluster), clean))
     assert abs(whole.reflectance - grouped.reflectance)[whole.good_band.values].max() < 1.5e-4
 
