@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.storage import limits
-from avng_dask.storage.text import decode
+from avng_dask.storage.text import HEADER_BYTES, decode
 
 ENVI_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _FREE_TEXT = ("description", "coordinate system string")
@@ -29,8 +28,8 @@ class Header:
 
     @classmethod
     def parse(cls, data: bytes, name: str) -> Header:
-        if len(data) > limits.HEADER_BYTES:
-            raise AvngError(f"{name}: a header may hold at most {limits.HEADER_BYTES:,} bytes")
+        if len(data) > HEADER_BYTES:
+            raise AvngError(f"{name}: a header may hold at most {HEADER_BYTES:,} bytes")
         lines = (line.strip() for line in decode(data).split("\n"))
         lines = (line for line in lines if line and not line.startswith(";"))
         if not next(lines, "").upper().startswith("ENVI"):

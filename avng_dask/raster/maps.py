@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.raster.products import l1
+from avng_dask.raster.products import layout
 from avng_dask.raster.zarr import Manifest
 from avng_dask.storage.location import Location
 from avng_dask.version import __version__
@@ -61,4 +61,4 @@ def is_ours(where: Location) -> bool:
 
 
 def check_format(where: Location, attrs: dict[str, Any]) -> None:
-    l1.check_format(where, attrs, _LEVEL, FORMAT_VERSION)
+    layout.check_format(where, attrs, _LEVEL, FORMAT_VERSION)

@@ -337,9 +337,3 @@ def is_whole(store: Location) -> bool:
     """Whether the store is committed, and has lost no chunk."""
     present = store.files()
     return "zarr.json" in present and expected_chunks(store) <= present.keys()
-
-
-def open_dataset(store: Location, **options: Any) -> Any:  # FORWARD
-    from avng_dask.raster import zarr_dataset
-
-    return zarr_dataset.open_dataset(store, **options)

@@ -19,14 +19,15 @@ from avng_dask.raster.envi_header import ENVI_TYPES, Header, format_header
 from avng_dask.raster.formats.base import RasterFormat
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION, FileReader, FileVariable, Image, ImageVariable, as_slice, tile_for
+from avng_dask.raster.line import check_shape
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.pairs import beside
 from avng_dask.raster.raster import read_rows, to_physical
 from avng_dask.raster.wavelengths import StatedBands, band_centres
 from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource
-from avng_dask.storage import limits, naming, outputs
+from avng_dask.storage import naming, outputs
 from avng_dask.storage.location import Entry, Location
-from avng_dask.storage.text import read_limited
+from avng_dask.storage.text import HEADER_BYTES, read_limited
 
 _LONGEST_SKIP = 8  # bands between two wanted ones that are cheaper read than sought past, over a network
 _ROWS_FOR_BYTE_ORDER = 5
@@ -98,7 +99,7 @@ class EnviReader(FileReader):
 def _reader(header: Header, file: Location, size: int) -> EnviReader:
     """Raises unless the header describes a cube that we can read, of just `size` bytes."""
     shape = header.integer("lines"), header.integer("bands"), header.integer("samples")
-    limits.check_shape(header.name, *shape)
+    check_shape(header.name, *shape)
     if header.integer("data type") not in ENVI_TYPES:
         raise header.error(f"data type {header.integer('data type')} is not a real number type")
     if header.integer("byte order", 0) > 1:
@@ -162,7 +163,7 @@ def _header_name(name: str, pair: Collection[str]) -> str:
 def read_header(root: Location, name: str, pair: Collection[str]) -> Header:
     """The header of the file `name`. `pair` names the files with its stem, and one of them is a header."""
     file = root / _header_name(name, pair)
-    return Header.parse(read_limited(file, limits.HEADER_BYTES), str(file))
+    return Header.parse(read_limited(file, HEADER_BYTES), str(file))
 
 
 def open_pair(root: Location, name: str, files: Mapping[str, Entry] | None = None) -> EnviPair:
@@ -360,7 +361,7 @@ class EnviRaster:
     @classmethod
     def from_header(cls, header: Header, file: Location, size: int) -> EnviRaster:
         shape = header.integer("lines"), header.integer("bands"), header.integer("samples")
-        limits.check_shape(header.name, *shape)
+        check_shape(header.name, *shape)
         if header.integer("data type") not in ENVI_TYPES:
             raise header.error(f"data type {header.integer('data type')} is not a real number type")
         if header.integer("byte order", 0) > 1:

@@ -21,7 +21,6 @@ from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION, FileReader, FileVariable, Image, Reader, as_slice
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.raster.products.layout import POSITION_ATTRS
-from avng_dask.raster.raster import to_physical
 from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
@@ -362,40 +361,3 @@ class Netcdf(RasterFormat):
 
 
 FORMATS = (Netcdf(),)
-
-
-# OLD ENTRY, until its users have moved
-@dataclass(frozen=True)
-class NetcdfRaster:
-    """One 3-D variable whose band axis is `band_axis`, or a list of 2-D variables; an empty name is a band of FILL."""
-
-    file: Location
-    shape: tuple[int, int, int]
-    variables: tuple[str, ...]
-    band_axis: int | None = None
-
-    @property
-    def has_rows_apart(self) -> bool:
-        return False  # its chunks span rows, or its bands lie apart
-
-    def read(self, start: int, out: np.ndarray) -> np.ndarray:
-        rows = slice(start, start + len(out))
-        with open_netcdf(self.file) as root:
-            for band, name in enumerate(self.variables):
-                if not name:
-                    out[:, band] = FILL
-                    continue
-                variable = root[name]
-                try:
-                    stored = variable[:, rows] if self.band_axis == 0 else variable[rows]
-                except OSError as error:
-                    if error.errno:
-                        raise
-                    raise AvngError(f"{self.file}: '{name}' is damaged near line {start}") from None
-                packing = (variable.attrs.get(key) for key in ("scale_factor", "add_offset", "_FillValue"))
-                gain, offset, ignore = (None if value is None else float(np.ravel(value)[0]) for value in packing)
-                if self.band_axis is None:
-                    to_physical(stored, out[:, band], gain, offset, ignore)
-                else:
-                    to_physical(np.moveaxis(stored, self.band_axis, 1), out, gain, offset, ignore)
-        return out
