@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 import avng_dask
-from avng_dask.layers.quality import QUALITY
+from avng_dask.layers.standard import QUALITY
 from avng_dask.mosaics.brdf.ross_li import li_sparse, ross_thick
 from avng_dask.raster.line import Obs
 from avng_dask.raster.locating import projected
@@ -145,10 +145,12 @@ class Pass:
         state = replace(scenes.STATE, sun_zenith=self.sun_zenith)
         scene = scenes.Scene.under(state, np.zeros((self.shape[0], len(scenes.NM), self.shape[1])))
         relative = abs((look.sun_azimuth - look.view_azimuth + 180) % 360 - 180)
-        sight = scenes.sight_for(replace(state, view_zenith=look.view_zenith, relative_azimuth=relative), self.shape)
+        viewing = scenes.viewing_for(
+            replace(state, view_zenith=look.view_zenith, relative_azimuth=relative), self.shape
+        )
         around = values.mean(axis=(1, 2))[:, None]
         scene.radiance[:] = scenes.atmosphere_for().radiance(
-            values.transpose(1, 0, 2), sight, state.aod550, scenes.WATER_VAPOUR, around
+            values.transpose(1, 0, 2), viewing, state.aod550, scenes.WATER_VAPOUR, around
         )
         scene.obs[:, Obs.VIEW_ZENITH], scene.obs[:, Obs.VIEW_AZIMUTH] = look.view_zenith, look.view_azimuth
         scene.obs[:, Obs.PATH_LENGTH] = 1000 * state.sensor_height_km / np.cos(np.radians(look.view_zenith))

@@ -1,1 +1,1 @@
-"""Flight lines on one north-up grid. planning.py has the order of the steps."""
+"""Flight lines on one north-up grid. plan.py has the order of the steps."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from avng_dask.analysis.maps.angles import ANGLES
 from avng_dask.analysis.maps.plan import Mapped, Output, Stack
-from avng_dask.layers.finished import Angles
-from avng_dask.layers.quality import QUALITY
+from avng_dask.layers.base import Angles
+from avng_dask.layers.standard import QUALITY
 from avng_dask.mosaics.brdf.model import Anisotropy, ViewingGeometry, angle_terms, cover_shares
 from avng_dask.mosaics.footprints import Swath
 from avng_dask.mosaics.lines import (
@@ -187,16 +187,8 @@ class _Contribution(NamedTuple):
     def of(cls, candidates: Candidates, anisotropy: Anisotropy | None) -> _Contribution:
         cover = candidates.cover() if anisotropy else np.zeros(0)
         terms = angle_terms(candidates.view, anisotropy.site_sun_zenith) if anisotropy else np.zeros(0)
-        return cls(
-            candidates.patch,
-            candidates.groups,
-            candidates.places,
-            candidates.pixel,
-            candidates.centrality,
-            anisotropy,
-            cover,
-            terms,
-        )
+        patch, places, pixel = candidates.patch, candidates.places, candidates.pixel
+        return cls(patch, candidates.groups, places, pixel, candidates.centrality, anisotropy, cover, terms)
 
     def values(self, name: str, group: PixelGroup, layers: Layers) -> np.ndarray:
         """(layer, pixel) of one variable, normalised to nadir if the line has an anisotropy."""

@@ -127,7 +127,7 @@ def _pixel_lattice(
 
 
 def _bounds(images: Sequence[Image], footprints: Sequence[Footprint], lattice: MapGrid) -> np.ndarray:
-    """West, south, east and north: of the whole images if they part a grid, and else of their data."""
+    """West, south, east and north: of the whole images if they share a grid, and else of their data."""
     common = _common_grid(images)
     if common and common.crs == lattice.crs:
         frames = [image.frame for image in images]

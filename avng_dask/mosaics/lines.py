@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from avng_dask.analysis.maps.plan import Output, Stack
-from avng_dask.layers.quality import QUALITY
+from avng_dask.layers.standard import QUALITY
 from avng_dask.mosaics.brdf.model import COVER_NM, ViewingGeometry
 from avng_dask.raster.datasets import ObjectReader, StoreReader
 from avng_dask.raster.frame import Frame, Window

@@ -84,9 +84,8 @@ class Sampler:
         pixel.flat[candidates.places] = candidates.pixel
         line = np.full(len(candidates.row), candidates.patch.line, np.int32)
         cover = candidates.cover() if self.knots else np.zeros((0, len(line)))
-        return _Sampled(
-            Observations(line, np.array(candidates.view, np.float32), cover, self._values(candidates)), pixel
-        )
+        angles = np.array(candidates.view, np.float32)
+        return _Sampled(Observations(line, angles, cover, self._values(candidates)), pixel)
 
     def __call__(self, window: Window, read: Any) -> Samples:
         stride = math.ceil(math.sqrt(math.prod(window.shape) / _LATTICE_POINTS))
@@ -152,9 +151,8 @@ def sample_overlaps(
 
     def needed(window: Window) -> Any:
         line_pairs = dict(wanted[window.rows.start, window.columns.start])
-        return pieces(window, {line for line_pair in line_pairs for line in line_pair}) | {
-            _WANTED: constant_piece(line_pairs)
-        }
+        lines = {line for line_pair in line_pairs for line in line_pair}
+        return pieces(window, lines) | {_WANTED: constant_piece(line_pairs)}
 
     found = defaultdict(list)
     for samples in runner.each("overlaps", [layout.window(corner) for corner in sorted(wanted)], needed, sampler):
@@ -167,9 +165,8 @@ def sample_overlaps(
 def _normalised(observed: Observations, anisotropy: Anisotropy | None) -> np.ndarray:
     if anisotropy is None:
         return observed.spectra
-    return observed.spectra * anisotropy.to_nadir(
-        observed.cover, angle_terms(observed.view, anisotropy.site_sun_zenith)
-    )
+    terms = angle_terms(observed.view, anisotropy.site_sun_zenith)
+    return observed.spectra * anisotropy.to_nadir(observed.cover, terms)
 
 
 @np.errstate(all="ignore")
@@ -235,9 +232,8 @@ def map_agreement(samples: Samples, outputs: Sequence[Output], names: Sequence[s
     """The report's entries for maps: by overlap and variable, the difference or the share of like codes."""
     rows, ends = [], np.cumsum([layers_of(output) for output in outputs])[:-1]
     for (one, other), pairs in samples.items():
-        for output, first, second in zip(
-            outputs, *(np.split(observed.spectra, ends) for observed in pairs), strict=True
-        ):
+        firsts, seconds = (np.split(observed.spectra, ends) for observed in pairs)
+        for output, first, second in zip(outputs, firsts, seconds, strict=True):
             if row := _of_variable(output, first, second):
                 rows.append({"first": names[one], "second": names[other]} | row)
     return {"overlaps": rows}

@@ -15,8 +15,7 @@ from avng_dask.analysis.maps.targets import Targets
 from avng_dask.analysis.maps.writing import write_map
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.layers.quality import QUALITY
-from avng_dask.layers.reflectance import REFLECTANCE
+from avng_dask.layers.standard import QUALITY, REFLECTANCE
 from avng_dask.layers.variables import Picture
 from avng_dask.mosaics.brdf.fitting import Pairs, fit_sites
 from avng_dask.mosaics.brdf.model import Anisotropy, Knots
@@ -78,9 +77,7 @@ def _normalise(samples: Samples, lines: Sequence[Line]) -> tuple[dict[int, Aniso
     views = [
         "measured" if line.has(Role.ANGLES) else "guessed" if line.has_whole_swath else "unknown" for line in lines
     ]
-    usable = {
-        line_pair: pairs for line_pair, pairs in samples.items() if all(views[line] != "unknown" for line in line_pair)
-    }
+    usable = {both: pairs for both, pairs in samples.items() if all(views[line] != "unknown" for line in both)}
     overlaps, neighbours = ([pairs for (a, b), pairs in usable.items() if (a == b) == own] for own in (False, True))
     sites = []
     if overlaps:
@@ -174,7 +171,7 @@ def make_mosaic(
     targets = None if place is None else _targets(Location.of(place), inputs)
     variables = mosaic_variables(images, settings)
     lines = _lines(images, variables)
-    # The tasks part nothing, so a cluster of threads in this process would only add its own memory.
+    # The tasks share nothing, so a cluster of threads in this process would only add its own memory.
     with Runner.for_settings(settings, own_scheduler=True) as runner:
         plan, layout, span = _plan(lines, [each.output for each in variables], request, settings, runner)
         return write_map(plan, targets, runner) if targets else as_dataset(plan, layout.task, span)

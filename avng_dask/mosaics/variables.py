@@ -14,11 +14,9 @@ from avng_dask.analysis.maps.angles import ANGLES, find_angles
 from avng_dask.analysis.maps.plan import TAKEN_NAMES, Output, Stack, cf_word, classes_plane
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
-from avng_dask.layers.finished import Angles
-from avng_dask.layers.quality import QUALITY
-from avng_dask.layers.reflectance import REFLECTANCE
+from avng_dask.layers.base import Angles
+from avng_dask.layers.standard import QUALITY, REFLECTANCE, RRS
 from avng_dask.layers.variables import Picture, Plane
-from avng_dask.layers.water import RRS
 from avng_dask.mosaics.lines import BandReader, own_flags
 from avng_dask.nodata import FILL, NO_DATA
 from avng_dask.raster.cube import Cube

@@ -1,1 +1,1 @@
-"""Polygons, lines and points: read from the user's files, and laid on an image."""
+"""The user's polygons, lines and points, laid on an image."""
