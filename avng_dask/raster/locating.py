@@ -188,12 +188,3 @@ def _by_gridding(blocks: Iterable[PixelBlock], east: np.ndarray, north: np.ndarr
         x, y = (np.ascontiguousarray(each, float) for each in (block.x, block.y))
         claim_cells(x, y, (block.top, block.left), *axes, reach, squares, places)
     return Nearest(places[0], places[1], np.where(squares < reach**2, np.sqrt(squares), math.inf))
-
-
-Located = PixelBlock  # FORWARD
-
-
-def nearest_to_cells(
-    blocks: Iterable[PixelBlock], east: np.ndarray, north: np.ndarray, reach: float
-) -> Places:  # FORWARD
-    return nearest_pixels(blocks, east[None], north[:, None], reach)[:2]
