@@ -46,9 +46,10 @@ class UncachedDisk(Disk):
         return _Writer(url)
 
     def write(self, url: str, content: bytes | IO[bytes]) -> None:
-        is_short = isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES
-        disk = Disk() if is_short else super()
-        disk.write(url, content)
+        if isinstance(content, bytes) and len(content) < LEAST_UNCACHED_BYTES:
+            Disk().write(url, content)
+        else:
+            super().write(url, content)
 
 
 def in_step(memory: np.ndarray, offset: int) -> np.ndarray:

@@ -98,7 +98,7 @@ class Run:
 
     def made_from(self) -> L1 | None:
         """The L1 store of this run's input, or None if it is not there."""
-        return self.product.generations.holding(self.attrs()["provenance"]["input"])
+        return self.product.generations.with_identity(self.attrs()["provenance"]["input"])
 
     def has_l1(self) -> bool:
         """False if it kept none, and the line's current L1 is not of its data either."""
@@ -241,7 +241,7 @@ class Generations:
         # A SOURCE may be a store itself, whose reader may have no right to learn that it holds no l1.json.
         return self.folder / (_FIRST if self.folder.name.endswith(".zarr") else self._read().current)
 
-    def holding(self, identity: str) -> L1 | None:
+    def with_identity(self, identity: str) -> L1 | None:
         """The store with this content. A replaced one stays until the run made from it is replaced too."""
         try:
             current, replaced, _ = self._read()
