@@ -30,11 +30,3 @@ def stem(path: str) -> str:
     if is_header(path):
         path = path[:-4]
     return path[:-4] if path.lower().endswith(_DATA_SUFFIXES) else path
-
-
-def __getattr__(name: str) -> object:  # FORWARD
-    if name not in ("role", "Role"):
-        raise AttributeError(name)
-    from avng_dask.formats.deliveries.inventory import Role, hinted_role
-
-    return Role if name == "Role" else hinted_role

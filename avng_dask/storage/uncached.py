@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from avng_dask.kernels.buffers import aligned
 from avng_dask.storage.backend import Span
 from avng_dask.storage.disk import Disk, read_at
 
@@ -52,13 +53,9 @@ class UncachedDisk(Disk):
             super().write(url, content)
 
 
-def in_step(memory: np.ndarray, offset: int) -> np.ndarray:
-    """All but a SECTOR of these bytes, aligned as a file's are at `offset`, so that a direct read needs no copy."""
-    return memory[(offset - memory.ctypes.data) % SECTOR :][: len(memory) - SECTOR]
-
-
-def _aligned(size: int, offset: int = 0) -> np.ndarray:
-    return in_step(np.empty(size + SECTOR, np.uint8), offset)
+def _new_buffer(size: int, offset: int = 0) -> np.ndarray:
+    """`size` bytes, which lie within a sector as a file's do at `offset`."""
+    return aligned(np.empty(size + SECTOR, np.uint8), SECTOR, offset)
 
 
 def _set_direct(file: int, is_direct: bool) -> None:
@@ -82,7 +79,7 @@ def _read_cached(file: int, start: int, target: np.ndarray) -> int:
 
 def _read_staged(file: int, start: int, target: np.ndarray) -> int:
     """Reads whole sectors into an aligned buffer, and copies the wanted bytes from there."""
-    stage, done = _aligned(_STAGE_BYTES), 0
+    stage, done = _new_buffer(_STAGE_BYTES), 0
     while done < len(target):
         skipped = (start + done) % SECTOR
         sectors = -(-(skipped + len(target) - done) // SECTOR)
@@ -96,7 +93,7 @@ def _read_staged(file: int, start: int, target: np.ndarray) -> int:
 
 
 def _read_direct(file: int, start: int, target: np.ndarray) -> int:
-    """Whole sectors need no copy where `target` lies `in_step` with the file."""
+    """Whole sectors need no copy where `target` is aligned as the file is at `start`."""
     done = 0
     _set_direct(file, True)
     try:
@@ -127,7 +124,7 @@ class _Reader(io.FileIO):
         if size is None or size < 0:
             return super().read()
         start = self.tell()
-        piece = _aligned(size, start)
+        piece = _new_buffer(size, start)
         return piece[: _read_past_cache(self, start, piece)].tobytes()
 
 
@@ -135,7 +132,7 @@ class _Writer(io.FileIO):
     """Writes a new file in order, and its last bytes on closing. It waits for the disk, so use a spare thread."""
 
     def __init__(self, path: str) -> None:
-        self._stage, self._position = _aligned(_STAGE_BYTES), 0
+        self._stage, self._position = _new_buffer(_STAGE_BYTES), 0
         super().__init__(path, "w")
 
     def tell(self) -> int:
@@ -175,3 +172,6 @@ class _Writer(io.FileIO):
                     raise
                 _set_direct(file, False)  # its sectors are larger, or a short write left us between two
                 data = data[os.write(file, data) :]
+
+
+in_step = lambda memory, offset: aligned(memory, SECTOR, offset)  # noqa: E731  # FORWARD

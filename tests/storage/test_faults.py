@@ -13,7 +13,7 @@ from avng_dask.campaign.ledger import Ledger, Record
 from avng_dask.errors import is_permanent
 from avng_dask.formats.deliveries import archive
 from avng_dask.storage.location import Location
-from tests.campaign.test_inbox import Inbox
+from tests.campaign.support import Inbox
 from tests.formats.deliveries.support import orthorectify, write_netcdf
 from tests.support import refused, small_scene, upload
 from tools.proxy import CUT_OFF, DENIED, EXPIRED, HANG_UP, NO_SUCH_BUCKET, SLOW_DOWN, UNAVAILABLE, no_faults, when

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from avng_dask.errors import AvngError
+from avng_dask.kernels.buffers import aligned
 from avng_dask.storage import uncached
 from avng_dask.storage.location import Location
 from tests.storage.support import evict
@@ -23,7 +24,7 @@ def content(tmp_path):
 
 
 def read_once(path, start, stop, skew=1):
-    target = uncached.in_step(np.zeros(stop - start + uncached.SECTOR, np.uint8), start + skew)
+    target = aligned(np.zeros(stop - start + uncached.SECTOR, np.uint8), uncached.SECTOR, start + skew)
     Location.of(path).uncached().read_into([(start, target)])
     return target
 

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.raster.products.product import Generations  # noqa: F401

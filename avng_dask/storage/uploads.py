@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.storage.background import writing_behind  # noqa: F401
