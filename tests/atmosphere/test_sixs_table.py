@@ -140,7 +140,7 @@ def test_a_build_leaves_out_the_few_states_that_6s_cannot_solve(cluster, tmp_pat
 def test_a_build_does_not_replace_another_file(tmp_path):
     file = tmp_path / "radiance"
     file.write_bytes(b"precious")
-    with refused("radiance", "give another name"):
+    with refused("radiance", "choose another name"):
         avng_dask.build_lut(file)
     assert file.read_bytes() == b"precious"
 

@@ -89,7 +89,7 @@ def test_a_build_replaces_no_table_of_the_other_kind(solvers, tmp_path):
     table.shipped_table().save(Location.of(cloud))
     ScatteringTable.shipped("urban").save(Location.of(aerosol))
     for file, kind in ((cloud, "6s"), (aerosol, "cloud")):
-        with pytest.raises(AvngError, match="give another name"):
+        with pytest.raises(AvngError, match="choose another name"):
             avng_dask.build_lut(file, table=kind)
 
 
