@@ -74,12 +74,13 @@ def ray_paths(
 
     Replaces eq. 8, whose sensor is above the atmosphere.
     """
-    ground, down, up = np.asarray(ground_km), np.asarray(sun_airmass), np.asarray(view_airmass)
-    turn, sensor = ground + turn_height_km, ground + sensor_height_km
+    elevation, down, up = np.asarray(ground_km), np.asarray(sun_airmass), np.asarray(view_airmass)
+    turn, sensor = elevation + turn_height_km, elevation + sensor_height_km
     water_turn, water_sensor = (1 - water_share_below(h) for h in (turn_height_km, sensor_height_km))
     dry_turn, dry_sensor = (relative_pressure(z) ** (1 + DRY_PRESSURE_EXPONENT) for z in (turn, sensor))
     return Paths(
-        (water_turn * down + (water_turn - water_sensor) * up) * relative_pressure(ground) ** WATER_PRESSURE_EXPONENT,
+        (water_turn * down + (water_turn - water_sensor) * up)
+        * relative_pressure(elevation) ** WATER_PRESSURE_EXPONENT,
         dry_turn * down + (dry_turn - dry_sensor) * up,
         down + ozone_share_below(sensor) * up,
     )

@@ -86,20 +86,20 @@ def viewing_array(
     viewing = np.empty((len(geometry.sun_zenith), at.FIELDS, geometry.sun_zenith.shape[1]), np.float32)
     sun = np.radians(np.minimum(geometry.sun_zenith, MAX_SUN_ZENITH))
     view = np.radians(np.minimum(geometry.view_zenith, MAX_VIEW_ZENITH))
-    ground, height = geometry.ground_km.clip(0, MAX_GROUND_KM), geometry.height_km.clip(MIN_HEIGHT_KM, MAX_HEIGHT_KM)
+    elevation, height = geometry.ground_km.clip(0, MAX_GROUND_KM), geometry.height_km.clip(MIN_HEIGHT_KM, MAX_HEIGHT_KM)
     azimuth_cosine = np.cos(np.radians(geometry.relative_azimuth))
     viewing[:, at.SUN_COSINE], viewing[:, at.VIEW_COSINE] = sun_cosine, view_cosine = np.cos(sun), np.cos(view)
     # The papers print the phase angle, which is 180 degrees minus this.
     scattering = (-sun_cosine * view_cosine - np.sin(sun) * np.sin(view) * azimuth_cosine).clip(-1, 1)
     viewing[:, at.SCATTERING_COSINE], viewing[:, at.SCATTERING_ANGLE] = scattering, np.degrees(np.arccos(scattering))
 
-    viewing[:, at.PRESSURE] = pressure = gas.relative_pressure(ground)
-    viewing[:, at.AIR_BELOW] = 1 - gas.relative_pressure(ground + height) / pressure
+    viewing[:, at.PRESSURE] = pressure = gas.relative_pressure(elevation)
+    viewing[:, at.AIR_BELOW] = 1 - gas.relative_pressure(elevation + height) / pressure
     viewing[:, at.AEROSOL_BELOW] = aerosol_below(geometry.height_km, scale_height_km)
     radius = view / float(np.radians(MAX_VIEW_ZENITH))
     viewing[:, at.SUN] = np.arcsinh(np.tan(sun)) * float(2 / np.arcsinh(np.tan(np.radians(MAX_SUN_ZENITH)))) - 1
     viewing[:, at.VIEW_ALONG], viewing[:, at.VIEW_SQUARE] = radius * azimuth_cosine, radius**2
-    viewing[:, at.GROUND] = ground * (2 / MAX_GROUND_KM) - 1
+    viewing[:, at.GROUND] = elevation * (2 / MAX_GROUND_KM) - 1
     viewing[:, at.HEIGHT] = height_coordinate(height)
 
     down, up = _airmass(geometry.sun_zenith), _airmass(geometry.view_zenith)
@@ -110,6 +110,6 @@ def viewing_array(
     # Path radiance turns back at about half the sensor's height, and never much above the aerosol's scale height.
     scattered = gas.ray_paths(down, up, geometry.ground_km, height, height / (2 + height / (0.9 * scale_height_km)))
     viewing[:, at.SCATTERED_WATER], viewing[:, at.SCATTERED_DRY_ROOT] = scattered.water, np.sqrt(scattered.dry)
-    wet_air = 1 - gas.relative_pressure(ground + _WET_LAYER_KM) / pressure
+    wet_air = 1 - gas.relative_pressure(elevation + _WET_LAYER_KM) / pressure
     viewing[:, at.DRY_AIR] = np.maximum(1 - wet_air / viewing[:, at.AIR_BELOW], 0)
     return viewing

@@ -76,7 +76,7 @@ def aerosol_cards(aerosol: str) -> list[str]:
 
 
 def input_deck(state: State, wavelength_nm: float | None = None) -> str:
-    """6S input for a black Lambertian ground, at one wavelength or over 350-2550 nm."""
+    """6S input for a black Lambertian surface, at one wavelength or over 350-2550 nm."""
     in_orbit = state.sensor_height_km >= ORBIT_KM
     aod_below = state.aod550 * (1 - math.exp(-state.sensor_height_km / state.scale_height_km))
     below_card = "-1" if state.scale_height_km == USUAL_SCALE_HEIGHT_KM else f"{aod_below:.5f}"

@@ -90,11 +90,9 @@ class Cloud(Layer):
         tried = flagged | (candidates & rows.valid & (block.quality & Quality.SNOW == 0))
         if not tried.any():
             return {}
-        pixels, top_retrieval = (
-            Selection.where(tried),
-            TopRetrieval.of(block.atmosphere, rows.info.earth_sun_distance, fit.oxygen_gain),
-        )
-        top, clouds = fit.clouds_at(top_retrieval, pixels, rows.radiance, rows.geometry, atmospheric, flagged[tried])
+        pixels = Selection.where(tried)
+        tops = TopRetrieval.of(block.atmosphere, rows.info.earth_sun_distance, fit.oxygen_gain)
+        top, clouds = fit.clouds_at(tops, pixels, rows.radiance, rows.geometry, atmospheric, flagged[tried])
         matched = block.setup.settings.cloud_method == "spectral-angle"
         state = fit.library.match(top.reflectance) if matched else clouds.fitted.state
         is_cloud = clouds.detection.is_cloud

@@ -95,6 +95,7 @@ class Corrector:
         return cls(setup, scene, atmosphere, vapour, WaterMask.of(atmosphere), water, uncertainty)
 
     def correct(self, rows: Rows) -> Corrected:
+        """Water first, then water vapour, then reflectance; the flags come last, since they need the reflectance."""
         scene, radiance = self.scene, rows.radiance
         smooth = AtmosphericState(
             self.atmosphere.viewing_array(rows.geometry, rows.info.earth_sun_distance),
@@ -216,6 +217,7 @@ class UncertaintyModel:
     ) -> InputUncertainties:
         """For one block, as the kernel takes them."""
         vapour_share = np.where(is_vapour_filled, _FILLED_VAPOUR_SHARE, _RETRIEVED_VAPOUR_SHARE)
+        shade_share = 0 if illumination is None else _POORLY_LIT_SHARE * is_poorly_lit(illumination, rows)
         errors = Errors(
             self.read_variance,
             self.shot_factor,
@@ -223,24 +225,19 @@ class UncertaintyModel:
             state.background is not None,
             _ADJACENCY_SHARE,
             as_plane(_VAPOUR_G_CM2 + state.water_vapour * (1 + vapour_share), state.viewing),
-            as_plane(
-                0 if illumination is None else _POORLY_LIT_SHARE * is_poorly_lit(illumination, rows), state.viewing
-            ),
+            as_plane(shade_share, state.viewing),
         )
         turned = None if illumination is None else with_slope_error(illumination, rows)
         return InputUncertainties(errors, (self._perturbed_aod(state), self._perturbed_model(rows, state)), turned)
 
     def _perturbed_aod(self, state: AtmosphericState) -> AerosolState:
-        error = np.hypot(
-            np.float32(self.aerosol.error), _LOCAL_AOD_SHARE * state.aod * (self.aerosol.source == "retrieved")
-        )
+        local_error = _LOCAL_AOD_SHARE * state.aod * (self.aerosol.source == "retrieved")
+        error = np.hypot(np.float32(self.aerosol.error), local_error)
         moved = state.aod + np.where(state.aod + error > MAX_AOD, -error, error)
         return AerosolState(self.atmosphere.kernel_table, state.viewing, as_plane(moved, state.viewing))
 
     def _perturbed_model(self, rows: Rows, state: AtmosphericState) -> AerosolState:
-        viewing = state.viewing.copy()
-        viewing[:, at.AEROSOL_BELOW] = aerosol_below(
-            rows.geometry.height_km, self.alternative.scattering.scale_height_km
-        )
+        viewing, scale_height_km = state.viewing.copy(), self.alternative.scattering.scale_height_km
+        viewing[:, at.AEROSOL_BELOW] = aerosol_below(rows.geometry.height_km, scale_height_km)
         aod = np.minimum(state.aod * self.aerosol.choice.alternative_aod_ratio, MAX_AOD)
         return AerosolState(self.alternative.kernel_table, viewing, as_plane(aod, viewing))

@@ -53,8 +53,8 @@ def train_filter(
         # Dividing by the albedo hides the part of a signature that only darkens.
         signatures = np.array([centre * (brightness @ (centre * tau) - tau) for tau in (depth, other_depth)]).T
         whitened = np.linalg.solve(covariance + floor, signatures)
-        (own, shared), (_, other) = signatures.T @ whitened
-        weights = whitened[:, 0] - whitened[:, 1] * shared / (other + 1e-6 * own)  # blind to the other gas
+        (target, shared), (_, other) = signatures.T @ whitened
+        weights = whitened[:, 0] - whitened[:, 1] * shared / (other + 1e-6 * target)  # blind to the other gas
         return weights / (weights @ signatures[:, 0])
 
     def scatter_of(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,14 +83,16 @@ def train_filter(
 
     filters = [calibrated(pooled, spectra[few][background[few]])] * (len(members) + 1)
     members = [member[background[member]] for member in members]
-    own = {
+    by_column = {
         column: scatter_of(spectra[member]) for column, member in enumerate(members) if len(member) >= _OWN_STATISTICS
     }
-    if own:
+    if by_column:
         # A few hundred samples cannot fix a covariance alone, so each is drawn towards the columns' mean one.
         prior_count = 6 * len(mean)
-        prior = sum(scatter for _, scatter in own.values()) * (prior_count / sum(len(members[c]) for c in own))
-        for column, (centre, scatter) in own.items():
+        prior = sum(scatter for _, scatter in by_column.values()) * (
+            prior_count / sum(len(members[c]) for c in by_column)
+        )
+        for column, (centre, scatter) in by_column.items():
             weights = solve(centre, (scatter + prior) / (len(members[column]) + prior_count))
             filters[column + 1] = calibrated(weights, spectra[members[column]])
     weights, offset, noise = (np.array(values, np.float32) for values in zip(*filters, strict=True))

@@ -111,9 +111,8 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     polishing = find_polishing(setup, sampled, spectra)
     examples = pick_examples(setup.info.bands, sampled, spectra * polishing.gain)
     warnings = [*_delivery_warnings(setup), *spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings]
-    return Scene(
-        spectral, vapour, aerosol, field, polishing, examples, inputs.sensor_height_km, warnings, terrain.model
-    ), sampled
+    height_km = inputs.sensor_height_km
+    return Scene(spectral, vapour, aerosol, field, polishing, examples, height_km, warnings, terrain.model), sampled
 
 
 class _Terrain(NamedTuple):
@@ -129,9 +128,9 @@ def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
     if not surveys:
         return _Terrain()
     survey = SlopeSurvey.join(surveys)
-    terrain = TerrainModel.of(survey)
+    model = TerrainModel.of(survey)
     found = _Terrain(
-        terrain, terrain.illumination_at(survey.of_samples), terrain.illumination_at(survey.of_aerosol_pixels)[0]
+        model, model.illumination_at(survey.of_samples), model.illumination_at(survey.of_aerosol_pixels)[0]
     )
     if setup.info.has_elevation or Shading(*survey.of_samples).hidden_sky.any():
         return found

@@ -57,11 +57,11 @@ _RED_EDGE_OF_LEAVES = _Bound(1.3, 0.001)
 _GREEN_OVER_AEROSOL, _GREEN_OVER_LINE = _Bound(1.1, 0.003), _Bound(1.04, 0.001)
 # Sediment keeps water bright to 900 nm; beyond, water's own absorption ends that abruptly.
 _MUD_NEAR_OVER_BLACK, _MUD_RED_OVER_BLACK = _Bound(1.6, 0.004), _Bound(1.3)
-# Clear sea is bluer than any haze.
+# Clear sea is bluer than any aerosol.
 _BLUE_OVER_AEROSOL, _BLUE_OVER_RED = _Bound(1.22, 0.003), _Bound(1.8)
 # Peaty water in clear air is nearly black, and still faintly green.
 _PEAT_MAX_NEAR, _PEAT_BLACK_UNDER_RED, _PEAT_GREEN_OVER_LINE = 0.008, _Bound(0.5), _Bound(1.1)
-# Land brightens towards 1640 nm; water, haze and glint do not.
+# Land brightens towards 1640 nm; water, aerosol and glint do not.
 _SWIR_UNDER_BLACK, _SWIR_UNDER_GREEN = _Bound(1, 0.003), _Bound(0.6, 0.02)
 
 
@@ -144,11 +144,7 @@ class WaterRetrieval:
 
     @classmethod
     def of(cls, atmosphere: Atmosphere, rrs_bands: np.ndarray, method: str) -> WaterRetrieval:
-        return cls(
-            method,
-            Broadbands.of(atmosphere, _BLACK_WINDOWS_NM),
-            atmosphere.subset(rrs_bands),
-        )
+        return cls(method, Broadbands.of(atmosphere, _BLACK_WINDOWS_NM), atmosphere.subset(rrs_bands))
 
     def retrieve(
         self, radiance: np.ndarray, state: AtmosphericState, water: Selection, aod: float | None
@@ -156,10 +152,8 @@ class WaterRetrieval:
         """At the `water` pixels of a block's `radiance`. `aod` is a measured value, if there is one."""
         black_bands, visible_bands = self.black_bands.atmosphere.source, self.visible.source
         black, visible = water.cube(radiance, black_bands), water.cube(radiance, visible_bands)
-        black_state, visible_background = (
-            water.state(state, black_bands),
-            water.background(state.background, visible_bands),
-        )
+        black_state = water.state(state, black_bands)
+        visible_background = water.background(state.background, visible_bands)
         if self.method == "table":
             return self._by_table(black, visible, black_state, visible_background, aod)
         black = _as_if_uniform(self.black_bands.atmosphere, black, black_state)
@@ -242,9 +236,8 @@ class WaterRetrieval:
         def loss(air_depth: np.ndarray | float, aerosol: np.ndarray) -> np.ndarray:
             """Minus the log of eq. 16, for diffuse light: half of air's scatter is lost, a quarter of aerosol's."""
             air_depth, aerosol = 0.5 * air_depth * field(at.PRESSURE), 0.25 * aerosol
-            return (air_depth + aerosol) / sun + (
-                air_depth * field(at.AIR_BELOW) + aerosol * field(at.AEROSOL_BELOW)
-            ) / view
+            below = air_depth * field(at.AIR_BELOW) + aerosol * field(at.AEROSOL_BELOW)
+            return (air_depth + aerosol) / sun + below / view
 
         # The aerosol's path radiance meets half of that loss. Without it, eq. 15 overshoots badly in the blue.
         near, far = (
@@ -253,10 +246,8 @@ class WaterRetrieval:
         angstrom = power_exponent(near, far, 1553 / 1007).clip(-0.5, 2.5)
         aod = (power_law(near, angstrom, 550 / 1007) / aerosol_per_aod).clip(0, MAX_AOD)
         aod = aod if given is None else np.full_like(aod, given)
-        wavelength, air_depth = (
-            by_band(self.visible.bands.wavelength),
-            by_band(self.visible.optics(polynomials.rayleigh_depth)),
-        )
+        wavelength = by_band(self.visible.bands.wavelength)
+        air_depth = by_band(self.visible.optics(polynomials.rayleigh_depth))
         transmittance = np.exp(-loss(air_depth, power_law(aod, angstrom, wavelength / 550)))
         aerosol_path = power_law(near, angstrom, wavelength / 1007) * np.sqrt(transmittance)
         total = self.visible.packed().reflectance(visible, viewing, 0, water_vapour, scatter=False)

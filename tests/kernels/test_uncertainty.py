@@ -27,8 +27,8 @@ def tables(viewing, aod):
     return interpolated, OWN.channels(interpolated.nodes)
 
 
-@pytest.mark.parametrize("lighting", [FLAT, pytest.param(SLOPES, marks=pytest.mark.slow)], ids=["flat", "slopes"])
-@pytest.mark.parametrize("has_surroundings", [False, True])
+@pytest.mark.parametrize("illumination", [FLAT, pytest.param(SLOPES, marks=pytest.mark.slow)], ids=["flat", "slopes"])
+@pytest.mark.parametrize("has_adjacency", [False, True])
 @pytest.mark.parametrize("aod", [0.05, 0.6])
 def test_it_agrees_with_inverting_again(aod, has_adjacency, illumination):
     viewing = scenes.viewing_for(dataclasses.replace(STATE, aod550=aod), (1, SURFACE.shape[-1]))

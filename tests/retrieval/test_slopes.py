@@ -116,11 +116,11 @@ def test_holes_in_the_elevation_raise_no_cliffs():
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (30, 30)])
 @pytest.mark.parametrize("ground", ["level", "unknown", "one place"])
-def test_ground_without_a_slope_is_exactly_flat(shape, surface):
+def test_ground_without_a_slope_is_exactly_flat(shape, ground):
     obs, positions, _ = hills(*grid(shape=shape))
     obs[:, Obs.SLOPE], obs[:, Obs.ASPECT] = 90, 0
-    if surface == "one place":
+    if ground == "one place":
         positions.longitude[:], positions.latitude[:] = 77, 32
     else:
-        positions.elevation[:] = 250.3 if surface == "level" else np.nan
+        positions.elevation[:] = 250.3 if ground == "level" else np.nan
     assert (incidence_cosine(obs, *positions) == FLAT).all()

@@ -101,24 +101,24 @@ def line_surfaces(clear: np.ndarray) -> list[SurfaceComponent]:
         normalised_difference(near, red) > _GREEN_NDVI,
     )
     kind = np.select(tests, list(range(len(tests))), len(tests))
-    own = []
+    seen = []
     for spectra in (clear[:, kind == number].astype(float) for number in np.unique(kind)):
         share = spectra.shape[1] / len(kind)
         if share >= _LEAST_SHARE and spectra.shape[1] >= _LEAST_PIXELS:
-            own.append(_widened(_OWN_SHARE * share, spectra.mean(axis=1).clip(0, 1), np.cov(spectra)))
-    return _with_rest(own, general_surfaces())
+            seen.append(_widened(_OWN_SHARE * share, spectra.mean(axis=1).clip(0, 1), np.cov(spectra)))
+    return _with_rest(seen, general_surfaces())
 
 
 def hidden_surfaces(probabilities: np.ndarray) -> list[SurfaceComponent]:
     """For a line with no clear ground, given the mean probability that its clouds give each of `ALL_KINDS`."""
     likeliest, every = np.argsort(-probabilities, kind="stable")[:_LIKELY_KINDS], general_surfaces(ALL_KINDS)
-    own = [every[kind]._replace(share=_OWN_SHARE * float(probabilities[kind])) for kind in likeliest]
-    return _with_rest(own, general_surfaces(_SPARE_KINDS))
+    likely = [every[kind]._replace(share=_OWN_SHARE * float(probabilities[kind])) for kind in likeliest]
+    return _with_rest(likely, general_surfaces(_SPARE_KINDS))
 
 
-def _with_rest(own: list[SurfaceComponent], others: tuple[SurfaceComponent, ...]) -> list[SurfaceComponent]:
-    rest = 1 - sum(surface.share for surface in own)
-    return [*own, *(surface._replace(share=rest * surface.share) for surface in others)]
+def _with_rest(particular: list[SurfaceComponent], others: tuple[SurfaceComponent, ...]) -> list[SurfaceComponent]:
+    rest = 1 - sum(surface.share for surface in particular)
+    return [*particular, *(surface._replace(share=rest * surface.share) for surface in others)]
 
 
 def _widened(share: float, mean: np.ndarray, covariance: np.ndarray) -> SurfaceComponent:
@@ -226,9 +226,9 @@ def cost_of_no_cloud(surfaces: Sequence[SurfaceComponent], measured: np.ndarray)
 
 @cache
 def _gain_covariance() -> np.ndarray:
-    own, smooth = (np.interp(WINDOW_NM, _GAIN_NM, error) for error in (_OWN_GAIN_ERROR, _SMOOTH_GAIN_ERROR))
+    independent, smooth = (np.interp(WINDOW_NM, _GAIN_NM, error) for error in (_OWN_GAIN_ERROR, _SMOOTH_GAIN_ERROR))
     likeness = np.exp(-0.5 * (np.log(WINDOW_NM[:, None] / WINDOW_NM) / _SMOOTH_WIDTH) ** 2)
-    return (np.diag(own**2) + np.outer(smooth, smooth) * likeness).astype(np.float32)
+    return (np.diag(independent**2) + np.outer(smooth, smooth) * likeness).astype(np.float32)
 
 
 def _step(

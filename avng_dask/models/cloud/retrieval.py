@@ -136,19 +136,19 @@ def _phases(wavelength_nm: tuple[float, ...]) -> Phases:
     return Phases(optics_at(wavelength), optics_at(wavelength, np.interp(wavelength, _ICE_NM, _ICE_ABSORPTION)))
 
 
-def phases_for(top_retrieval: TopRetrieval) -> Phases:
-    return _phases(tuple(top_retrieval.wavelength_nm))
+def phases_for(tops: TopRetrieval) -> Phases:
+    return _phases(tuple(tops.wavelength_nm))
 
 
 def retrieve(
-    top_retrieval: TopRetrieval,
+    tops: TopRetrieval,
     top: CloudTop,
     flagged: np.ndarray,
     surfaces: Sequence[SurfaceComponent],
     guesses: Table,
 ) -> Clouds:
     """Fits each pixel as water and, if that fits poorly, as ice; then decides whether it is cloud at all."""
-    phases, measured = phases_for(top_retrieval), measurement(top)
+    phases, measured = phases_for(tops), measurement(top)
     angles = angles_of(top.geometry.sun_zenith, top.geometry.view_zenith, top.geometry.relative_azimuth)
     guess = first_guess(guesses, measured)
     fitted = fit_clouds(phases.water, surfaces, measured, angles, guess, _WATER_ROUNDS)
@@ -164,9 +164,7 @@ def retrieve(
     if len(thin := np.flatnonzero(~flagged & (fitted.state[DEPTH] < np.log(_BRIGHTER_THAN_GROUND_DEPTH)))):
         no_cloud[thin] = cost_of_no_cloud(surfaces, measured[..., thin])
     cloud_share = (fitted.black[window(750)] / top.reflectance[window(750)]).clip(_LEAST_CLOUD_SHARE, 1)
-    return Clouds(
-        fitted, is_ice, top_retrieval.pressure_hpa(top, cloud_share), detect(top, fitted, is_ice, flagged, no_cloud)
-    )
+    return Clouds(fitted, is_ice, tops.pressure_hpa(top, cloud_share), detect(top, fitted, is_ice, flagged, no_cloud))
 
 
 class CloudLine(NamedTuple):
@@ -184,7 +182,7 @@ class CloudLine(NamedTuple):
 
     def clouds_at(
         self,
-        top_retrieval: TopRetrieval,
+        tops: TopRetrieval,
         pixels: Selection,
         radiance: np.ndarray,
         geometry: Geometry,
@@ -194,14 +192,14 @@ class CloudLine(NamedTuple):
         """`flagged` says for each of the `pixels` whether the quality flag calls it cloud."""
         if self.assumed_aod is not None:
             state = state._replace(aod=np.full_like(state.aod, self.assumed_aod))
-        top = top_retrieval.find(pixels, radiance, geometry, state, self.mean_radiance)
-        return top, retrieve(top_retrieval, top, flagged, self.surfaces, self.guesses)
+        top = tops.find(pixels, radiance, geometry, state, self.mean_radiance)
+        return top, retrieve(tops, top, flagged, self.surfaces, self.guesses)
 
 
 def fit_line(setup: Setup, scene: Scene, sampled: SampledState) -> CloudLine:
     """From the line's sample spectra."""
-    top_retrieval = TopRetrieval.of(sampled.atmosphere, setup.info.earth_sun_distance)
-    general = _with_tables(list(general_surfaces()), top_retrieval, sampled.samples.geometry)
+    tops = TopRetrieval.of(sampled.atmosphere, setup.info.earth_sun_distance)
+    general = _with_tables(list(general_surfaces()), tops, sampled.samples.geometry)
     if not sampled.aod.size:
         return general
     assumed_aod = None if scene.aerosol.source == "given" else setup.settings.default_aod
@@ -209,38 +207,32 @@ def fit_line(setup: Setup, scene: Scene, sampled: SampledState) -> CloudLine:
     overcast = general._replace(surfaces=list(general_surfaces(ALL_KINDS)), assumed_aod=assumed_aod)
     broken = general._replace(mean_radiance=mean_radiance)
 
-    flagged, spectra = (
-        _flagged_samples(scene, sampled),
-        top_retrieval.windows.reflectance(sampled.radiance, sampled.viewing, sampled.aod, sampled.water_vapour)[:, 0],
-    )
+    flagged = _flagged_samples(scene, sampled)
+    spectra = tops.windows.reflectance(sampled.radiance, sampled.viewing, sampled.aod, sampled.water_vapour)[:, 0]
     tried = flagged | may_be_cloud(sampled.atmosphere, sampled.radiance, sampled.viewing[:, at.TO_REFLECTANCE])[0]
     clear = ~flagged & np.isfinite(spectra).all(axis=0)
     if tried.any():
         # Until the cloud is known, it is unknown whether the line's AOD came from clear ground. So try both.
         state = AtmosphericState(sampled.viewing, sampled.aod[None], sampled.water_vapour[None], None)
         inputs = Selection.where(tried[None]), sampled.radiance, sampled.samples.geometry, state, flagged[tried]
-        (_, unbroken), (_, patchy) = (line.clouds_at(top_retrieval, *inputs) for line in (overcast, broken))
+        (_, unbroken), (_, patchy) = (line.clouds_at(tops, *inputs) for line in (overcast, broken))
         clear[tried] &= ~(unbroken.detection.is_possible | patchy.detection.is_possible)
         probabilities = unbroken.fitted.probabilities[:, unbroken.detection.is_cloud]
         if clear.mean() < _LEAST_CLEAR_SHARE and probabilities.size:
-            line = _with_tables(hidden_surfaces(probabilities.mean(axis=1)), top_retrieval, sampled.samples.geometry)
+            line = _with_tables(hidden_surfaces(probabilities.mean(axis=1)), tops, sampled.samples.geometry)
             return line._replace(assumed_aod=assumed_aod, is_overcast=True)
 
-    line = _with_tables(line_surfaces(spectra[:, clear]), top_retrieval, sampled.samples.geometry)
+    line = _with_tables(line_surfaces(spectra[:, clear]), tops, sampled.samples.geometry)
     before, after = spectra[window(750)], spectra[window(780)]
-    oxygen_gain = top_retrieval.gain_for(
-        sampled, clear & (before > _BRIGHT_FOR_OXYGEN) & (after < _FLAT_FOR_OXYGEN * before)
-    )
+    oxygen_gain = tops.gain_for(sampled, clear & (before > _BRIGHT_FOR_OXYGEN) & (after < _FLAT_FOR_OXYGEN * before))
     return line._replace(mean_radiance=mean_radiance, oxygen_gain=oxygen_gain)
 
 
-def _with_tables(surfaces: list[SurfaceComponent], top_retrieval: TopRetrieval, sampled: Geometry) -> CloudLine:
+def _with_tables(surfaces: list[SurfaceComponent], tops: TopRetrieval, sampled: Geometry) -> CloudLine:
     """With tables for the line's median sun and view."""
     usual = Geometry.of(*map(np.median, sampled if sampled.sun_zenith.size else FILL_GEOMETRY))
-    water, angles = (
-        phases_for(top_retrieval).water,
-        angles_of(usual.sun_zenith[0], usual.view_zenith[0], usual.relative_azimuth[0]),
-    )
+    water = phases_for(tops).water
+    angles = angles_of(usual.sun_zenith[0], usual.view_zenith[0], usual.relative_azimuth[0])
     return CloudLine(surfaces, first_guesses(water, angles, surfaces), Library.of(water, angles, surfaces))
 
 

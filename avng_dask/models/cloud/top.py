@@ -73,11 +73,9 @@ class TopRetrieval:
         mean_radiance: np.ndarray | None,
     ) -> CloudTop:
         geometry = Geometry(*map(pixels.plane, geometry))
-        to_ground, aod, water_vapour = (
-            pixels.cube(state.viewing),
-            pixels.plane(state.aod),
-            pixels.plane(state.water_vapour),
-        )
+        to_ground = pixels.cube(state.viewing)
+        aod = pixels.plane(state.aod)
+        water_vapour = pixels.plane(state.water_vapour)
         oxygen = self._measured_oxygen(pixels.cube(radiance, self.oxygen.atmosphere.source), to_ground, water_vapour)
         height = self._height_km(oxygen, geometry)
 

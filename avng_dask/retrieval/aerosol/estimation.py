@@ -15,11 +15,10 @@ from avng_dask.retrieval.aerosol.sampling import SamplePixels
 from avng_dask.retrieval.grids import BOX, Blur, box_sums
 
 _CROWDING = 1.6  # more trials in clear air
-_REFINEMENT = 6
+_REFINEMENT = 6  # fine AODs to each step between trials
 _SHARPENING = 16  # the mean of a power of the posterior follows its peak smoothly
 _PRIOR_MEAN_AOD = 0.6  # the mean of the prior, an exponential that spans clear deserts and Indian winters
-# A broad posterior rests on bare soils, whose departures from the surface prior go together. It errs by more than it
-# says.
+# A broad posterior rests on bare soils, which depart from the surface prior together, so its error is widened.
 _SHARP_ERROR, _MOST_WIDENING = 0.05, 2
 
 TRIAL_AODS = MAX_AOD * np.linspace(0, 1, 19) ** _CROWDING
@@ -60,7 +59,7 @@ def _cubic_interpolation() -> np.ndarray:
 
 
 def posterior_mean(log_likelihood: np.ndarray, log_prior: np.ndarray = _LOG_PRIOR) -> Estimate:
-    """With its spread, from a log likelihood at `TRIAL_AODS` and a log prior at `_FINE_AODS`."""
+    """The mean AOD and its spread, from a log likelihood at `TRIAL_AODS` and a log prior at `_FINE_AODS`."""
     posterior = log_likelihood.astype(np.float32) @ _cubic_interpolation() + log_prior
     best = posterior.max(axis=-1, keepdims=True)
     weight = np.exp(posterior - best)
@@ -70,7 +69,7 @@ def posterior_mean(log_likelihood: np.ndarray, log_prior: np.ndarray = _LOG_PRIO
 
 
 def posterior_mode(log_likelihood: np.ndarray) -> Estimate:
-    """With a widened error. Where the surface only bounds the AOD from above, the mean would be biased high."""
+    """The likeliest AOD. Where the surface only bounds the AOD from above, the mean would be biased high."""
     found = posterior_mean(log_likelihood)
     peak = posterior_mean(_SHARPENING * log_likelihood, _LOG_STEP + _SHARPENING * (_LOG_PRIOR - _LOG_STEP)).aod
     error = np.hypot(found.error, found.aod - peak)

@@ -116,7 +116,7 @@ def retrieved(
     for model, probability in options:
         curves = likelihood.by_segment(sample, library.scattering(model), trials)
         found = posterior_mean(curves) if settings.aod is None else Estimate(trials, trials * 0, curves)
-        # Segments of one line repeat its covers and its calibration, so they are no independent evidence.
+        # Segments of one line repeat its covers and its calibration, so they are not independent evidence.
         log_posterior.append(np.log(probability) + found.log_evidence.mean())
         aods.append(found.aod.mean())
     choice = _weighted_mean(library, options, np.array(log_posterior), np.array(aods))
@@ -130,7 +130,7 @@ def _albedo(library: AerosolLibrary, model: AerosolModel) -> float:
 def _weighted_mean(
     library: AerosolLibrary, options: list[Candidate], log_posterior: np.ndarray, aods: np.ndarray
 ) -> AerosolChoice:
-    """Of the candidates, given each one's log posterior and the AOD that fits best under it."""
+    """The candidates' mean model and spread, given each one's log posterior and the AOD that fits best under it."""
     probability = np.exp(log_posterior - log_posterior.max())
     probability /= probability.sum()
     aods = np.maximum(aods, 1e-3)
