@@ -62,8 +62,6 @@ class Scene(NamedTuple):
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
 
-    haze = property(lambda self: self.aerosol)  # FORWARD
-
     def facts(self) -> dict[str, Any]:
         """As L2's `scene` attribute and the report hold them."""
         return {

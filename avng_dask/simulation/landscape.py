@@ -176,6 +176,3 @@ def _levelled(elevation_m: np.ndarray, blob: Blob) -> np.ndarray:
     """The snow lies on a plateau, since the landscape's slopes cast no shade."""
     share = (2.3 - blob(*_SNOWFIELD)).clip(0, 1)
     return elevation_m + share * (np.average(elevation_m, weights=share + 1e-9) - elevation_m)
-
-
-_CLEAR = CLEAR  # FORWARD
