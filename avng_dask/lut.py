@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from distributed import Client
 
-from avng_dask.atmosphere import design, sixs, table
+from avng_dask.atmosphere import sixs, table
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.storage import outputs
@@ -72,7 +72,7 @@ def check_replaceable(target: Location, load: Callable[[Location], object]) -> N
 
 def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
     """The 6S table for one aerosol type. `work` is the folder of saved runs."""
-    decks = {state: sixs.input_deck(state) for state in design.table_states(aerosol)}
+    decks = {state: sixs.input_deck(state) for state in table.table_states(aerosol)}
     points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)
     optics = {(angle, wavelength): f"optics {aerosol} {angle:g} {wavelength:g}" for angle, wavelength in points}
     jobs: dict[str, Job] = {name: partial(sixs.run_optics, aerosol, *point) for point, name in optics.items()}

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask import flight_ids
-from avng_dask.atmosphere import gas, profile
+from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.sun import Direction, earth_sun_distance, sun_direction
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.delivery import Delivery
@@ -197,7 +197,7 @@ def check_magnitude(name: object, block: Block, info: LineInfo, settings: Settin
     sun = np.cos(np.radians(geometry.sun_zenith[valid]))
     standard = np.pi * values / gas.solar_irradiance(bands) / sun[:, None]
     ground = geometry.ground_km[valid]
-    air_below = profile.relative_pressure(ground) - profile.relative_pressure(ground + geometry.height_km[valid])
+    air_below = gas.relative_pressure(ground) - gas.relative_pressure(ground + geometry.height_km[valid])
     rayleigh = _RAYLEIGH_DEPTH_450 * air_below / 4  # a low estimate of the path reflectance
 
     def fault(units: str) -> str | None:

@@ -29,7 +29,7 @@ from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.slopes import BlockEdges
 from avng_dask.science import ScienceSettings
 from avng_dask.storage.background import writing_behind
-from avng_dask.storage.uncached import SECTOR, in_step
+from avng_dask.storage.uncached import SECTOR
 
 MAX_UNTHINNED_ROWS = 640
 """Thinning a line of no more rows would save little, and leave its scene too few pixels."""
@@ -216,9 +216,9 @@ def read_blocks(
         reader = reader.uncached(is_long(info) and not again)
     for start in starts:
         shape = min(info.block_rows, info.lines - start), len(info.wavelength), info.samples
-        memory = scratch("radiance", (math.prod(shape) * np.float32().itemsize + SECTOR,), np.uint8)
-        memory = in_step(memory, reader.byte_offset(start) if isinstance(reader, Delivery) else 0)
-        yield start, reader.read(start, memory.view(np.float32).reshape(shape))
+        # A buffer that is aligned as the file is can be filled past the page cache with no copy.
+        offset = reader.byte_offset(start) if isinstance(reader, Delivery) else 0
+        yield start, reader.read(start, scratch("radiance", shape, np.float32, SECTOR, offset))
 
 
 def _read_whole_blocks(
