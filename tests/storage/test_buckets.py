@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import avng_dask
-from avng_dask.raster.formats.envi import open_envi
+from avng_dask.raster.formats.envi import open_pair
 from avng_dask.raster.zarr_dataset import LocationStore
 from avng_dask.storage.location import Location
 from tests.formats.deliveries.support import orthorectify, write_netcdf
@@ -63,7 +63,7 @@ def test_files_of_other_names_must_be_named_where_nothing_can_be_listed(s3, prox
 def test_a_named_envi_cube_needs_no_right_to_list(s3, proxy, folder):
     upload(folder, s3)
     proxy.rule = only_prefixes(key_of(s3), may_list=False)
-    assert open_envi(s3, f"{IMAGE}.hdr").names == open_envi(s3, IMAGE).names == (IMAGE, f"{IMAGE}.hdr")
+    assert open_pair(s3, f"{IMAGE}.hdr").names == open_pair(s3, IMAGE).names == (IMAGE, f"{IMAGE}.hdr")
 
 
 def test_netcdf_needs_no_right_to_list(s3, proxy, tmp_path):
