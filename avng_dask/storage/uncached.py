@@ -172,6 +172,3 @@ class _Writer(io.FileIO):
                     raise
                 _set_direct(file, False)  # its sectors are larger, or a short write left us between two
                 data = data[os.write(file, data) :]
-
-
-in_step = lambda memory, offset: aligned(memory, SECTOR, offset)  # noqa: E731  # FORWARD

@@ -55,6 +55,7 @@ def words(path: str) -> list[str]:
 
 
 def is_level_2(path: str) -> bool:
+    """Whether the name is that of reflectance, or of another product of JPL's that comes after radiance."""
     return bool(_LEVEL_2 & set(words(re.sub(r"\d{8}t\d{6}", "_", path.lower()))))
 
 
