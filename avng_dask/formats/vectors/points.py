@@ -17,7 +17,7 @@ from avng_dask.formats.field.stations import is_record
 from avng_dask.formats.libraries.library_cells import band_titles, fields_of
 from avng_dask.formats.tables.cells import number
 from avng_dask.formats.tables.tables import Row
-from avng_dask.formats.vectors.features import UNSTATED, Feature, Features
+from avng_dask.formats.vectors.gis import UNSTATED, Feature, Features
 from avng_dask.raster.mapgrid import WGS84
 
 _MAP_TITLES = (
@@ -32,7 +32,9 @@ _WKT_TITLE = r"wkt(geom)?|(the)?geom(etry)?"
 _PAIRS = {_MAP_TITLES: UNSTATED} | dict.fromkeys(_PIXEL_TITLES)
 
 
-class _Placing(NamedTuple):
+class _GeometryColumns(NamedTuple):
+    """The columns that hold the positions, and a function from a row to its geometry."""
+
     read: Callable[[Row], Any]
     columns: list[int | None]
     crs: str | None
@@ -49,12 +51,14 @@ def _point(x: float, y: float, row: Row, name: str) -> Any:
     return None if math.isnan(x) else shapely.Point(x, y)
 
 
-def _by_angles(table: Table, rows: list[Row], name: str) -> _Placing:
+def _by_angles(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
     east, north = (Coordinate(axis, table, rows, name) for axis in (LONGITUDE, LATITUDE))
-    return _Placing(lambda row: _point(east.read(row), north.read(row), row, name), east.columns + north.columns, WGS84)
+    return _GeometryColumns(
+        lambda row: _point(east.read(row), north.read(row), row, name), east.columns + north.columns, WGS84
+    )
 
 
-def _by_numbers(table: Table, rows: list[Row], name: str) -> _Placing:
+def _by_numbers(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
     titles, crs = next(pair for pair in _PAIRS.items() if titled(*pair[0])(table.header.cells))
     for pattern in titles:
         if len(alike := [title for title in table.keys if re.fullmatch(pattern, title)]) > 1:
@@ -68,10 +72,10 @@ def _by_numbers(table: Table, rows: list[Row], name: str) -> _Placing:
         x, y = (number(row, column, name) for column in columns)
         return _point(x, y, row, name) if crs else _point(x // 1 + 0.5, y // 1 + 0.5, row, name)
 
-    return _Placing(read, columns, crs)
+    return _GeometryColumns(read, columns, crs)
 
 
-def _by_outline(table: Table, name: str) -> _Placing:
+def _by_outline(table: Table, name: str) -> _GeometryColumns:
     column = table.column(_WKT_TITLE)
 
     def read(row: Row) -> Any:
@@ -80,10 +84,10 @@ def _by_outline(table: Table, name: str) -> _Placing:
         except shapely.errors.ShapelyError:
             raise AvngError(f"{name}: line {row.line}: {row.cell(column)[:40]!r} is no WKT geometry") from None
 
-    return _Placing(read, [column], UNSTATED)
+    return _GeometryColumns(read, [column], UNSTATED)
 
 
-def _placing(table: Table, rows: list[Row], name: str) -> _Placing:
+def _geometry_columns(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
     if (column := table.column(_WKT_TITLE)) is not None and any("(" in row.cell(column) for row in rows):
         return _by_outline(table, name)
     if has_positions(table.header.cells):
@@ -93,7 +97,7 @@ def _placing(table: Table, rows: list[Row], name: str) -> _Placing:
 
 
 def _without_units(table: Table) -> Table:
-    """A row of them under the titles. An angle's joins its title, as it may give the hemisphere."""
+    """Drops a row of units under the titles. An angle's unit joins its title, as it may give the hemisphere."""
     titles, units = table.header.cells, table.body[0] if table.body else Row(0, [])
     angles = [at for at, title in enumerate(titles) if LATITUDE.is_title(title) or LONGITUDE.is_title(title)]
     columns = angles or [at for pair in _PAIRS for pattern in pair if (at := table.column(pattern)) is not None]
@@ -105,12 +109,13 @@ def _without_units(table: Table) -> Table:
 
 
 def is_points(source: Source) -> bool:
-    """A table of spectra may give their positions too."""
+    """Whether a table gives positions, and is not a table of spectra, which may give them too."""
     table = source.table(_is_header)
     return table is not None and not band_titles(table.header.cells) and table.column("wavelength.*") is None
 
 
 def read_points(source: Source) -> Features:
+    """A feature for each row, with the other columns as its properties."""
     table, name = source.table(_is_header), source.name
     if table is None:
         raise AvngError(f"{name}: has no columns titled latitude and longitude, x and y, or row and column")
@@ -121,9 +126,10 @@ def read_points(source: Source) -> Features:
             raise AvngError(f"{name}: line {row.line} has more cells than the table has columns; is a comma unquoted?")
         if table.spaced and len(row.cells) < width:
             raise AvngError(f"{name}: line {row.line} has {len(row.cells)} values for {width} columns")
-    placing = _placing(table, rows, name)
-    fields = fields_of(table.header, rows, skipped={column for column in placing.columns if column is not None})
+    geometry = _geometry_columns(table, rows, name)
+    fields = fields_of(table.header, rows, skipped={column for column in geometry.columns if column is not None})
     features = [
-        Feature(placing.read(row), {title: cells[at] for title, cells in fields.items()}) for at, row in enumerate(rows)
+        Feature(geometry.read(row), {title: cells[at] for title, cells in fields.items()})
+        for at, row in enumerate(rows)
     ]
-    return Features(features, placing.crs)
+    return Features(features, geometry.crs)

@@ -1,4 +1,4 @@
-"""The user's polygons, lines and points, with what is known of each."""
+"""The user's polygons, lines and points with their attributes, from any file or object that holds them."""
 
 from __future__ import annotations
 
@@ -16,9 +16,20 @@ import shapely
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.source import Source, split_choice
 from avng_dask.formats.tables.cells import as_number
-from avng_dask.formats.vectors import geojson, gis
-from avng_dask.formats.vectors.features import Features, as_text
-from avng_dask.formats.vectors.kml import read_kml
+from avng_dask.formats.vectors.gis import (
+    MAX_BYTES,
+    Features,
+    Parts,
+    as_text,
+    from_object,
+    read_geojson,
+    read_gis,
+    read_kml,
+    shapefile_parts,
+    suffix_of,
+    unzipped,
+    zipped_names,
+)
 from avng_dask.formats.vectors.points import is_points, read_points
 from avng_dask.storage import limits
 from avng_dask.storage.location import Location
@@ -44,6 +55,8 @@ def _key(title: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
+    """Geometries, with each one's attributes as text in `fields`."""
+
     source: str
     """For messages."""
     geometries: np.ndarray
@@ -56,7 +69,7 @@ class Shapes:
         return len(self.geometries)
 
     def find_field(self, field: str) -> str | None:
-        """As it is spelt here."""
+        """The field's own spelling, whatever the case and punctuation of `field`; None if there is none."""
         return field if field in self.fields else next((own for own in self.fields if _key(own) == _key(field)), None)
 
     def _cells(self, field: str) -> tuple[str, ...]:
@@ -69,6 +82,7 @@ class Shapes:
         return ", ".join(self.fields)[:200] or "none"
 
     def class_field(self) -> str:
+        """The field that most likely holds the classes. It raises where that is in doubt."""
         likely = [found for title in _CLASS_FIELDS if (found := self.find_field(title)) and any(self.fields[found])]
         texts = [title for title, cells in self.fields.items() if any(as_number(cell) is None for cell in cells)]
         codes = [title for title, cells in self.fields.items() if len(set(cells)) < len(cells) or _key(title) != "id"]
@@ -77,7 +91,7 @@ class Shapes:
         return (likely or texts or codes)[0]
 
     def labels(self, field: str | None = None) -> list[str]:
-        """Empty for a shape that has none."""
+        """Each shape's value of `field`, by default its class; empty where it has none."""
         cells = self._cells(field or self.class_field())
         labels = [whole[1] if (whole := _WHOLE.fullmatch(cell)) else cell for cell in cells]
         first: dict[str, str] = {}
@@ -87,7 +101,7 @@ class Shapes:
         return labels
 
     def numbers(self, field: str) -> np.ndarray:
-        """NaN for a shape that has none."""
+        """Each shape's value of `field` as a number; NaN where it has none."""
         cells = self._cells(field)
         values = [as_number(cell) for cell in cells]
         if None in values:
@@ -96,8 +110,8 @@ class Shapes:
         return np.array([math.nan if value is None else value for value in values])
 
 
-def _mended(geometry: Any) -> Any:
-    """Parts that overlap are joined, where `make_valid` alone would cut the overlap out."""
+def _made_valid(geometry: Any) -> Any:
+    """Repairs a geometry. Parts that overlap are joined, where `make_valid` alone would cut the overlap out."""
     parts = shapely.make_valid(shapely.get_parts(geometry))
     whole = shapely.union_all(parts)
     areas = [part for part in shapely.get_parts(whole) if part.area > 0]  # without the spikes of a slipped click
@@ -117,7 +131,7 @@ def _checked(found: Features, name: str) -> Shapes:
     if len(broken := owner[~np.isfinite(corners).all(axis=1)]):
         raise AvngError(f"{name}: shape {broken[0] + 1} has a coordinate that is not a number")
     for at in np.flatnonzero(~shapely.is_valid(geometries)):
-        geometries[at] = _mended(geometries[at])
+        geometries[at] = _made_valid(geometries[at])
     titles = dict.fromkeys(title for each in found.features for title in each.properties)
     fields = {str(title): tuple(as_text(each.properties.get(title)) for each in found.features) for title in titles}
     return Shapes(name, geometries, found.crs, fields)
@@ -125,20 +139,20 @@ def _checked(found: Features, name: str) -> Shapes:
 
 def _read_file(where: Location) -> Features:
     (file, choice), name = split_choice(where), str(where)
-    suffix = gis.suffix_of(file.name)
+    suffix = suffix_of(file.name)
     if suffix not in (*_FORMATS, *_ZIPPED, *_TABLES):
         cause = "is no GeoJSON, Shapefile (.shp or .zip), GeoPackage, KML, CSV or .xlsx file, by its suffix"
         raise AvngError(f"{file}: {cause if file.visible_entry() or file.is_folder() else 'no such file'}")
     if suffix in _TABLES:
         return read_points(Source(file))
-    parts: gis.Parts = {suffix: read_limited(file, gis.MOST_BYTES)}
+    parts: Parts = {suffix: read_limited(file, MAX_BYTES)}
     if suffix in _ZIPPED:
-        (suffix, parts), choice = gis.unzipped(parts[suffix], _FORMATS, choice, name), ""
+        (suffix, parts), choice = unzipped(parts[suffix], _FORMATS, choice, name), ""
     elif suffix == ".shp":
-        parts = gis.shapefile_parts(file)
+        parts = shapefile_parts(file)
     if suffix in _JSON:
-        return geojson.read_geojson(parts[suffix], name)
-    return read_kml(parts[suffix], name) if suffix == ".kml" else gis.read_gis(suffix, parts, choice, name)
+        return read_geojson(parts[suffix], name)
+    return read_kml(parts[suffix], name) if suffix == ".kml" else read_gis(suffix, parts, choice, name)
 
 
 def read_shapes(source: Any) -> Shapes:
@@ -149,7 +163,7 @@ def read_shapes(source: Any) -> Shapes:
         where = Location.of(source)
         return _checked(_read_file(where), str(where))
     name = "the given shapes"
-    return _checked(geojson.from_object(source, name), name)
+    return _checked(from_object(source, name), name)
 
 
 def _holds_geojson(file: Location) -> bool:
@@ -161,7 +175,7 @@ def _holds_geojson(file: Location) -> bool:
 def _zips_shapes(file: Location) -> bool:
     with file.open() as stream:
         try:
-            return bool(gis.zipped_names(zipfile.ZipFile(stream), [each for each in _FORMATS if each != ".json"]))
+            return bool(zipped_names(zipfile.ZipFile(stream), [each for each in _FORMATS if each != ".json"]))
         except zipfile.BadZipFile:
             return False
 
@@ -169,7 +183,7 @@ def _zips_shapes(file: Location) -> bool:
 def is_shapes(where: Location) -> bool:
     """Whether a file is for `read_shapes`, and is no library, raster or model."""
     file, _ = split_choice(where)
-    suffix = gis.suffix_of(file.name)
+    suffix = suffix_of(file.name)
     if suffix not in (".json", ".zip", *_TABLES):
         return suffix in (*_FORMATS, *_ZIPPED)
     if (entry := file.visible_entry()) is None:
