@@ -1,19 +1,18 @@
-"""The picture, in patches of a bounded cost. The page asks for those in view, at the stride that it needs."""
+"""Cuts an image into patches of bounded cost. The page asks for those in view, at the stride that it needs."""
 
 from __future__ import annotations
 
 import itertools
-import threading
 import zipfile
-from collections import OrderedDict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.raster.frame import Frame, Window
-from avng_dask.raster.products.product import read_arrays
-from avng_dask.viewer.subject import Shown, Subject
+from avng_dask.storage.cache import ArrayCache
+from avng_dask.storage.records import read_arrays
+from avng_dask.viewer.image import ViewedImage, ViewedVariable
 
 CACHE_BYTES = 256 * 2**20
 _PATCH_PIXELS = 200_000
@@ -22,37 +21,15 @@ _WIDEST_WHOLE = 2600
 _OVERVIEW_NM = (640, 550, 460)
 
 
-class Cache:
-    """Arrays, of which the least recently used make room."""
-
-    def __init__(self, most_bytes: int) -> None:
-        self._most_bytes, self.bytes = most_bytes, 0
-        self._held: OrderedDict[Hashable, np.ndarray] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> np.ndarray | None:
-        with self._lock:
-            if key in self._held:
-                self._held.move_to_end(key)
-            return self._held.get(key)
-
-    def put(self, key: Hashable, values: np.ndarray) -> None:
-        with self._lock:
-            if self._held.setdefault(key, values) is values:
-                self.bytes += values.nbytes
-            while self.bytes > self._most_bytes:
-                self.bytes -= self._held.popitem(last=False)[1].nbytes
-
-
 class Overview(NamedTuple):
-    """The thinned maps that a run kept, by variable and layer."""
+    """The thinned planes that a product stores for its report, by variable and layer. They spare reading L2."""
 
     stride: int
     planes: dict[tuple[str, int], np.ndarray]
 
     @classmethod
-    def of(cls, subject: Subject) -> Overview:
-        run, cube, frame = subject.image.run, subject.cube, subject.image.frame
+    def of(cls, viewed: ViewedImage) -> Overview:
+        run, cube, frame = viewed.image.run, viewed.cube, viewed.image.frame
         if run is None or cube is None:
             return cls(1, {})
         try:
@@ -60,7 +37,7 @@ class Overview(NamedTuple):
             stride, colours, has_data = int(arrays["stride"]), arrays["after"], arrays["quality"] & 1 == 0
         except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):  # it only saves time
             return cls(1, {})
-        planes = {(name, 0): arrays[name] for name in subject.image.variables if name in arrays}
+        planes = {(name, 0): arrays[name] for name in viewed.image.variables if name in arrays}
         planes = {key: plane for key, plane in planes.items() if plane.shape == has_data.shape}
         recorded = run.info().bands
         for channel, nm in enumerate(_OVERVIEW_NM):
@@ -70,14 +47,14 @@ class Overview(NamedTuple):
 
 
 def _patch_shape(frame: Frame) -> tuple[int, int]:
-    """Whole tiles down, so that no stored chunk is decoded for two patches."""
+    """Rows and columns of a patch. It is whole tiles high, so that no stored chunk is decoded for two patches."""
     is_narrow = frame.samples <= _WIDEST_WHOLE
     height = _PATCH_PIXELS / frame.samples if is_narrow else _WIDE_PATCH
     return frame.tile[0] * max(round(height / frame.tile[0]), 1), frame.samples if is_narrow else _WIDE_PATCH
 
 
 def _lattice(span: slice, stride: int) -> np.ndarray:
-    """The multiples of `stride` in it."""
+    """The multiples of `stride` in `span`."""
     return np.arange(span.start + -span.start % stride, span.stop, stride)
 
 
@@ -92,16 +69,18 @@ def blocks(frame: Frame, window: Window) -> list[Window]:
 
 
 class Patches:
-    def __init__(self, subject: Subject) -> None:
-        self._frame, self._overview = subject.image.frame, Overview.of(subject)
+    """Reads patches, and caches the decoded tiles up to CACHE_BYTES."""
+
+    def __init__(self, viewed: ViewedImage) -> None:
+        self._frame, self._overview = viewed.image.frame, Overview.of(viewed)
         self.shape = _patch_shape(self._frame)
-        self.cache = Cache(CACHE_BYTES)
+        self.cache = ArrayCache(CACHE_BYTES)
 
     def window(self, down: int, across: int) -> Window:
         spans = zip((down, across), self.shape, self._frame.shape, strict=True)
         return Window(*(slice(at * step, min((at + 1) * step, size)) for at, step, size in spans))
 
-    def read(self, shown: Shown, layers: Sequence[int], window: Window, stride: int) -> np.ndarray:
+    def read(self, shown: ViewedVariable, layers: Sequence[int], window: Window, stride: int) -> np.ndarray:
         """float32 (layer, row, column) of the pixels whose row and column are multiples of `stride`."""
         rows, columns = (_lattice(span, stride) for span in window)
         thinned = [self._overview.planes.get((shown.name, layer)) for layer in layers]
@@ -123,7 +102,7 @@ class Patches:
         stride, (height, width) = self._overview.stride, plane.shape
         return plane[np.ix_(np.minimum(rows // stride, height - 1), np.minimum(columns // stride, width - 1))]
 
-    def _decoded(self, shown: Shown, layers: Sequence[int], block: Window) -> list[np.ndarray]:
+    def _decoded(self, shown: ViewedVariable, layers: Sequence[int], block: Window) -> list[np.ndarray]:
         keys = {layer: (shown.name, layer, block.rows.start, block.columns.start) for layer in layers}
         planes = {layer: plane for layer, key in keys.items() if (plane := self.cache.get(key)) is not None}
         if missing := [layer for layer in keys if layer not in planes]:

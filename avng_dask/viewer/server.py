@@ -1,8 +1,9 @@
-"""Runs a viewer in a thread of its own."""
+"""Serves a viewer on 127.0.0.1 from a thread of its own, and keeps its data from the other sites in the browser."""
 
 from __future__ import annotations
 
 import os
+import re
 import socket
 import sys
 import threading
@@ -10,13 +11,48 @@ import time
 import webbrowser
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import PlainTextResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from avng_dask.errors import AvngError
 
 _HOST = "127.0.0.1"
 _LARGEST_PORT = 65_535
 _GRACE_S, _WAKE_S = 1, 0.5
+_OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")  # any port, as an SSH tunnel may change it
+_HEADERS = {
+    # Bokeh makes its own style elements, with icons in them.
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; img-src data:; "
+    "style-src 'self' 'unsafe-inline'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",  # the next viewer on this port shows other data
+}
+
+
+def _is_own(scope: Scope) -> bool:
+    """Whether a request is from our page. Another Host means DNS rebinding. Other sites may only link to the page."""
+    headers = Headers(scope=scope)
+    host = headers.get("host", "")
+    is_from_here = headers.get("sec-fetch-site", "none") in ("none", "same-origin") or scope["path"] == "/"
+    return bool(_OWN_HOST.fullmatch(host)) and headers.get("origin") in (None, f"http://{host}") and is_from_here
+
+
+def guarded(app: ASGIApp) -> ASGIApp:
+    """`app` with security headers, and with 403 for any request that is not from its own page."""
+
+    async def guard(scope: Scope, receive: Receive, send: Send) -> None:
+        async def with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        answer = app if _is_own(scope) else PlainTextResponse("This viewer answers only its own page.", 403)
+        await answer(scope, receive, with_headers)
+
+    return guard
 
 
 def _listener(port: int) -> socket.socket:
@@ -72,6 +108,7 @@ class Viewer:
 
 
 def open_browser(viewer: Viewer) -> None:
+    """Opens the page in the user's browser, if there is a display."""
     if _has_display():  # in a thread, as some browsers do not return until they are closed
         threading.Thread(target=webbrowser.open, args=(viewer.url,), daemon=True).start()
 

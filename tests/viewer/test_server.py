@@ -15,8 +15,9 @@ from typer.testing import CliRunner
 import avng_dask
 import avng_dask.api
 from avng_dask.cli import app
-from avng_dask.raster.products.product import read_arrays, write_arrays
+from avng_dask.storage.cache import ArrayCache
 from avng_dask.storage.location import Location
+from avng_dask.storage.records import read_arrays, write_arrays
 from avng_dask.viewer import patches, server
 from tests.support import refused
 from tests.viewer.support import NM, ask, dataset, image, spectra, truth
@@ -45,9 +46,9 @@ def copied(product, folder):
 @pytest.mark.parametrize("shape", [(700, 2700), (900, 598), (1, 1)])
 def test_patches_make_up_the_image_at_any_stride_within_the_caches_bound(shape, view, monkeypatch):
     held = []
-    put = patches.Cache.put
+    put = ArrayCache.put
     monkeypatch.setattr(patches, "CACHE_BYTES", 2**20)
-    monkeypatch.setattr(patches.Cache, "put", lambda cache, *entry: (put(cache, *entry), held.append(cache.bytes)))
+    monkeypatch.setattr(ArrayCache, "put", lambda cache, *entry: (put(cache, *entry), held.append(cache.nbytes)))
     values = np.arange(np.prod(shape), dtype=np.float32).reshape(shape)
     viewer = view(xr.DataArray(values, dims=("y", "x"), name="height"))
     for stride in (1, 4, 1024):

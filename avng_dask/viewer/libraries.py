@@ -1,21 +1,55 @@
-"""Files that came from the page. They stay in memory, and nothing in them can lead a reader to any other file."""
+"""Library spectra to lay over a pixel's: the user's, the shipped ones, and those in files picked on the page.
+
+Picked files stay in memory, and nothing in them can lead a reader to any other file.
+"""
 
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any, NoReturn
+
+import numpy as np
 
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.metadata import sidecars
 from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.errors import AvngError, one_line
 from avng_dask.formats.field.entries import holds_spectra, listed_files
+from avng_dask.raster.cube import Cube, guessed_divisor
+from avng_dask.spectroscopy.matching import shipped_references
 from avng_dask.storage.backend import Backend, Entry, Listing, Span, absent
 from avng_dask.storage.location import Location
 
+_DECIMALS = 6
 _ROOT = "picked://files"  # a scheme that a plain Location refuses
+
+
+def _described(title: str, names: list[str], values: np.ndarray, cube: Cube, quantity: str) -> dict[str, Any]:
+    values = np.where(cube.bands.valid, values, np.nan)
+    if not np.isfinite(values).any():
+        raise AvngError(f"{title}: covers none of the image's good bands")
+    if quantity != cube.quantity:
+        values = values * (np.pi if quantity == "rrs" else 1 / np.pi)
+    rows = [[value if math.isfinite(value) else None for value in row] for row in values.round(_DECIMALS).tolist()]
+    return {"title": title, "names": names, "values": rows}
+
+
+def overlay(library: Library, cube: Cube) -> dict[str, Any]:
+    """The library's spectra for the page, in the cube's own bands and quantity."""
+    values = library.on(cube.bands)
+    if library.is_scaled:
+        values = values / guessed_divisor(values, library.source)
+    return _described(library.source.rsplit("/", 1)[-1], list(library.names), values, cube, library.quantity)
+
+
+def shipped_overlay(cube: Cube) -> dict[str, Any]:
+    """As `overlay`, for the USGS spectra that ship with the package."""
+    shipped = shipped_references()
+    shipped = shipped.at(np.argsort(np.char.lower(shipped.title), kind="stable"))
+    return _described("USGS (shipped)", shipped.title.tolist(), shipped.seen_by(cube.bands), cube, "reflectance")
 
 
 class _Memory(Backend):
@@ -44,29 +78,31 @@ class _Memory(Backend):
 
 
 @dataclass(frozen=True)
-class Picked(Location):
+class PickedFile(Location):
+    """A location among the picked files, which can only be read."""
+
     memory: _Memory = field(compare=False)
 
     @classmethod
-    def folder(cls, files: Mapping[str, bytes]) -> Picked:
+    def folder(cls, files: Mapping[str, bytes]) -> PickedFile:
         return cls(_ROOT, _Memory(files))
 
     def __str__(self) -> str:
         return self.name
 
-    def __truediv__(self, name: str) -> Picked:
-        return Picked(f"{self.url}/{name}", self.memory)
+    def __truediv__(self, name: str) -> PickedFile:
+        return PickedFile(f"{self.url}/{name}", self.memory)
 
-    def resolve(self, reference: str) -> Picked:
+    def resolve(self, reference: str) -> PickedFile:
         """A table of targets may list files anywhere. Only those that were picked with it are read."""
-        file = Picked(_ROOT, self.memory) / reference.rsplit("/", 1)[-1]
+        file = PickedFile(_ROOT, self.memory) / reference.rsplit("/", 1)[-1]
         if not (file.entry() or (file.parent / file.name.split("#")[0]).entry()):
             raise AvngError(f"{file.name[:80]}: a table lists this file, so pick it too")
         return file
 
     @property
-    def parent(self) -> Picked:
-        return Picked(_ROOT, self.memory)
+    def parent(self) -> PickedFile:
+        return PickedFile(_ROOT, self.memory)
 
     @property
     def _backend(self) -> Backend:
@@ -74,8 +110,8 @@ class Picked(Location):
 
 
 def picked_library(files: Mapping[str, bytes]) -> Library:
-    """A header, a table of metadata and the files that a table lists are each read as part of another."""
-    folder = Picked.folder(files)
+    """Reads files, given by name, as one library. Headers, metadata and listed files go with their owner."""
+    folder = PickedFile.folder(files)
     picked = [folder / name for name in files]
     try:
         own = [file for file in picked if not file.name.lower().endswith(".hdr")] or picked
