@@ -1,1 +1,1 @@
-"""The mathematics of the analysis verbs: arrays in, arrays out. `pipeline/maps` runs it over a cube."""
+"""The verbs that analyse reflectance. Each has a module or a folder; `maps` holds what they share."""

@@ -1,38 +1,100 @@
-"""`detect`: a score for each spectrum of a library."""
+"""The `detect` verb: a score for each spectrum of a library, in each pixel.
+
+A detector's `score` takes spectra (band, pixel) and gives (target, pixel). Targets are (target, band).
+"""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.detect_scores import Ace, Angle, FeatureFit, MatchedFilter
 from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.maps.inputs import Input
-from avng_dask.analysis.maps.matching import ChosenBands, on_cube
-from avng_dask.analysis.maps.passes import gather_statistics
-from avng_dask.analysis.maps.pixelwise import plan_pixelwise
+from avng_dask.analysis.libraries.reading import read_library
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
 from avng_dask.analysis.maps.plan import MapPlan, Stack, distinct
+from avng_dask.analysis.maps.sampling import gather_statistics
+from avng_dask.analysis.maps.verb import MapOrFile, check_choice, make_map, plan_pixelwise
+from avng_dask.analysis.multivariate import TINY, Moments, Projection, cosines, whitening
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.variables import Picture
+from avng_dask.settings import AnalysisSettings
+from avng_dask.spectroscopy.features import fit_features
+from avng_dask.storage.location import PathLike
 
-Detector = Ace | MatchedFilter | Angle | FeatureFit
-_FEWEST_FOR_A_FEATURE = 4
+_MIN_FEATURE_BANDS = 4
 
 
-class _Score(NamedTuple):
+class SpectralAngle(NamedTuple):
+    """The angle to the target, in radians."""
+
+    targets: np.ndarray
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        # In float32 the cosine of a milliradian is 1.
+        return np.arccos(cosines(values.astype(float), self.targets).clip(-1, 1))
+
+
+class MatchedFilter(NamedTuple):
+    """The target's abundance: 0 at the background's mean, and 1 at the target."""
+
+    filters: Projection
+
+    @classmethod
+    def of(cls, targets: np.ndarray, background: Moments) -> MatchedFilter:
+        whiten = whitening(background.covariance)
+        whitened = (targets - background.mean) @ whiten.T
+        energies = np.maximum((whitened**2).sum(axis=1, keepdims=True), TINY)
+        return cls(Projection(background.mean, whitened @ whiten / energies))
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        return self.filters.apply(values)
+
+
+class Ace(NamedTuple):
+    """The adaptive cosine estimator: the squared cosine to the target, with the background whitened."""
+
+    whiten: Projection
+    targets: np.ndarray
+    """Whitened."""
+
+    @classmethod
+    def of(cls, targets: np.ndarray, background: Moments) -> Ace:
+        whiten = Projection(background.mean, whitening(background.covariance))
+        return cls(whiten, whiten.apply(targets.T).T)
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(cosines(self.whiten.apply(values), self.targets) ** 2, 1)
+
+
+class FeatureFit(NamedTuple):
+    """Spectral feature fitting: the correlation with the target after continuum removal."""
+
+    targets: np.ndarray
+    wavelength: np.ndarray
+
+    def score(self, values: np.ndarray) -> np.ndarray:
+        return fit_features(values, self.targets, self.wavelength).fit
+
+
+Detector = Ace | MatchedFilter | SpectralAngle | FeatureFit
+
+
+class _Label(NamedTuple):
+    """How a method's score is titled and drawn."""
+
     title: str
     units: str = "1"
     colours: str = "magma"
 
 
 METHODS = {
-    "ace": _Score("ACE"),
-    "matched-filter": _Score("Matched filter"),
-    "angle": _Score("Spectral angle", "rad", "magma_r"),
-    "feature-fit": _Score("Feature fit"),
+    "ace": _Label("ACE"),
+    "matched-filter": _Label("Matched filter"),
+    "angle": _Label("Spectral angle", "rad", "magma_r"),
+    "feature-fit": _Label("Feature fit"),
 }
 
 
@@ -41,12 +103,13 @@ def _scores(detector: Detector, values: np.ndarray) -> list[np.ndarray]:
 
 
 def plan_detect(source: Input, runner: Runner, library: Library, method: str, bands: ChosenBands) -> MapPlan:
-    index, targets = on_cube(library, source, bands)
+    """Plans the map of scores. ACE and the matched filter first take the whole cube's statistics as the background."""
+    index, targets = match_library(library, source, bands)
     detector: Detector
     if method == "angle":
-        detector = Angle(targets)
+        detector = SpectralAngle(targets)
     elif method == "feature-fit":
-        if len(index) < _FEWEST_FOR_A_FEATURE:
+        if len(index) < _MIN_FEATURE_BANDS:
             raise AvngError(f"{source.cube.name}: {len(index)} bands are too few to show a feature")
         detector = FeatureFit(targets, source.cube.bands.wavelength[index])
     else:
@@ -56,3 +119,12 @@ def plan_detect(source: Input, runner: Runner, library: Library, method: str, ba
     attrs, picture = {"long_name": score.title, "units": score.units}, Picture(score.title, colours=score.colours)
     stack = Stack("score", attrs, "target", distinct(library.names), picture=picture)
     return plan_pixelwise(source, index, partial(_scores, detector), (stack,), verb="detect", title="Targets")
+
+
+def run(
+    cube: Any, file: PathLike | None, settings: AnalysisSettings, library: Any, method: str, bands: ChosenBands
+) -> MapOrFile:
+    """Does the work of `avng_dask.detect`."""
+    check_choice("method", method, METHODS)
+    planner = partial(plan_detect, library=read_library(library), method=method, bands=bands)
+    return make_map(cube, file, settings, planner, [library])

@@ -1,25 +1,29 @@
-"""`regress`: a measured trait, fitted to spectra and mapped."""
+"""The `regress` verb: fits a measured trait to spectra, and maps it.
+
+The model is partial least squares regression (PLSR), or a straight line through a spectral index. Its accuracy comes
+from nested cross-validation. See the science report, chapters 18 and 20.
+"""
 
 from __future__ import annotations
 
 import logging
 import re
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.reading import read_library
-from avng_dask.analysis.maps.fitted import check_choice, check_counts
-from avng_dask.analysis.maps.inputs import Input
-from avng_dask.analysis.maps.matching import ChosenBands, on_cube
-from avng_dask.analysis.maps.plan import TAKEN_NAMES, Output
-from avng_dask.analysis.maps.sampling import sample_shapes
-from avng_dask.analysis.maps.saved import SavedModel, arrays_of
-from avng_dask.analysis.maps.training import open_labelled
-from avng_dask.analysis.regress_models import FEWEST_SAMPLES, TRANSFORMS, Regression, Trials
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
+from avng_dask.analysis.maps.models import ModelFiles, SavedModel
+from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Output, Report
+from avng_dask.analysis.maps.sampling import open_labelled, sample_shapes
+from avng_dask.analysis.maps.verb import MapOrFile, check_choice, check_counts, make_map
+from avng_dask.analysis.multivariate import Projection, norms
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
@@ -28,12 +32,149 @@ from avng_dask.formulas.parsing import parse
 from avng_dask.formulas.terms import Evaluation, Term, lack
 from avng_dask.layers.indices import TERMS
 from avng_dask.layers.variables import Picture, Plane
+from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import PathLike
+from avng_dask.storage.records import from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
 
-_RANGE = ("no_data", "within_the_samples", "outside_the_samples")
-_NOT_FOR_AN_INDEX = ("none",)  # its formula can hold any transform
+
+_MIN_REFLECTANCE = 1e-3  # reflectance, under which a root, log or reciprocal would only magnify noise
+TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "sqrt": lambda values: np.sqrt(np.maximum(values, 0)),
+    "none": lambda values: values,
+    "log": lambda values: np.log(np.maximum(values, _MIN_REFLECTANCE)),
+    "reciprocal": lambda values: 1 / np.maximum(values, _MIN_REFLECTANCE),
+}
+_MIN_SAMPLES = 6
+_MAX_COMPONENTS = 25
+_FOLDS, _INNER_FOLDS, _SEED = 10, 5, 0
+_PARSIMONY = 1.02  # the fewest components are taken whose squared error is within this factor of the least
+_MIN_SCORE_SPREAD = 1e-7  # of the first component's: a component with less is rounding error
+# A pixel is outside the samples if its distance is over this factor of the furthest sample's.
+_SCORE_DISTANCE_FACTOR, _RESIDUAL_FACTOR = 1.1, 1.5
+_RESIDUAL_ROUNDING, _SPAN_ROUNDING = 1e-5, 1e-3  # relative allowances for float32
+_RANGE_MEANINGS = ("no_data", "within_the_samples", "outside_the_samples")
+_INDEX_TRANSFORMS = ("none",)  # an index's formula can hold any transform itself
+
+
+class Regression(NamedTuple):
+    """A fitted PLSR, which takes transformed spectra (band, pixel). Its field names are part of the saved format."""
+
+    scores: Projection
+    """Onto the latent components, each of which has variance 1 among the samples."""
+    loadings: np.ndarray
+    """(component, band): from scores back to a spectrum."""
+    slopes: np.ndarray
+    intercept: np.ndarray
+    furthest: np.ndarray
+    """The samples' greatest score distance, and their greatest spectral residual."""
+    span: np.ndarray
+    """The lowest and highest of the samples' measured and fitted values."""
+
+    @classmethod
+    def fit(cls, values: np.ndarray, target: np.ndarray, components: int) -> Regression:
+        from sklearn.cross_decomposition import PLSRegression
+
+        with warnings.catch_warnings(action="ignore"):  # of a target that fewer components explain in full
+            fitted = PLSRegression(min(components, len(values), len(target) - 1), scale=False).fit(values.T, target)
+        deviations = fitted.x_scores_.std(axis=0)
+        kept = np.flatnonzero(deviations > _MIN_SCORE_SPREAD * deviations[0])
+        scores = Projection(values.mean(axis=1), (fitted.x_rotations_[:, kept] / deviations[kept]).T)
+        loadings, slopes = (fitted.x_loadings_ * deviations).T[kept], (fitted.y_loadings_[0] * deviations)[kept]
+        unbounded = cls(scores, loadings, slopes, np.array(target.mean()), np.zeros(2), np.zeros(2))
+        both = np.r_[target, unbounded.predict(values)]
+        furthest = np.array([distances.max() for distances in unbounded._distances(values)])
+        return unbounded._replace(furthest=furthest, span=np.array([both.min(), both.max()]))
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        return self.intercept + self.slopes @ self.scores.apply(values)
+
+    def by_components(self, values: np.ndarray, count: int) -> np.ndarray:
+        """(count, pixel): the predictions of the first component, the first two, and so on."""
+        if not len(self.slopes):
+            return np.full((count, values.shape[1]), self.intercept)
+        cumulative = self.intercept + np.cumsum(self.slopes[:, None] * self.scores.apply(values), axis=0)
+        return cumulative[np.minimum(np.arange(count), len(cumulative) - 1)]
+
+    def _distances(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each spectrum's score distance, and the norm of what the scores leave unexplained."""
+        scores = self.scores.apply(values)
+        rebuilt = self.loadings.T.astype(values.dtype) @ scores + self.scores.mean.astype(values.dtype)[:, None]
+        return norms(scores), norms(values - rebuilt)
+
+    def is_outside(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """True for an extrapolation: a prediction beyond the samples' range, or a spectrum unlike theirs."""
+        score_distance, residual = self._distances(values)
+        rounding = _RESIDUAL_ROUNDING * (norms(self.scores.mean[:, None]) + norms(self.loadings.T).sum())
+        is_unlike = score_distance > _SCORE_DISTANCE_FACTOR * self.furthest[0]
+        is_unlike |= residual > _RESIDUAL_FACTOR * self.furthest[1] + rounding
+        slack = _SPAN_ROUNDING * np.ptp(self.span)
+        return is_unlike | (predicted < self.span[0] - slack) | (predicted > self.span[1] + slack)
+
+
+class Hyperparameters(NamedTuple):
+    transform: str
+    components: int
+
+
+def _folds(groups: np.ndarray, count: int) -> list[np.ndarray]:
+    """A mask for each fold, of the samples that it holds out. Replicates share a group, and stay together."""
+    distinct, group = np.unique(groups, return_inverse=True)
+    fold_of = np.random.default_rng(_SEED).permutation(len(distinct))[group] % count
+    return [fold_of == fold for fold in np.unique(fold_of)]
+
+
+class CalibrationSet(NamedTuple):
+    """The samples, and the hyperparameters to choose among."""
+
+    values: np.ndarray
+    """(band, sample)"""
+    target: np.ndarray
+    groups: np.ndarray
+    """(sample,): a number that replicates share."""
+    transforms: Sequence[str]
+    components: int | None
+    """None to choose the number by cross-validation."""
+
+    def _without(self, held_out: np.ndarray) -> CalibrationSet:
+        return self._replace(
+            values=self.values[:, ~held_out], target=self.target[~held_out], groups=self.groups[~held_out]
+        )
+
+    def _fit(self, choice: Hyperparameters) -> Regression:
+        return Regression.fit(TRANSFORMS[choice.transform](self.values), self.target, choice.components)
+
+    def _squared_errors(self, transform: str, most: int) -> np.ndarray:
+        """The cross-validated sum of squared errors with 1 to `most` components."""
+        errors = np.zeros(most)
+        for held_out in _folds(self.groups, _INNER_FOLDS):
+            fitted = self._without(held_out)._fit(Hyperparameters(transform, most))
+            predicted = fitted.by_components(TRANSFORMS[transform](self.values[:, held_out]), most)
+            errors += ((predicted - self.target[held_out]) ** 2).sum(axis=1)
+        return errors
+
+    def choose(self) -> Hyperparameters:
+        """The transform with the least cross-validated error, and the fewest components that do nearly as well."""
+        most = self.components or min(_MAX_COMPONENTS, len(self.values))
+        fewest = self.components or 1
+        if len(self.transforms) == 1 and fewest == most:
+            return Hyperparameters(self.transforms[0], most)
+        errors = {transform: self._squared_errors(transform, most)[fewest - 1 :] for transform in self.transforms}
+        best = min(errors, key=lambda transform: errors[transform].min())
+        return Hyperparameters(best, fewest + int(np.argmax(errors[best] <= _PARSIMONY * errors[best].min())))
+
+    def fit(self) -> tuple[Hyperparameters, Regression]:
+        choice = self.choose()
+        return choice, self._fit(choice)
+
+    def cross_validate(self) -> np.ndarray:
+        """Each sample's prediction by a model that was chosen and fitted without it."""
+        predicted = np.empty(len(self.target))
+        for held_out in _folds(self.groups, _FOLDS):
+            choice, fitted = self._without(held_out).fit()
+            predicted[held_out] = fitted.predict(TRANSFORMS[choice.transform](self.values[:, held_out]))
+        return predicted
 
 
 def _term(index: str) -> Term:
@@ -41,11 +182,14 @@ def _term(index: str) -> Term:
 
 
 def _predictors(values: np.ndarray, bands: Bands, term: Term | None) -> np.ndarray:
+    """The spectra themselves, or the index `term` of them as one row."""
     return values if term is None else Evaluation(values.astype(np.float32), bands).of(term)[None]
 
 
 @dataclass(frozen=True)
 class Trait:
+    """The fitted model of `regress`. `index` is the formula of the spectral index, or None for PLSR."""
+
     bands: Bands
     field: str
     index: str | None
@@ -59,8 +203,10 @@ class Trait:
     @property
     def outputs(self) -> tuple[Output, ...]:
         name = re.sub(r"\W+", "_", self.field).strip("_") or "trait"
-        name = f"{name}_fitted" if name.lower() in TAKEN_NAMES else name
-        in_range = Plane.coded(f"{name}_range", "whether the samples span this pixel", _RANGE, Picture("Range"))
+        name = f"{name}_fitted" if name.lower() in COORDINATE_NAMES else name
+        in_range = Plane.coded(
+            f"{name}_range", "whether the samples span this pixel", _RANGE_MEANINGS, Picture("Range")
+        )
         return Plane(name, {"long_name": self.field}, Picture(self.field)), in_range
 
     @cached_property
@@ -74,17 +220,19 @@ class Trait:
 
     def to_saved(self) -> SavedModel:
         facts = {"field": self.field, "index": self.index, "transform": self.transform}
-        return SavedModel("regress", self.bands, facts, dict(arrays_of(self.regression)))
+        return SavedModel("regress", self.bands, facts, to_arrays(self.regression))
 
     @classmethod
-    def restored(cls, stored: SavedModel) -> Trait:
+    def from_saved(cls, stored: SavedModel) -> Trait:
         facts = stored.facts
-        return cls(stored.bands, facts["field"], facts["index"], facts["transform"], stored.record(Regression))
+        return cls(
+            stored.bands, facts["field"], facts["index"], facts["transform"], from_arrays(Regression, stored.arrays)
+        )
 
 
 @dataclass(frozen=True)
 class Request:
-    """None leaves a choice to us."""
+    """The options of `avng_dask.regress`; None where one is not given."""
 
     samples: Any
     target: str | None
@@ -101,32 +249,33 @@ class Request:
             raise AvngError("index: has its own bands and one component; write any transform into it, as in log(ndvi)")
 
 
-class _Measured(NamedTuple):
+class _Samples(NamedTuple):
     cube_bands: np.ndarray
     values: np.ndarray
     """(band, sample)"""
     target: np.ndarray
 
 
-def _of_library(library: Library, field: str, source: Input, bands: ChosenBands) -> _Measured:
+def _of_library(library: Library, field: str, source: Input, bands: ChosenBands) -> _Samples:
     target = library.numbers(field)
     known = np.flatnonzero(np.isfinite(target))
     if not len(known):
         raise AvngError(f"{library.source}: no spectrum has a value of {field[:60]!r}")
-    index, values = on_cube(library.take(known), source, bands)
-    return _Measured(index, values.T, target[known])
+    index, values = match_library(library.take(known), source, bands)
+    return _Samples(index, values.T, target[known])
 
 
-def _of_shapes(shapes: Shapes, field: str, source: Input, runner: Runner, bands: ChosenBands) -> _Measured:
-    """A plot is one sample, however many pixels it holds."""
+def _of_shapes(shapes: Shapes, field: str, source: Input, runner: Runner, bands: ChosenBands) -> _Samples:
+    """Takes each shape's mean spectrum, so that a plot is one sample however many pixels it holds."""
     index, target = source.chosen_bands(bands), shapes.numbers(field)
     sampled = sample_shapes(source.reading(index), shapes, runner)
     plots = [plot for plot in np.unique(sampled.shape) if np.isfinite(target[plot])]
     means = np.array([sampled.values[sampled.shape == plot].mean(axis=0, dtype=float) for plot in plots])
-    return _Measured(index, means.reshape(-1, len(index)).T, target[plots])
+    return _Samples(index, means.reshape(-1, len(index)).T, target[plots])
 
 
 def _bands_of(term: Term, index: str, source: Input) -> list[float]:
+    """The wavelengths, in nm, of the cube's bands that an index needs."""
     bands = source.cube.bands
     if lacking := lack(term.spans, bands):
         raise AvngError(f"{source.cube.name}: {lacking}, which the index {index[:60]!r} needs")
@@ -142,7 +291,8 @@ def _open_samples(request: Request) -> tuple[Library | Shapes, str]:
     return samples, request.target
 
 
-def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, dict[str, Any]]:
+def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, Report]:
+    """Fits the model, and reports its cross-validated R2, RMSE and bias."""
     samples, field = _open_samples(request)
     term = _term(request.index) if request.index else None
     wanted = _bands_of(term, request.index, source) if term and request.index else request.bands
@@ -157,22 +307,26 @@ def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, d
         predictors = _predictors(measured.values, bands, term).astype(float)
     usable = np.isfinite(predictors).all(axis=0)
     predictors, target = predictors[:, usable], measured.target[usable]
-    if len(target) < FEWEST_SAMPLES:
+    if len(target) < _MIN_SAMPLES:
         raise AvngError(
-            f"{samples.source}: has {len(target)} usable samples of {field[:60]!r}, and a fit needs {FEWEST_SAMPLES}"
+            f"{samples.source}: has {len(target)} usable samples of {field[:60]!r}, and a fit needs {_MIN_SAMPLES}"
         )
     if not np.ptp(target) or not np.ptp(predictors, axis=1).any():
         raise AvngError(f"{samples.source}: its {'spectra' if np.ptp(target) else repr(field[:60])} never vary")
-    transforms = _NOT_FOR_AN_INDEX if term else [request.transform] if request.transform else list(TRANSFORMS)
-    trials = Trials(predictors, target, _replicates(samples, field, usable), transforms, request.components)
+    transforms: Sequence[str] = [request.transform] if request.transform else list(TRANSFORMS)
+    if term:
+        transforms = _INDEX_TRANSFORMS
+    calibration = CalibrationSet(
+        predictors, target, _replicate_groups(samples, field, usable), transforms, request.components
+    )
     if source.settings.progress:
         log.info("Fitting and testing %s on %d samples", "the index" if term else "PLSR", len(target))
-    choice, regression = trials.fit()
-    errors = trials.cross_validate() - target
+    choice, regression = calibration.fit()
+    errors = calibration.cross_validate() - target
     report = {
         "samples": len(target),
         "range": [target.min(), target.max()],
-        **(_line(regression) if term else choice._asdict()),
+        **(_slope_and_intercept(regression) if term else choice._asdict()),
         "tested_on": "ten folds held out, with every choice made again without them",
         "r2": 1 - np.mean(errors**2) / target.var(),
         "rmse": np.sqrt(np.mean(errors**2)),
@@ -181,16 +335,33 @@ def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, d
     return Trait(bands, field, request.index, choice.transform, regression), report
 
 
-def _replicates(samples: Library | Shapes, field: str, usable: np.ndarray) -> np.ndarray:
-    """Scans of one sample share a name's stem and a value. Testing one against another would flatter."""
+def _replicate_groups(samples: Library | Shapes, field: str, usable: np.ndarray) -> np.ndarray:
+    """A group for each usable sample. Spectra that share a name's stem and a value are replicates of one sample.
+
+    Testing one replicate against another would overstate the accuracy.
+    """
     if isinstance(samples, Shapes):
         return np.arange(usable.sum())
     target = samples.numbers(field)
     keys = np.array([f"{label} {value}" for label, value in zip(samples.labels(), target, strict=True)])
     groups = np.unique(keys[np.isfinite(target)][usable], return_inverse=True)[1]
-    return groups if groups.max() + 1 >= FEWEST_SAMPLES else np.arange(len(groups))
+    return groups if groups.max() + 1 >= _MIN_SAMPLES else np.arange(len(groups))
 
 
-def _line(regression: Regression) -> dict[str, float]:
+def _slope_and_intercept(regression: Regression) -> dict[str, float]:
     at_zero, at_one = regression.predict(np.array([[0.0, 1.0]]))
     return {"slope": at_one - at_zero, "intercept": at_zero}
+
+
+def run(
+    cube: Any,
+    file: PathLike | None,
+    settings: AnalysisSettings,
+    request: Request,
+    model: PathLike | None,
+    save_model: PathLike | None,
+) -> MapOrFile:
+    """Does the work of `avng_dask.regress`."""
+    files = ModelFiles.of("regress", model, save_model, **vars(request))
+    planner = files.planner(Trait, partial(fit_trait, request=request))
+    return make_map(cube, file, settings, planner, [request.samples, request.metadata, model, save_model])

@@ -1,35 +1,154 @@
-"""`unmix`: each pixel as fractions of endmembers, which are given or found in the cube."""
+"""The `unmix` verb: linear spectral unmixing, with endmembers from a library or from the cube.
+
+Endmembers are found in the cube by the pixel purity index and then N-FINDR. See the science report, chapters 22 and 38.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis import unmix_models
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.reading import read_library
-from avng_dask.analysis.maps.fitted import check_choice, check_counts
-from avng_dask.analysis.maps.inputs import Input
-from avng_dask.analysis.maps.matching import ChosenBands, on_cube
-from avng_dask.analysis.maps.passes import gather_extremes, gather_statistics
-from avng_dask.analysis.maps.plan import Output, Stack, distinct
-from avng_dask.analysis.maps.saved import SavedModel
-from avng_dask.analysis.moments import pca
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, Reading, Unpacker, match_library
+from avng_dask.analysis.maps.models import ModelFiles, SavedModel
+from avng_dask.analysis.maps.plan import Output, Report, Stack, distinct
+from avng_dask.analysis.maps.sampling import gather_statistics
+from avng_dask.analysis.maps.verb import MapOrFile, check_choice, check_counts, make_map
+from avng_dask.analysis.multivariate import Projection, norms, pca
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
+from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.kernels.unmixing import non_negative_least_squares
 from avng_dask.layers.variables import Picture, Plane
+from avng_dask.raster.frame import Window
+from avng_dask.settings import AnalysisSettings
+from avng_dask.storage.location import PathLike
 
-_USUAL_CONSTRAINT = "normalised"
+CONSTRAINTS = ("normalised", "full", "non-negative", "none")
+_DEFAULT_CONSTRAINT = "normalised"
+_SUM_WEIGHT = 1e6  # of the sum's equation against the endmembers' mean energy (Heinz and Chang 2001, their delta)
+_DEPENDENCE_TOLERANCE = 1e-6  # an endmember's least distance from the span of the others, as a share of its norm
+_SKEWERS = 300  # the random directions of the pixel purity index
+_SEED = 0
 RESIDUAL = Plane(
     "residual", {"long_name": "root mean square misfit", "units": "1"}, Picture("Residual", colours="magma")
 )
 
 
+def dependent_endmember(endmembers: np.ndarray) -> int | None:
+    """The index of the first of `endmembers` (endmember, band) that is a linear combination of those before it."""
+    own_parts = abs(np.diag(np.linalg.qr(endmembers.T, mode="r")))
+    found = np.flatnonzero(own_parts <= _DEPENDENCE_TOLERANCE * norms(endmembers.T))
+    return int(found[0]) if len(found) else None
+
+
+class Unmixed(NamedTuple):
+    """The result of unmixing."""
+
+    fractions: np.ndarray
+    """(endmember, pixel)"""
+    residual: np.ndarray
+    """(pixel,): the root mean square misfit over the bands, before any normalising."""
+
+
+def unmix(values: np.ndarray, endmembers: np.ndarray, constraint: str) -> Unmixed:
+    """Fits `values` (band, pixel) with `endmembers` (endmember, band) by least squares.
+
+    `constraint` is "none", "non-negative", "normalised" (non-negative, then divided by the sum) or "full" (non-negative
+    and summing to one).
+    """
+    basis, triangle = np.linalg.qr(endmembers.T)  # float32 loses nothing on orthogonal axes, however alike the spectra
+    products = triangle.T @ (basis.T.astype(np.float32) @ values)
+    gram = triangle.T @ triangle
+    if constraint == "none":
+        amounts = np.linalg.solve(gram, products)
+    else:
+        weight = _SUM_WEIGHT * np.trace(gram) / len(gram) if constraint == "full" else 0.0
+        amounts = non_negative_least_squares(gram + weight, np.ascontiguousarray(products.T + weight)).T
+    misfit = endmembers.T.astype(np.float32) @ amounts.astype(np.float32)
+    misfit -= values
+    residual = norms(misfit) / np.float32(np.sqrt(len(values)))
+    return Unmixed(amounts / amounts.sum(axis=0) if constraint in ("normalised", "full") else amounts, residual)
+
+
+class Extremes(NamedTuple):
+    """The pixel at each end of each skewer, as the pixel purity index counts them."""
+
+    distance: np.ndarray
+    """(end,): how far out along its skewer each lies."""
+    spectra: np.ndarray
+    """(end, band)"""
+    pixel_numbers: np.ndarray
+    """(end,): row * samples + column."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, pixel_numbers: np.ndarray, space: Projection) -> Extremes:
+        directions = np.random.default_rng(_SEED).standard_normal((_SKEWERS, len(space.axes))).astype(np.float32)
+        along = directions @ space.apply(values)
+        ends = np.r_[along.argmax(axis=1), along.argmin(axis=1)]
+        distance = along[np.tile(np.arange(_SKEWERS), 2), ends] * np.repeat([1, -1], _SKEWERS)
+        return cls(distance, values[:, ends].T, pixel_numbers[ends])
+
+    def merged(self, other: Extremes) -> Extremes:
+        further = other.distance > self.distance
+        return Extremes(
+            np.maximum(self.distance, other.distance),
+            np.where(further[:, None], other.spectra, self.spectra),
+            np.where(further, other.pixel_numbers, self.pixel_numbers),
+        )
+
+
+def largest_simplex(extremes: Extremes, space: Projection) -> np.ndarray:
+    """Indices into `extremes` of the pixels that span the largest simplex (N-FINDR, Winter 1999), the purest first.
+
+    There is one more than `space` has components, unless there are fewer extreme pixels.
+    """
+    _, candidates, purity = np.unique(extremes.pixel_numbers, return_index=True, return_counts=True)
+    candidates = candidates[np.argsort(-purity, kind="stable")]
+    corners = np.vstack([np.ones(len(candidates)), space.apply(extremes.spectra[candidates].T.astype(float))])
+    chosen, rest = [], corners.copy()
+    for _ in range(min(corners.shape)):  # each furthest from the span of those before
+        chosen.append(int(norms(rest).argmax()))
+        direction = rest[:, chosen[-1]] / max(norms(rest)[chosen[-1]], np.finfo(float).tiny)
+        rest -= np.outer(direction, direction @ rest)
+    for _ in range(len(candidates)):
+        growth = abs(np.linalg.pinv(corners[:, chosen]) @ corners)  # by Cramer's rule, of the volume after each swap
+        corner, candidate = np.unravel_index(growth.argmax(), growth.shape)
+        if growth[corner, candidate] <= 1 + _DEPENDENCE_TOLERANCE:
+            break
+        chosen[corner] = int(candidate)
+    return candidates[sorted(set(chosen))]
+
+
+@dataclass(frozen=True)
+class _WindowExtremes:
+    unpack: Unpacker
+    samples: int
+    space: Projection
+
+    def __call__(self, window: Window, read: Arrays) -> Extremes | None:
+        spectra, (rows, columns) = self.unpack(read), window.places
+        usable, pixel_numbers = spectra.usable, (rows * self.samples + columns).ravel()
+        return Extremes.of(spectra.of(usable), pixel_numbers[usable], self.space) if usable.any() else None
+
+
+def _gather_extremes(reading: Reading, runner: Runner, space: Projection) -> Extremes:
+    frame = reading.cube.frame
+    found = runner.each(
+        "purity", frame.windows(), reading.pieces, _WindowExtremes(reading.unpack, frame.samples, space)
+    )
+    return reduce(Extremes.merged, filter(None, found))
+
+
 @dataclass(frozen=True)
 class Mixture:
+    """The fitted model of `unmix`."""
+
     bands: Bands
     names: tuple[str, ...]
     endmembers: np.ndarray
@@ -43,21 +162,21 @@ class Mixture:
         return Stack("fraction", attrs, "endmember", self.names, picture=Picture("Fraction")), RESIDUAL
 
     def apply(self, values: np.ndarray) -> list[np.ndarray]:
-        return list(unmix_models.unmix(values, self.endmembers, self.constraint))
+        return list(unmix(values, self.endmembers, self.constraint))
 
     def to_saved(self) -> SavedModel:
         facts = {"names": self.names, "constraint": self.constraint}
         return SavedModel("unmix", self.bands, facts, {"endmembers": self.endmembers})
 
     @classmethod
-    def restored(cls, stored: SavedModel) -> Mixture:
+    def from_saved(cls, stored: SavedModel) -> Mixture:
         names, constraint = tuple(stored.facts["names"]), stored.facts["constraint"]
         return cls(stored.bands, names, stored.arrays["endmembers"], constraint)
 
 
 @dataclass(frozen=True)
 class Request:
-    """None leaves a choice to us."""
+    """The options of `avng_dask.unmix`; None where one is not given."""
 
     library: Any
     endmembers: int | None
@@ -65,7 +184,7 @@ class Request:
     bands: ChosenBands
 
     def __post_init__(self) -> None:
-        check_choice("constraint", self.constraint or _USUAL_CONSTRAINT, unmix_models.CONSTRAINTS)
+        check_choice("constraint", self.constraint or _DEFAULT_CONSTRAINT, CONSTRAINTS)
         check_counts(endmembers=self.endmembers)
 
 
@@ -74,10 +193,10 @@ def _check_count(count: int, index: np.ndarray, source: object) -> None:
         raise AvngError(f"{source}: {len(index)} bands can be unmixed into 2 to {len(index)} endmembers, not {count}")
 
 
-def _of_library(source: Input, library: Library, constraint: str, bands: ChosenBands) -> tuple[Mixture, dict[str, Any]]:
-    index, endmembers = on_cube(library, source, bands)
+def _of_library(source: Input, library: Library, constraint: str, bands: ChosenBands) -> tuple[Mixture, Report]:
+    index, endmembers = match_library(library, source, bands)
     _check_count(len(endmembers), index, library.source)
-    if (dependent := unmix_models.dependent_endmember(endmembers)) is not None:
+    if (dependent := dependent_endmember(endmembers)) is not None:
         name = library.names[dependent][:60]
         raise AvngError(
             f"{library.source}: {name!r} is a copy or a mixture of the spectra before it, in the bands used"
@@ -87,28 +206,42 @@ def _of_library(source: Input, library: Library, constraint: str, bands: ChosenB
 
 def _by_purity(
     source: Input, runner: Runner, count: int, constraint: str, bands: ChosenBands
-) -> tuple[Mixture, dict[str, Any]]:
+) -> tuple[Mixture, Report]:
     index = source.chosen_bands(bands)
     _check_count(count, index, source.cube.name)
     reading = source.reading(index)
-    space = pca(gather_statistics(reading, runner, count).signal)[0].leading(count - 1)
-    extremes = gather_extremes(reading, runner, space)
-    chosen = unmix_models.purest(extremes, space)
-    if len(chosen) < count or unmix_models.dependent_endmember(extremes.spectra[chosen].astype(float)) is not None:
+    components, _ = pca(gather_statistics(reading, runner, count).signal)
+    space = components.leading(count - 1)
+    extremes = _gather_extremes(reading, runner, space)
+    chosen = largest_simplex(extremes, space)
+    endmembers = extremes.spectra[chosen].astype(float)
+    if len(chosen) < count or dependent_endmember(endmembers) is not None:
         raise AvngError(f"{source.cube.name}: holds fewer than {count} distinct materials; ask for fewer endmembers")
     names = tuple(f"endmember {number + 1}" for number in range(count))
-    rows, columns = np.divmod(extremes.places[chosen], source.cube.frame.samples)
-    listed = [
-        {"name": name, "row": row, "column": column} for name, row, column in zip(names, rows, columns, strict=True)
-    ]
-    mixture = Mixture(source.cube.bands.subset(index), names, extremes.spectra[chosen].astype(float), constraint)
-    return mixture, {"endmembers": listed}
+    rows, columns = np.divmod(extremes.pixel_numbers[chosen], source.cube.frame.samples)
+    listed = [{"name": name, "row": rows[at], "column": columns[at]} for at, name in enumerate(names)]
+    return Mixture(source.cube.bands.subset(index), names, endmembers, constraint), {"endmembers": listed}
 
 
-def fit_mixture(source: Input, runner: Runner, request: Request) -> tuple[Mixture, dict[str, Any]]:
-    constraint = request.constraint or _USUAL_CONSTRAINT
+def fit_mixture(source: Input, runner: Runner, request: Request) -> tuple[Mixture, Report]:
+    """Takes the endmembers from the library, or finds them in the cube."""
+    constraint = request.constraint or _DEFAULT_CONSTRAINT
     if (request.library is None) == (request.endmembers is None):
         raise AvngError("give one of --library, --endmembers COUNT and --model")
     if request.endmembers:
         return _by_purity(source, runner, request.endmembers, constraint, request.bands)
     return _of_library(source, read_library(request.library), constraint, request.bands)
+
+
+def run(
+    cube: Any,
+    file: PathLike | None,
+    settings: AnalysisSettings,
+    request: Request,
+    model: PathLike | None,
+    save_model: PathLike | None,
+) -> MapOrFile:
+    """Does the work of `avng_dask.unmix`."""
+    files = ModelFiles.of("unmix", model, save_model, **vars(request))
+    planner = files.planner(Mixture, partial(fit_mixture, request=request))
+    return make_map(cube, file, settings, planner, [request.library, model, save_model])

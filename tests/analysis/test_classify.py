@@ -11,8 +11,8 @@ from sklearn.svm import SVC
 from typer.testing import CliRunner
 
 import avng_dask
-from avng_dask.analysis.classify import accuracy, methods, selection
-from avng_dask.analysis.classify.samples import Samples, fields, folds
+from avng_dask.analysis.classify import classifiers, learning
+from avng_dask.analysis.classify.training import Samples, field_groups, folds
 from avng_dask.cli import app
 from avng_dask.raster.mapgrid import MapGrid
 from tests.analysis.cubes import GRID, GROUNDS, as_array, polygons, save_envi, save_table, save_tiff
@@ -35,7 +35,7 @@ CUBE, TRUTH = farmland()
 LABELS = np.where((np.arange(24) % 8 < 3)[:, None] & (np.arange(24) % 8 < 3), CODES[TRUTH], 0).astype(np.int16)
 
 
-@pytest.mark.parametrize("method", methods.METHODS)
+@pytest.mark.parametrize("method", classifiers.METHODS)
 def test_each_method_keeps_a_rasters_codes_and_serves_another_line(method, tmp_path):
     labels, model = save_tiff(tmp_path / "labels.tif", LABELS[None]), tmp_path / "model.npz"
     made = avng_dask.classify(CUBE, tmp_path / "a.tif", train=labels, method=method, save_model=model)
@@ -81,7 +81,7 @@ def test_holding_out_whole_fields_shows_what_a_random_split_hides():
 def test_scattered_pixels_of_a_field_are_held_out_together():
     places = np.argwhere(np.random.default_rng(0).random((30, 90)) < 0.1)
     places = places[places[:, 1] % 45 < 30]
-    groups = fields(np.zeros(len(places), int), places)
+    groups = field_groups(np.zeros(len(places), int), places)
     assert len(np.unique(groups)) == 2
     fold_of = folds(Samples(np.zeros((1, len(groups))), np.zeros(len(groups), int), groups), 5, by_group=True)
     assert np.array_equal(fold_of == fold_of[0], places[:, 1] // 45 == places[0, 1] // 45)
@@ -107,8 +107,8 @@ def test_saved_arrays_predict_as_scikit_learn_does(count):
     samples = Samples(np.float32(random.normal(labels * 0.4, 1, (6, 200))), labels, labels)
     new = np.float32(random.normal(0.5, 1, (6, 1500)))
     pairs = (
-        (methods.Svm.fit(samples, methods.SvmChoice()), SVC(C=10, gamma=1)),
-        (methods.Forest.fit(samples), RandomForestClassifier(100, random_state=0)),
+        (classifiers.Svm.fit(samples, classifiers.SvmParameters()), SVC(C=10, gamma=1)),
+        (classifiers.RandomForest.fit(samples), RandomForestClassifier(100, random_state=0)),
     )
     for ours, theirs in pairs:
         wanted = theirs.fit(ours.space.apply(samples.values).T, labels).predict(ours.space.apply(new).T)
@@ -118,14 +118,14 @@ def test_saved_arrays_predict_as_scikit_learn_does(count):
 def test_kappa_and_the_matrix_agree_with_scikit_learn():
     truth, given = np.random.default_rng(0).integers(3, size=(2, 99))
     given[:50] = truth[:50]
-    report = accuracy.Tested(truth, given).report("abc")
+    report = learning.Assessment(truth, given).report("abc")
     assert report["kappa"] == pytest.approx(cohen_kappa_score(truth, given))
     assert (report["confusion_matrix"] == confusion_matrix(truth, given)).all()
     assert report["by_class"][0]["users_accuracy"] == (truth[given == 0] == 0).mean()
 
 
 def test_band_selection_finds_the_bands_that_matter():
-    assert selection.cost(0.8744, 9) == pytest.approx(-0.83624, abs=1e-5)
+    assert learning.selection_cost(0.8744, 9) == pytest.approx(-0.83624, abs=1e-5)
     random, labels = np.random.default_rng(0), 1 + np.arange(400).reshape(20, 20) % 4
     values = random.normal(0.3, 0.01, (30, 20, 20))
     values[6:9] += 0.1 * (labels % 2)

@@ -17,7 +17,7 @@ from avng_dask.raster import datasets
 from avng_dask.raster.mapgrid import WGS84, MapGrid
 from avng_dask.retrieval.quality import Quality
 from tests.analysis.cubes import GRID, TURNED, as_array, mixtures, save_envi, save_tiff
-from tests.analysis.test_zones import HOLED, LINES, NAMES, SAMPLES, TWO_PARTS, by_gdal, collection, on_map, save_gis
+from tests.analysis.shapes import HOLED, LINES, NAMES, SAMPLES, TWO_PARTS, by_gdal, collection, on_map, save_gis
 
 RANDOM = np.random.default_rng(0)
 VALUES = np.where(RANDOM.random((LINES, SAMPLES)) < 0.1, np.nan, 1000 + RANDOM.random((LINES, SAMPLES))).astype("f4")
@@ -76,7 +76,7 @@ def test_results_do_not_depend_on_chunks_or_workers(small_windows):
 
 
 def test_joined_zones_count_a_shared_pixel_once(monkeypatch):
-    monkeypatch.setattr("avng_dask.analysis.zones.cover._BATCH_PIXELS", 10)
+    monkeypatch.setattr("avng_dask.analysis.zones.cover.BATCH_PIXELS", 10)
     zones = collection(on_map([HOLED, shapely.Point(1.5, 1.5), TWO_PARTS]), ["a", "b", "a"])
     found = avng_dask.summarise(planes(code=CODES), zones=zones, by="crop")
     assert found.zone.values.tolist() == ["a", "b"]

@@ -1,1 +1,1 @@
-"""The classify verb. scikit-learn fits each classifier, which is then plain arrays that can be saved."""
+"""The `classify` verb: `training` gathers samples, `learning` fits and tests the `classifiers`, `plan` maps them."""

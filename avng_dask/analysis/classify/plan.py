@@ -1,40 +1,43 @@
-"""`classify`: a class for each pixel, and how far to trust it."""
+"""The options of `classify`, its fitted model, and its report of accuracy."""
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from avng_dask.analysis.classify import learning
-from avng_dask.analysis.classify.accuracy import Tested
-from avng_dask.analysis.classify.learning import Learned, Recipe
-from avng_dask.analysis.classify.methods import METHODS, NO_CLASS, Classifier, Clusters
-from avng_dask.analysis.maps.fitted import check_choice, check_counts
-from avng_dask.analysis.maps.inputs import Input
-from avng_dask.analysis.maps.matching import ChosenBands
-from avng_dask.analysis.maps.passes import sample_lattice
-from avng_dask.analysis.maps.plan import Output, classes_plane
-from avng_dask.analysis.maps.saved import SavedModel, arrays_of
-from avng_dask.analysis.maps.training import Training, gather_training
+from avng_dask.analysis.classify.classifiers import METHODS, NO_CLASS, Classifier, KMeansClusters
+from avng_dask.analysis.classify.learning import Assessment, ClassifierOptions, FittedClassifier, assess, learn
+from avng_dask.analysis.classify.training import Training, gather_training
+from avng_dask.analysis.maps.inputs import ChosenBands, Input
+from avng_dask.analysis.maps.models import ModelFiles, SavedModel
+from avng_dask.analysis.maps.plan import Output, Report, classes_plane
+from avng_dask.analysis.maps.sampling import sample_lattice
+from avng_dask.analysis.maps.verb import MapOrFile, check_choice, check_counts, make_map
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.variables import Picture
+from avng_dask.settings import AnalysisSettings
+from avng_dask.storage.location import PathLike
+from avng_dask.storage.records import from_arrays, to_arrays
 
 log = logging.getLogger(__name__)
 
 HOLDOUTS = ("fields", "random", "none")
-_USUAL_ANGLE_RAD = 0.1  # chapters 13, 15 and 32
-_USUAL_COMPONENTS, _USUAL_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
+_DEFAULT_ANGLE_RAD = 0.1
+_DEFAULT_COMPONENTS, _DEFAULT_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
 _FEW_SAMPLES = 3
-_FOR_SOME_METHODS = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
+_METHODS_OF_OPTION = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
 
 
 @dataclass(frozen=True)
 class Classification:
+    """The fitted model of `classify`."""
+
     bands: Bands
     method: str
     classes: dict[int, str]
@@ -54,12 +57,12 @@ class Classification:
 
     def to_saved(self) -> SavedModel:
         facts = {"method": self.method, "codes": list(self.classes), "names": list(self.classes.values())}
-        return SavedModel("classify", self.bands, facts, dict(arrays_of(self.classifier)))
+        return SavedModel("classify", self.bands, facts, to_arrays(self.classifier))
 
     @classmethod
-    def restored(cls, stored: SavedModel) -> Classification:
+    def from_saved(cls, stored: SavedModel) -> Classification:
         facts = stored.facts
-        classifier = stored.record(METHODS[facts["method"]])
+        classifier = from_arrays(METHODS[facts["method"]], stored.arrays)
         if classifier.labels.max() >= len(facts["codes"]):
             raise ValueError("a label has no code")
         return cls(stored.bands, facts["method"], dict(zip(facts["codes"], facts["names"], strict=True)), classifier)
@@ -67,7 +70,7 @@ class Classification:
 
 @dataclass(frozen=True)
 class Request:
-    """None leaves a choice to us."""
+    """The options of `avng_dask.classify`; None where one is not given."""
 
     train: Any
     test: Any
@@ -89,15 +92,17 @@ class Request:
         if self.select_bands and self.method == "kmeans":
             raise AvngError("select_bands: is not for kmeans, which finds its clusters without the training")
 
-    def check_fits(self, method: str) -> None:
-        for option, methods in _FOR_SOME_METHODS.items():
+    def check_suits(self, method: str) -> None:
+        """Refuses an option that `method` has no use for."""
+        for option, methods in _METHODS_OF_OPTION.items():
             if getattr(self, option) is not None and method not in methods:
                 raise AvngError(f"{option}: is for the method {' or '.join(methods)}, and not for {method}")
 
 
-def _clusters(source: Input, runner: Runner, index: np.ndarray, count: int, request: Request) -> Clusters:
+def _clusters(source: Input, runner: Runner, index: np.ndarray, count: int, request: Request) -> KMeansClusters:
+    """Clusters a regular sample of the bands `index`, into `count` clusters unless the request gives a number."""
     values = sample_lattice(source.reading(index), runner, request.clusters or 2)
-    return Clusters.fit(values, request.clusters or count, request.components or _USUAL_COMPONENTS)
+    return KMeansClusters.fit(values, request.clusters or count, request.components or _DEFAULT_COMPONENTS)
 
 
 def _unsupervised(source: Input, runner: Runner, request: Request) -> Classification:
@@ -105,15 +110,15 @@ def _unsupervised(source: Input, runner: Runner, request: Request) -> Classifica
         raise AvngError("give --train or --model; only --method kmeans needs neither")
     if request.test is not None:
         raise AvngError("test: clusters have no classes to test; give --train too")
-    request.check_fits("kmeans")
+    request.check_suits("kmeans")
     index = source.chosen_bands(request.bands)
-    clusters = _clusters(source, runner, index, _USUAL_CLUSTERS, request)
+    clusters = _clusters(source, runner, index, _DEFAULT_CLUSTERS, request)
     names = {label + 1: f"cluster {label + 1}" for label in clusters.labels.tolist()}
     return Classification(source.cube.bands.subset(index), "kmeans", names, clusters)
 
 
 def _check_enough(training: Training, method: str, components: int) -> None:
-    """A class mean needs one sample, but a boundary or a covariance needs more."""
+    """Refuses or warns of classes with too few samples. A mean needs one, but a boundary or a covariance needs more."""
     counts, names = np.bincount(training.samples.labels), list(training.classes.values())
     if method in ("sam", "kmeans"):
         return
@@ -130,53 +135,76 @@ def _check_enough(training: Training, method: str, components: int) -> None:
         log.warning("%s, too few to trust: %s wants %d%s", cause, method, enough, others)
 
 
-def _on_test_data(learned: Learned, training: Training, test: Training) -> Tested:
-    """Classes are paired by name."""
+def _on_test_data(fitted: FittedClassifier, training: Training, test: Training) -> Assessment:
+    """Assesses the classifier on separate samples, whose classes are paired with the training's by name."""
     label_of = {name: label for label, name in enumerate(training.classes.values())}
-    if strangers := [name for name in test.classes.values() if name not in label_of]:
-        raise AvngError(f"{test.source}: has the class {strangers[0][:60]!r}, which {training.source} lacks")
+    if unknown := [name for name in test.classes.values() if name not in label_of]:
+        raise AvngError(f"{test.source}: has the class {unknown[0][:60]!r}, which {training.source} lacks")
     if not np.array_equal(test.cube_bands, training.cube_bands):
         raise AvngError(f"{test.source}: does not cover the bands that {training.source} does")
     truth = np.array([label_of[name] for name in test.classes.values()])[test.samples.labels]
-    return Tested(truth, learned.predict(test.samples.values))
+    return Assessment(truth, fitted.predict(test.samples.values))
 
 
 def _accuracy(
-    source: Input, runner: Runner, request: Request, training: Training, recipe: Recipe, learned: Learned
-) -> dict[str, Any]:
+    source: Input,
+    runner: Runner,
+    request: Request,
+    training: Training,
+    options: ClassifierOptions,
+    fitted: FittedClassifier,
+) -> Report:
+    """The report's figures of accuracy: from the test data if there are any, and otherwise by cross-validation."""
     names, by_group = list(training.classes.values()), request.holdout in (None, "fields")
     if request.test is not None:
         wavelength = source.cube.bands.wavelength[training.cube_bands].tolist()
         test = gather_training(request.test, source, runner, request.field, wavelength)
-        return {"tested_on": "the test data"} | _on_test_data(learned, training, test).report(names)
+        return {"tested_on": "the test data"} | _on_test_data(fitted, training, test).report(names)
     if request.holdout == "none":
         return {}
-    tested = learning.held_out(training.samples, recipe, by_group=by_group)
+    tested = assess(training.samples, options, by_group=by_group)
     if not len(tested.truth):
         return {"tested_on": "nothing, since no class has samples to spare"}
     if not by_group:
         return {"tested_on": "random samples held out, which flatters"} | tested.report(names)
-    whole = {"tested_on": f"whole {training.unit} held out", "held_out_in_blocks": list(training.in_blocks)}
+    whole = {"tested_on": f"whole {training.unit} held out", "held_out_in_blocks": list(training.split_classes)}
     return whole | tested.report(names)
 
 
-def fit_classes(source: Input, runner: Runner, request: Request) -> tuple[Classification, dict[str, Any]]:
+def fit_classes(source: Input, runner: Runner, request: Request) -> tuple[Classification, Report]:
+    """Fits and assesses the classifier. By default that is an SVM, or SAM where classes have very few samples."""
     if request.train is None:
         return _unsupervised(source, runner, request), {}
     training = gather_training(request.train, source, runner, request.field, request.bands)
     has_replicates = np.median(np.bincount(training.samples.labels)) >= _FEW_SAMPLES
     method = request.method or ("svm" if has_replicates and request.max_angle is None else "sam")
-    request.check_fits(method)
-    components = request.components or _USUAL_COMPONENTS
+    request.check_suits(method)
+    components = request.components or _DEFAULT_COMPONENTS
     _check_enough(training, method, components)
     count = _CLUSTERS_PER_CLASS * len(training.classes)
     clusters = _clusters(source, runner, training.cube_bands, count, request) if method == "kmeans" else None
-    recipe = Recipe(method, request.max_angle or _USUAL_ANGLE_RAD, components, request.select_bands, clusters)
+    options = ClassifierOptions(
+        method, request.max_angle or _DEFAULT_ANGLE_RAD, components, request.select_bands, clusters
+    )
     if source.settings.progress:
         log.info("Fitting and testing %s on %d samples", method, len(training.samples.labels))
-    learned = learning.learn(training.samples, recipe)
-    bands = source.cube.bands.subset(training.cube_bands[learned.bands])
-    report: dict[str, Any] = {"method": method, "samples": len(training.samples.labels)}
+    fitted = learn(training.samples, options)
+    bands = source.cube.bands.subset(training.cube_bands[fitted.bands])
+    report: Report = {"method": method, "samples": len(training.samples.labels)}
     report |= {"selected_bands_nm": bands.wavelength} if request.select_bands else {}
-    report |= _accuracy(source, runner, request, training, recipe, learned)
-    return Classification(bands, method, training.classes, learned.classifier), report
+    report |= _accuracy(source, runner, request, training, options, fitted)
+    return Classification(bands, method, training.classes, fitted.classifier), report
+
+
+def run(
+    cube: Any,
+    file: PathLike | None,
+    settings: AnalysisSettings,
+    request: Request,
+    model: PathLike | None,
+    save_model: PathLike | None,
+) -> MapOrFile:
+    """Does the work of `avng_dask.classify`."""
+    files = ModelFiles.of("classify", model, save_model, **vars(request))
+    planner = files.planner(Classification, partial(fit_classes, request=request))
+    return make_map(cube, file, settings, planner, [request.train, request.test, model, save_model])

@@ -1,1 +1,1 @@
-"""What the analysis verbs share: their input, the plan of a map, and its delivery to the user."""
+"""What the analysis verbs share: their inputs, the plan of a map, saved models, and the writing of the result."""

@@ -1,8 +1,9 @@
-"""CUBE as the verbs take it: an image, or a table of spectra that stands for one."""
+"""The spectra that a verb works on: a cube, or a table that stands for one; and other spectra matched to its bands."""
 
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,30 +13,51 @@ import xarray as xr
 
 from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.reading import is_library, read_library
-from avng_dask.analysis.maps.angles import ANGLES
-from avng_dask.analysis.maps.tables import table_as_cube
-from avng_dask.engine.runner import Arrays
+from avng_dask.analysis.libraries.resampling import Grid
+from avng_dask.analysis.maps.geometry import ANGLES
+from avng_dask.bands import USABLE_WINDOWS_NM, Bands, in_windows
+from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.layers.finished import Angles
-from avng_dask.raster.cube import Cube, Quantity
+from avng_dask.layers.base import Angles
+from avng_dask.raster.cube import Cube, Quantity, guessed_divisor
+from avng_dask.raster.datasets import open_object
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, ImageVariable, Piece
 from avng_dask.raster.opening import open_image
-from avng_dask.raster.variable import choose_bands
+from avng_dask.raster.wavelengths import choose_bands
 from avng_dask.retrieval.quality import Quality
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import Location
 
+log = logging.getLogger(__name__)
+
 QUALITY = "quality"
+ChosenBands = str | Sequence[float] | None
+"""Wavelengths and ranges in nm, as in "400-1000,2200"; None for all good bands."""
+_SUN_FIELD = "sun_zenith"
+_MAX_FILLED_GAP_NM = 30  # laboratory spectra lack a channel here and there
+_CLEAN_RANGE, _CLEAN_ROUGHNESS = (0, 1.2), 0.005
+_MIN_COVER, _FULL_COVER = 2 / 3, 0.9  # shares of the cube's bands, under which a library is refused or warned of
+_NEAR_NM = 15  # the edges of the good bands move by a band or two from line to line
+
+
+def masked_flags(settings: AnalysisSettings) -> Quality:
+    """The quality flags whose pixels are left out."""
+    return Quality.NO_DATA | sum(Quality[name.upper()] for name in settings.mask)
+
+
+def as_flags(quality: np.ndarray) -> np.ndarray:
+    """From a quality plane as it is read, with NaN for no data, to uint16."""
+    return np.nan_to_num(quality, nan=Quality.NO_DATA).astype(np.uint16)
 
 
 class Spectra(NamedTuple):
-    """One window's pixels, row after row."""
+    """The pixels of one window, flattened row after row."""
 
     values: np.ndarray
     """float32 (band, pixel), with NaN for no data."""
     wanted: np.ndarray
-    """Not flagged, and not the zeros that stand for no data."""
+    """(pixel,): False if it has a masked flag, or is zero in every band, which stands for no data."""
     quality: np.ndarray | None
     angles: Angles | None
 
@@ -45,25 +67,26 @@ class Spectra(NamedTuple):
         return self.wanted & np.isfinite(self.values.sum(axis=0))
 
     def of(self, chosen: np.ndarray) -> np.ndarray:
-        """The values of the pixels that are marked."""
+        """The values (band, pixel) where the mask `chosen` is True."""
         return self.values if chosen.all() else self.values.compress(chosen, axis=1)
 
 
 @dataclass(frozen=True)
 class Unpacker:
-    """The worker's half of a `Reading`."""
+    """Turns the arrays that a `Reading` asked for into `Spectra`. It holds no image, so it is cheap to send to a
+    worker.
+    """
 
     key: str
     masked: int
 
     def __call__(self, read: Arrays, unmasked: int = 0) -> Spectra:
+        """`unmasked` has flags that are not to be masked this time."""
         values = read[self.key].reshape(len(read[self.key]), -1)
         wanted = np.ones(values.shape[1], bool)
         if len(values) > 1 and (is_zero := values[0] == 0).any():
             wanted[is_zero] = values[:, is_zero].any(axis=0)
-        quality = (
-            np.nan_to_num(read[QUALITY], nan=Quality.NO_DATA).astype(np.uint16).ravel() if QUALITY in read else None
-        )
+        quality = as_flags(read[QUALITY]).ravel() if QUALITY in read else None
         if quality is not None:
             wanted &= quality & np.uint16(self.masked & ~unmasked) == 0
         angles = Angles(*read[ANGLES].reshape(len(Angles._fields), -1)) if ANGLES in read else None
@@ -72,7 +95,7 @@ class Unpacker:
 
 @dataclass(frozen=True)
 class Reading:
-    """Some bands of a cube, with its flags."""
+    """What to read of a cube for each window: the bands `index`, the quality flags, and perhaps the angles."""
 
     cube: Cube
     index: np.ndarray
@@ -93,10 +116,12 @@ class Reading:
 
 @dataclass(frozen=True)
 class Input:
+    """A verb's `cube` argument, opened."""
+
     cube: Cube
     settings: AnalysisSettings
     table: Library | None = None
-    """If one stands for the cube, which then has a spectrum to a row."""
+    """The table of spectra, if that is what was given. The cube then has one column, and a spectrum to a row."""
 
     @classmethod
     def open(cls, source: Any, settings: AnalysisSettings) -> Input:
@@ -106,25 +131,27 @@ class Input:
 
     @classmethod
     def of_table(cls, table: Library, settings: AnalysisSettings) -> Input:
-        return cls(table_as_cube(table, settings), settings, table)
+        return cls(_table_as_cube(table, settings), settings, table)
 
     @property
     def is_object(self) -> bool:
+        """Whether the cube is in memory or in the user's own Dask graph, and not in a file."""
         return not self.cube.image.files
 
     def reading(self, index: np.ndarray, angles: ImageVariable | None = None) -> Reading:
-        masked = Quality.NO_DATA | sum(Quality[name.upper()] for name in self.settings.mask)
-        return Reading(self.cube, index, masked, angles)
+        return Reading(self.cube, index, masked_flags(self.settings), angles)
 
     def as_quantity(self, quantity: Quantity) -> Input:
-        """Its own Rrs or reflectance if it has both, as a product has; otherwise itself."""
+        """The input with its cube of `quantity`, if it has both Rrs and reflectance as a product does; otherwise
+        itself.
+        """
         has_both = all(name in self.cube.image.variables for name in ("reflectance", "rrs"))
         if quantity == self.cube.quantity or not has_both:
             return self
         return dataclasses.replace(self, cube=_cube(self.cube.image, quantity, self.settings))
 
     def chosen_bands(self, wanted: str | Sequence[float] | None) -> np.ndarray:
-        """The good bands, or those of them that `wanted` names: wavelengths and ranges in nm."""
+        """The indices of the good bands, or of those among them that `wanted` names."""
         good = self.cube.good
         if wanted is None:
             return good
@@ -143,3 +170,132 @@ def _is_table(source: Any) -> bool:
         arrays = [source] if isinstance(source, xr.DataArray) else source.data_vars.values()
         return "wavelength" in source.dims and all(array.ndim <= 2 for array in arrays)
     return isinstance(source, Library | list | tuple) or is_library(Location.of(source))
+
+
+def _gaps_filled(table: Library) -> np.ndarray:
+    """The table's values (spectrum, band), with narrow gaps interpolated."""
+    values, wavelength = table.values.astype(np.float32), table.wavelength
+    for spectrum in (row for row in values if np.isnan(row).any()):
+        known = np.isfinite(spectrum)
+        if known.any():
+            above = np.searchsorted(wavelength[known], wavelength)
+            widths = np.r_[np.inf, np.diff(wavelength[known]), np.inf][above]
+            gaps = ~known & (widths <= _MAX_FILLED_GAP_NM)
+            spectrum[gaps] = np.interp(wavelength[gaps], wavelength[known], spectrum[known])
+    return values
+
+
+def _is_clean(values: np.ndarray) -> bool:
+    """Whether spectra are smooth and in range, as in gas bands a laboratory's are and those in sunlight are not."""
+    known = values[np.isfinite(values)]
+    if values.shape[1] < 3 or not known.size:
+        return True
+    bends = np.nan_to_num(abs(np.diff(values, 2, axis=1)))
+    in_range = _CLEAN_RANGE[0] < known.min() and known.max() < _CLEAN_RANGE[1]
+    return bool(in_range and np.median(bends, axis=1).max() < _CLEAN_ROUGHNESS)
+
+
+def _good_bands(values: np.ndarray, wavelength: np.ndarray, all_bands: bool) -> np.ndarray:
+    """A mask of the bands that half of the spectra cover, without any gas band in which they are noise."""
+    good = np.isfinite(values).mean(axis=0) >= 0.5
+    edges = [-np.inf, *np.ravel(USABLE_WINDOWS_NM), np.inf]
+    for low, high in () if all_bands else zip(edges[::2], edges[1::2], strict=True):
+        beyond = (wavelength > low) & (wavelength < high)
+        good[beyond] &= _is_clean(values[:, beyond])
+    return good
+
+
+def _table_as_cube(table: Library, settings: AnalysisSettings) -> Cube:
+    """A cube of one column, with a spectrum to a row."""
+    values = _gaps_filled(table)
+    is_usable = in_windows(table.wavelength, USABLE_WINDOWS_NM)
+    values /= settings.scale or guessed_divisor(values[:, is_usable], table.source)
+    coords: dict[str, Any] = {"wavelength": table.wavelength}
+    coords |= {} if table.fwhm is None else {"fwhm": ("wavelength", table.fwhm)}
+    dataset = xr.Dataset({table.quantity: (("y", "x", "wavelength"), values[:, None])}, coords)
+    if table.find_field(_SUN_FIELD):
+        dataset[ANGLES] = ("angle", "y", "x"), np.stack(Angles.at_nadir(table.numbers(_SUN_FIELD)[:, None]))
+    image = open_object(dataset)
+    image = dataclasses.replace(image, frame=dataclasses.replace(image.frame, name=table.source, tile=(len(values), 1)))
+    cube = Cube.as_given(image, settings.quantity)
+    good = cube.bands.valid & _good_bands(values, table.wavelength, settings.all_bands)
+    if not good.any():
+        raise AvngError(f"{table.source}: has no band that half of its spectra cover")
+    return dataclasses.replace(cube, bands=Bands(cube.bands.wavelength, cube.bands.fwhm, good))
+
+
+def group_by_coverage(table: Library) -> list[np.ndarray]:
+    """The rows of each set of spectra that cover the same bands, the largest first."""
+    _, group = np.unique(np.isfinite(_gaps_filled(table)), axis=0, return_inverse=True)
+    groups = (np.flatnonzero(group.ravel() == each) for each in range(group.max() + 1))
+    return sorted((rows for rows in groups if np.isfinite(table.values[rows]).any()), key=len, reverse=True)
+
+
+class MatchedLibrary(NamedTuple):
+    """A library's spectra, resampled to a cube's bands."""
+
+    cube_bands: np.ndarray
+    """The indices of the cube's bands that every spectrum covers."""
+    values: np.ndarray
+    """(spectrum, band), in the cube's own quantity."""
+
+
+def _span(wavelength: np.ndarray) -> str:
+    return f"{np.floor(wavelength.min()):.0f}-{np.ceil(wavelength.max()):.0f}"
+
+
+def match_library(library: Library, source: Input, bands: ChosenBands) -> MatchedLibrary:
+    """Resamples and scales `library` to the chosen `bands` of the cube. It is refused if it covers too few of them."""
+    cube, wanted = source.cube, source.chosen_bands(bands)
+    values, wavelength = library.on(cube.bands)[:, wanted], cube.bands.wavelength[wanted]
+    is_known = np.isfinite(values)
+    covered = is_known.all(axis=0)
+    if covered.mean() < _FULL_COVER:
+        poorest = is_known.sum(axis=1).argmin()
+        culprit = f"{library.names[poorest][:60]!r} " if is_known.any(axis=0).sum() > covered.sum() else ""
+        cause = f"{library.source}: {culprit}covers {is_known[poorest].sum()} of the {len(wanted)} bands of {cube.name}"
+        if covered.mean() < _MIN_COVER:
+            advice = f"; to use those alone, give --bands {_span(wavelength[covered])}" if covered.sum() > 1 else ""
+            raise AvngError(f"{cause} ({_span(wavelength)} nm){advice}")
+        log.warning("%s; the others are left out", cause)
+    values = values[:, covered]
+    if library.is_scaled:
+        values = values / (source.settings.scale or guessed_divisor(values, library.source))
+    if library.quantity == "rrs" and cube.quantity == "reflectance":
+        values = values * np.pi
+    if (is_blank := ~values.any(axis=1)).any():
+        raise AvngError(f"{library.source}: {library.names[is_blank.argmax()][:60]!r} is zero in every band used")
+    return MatchedLibrary(wanted[covered], values)
+
+
+class BandConversion(NamedTuple):
+    """A linear map from the bands `cube_bands` of a cube to other bands, such as a model's."""
+
+    cube_bands: np.ndarray
+    matrix: np.ndarray | None = None
+    """(model's band, cube's band); None where they are the same."""
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values if self.matrix is None else self.matrix @ values
+
+    @classmethod
+    def of_weights(cls, matrix: np.ndarray) -> BandConversion:
+        """From `matrix` (new band, every band of the cube). Only the bands that have a weight are read."""
+        index = np.flatnonzero(matrix.any(axis=0))
+        is_same = len(index) == len(matrix) and np.array_equal(matrix[:, index], np.eye(len(index)))
+        return cls(index, None if is_same else matrix[:, index].astype(np.float32))
+
+    @classmethod
+    def to_model(cls, bands: Bands, cube: Cube, model: object) -> BandConversion:
+        """Resamples `cube` to a model's `bands`, taking the nearest good band at an edge. `model` is its name for
+        messages.
+        """
+        shares, least = Grid.of(cube.bands.wavelength, cube.bands.fwhm).to_bands(bands)
+        shares = shares * cube.bands.valid
+        for band in np.flatnonzero(shares.sum(axis=1) < least):
+            if not cube.bands.covers(bands.wavelength[band], _NEAR_NM):
+                raise AvngError(
+                    f"{cube.name}: has no good band near {bands.wavelength[band]:.0f} nm, which {model} needs"
+                )
+            shares[band] = np.arange(shares.shape[1]) == cube.bands.nearest(bands.wavelength[band])
+        return cls.of_weights(shares / shares.sum(axis=1, keepdims=True))

@@ -1,87 +1,108 @@
-"""Lays the user's shapes on an image, and gathers the spectra under them."""
+"""Gathers from a cube what a fit needs: its statistics, a regular sample, or the spectra under the user's shapes.
+
+Windows are merged in their order, so that no result depends on the workers.
+"""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+import math
+import os
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
+import xarray as xr
 
+from avng_dask.analysis.libraries.library import Library
+from avng_dask.analysis.libraries.reading import is_library, read_library
 from avng_dask.analysis.maps.inputs import Reading, Unpacker
-from avng_dask.analysis.zones import placing
-from avng_dask.analysis.zones.cover import Cover, Located
-from avng_dask.analysis.zones.placing import Placed, RawSearch, Sighting
-from avng_dask.engine.runner import Arrays, Runner
+from avng_dask.analysis.multivariate import Moments, neighbour_differences
+from avng_dask.analysis.zones.cover import Cover
+from avng_dask.analysis.zones.placing import place_shapes, positions_in
+from avng_dask.engine.runner import Runner
+from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.formats.vectors.shapes import Shapes
-from avng_dask.raster.frame import Window
+from avng_dask.formats.vectors.shapes import Shapes, is_shapes, read_shapes
+from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, Piece
+from avng_dask.raster.opening import open_image
+from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 
-_MOST_VALUES = 64_000_000  # of all shapes together: 256 MB
+_MAX_STATISTICS_PIXELS = 1_000_000  # pixels: thousands for each band, and more would change no figure
+_MAX_LATTICE_PIXELS = 30_000
+MAX_SAMPLED_VALUES = 64_000_000
+"""Pixels times bands, under all shapes together: 256 MB."""
 
 
-def located(read: Arrays) -> Located | None:
-    """From what was read of `Image.position_pieces`."""
-    if "longitude" not in read:
-        return None
-    longitude = read["longitude"][0]
-    return np.where(longitude > 180, longitude - 360, longitude), read["latitude"][0]
+class Statistics(NamedTuple):
+    """The moments of a cube's spectra, and of their noise if that was asked for."""
+
+    signal: Moments
+    noise: Moments
+
+    def merged(self, other: Statistics) -> Statistics:
+        return Statistics(self.signal.merged(other.signal), self.noise.merged(other.noise))
 
 
 @dataclass(frozen=True)
-class _Look:
-    search: RawSearch
+class _WindowStatistics:
+    unpack: Unpacker
+    row_step: int
+    with_noise: bool
 
-    def __call__(self, window: Window, read: Arrays) -> Sighting | None:
-        positions = located(read)
-        assert positions is not None
-        return self.search.look(window, positions)
-
-
-def _none_on(shapes: Shapes, crs: str | None, image: Image, extent: Sequence[float]) -> AvngError:
-    """`extent` is the image's, in the shapes' coordinates."""
-
-    def spans(bounds: Sequence[float]) -> str:
-        left, low, right, high = bounds
-        return f"x {left:.8g} to {right:.8g}, y {low:.8g} to {high:.8g}"
-
-    swapped = shapely.transform(shapes.geometries, lambda corners: corners[:, ::-1])
-    if np.isfinite(extent).all() and shapely.intersects(swapped, shapely.box(*extent)).any():
-        hint = f"are {'latitude and longitude (or x and y)' if crs else 'rows and columns'} swapped?"
-    else:
-        hint = f"they span {spans(shapely.total_bounds(shapes.geometries))}, and it spans {spans(extent)}"
-    return AvngError(f"{shapes.source}: none of its shapes lies on {image.name}; {hint}")
+    def __call__(self, window: Window, read: Arrays) -> Statistics:
+        spectra = self.unpack(read)
+        usable, image = spectra.usable.reshape(window.shape), spectra.values.reshape(-1, *window.shape)
+        is_counted = (window.places[0] % self.row_step == 0) & usable
+        differences = neighbour_differences(image, usable, is_counted) if self.with_noise else image[:, 0, :0]
+        return Statistics(Moments.of(image[:, is_counted]), Moments.of(differences))
 
 
-def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
-    """Refuses shapes that all miss the image, and warns if some do."""
-    frame, crs = image.frame, placing.crs_on(shapes, image)
-    if crs is None:
-        placed, outline = placing.on_grid(shapes.geometries, crs, frame), shapely.box(0, 0, frame.samples, frame.lines)
-    elif frame.grid:
-        placed = placing.on_grid(shapes.geometries, crs, frame)
-        outline = placing.reprojected(np.array([placing.outline_of(frame)]), frame.grid.crs, crs)
-    else:
-        search, windows = RawSearch.of(shapes.geometries, crs), frame.windows()
-        sightings = list(runner.each("locate", windows, image.position_pieces, _Look(search)))
-        if not (boxes := [shapely.box(*seen.bounds) for seen in sightings if seen]):
-            raise AvngError(f"{image.name}: no pixel has a longitude and latitude")
-        placed, outline = search.conclude(windows, sightings), placing.reprojected(np.array(boxes), placing.WGS84, crs)
-    if not placed.is_on.any():
-        raise _none_on(shapes, crs, image, shapely.total_bounds(outline))
-    if len(off := np.flatnonzero(~placed.is_on & ~shapely.is_empty(shapes.geometries))):
-        message = "%s: %d of its %d shapes lie off %s; the first is number %d"
-        log.warning(message, shapes.source, len(off), len(shapes), image.name, off[0] + 1)
-    return placed
+def _too_few(reading: Reading, pixels: int, fewest: int) -> AvngError:
+    return AvngError(f"{reading.cube.name}: has {pixels} usable pixels, and this needs at least {fewest}")
+
+
+def gather_statistics(reading: Reading, runner: Runner, fewest: int, *, with_noise: bool = False) -> Statistics:
+    """One pass over the cube, on every few rows of a large one. It is refused with under `fewest` usable pixels."""
+    frame = reading.cube.frame
+    work = _WindowStatistics(
+        reading.unpack, math.ceil(frame.lines * frame.samples / _MAX_STATISTICS_PIXELS), with_noise
+    )
+    found = reduce(Statistics.merged, runner.each("statistics", frame.windows(), reading.pieces, work))
+    if (pixels := (found.noise if with_noise else found.signal).pixels) < fewest:
+        raise _too_few(reading, pixels, fewest)
+    return found
+
+
+@dataclass(frozen=True)
+class _WindowLattice:
+    unpack: Unpacker
+    frame: Frame
+
+    def __call__(self, window: Window, read: Arrays) -> np.ndarray:
+        spectra, is_sampled = self.unpack(read), np.zeros(window.shape, bool)
+        stride = math.ceil(math.sqrt(self.frame.lines * self.frame.samples / _MAX_LATTICE_PIXELS))
+        is_sampled[self.frame.lattice(window, stride)] = True
+        return spectra.values[:, spectra.usable & is_sampled.ravel()]
+
+
+def sample_lattice(reading: Reading, runner: Runner, fewest: int) -> np.ndarray:
+    """Usable spectra (band, pixel) on a regular lattice over the cube. It is refused with under `fewest`."""
+    frame = reading.cube.frame
+    values = np.hstack(
+        list(runner.each("sample", frame.windows(), reading.pieces, _WindowLattice(reading.unpack, frame)))
+    )
+    if values.shape[1] < fewest:
+        raise _too_few(reading, values.shape[1], fewest)
+    return values
 
 
 class Sampled(NamedTuple):
-    """In order of shape, row and column. A pixel under two shapes comes twice."""
+    """The spectra under some shapes, in order of shape, row and column. A pixel under two shapes comes twice."""
 
     values: np.ndarray
     """float32 (pixel, band)"""
@@ -91,20 +112,21 @@ class Sampled(NamedTuple):
     columns: np.ndarray
 
 
-def _lots(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A number as good as random for each pixel, and its own: SplitMix64's finaliser of its place."""
-    lots = (rows.astype(np.uint64) << np.uint64(32)) + columns.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+def _hashes(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A pseudo-random number for each pixel, which depends only on its position: SplitMix64's finaliser."""
+    hashes = (rows.astype(np.uint64) << np.uint64(32)) + columns.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        lots = (lots ^ (lots >> np.uint64(shift))) * np.uint64(factor)
-    return lots ^ (lots >> np.uint64(31))
+        hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(factor)
+    return hashes ^ (hashes >> np.uint64(31))
 
 
-def drawn(shape: np.ndarray, rows: np.ndarray, columns: np.ndarray, most_per_shape: int, most: int) -> np.ndarray:
-    """The pixels with each shape's lowest lots, so that drawing from draws is the same as drawing from all.
+def draw_pixels(shape: np.ndarray, rows: np.ndarray, columns: np.ndarray, most_per_shape: int, most: int) -> np.ndarray:
+    """The indices of a random sample of each shape's pixels. If all come to over `most`, the largest shapes get fewer.
 
-    If they would be over `most`, the largest shapes give up more.
+    It is bottom-k sampling by a hash of the position, so sampling from each window's sample is the same as sampling
+    from all the pixels.
     """
-    order = np.lexsort((_lots(rows, columns), shape))
+    order = np.lexsort((_hashes(rows, columns), shape))
     rank = np.arange(len(order)) - np.searchsorted(shape[order], shape[order])
     affordable = int(np.searchsorted(np.cumsum(np.bincount(rank)), most, side="right"))
     return order[rank < min(most_per_shape, max(affordable, 1))]
@@ -121,17 +143,18 @@ class _Sampler:
         spectra = self.unpack(read)
         usable, shape, pixel = spectra.usable, np.zeros(0, int), np.zeros(0, int)
         row_of, column_of = (place.ravel() for place in np.broadcast_arrays(*window.places))
-        for members in self.cover.members(window, located(read)):
+        for members in self.cover.members(window, positions_in(read)):
             is_usable = usable[members.pixel]
             shape, pixel = np.r_[shape, members.zone[is_usable]], np.r_[pixel, members.pixel[is_usable]]
-            kept = drawn(shape, row_of[pixel], column_of[pixel], self.most_per_shape, self.most)
+            kept = draw_pixels(shape, row_of[pixel], column_of[pixel], self.most_per_shape, self.most)
             shape, pixel = shape[kept], pixel[kept]
         return Sampled(np.ascontiguousarray(spectra.values[:, pixel].T), shape, row_of[pixel], column_of[pixel])
 
-    def joined(self, parts: list[Sampled]) -> Sampled:
+    def merged(self, parts: list[Sampled]) -> Sampled:
+        """Samples from `parts` together, and empties that list to free its memory."""
         values, shape, rows, columns = (np.concatenate(field) for field in zip(*parts, strict=True))
         parts.clear()
-        kept = drawn(shape, rows, columns, self.most_per_shape, self.most)
+        kept = draw_pixels(shape, rows, columns, self.most_per_shape, self.most)
         kept = kept[np.lexsort((columns[kept], rows[kept], shape[kept]))]
         return Sampled(values[kept], shape[kept], rows[kept], columns[kept])
 
@@ -139,22 +162,42 @@ class _Sampler:
 def sample_shapes(
     reading: Reading, shapes: Shapes, runner: Runner, most_per_shape: int = 2000, noun: str = "shapes"
 ) -> Sampled:
-    """The usable pixels under the shapes. Spectra are read only in the windows that hold any."""
+    """A sample of the usable pixels under each shape. Only the windows that hold any are read.
+
+    `noun` is what messages call the shapes.
+    """
     image = reading.cube.image
     placed = place_shapes(image, shapes, runner)
 
     def pieces(window: Window) -> dict[str, Piece]:
         return reading.pieces(window) | (image.position_pieces(window) if placed.cover.in_degrees else {})
 
-    sampler = _Sampler(placed.cover, reading.unpack, most_per_shape, _MOST_VALUES // len(reading.index))
+    sampler = _Sampler(placed.cover, reading.unpack, most_per_shape, MAX_SAMPLED_VALUES // len(reading.index))
     parts: list[Sampled] = []
     for part in runner.each("sample", placed.windows, pieces, sampler):
         parts.append(part)
         if sum(len(each.shape) for each in parts[1:]) > sampler.most // 4:
-            parts = [sampler.joined(parts)]
-    sampled = sampler.joined(parts)
+            parts = [sampler.merged(parts)]
+    sampled = sampler.merged(parts)
     if not len(sampled.shape):
         raise AvngError(f"{shapes.source}: every pixel of {image.name} under its {noun} is flagged or has no data")
-    if bare := placed.is_on.sum() - len(np.unique(sampled.shape)):
-        log.warning("%s: %d of its %s hold only pixels that are flagged or have no data", shapes.source, bare, noun)
+    if unusable := placed.is_on.sum() - len(np.unique(sampled.shape)):
+        log.warning("%s: %d of its %s hold only pixels that are flagged or have no data", shapes.source, unusable, noun)
     return sampled
+
+
+def open_labelled(source: Any) -> Library | Shapes | Image:
+    """Opens training data or samples as what they are: a library, shapes, or a label raster."""
+    if isinstance(source, np.ndarray):
+        source = xr.DataArray(source)
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return read_library(source) if "wavelength" in source.dims else open_image(source)
+    if isinstance(source, Library | list | tuple):
+        return read_library(source)
+    if not isinstance(source, str | os.PathLike):
+        return read_shapes(source)
+    where = Location.of(source)
+    if is_library(where):
+        return read_library(where)
+    is_table = where.name.lower().endswith((".csv", ".xlsx"))  # if it has no positions, `read_shapes` says so best
+    return read_shapes(where) if is_shapes(where) or is_table else open_image(where)

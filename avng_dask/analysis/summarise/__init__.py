@@ -1,1 +1,1 @@
-"""The summarise verb: statistics by zone, and the maps that rest on statistics of a whole scene."""
+"""The `summarise` verb: zonal statistics, and the score maps that rest on statistics of a whole scene."""

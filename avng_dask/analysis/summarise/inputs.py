@@ -1,4 +1,4 @@
-"""MAP as `summarise` takes it: the variables of one image, or of several on one grid."""
+"""The maps that `summarise` reads: the variables of one image, or of several on one grid."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.engine.runner import Arrays, Pieces
+from avng_dask.analysis.maps.inputs import as_flags, masked_flags
+from avng_dask.engine.tasks import Arrays, Pieces
 from avng_dask.errors import AvngError
 from avng_dask.formats.libraries.library_cells import unique_title
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece
 from avng_dask.raster.opening import open_image
-from avng_dask.retrieval.quality import Quality
 from avng_dask.settings import AnalysisSettings
 
 _FLAGS = "#flags"  # no variable has such a name
@@ -27,18 +27,18 @@ _SAME_GRID_PIXELS = 0.01
 
 
 class Measure(NamedTuple):
-    """A variable as a summary sees it."""
+    """A variable to be summarised."""
 
     name: str
     labels: tuple[Any, ...] | None = None
-    """Of a stack's layers: names, or wavelengths."""
+    """The names, or wavelengths, of its layers if it is a stack."""
     classes: dict[int, str] | None = None
-    """Those that are listed, if it is coded."""
+    """Its listed names by code, if it holds class codes; None if it holds numbers."""
     units: str = ""
 
     @property
     def titles(self) -> list[str]:
-        """One for each layer."""
+        """A column title for each layer."""
         if self.labels is None:
             return [self.name]
         return [f"{self.name}_{label if isinstance(label, str) else format(label, 'g')}" for label in self.labels]
@@ -52,30 +52,33 @@ class Layer(NamedTuple):
     at: int
 
 
-class Subject(NamedTuple):
-    """What is summarised. `values` gives each measure's (layer, row, column), with NaN for what is left out."""
+class Selection(NamedTuple):
+    """The variables to be summarised, and how to read them."""
 
     measures: tuple[Measure, ...]
     pieces: Pieces
     values: Callable[[Arrays], Arrays]
+    """From what was read to each measure's (layer, row, column), with NaN for the pixels that are left out."""
 
 
 @dataclass(frozen=True)
 class _Masker:
+    """Puts NaN in the pixels that are flagged or have no data."""
+
     names: tuple[str, ...]
     spectral: frozenset[str]
     masked: int
-    witnesses: Mapping[str, tuple[str, ...]]
-    """For a coded variable: see `Maps._witnesses`."""
+    companions: Mapping[str, tuple[str, ...]]
+    """What `Maps._companions` gives for each variable."""
 
     def __call__(self, read: Arrays) -> Arrays:
         is_wanted: Any = True
         for flags in (values for key, values in read.items() if key.startswith(_FLAGS)):
-            is_wanted &= np.nan_to_num(flags, nan=Quality.NO_DATA).astype(np.uint16) & np.uint16(self.masked) == 0
+            is_wanted &= as_flags(flags) & np.uint16(self.masked) == 0
         values = {}
         for name in self.names:
             has_data = read[name].any(axis=0) if name in self.spectral else True  # a spectrum of zeros is none
-            if others := self.witnesses.get(name):
+            if others := self.companions.get(name):
                 has_data = (read[name] != 0) | np.any([np.isfinite(read[other][0]) for other in others], axis=0)
             values[name] = np.where(is_wanted & has_data & np.isfinite(read[name]), read[name], np.nan)
         return values
@@ -96,12 +99,12 @@ def _check_same_pixels(first: Image, other: Image) -> None:
         raise AvngError(f"{other.name}: is not on the grid of {first.name}; make both maps from one cube")
 
 
-def _is_our_flags(variable: ImageVariable) -> bool:
+def _is_quality_flags(variable: ImageVariable) -> bool:
     return variable.name == "quality" and str(variable.attrs.get("flag_meanings", "")).startswith("no_data saturated")
 
 
-def _readable(variable: ImageVariable) -> ImageVariable:
-    """A listed code is a class, even if the file also gives it for no data. An unlisted 0 is no data."""
+def _with_class_fill(variable: ImageVariable) -> ImageVariable:
+    """Sets the fill of a variable of classes: a listed code is never no data, and an unlisted 0 is."""
     if not (classes := variable.classes):
         return variable
     fill = None if variable.packing.fill in classes else variable.packing.fill
@@ -110,7 +113,7 @@ def _readable(variable: ImageVariable) -> ImageVariable:
 
 
 def listed_names(given: str | Sequence[str], known: Sequence[str] = ()) -> list[str]:
-    """With commas between, unless the comma is part of a `known` name."""
+    """Splits names at commas, except for a comma that is part of a `known` name."""
     texts = [given] if isinstance(given, str) else given
     parts = (part.strip() for text in texts for part in ([text] if text in known else text.split(",")))
     return list(dict.fromkeys(filter(None, parts)))
@@ -118,15 +121,17 @@ def listed_names(given: str | Sequence[str], known: Sequence[str] = ()) -> list[
 
 @dataclass(frozen=True)
 class Maps:
+    """One or more images on the same pixels, with their variables under distinct names."""
+
     image: Image
-    """The first that has a place. Its frame and positions are those of all."""
+    """The first that is georeferenced. Its frame and positions serve for all."""
     images: tuple[Image, ...]
     variables: Mapping[str, ImageVariable]
     settings: AnalysisSettings
 
     @classmethod
     def open(cls, sources: Sequence[Any], settings: AnalysisSettings) -> Maps:
-        """A name that is taken has its file's stem put before it."""
+        """A variable whose name is taken has its file's stem put before it."""
         if not sources:
             raise AvngError("no map was given")
         images = tuple(map(open_image, sources))
@@ -137,7 +142,7 @@ class Maps:
                 _check_same_pixels(main, image)
             for name in (name for name in image.variables if name not in POSITION):
                 title = f"{PurePosixPath(image.name).stem}_{name}" if name in variables and image.files else name
-                variables[unique_title(title, variables)] = _readable(image.variables[name])
+                variables[unique_title(title, variables)] = _with_class_fill(image.variables[name])
         return cls(main, images, variables, settings)
 
     @property
@@ -148,7 +153,9 @@ class Maps:
         return AvngError(f"{self.name}: has no variable {name[:60]!r}; it has {', '.join(known)[:300]}")
 
     def chosen(self, wanted: str | Sequence[str]) -> list[str]:
-        """By default all but flags, and spectra only where there is nothing else."""
+        """The names that are `wanted`. By default they are all but flags, with spectra only where there is nothing
+        else.
+        """
         known = list(self.variables)
         if names := listed_names(wanted, known):
             if missing := [name for name in names if name not in known]:
@@ -160,7 +167,7 @@ class Maps:
         return [name for name in names if not self.variables[name].bands] or names
 
     def layer(self, title: str) -> Layer:
-        """By its title in a table, such as fraction_sand; or in any case, or by its label alone, if that is clear."""
+        """Finds a plane by its column title, such as fraction_sand; or in any case, or by its label alone."""
         layers, spellings = [], []
         for name, variable in self.variables.items():
             titles = [] if variable.bands else Measure(name, variable.labels).titles
@@ -175,7 +182,7 @@ class Maps:
         return found[0]
 
     def _spectra(self, name: str) -> tuple[ImageVariable, np.ndarray, tuple[float, ...]]:
-        """As fractions: the variable, and the places and wavelengths of its good bands."""
+        """A spectral variable scaled to fractions, and the indices and wavelengths of its good bands."""
         variable = self.variables[name]
         owner = next(image for image in self.images if image.variables.get(variable.name) is variable)
         alone = dataclasses.replace(owner, variables={variable.name: variable})
@@ -183,15 +190,16 @@ class Maps:
         return cube.variable, cube.order[cube.good], tuple(cube.bands.wavelength[cube.good].tolist())
 
     def _coded(self, names: Sequence[str]) -> list[str]:
-        """Those that `classes` is about: the planes of whole numbers, or failing those all planes."""
+        """Those of `names` that `--classes` applies to: the planes of whole numbers, or failing those all planes."""
         planes = {name: each for name in names if not ((each := self.variables[name]).bands or each.labels)}
         whole = [name for name, each in planes.items() if each.is_integer and np.all(each.packing.scale == 1)]
         return whole or [name for name, each in planes.items() if each.classes] or list(planes)
 
-    def _witnesses(self, name: str) -> tuple[str, ...]:
-        """Our code 0 is for no class and for no data alike. Where these planes are empty too, it is the latter.
+    def _companions(self, name: str) -> tuple[str, ...]:
+        """The planes that tell whether code 0 of the variable `name` means no class or no data.
 
-        Planes about the class itself, such as mineral_depth, are empty wherever it is 0, and so tell nothing.
+        Our maps use 0 for both. It is no data where all these planes are NaN. Planes about the class itself, such as
+        mineral_depth, are NaN wherever it is 0, and so are left out.
         """
         if (self.variables[name].classes or {}).get(0) not in _FILL_NAMES:
             return ()
@@ -199,24 +207,26 @@ class Maps:
         is_measured = {other: self.variables[other].attrs.keys().isdisjoint(_CODED) for other in planes}
         return tuple(other for other in is_measured if is_measured[other] and not other.startswith(f"{name}_"))
 
-    def subject(self, names: Sequence[str], *, classes: bool = False) -> Subject:
+    def select(self, names: Sequence[str], *, classes: bool = False) -> Selection:
+        """The variables `names`. With `classes`, their whole numbers are counted as class codes and not averaged."""
         measures, sources = [], dict[str, tuple[ImageVariable, np.ndarray | None]]()
         coded = self._coded(names) if classes else []
         for name in names:
-            variable, index, labels = self.variables[name], None, self.variables[name].labels
+            variable, index = self.variables[name], None
+            labels: tuple[Any, ...] | None = variable.labels
             if variable.bands:
-                variable, index, labels = self._spectra(name)  # type: ignore[assignment]
+                variable, index, labels = self._spectra(name)
             listed = None if labels else variable.classes or ({} if name in coded else None)
             measures.append(Measure(name, labels, listed, str(variable.attrs.get("units", ""))))
             sources[name] = variable, index
-        witnesses = {name: self._witnesses(name) for name in names}
-        sources |= {other: (self.variables[other], None) for others in witnesses.values() for other in others}
-        flags = filter(_is_our_flags, self.variables.values())
+        companions = {name: self._companions(name) for name in names}
+        sources |= {other: (self.variables[other], None) for others in companions.values() for other in others}
+        flags = filter(_is_quality_flags, self.variables.values())
         sources |= {f"{_FLAGS}{number}": (variable, None) for number, variable in enumerate(flags)}
 
         def pieces(window: Window) -> dict[str, Piece]:
             return {key: variable.piece(window, index) for key, (variable, index) in sources.items()}
 
-        masked = Quality.NO_DATA | sum(Quality[flag.upper()] for flag in self.settings.mask)
+        masked = masked_flags(self.settings)
         spectral = frozenset(name for name in names if self.variables[name].bands)
-        return Subject(tuple(measures), pieces, _Masker(tuple(names), spectral, int(masked), witnesses))
+        return Selection(tuple(measures), pieces, _Masker(tuple(names), spectral, int(masked), companions))

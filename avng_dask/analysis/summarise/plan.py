@@ -1,4 +1,4 @@
-"""`summarise`: statistics by polygon or cell, wet and dry edges, and weighted overlays."""
+"""The options of `summarise`, and its steps from the maps to a table, a Dataset or another map."""
 
 from __future__ import annotations
 
@@ -9,22 +9,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import xarray as xr
-
-from avng_dask.analysis.maps.delivery import named_files
-from avng_dask.analysis.maps.lazy import as_dataset
-from avng_dask.analysis.maps.targets import Targets, check_is_no_input, check_table_is_free, suffix
-from avng_dask.analysis.maps.writing import write_map
-from avng_dask.analysis.summarise import zones as summarise_zones
-from avng_dask.analysis.summarise.inputs import Maps, Subject, listed_names
+from avng_dask.analysis.maps.plan import as_dataset
+from avng_dask.analysis.maps.verb import MapOrFile, named_files
+from avng_dask.analysis.maps.writing import Targets, check_table, is_csv, write_map
+from avng_dask.analysis.summarise.inputs import Maps, Selection, listed_names
 from avng_dask.analysis.summarise.results import FIRST_TITLES, Summary
 from avng_dask.analysis.summarise.scores import fit_scores
-from avng_dask.analysis.summarise.totals import add_up
+from avng_dask.analysis.summarise.statistics import zonal_totals
+from avng_dask.analysis.summarise.zones import by_cells, by_shapes, whole_image
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.exports.export import writer_for
 from avng_dask.formats.field.observation import jsonable
 from avng_dask.formats.vectors.shapes import Shapes, read_shapes
+from avng_dask.raster.formats.registry import format_to_write
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import Location
@@ -34,6 +31,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Request:
+    """The options of `avng_dask.summarise`. `weights` is its `overlay`, parsed."""
+
     zones: Any
     by: str | None
     cell: float | None
@@ -59,58 +58,55 @@ class Request:
 
 
 def _targets(file: Location, request: Request, inputs: tuple[Location, ...]) -> Targets | None:
-    """None for a table."""
-    if suffix(file) == ".csv":
-        file.check_can_be_written()
-        check_is_no_input([file], inputs)
-        check_table_is_free(file, ",".join(FIRST_TITLES))
+    """Checks that `file` suits the request and may be written. Returns a map's files, or None for a table."""
+    if is_csv(file):
+        check_table(file, FIRST_TITLES, inputs)
         return None
-    if suffix(file) != ".zarr" and writer_for(file) is None:
+    if format_to_write(file) is None:
         raise AvngError(f"{file}: the suffix must be .csv; or for a map .zarr, .tif, .hdr or .nc")
     if request.zones is not None or not (request.cell or request.has_scores):
         raise AvngError(f"{file}: this summary is a table (.csv); only --cell, --edges or --overlay alone make a map")
     return Targets.of(file, inputs)
 
 
-def _summary(maps: Maps, subject: Subject, shapes: Shapes | None, request: Request, runner: Runner) -> Summary:
+def _summary(maps: Maps, selection: Selection, shapes: Shapes | None, request: Request, runner: Runner) -> Summary:
     image = maps.image
     if shapes:
-        zoning = summarise_zones.by_shapes(image, shapes, request.by, runner)
+        zoning = by_shapes(image, shapes, request.by, runner)
     else:
-        zoning = summarise_zones.by_cells(image, request.cell, runner) if request.cell else summarise_zones.whole(image)
-    totals = add_up(image, subject, zoning, runner)
+        zoning = by_cells(image, request.cell, runner) if request.cell else whole_image(image)
+    totals = zonal_totals(image, selection, zoning, runner)
     if not totals.pixels.any():
         raise AvngError(f"{image.name}: every pixel{' in the zones' if shapes else ''} is flagged or has no data")
-    return Summary.of(zoning, subject.measures, totals, is_located=image.is_located)
+    return Summary.of(zoning, selection.measures, totals, is_located=image.is_located)
 
 
-def _plain_subject(maps: Maps, request: Request) -> Subject:
-    subject = maps.subject(maps.chosen(request.variables), classes=request.classes)
-    only, *others = subject.measures
+def _chosen_variables(maps: Maps, request: Request) -> Selection:
+    selection = maps.select(maps.chosen(request.variables), classes=request.classes)
+    only, *others = selection.measures
     if not others and only.classes is None and only.labels is None and maps.variables[only.name].is_integer:
         log.info("%s: its whole numbers are averaged; if they are class codes, add --classes", maps.name)
-    return subject
+    return selection
 
 
-def summarise(
-    sources: Sequence[Any], file: Location | None, request: Request, settings: AnalysisSettings
-) -> xr.Dataset | MapResult:
+def summarise(sources: Sequence[Any], file: Location | None, request: Request, settings: AnalysisSettings) -> MapOrFile:
+    """Does the work of `avng_dask.summarise`."""
     maps = Maps.open(sources, settings)
     inputs = (*named_files([sources, request.zones]), *(each for image in maps.images for each in image.files))
     targets = _targets(file, request, inputs) if file else None
     shapes = None if request.zones is None else read_shapes(request.zones)
     title = str(maps.image.attrs.get("flight_id") or maps.name.rsplit("/", 1)[-1])
-    with Runner(settings, own_scheduler=not all(image.files for image in maps.images)) as runner:
+    with Runner.for_settings(settings, own_scheduler=not all(image.files for image in maps.images)) as runner:
         if request.has_scores:
             indices = listed_names(request.edges, list(maps.variables))
             scores = fit_scores(maps, indices, request.against, request.weights, runner)
             if not (shapes or request.cell) and (targets or file is None):
                 plan = scores.plan(maps, f"Scores of {title}")
                 return write_map(plan, targets, runner) if targets else as_dataset(plan)
-            subject, report = scores.subject, scores.report
+            selection, report = scores.selection, scores.report
         else:
-            subject, report = _plain_subject(maps, request), {}
-        summary = _summary(maps, subject, shapes, request, runner)
+            selection, report = _chosen_variables(maps, request), {}
+        summary = _summary(maps, selection, shapes, request, runner)
         report = jsonable({"zones": len(summary.listed), "pixels": summary.pixels.sum()} | report)
         if targets:
             return write_map(summary.plan(f"{title}, in cells of {request.cell:g} m", report), targets, runner)

@@ -10,25 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.maps.areas import M2_PER_HECTARE
-from avng_dask.analysis.maps.plan import TAKEN_NAMES, Mapped, MapPlan, Output, Stack, cf_word
-from avng_dask.analysis.summarise.cells import Cells
+from avng_dask.analysis.maps.geometry import M2_PER_HECTARE
+from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Mapped, MapPlan, Output, Stack, cf_word
 from avng_dask.analysis.summarise.inputs import Measure
-from avng_dask.analysis.summarise.statistics import ClassTotals, Moments, shannon, shares
-from avng_dask.analysis.summarise.totals import Totals
-from avng_dask.analysis.summarise.zones import Zoning
-from avng_dask.engine.runner import Arrays
+from avng_dask.analysis.summarise.statistics import ClassTotals, Totals, ZoneMoments, shannon, shares
+from avng_dask.analysis.summarise.zones import Cells, Zoning
+from avng_dask.engine.tasks import Arrays
 from avng_dask.formats.libraries.library_cells import unique_title
-from avng_dask.formats.tables.writing import write_table
+from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.layers.variables import Picture, Plane
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Piece, tile_for
 from avng_dask.raster.mapgrid import WGS84, transformer
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 
 ZONE = "zone"
 FIRST_TITLES = (ZONE, "pixels", "hectares")
-"""By which a table is known for ours."""
+"""The first columns, by which a table is known to be an earlier summary."""
 
 _NO_CLASS = re.compile(r"0|none|no.?data|un(classified|labell?ed|known)|background|masked|not.\w+", re.IGNORECASE)
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?")
@@ -47,8 +46,10 @@ _MAPPED, _DRAWN = ("shannon", "richness", "share", "mean", "sd"), ("shannon", "r
 
 
 class Statistic(NamedTuple):
+    """One statistic of one variable, such as its mean, in every zone."""
+
     measure: Measure
-    """With its classes' names for labels, where there is a value for each."""
+    """For a statistic by class, its labels are the names of the classes."""
     kind: str
     values: np.ndarray
     """(layer, zone)"""
@@ -64,7 +65,7 @@ class Statistic(NamedTuple):
         return {"long_name": f"{_MEANINGS[self.kind]} of {self.measure.name}"} | ({"units": units} if units else {})
 
 
-def _of_numbers(measure: Measure, moments: Moments) -> Iterator[Statistic]:
+def _of_numbers(measure: Measure, moments: ZoneMoments) -> Iterator[Statistic]:
     for kind, values in moments.statistics().items():
         is_single = kind in ("min", "max") and np.array_equal(values, values.astype(np.float32), equal_nan=True)
         yield Statistic(measure, kind, values.astype(np.float32) if is_single else values)  # 0.3, not 0.3000000119
@@ -76,11 +77,9 @@ def _of_classes(measure: Measure, totals: ClassTotals, *, is_located: bool) -> I
         names.append(unique_title((measure.classes or {}).get(code, str(code)), names))
     pixels, by_class = totals.pixels, measure._replace(labels=tuple(names))
     hectares = totals.square_metres / M2_PER_HECTARE if is_located else np.full(pixels.shape, np.nan)
-    kinds = pixels[
-        [bool(code) or not _NO_CLASS.fullmatch(name) for code, name in zip(totals.codes, names, strict=True)]
-    ]
-    yield Statistic(measure, "shannon", shannon(kinds)[None])
-    yield Statistic(measure, "richness", (kinds > 0).sum(axis=0)[None])
+    is_class = [bool(code) or not _NO_CLASS.fullmatch(name) for code, name in zip(totals.codes, names, strict=True)]
+    yield Statistic(measure, "shannon", shannon(pixels[is_class])[None])
+    yield Statistic(measure, "richness", (pixels[is_class] > 0).sum(axis=0)[None])
     if names:
         yield Statistic(by_class, "hectares", hectares)
         yield Statistic(by_class, "share", shares(hectares if is_located else pixels))
@@ -95,7 +94,7 @@ def _cell_fields(cells: Cells, numbers: np.ndarray) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class _Cut:
+class _CutWindow:
     planes: dict[str, np.ndarray]
 
     def __call__(self, window: Window, read: Arrays) -> Mapped:
@@ -103,12 +102,14 @@ class _Cut:
         return Mapped(values, values["pixels"] > 0)
 
 
-def _nothing(window: Window) -> dict[str, Piece]:
+def _read_nothing(window: Window) -> dict[str, Piece]:
     return {}
 
 
 @dataclass(frozen=True)
 class Summary:
+    """Each zone's pixels, area and statistics."""
+
     zoning: Zoning
     pixels: np.ndarray
     hectares: np.ndarray
@@ -127,11 +128,11 @@ class Summary:
 
     @property
     def listed(self) -> np.ndarray:
-        """Every shape has its row, but an empty cell has none."""
+        """The indices of the zones that have a row: every shape, but only the cells that hold data."""
         return np.flatnonzero(self.pixels) if self.zoning.cells else np.arange(self.zoning.size)
 
-    def _described(self, taken: set[str]) -> dict[str, Any]:
-        """The first columns. A field whose title is `taken` gets zone_ before it."""
+    def _zone_columns(self, taken: set[str]) -> dict[str, Any]:
+        """The columns that describe the zones. A field whose title is `taken` gets zone_ before it."""
         zoning, listed = self.zoning, self.listed
         first = (zoning.names or listed + 1, self.pixels[listed], self.hectares[listed])
         columns: dict[str, Any] = dict(zip(FIRST_TITLES, first, strict=True))
@@ -142,7 +143,7 @@ class Summary:
         return columns
 
     def dataset(self) -> xr.Dataset:
-        """The layers of a stack, and the classes of a coded variable, lie on a dimension of the variable's name."""
+        """A Dataset by zone. A stack's layers, or a variable's classes, lie on a dimension of the variable's name."""
         variables, coords, listed = dict[str, Any](), dict[str, Any](), self.listed
         for statistic in self.statistics:
             measure, values = statistic.measure, statistic.values[:, listed]
@@ -150,13 +151,10 @@ class Summary:
                 variables[statistic.name] = ZONE, values[0], statistic.attrs
             else:
                 axis = f"{measure.name}_label" if measure.name in FIRST_TITLES else measure.name
-                variables[statistic.name], coords[axis] = (
-                    ((ZONE, axis), values.T, statistic.attrs),
-                    list(measure.labels),
-                )
-        described = {
-            title: (ZONE, np.asarray(cells)) for title, cells in self._described({*variables, *coords}).items()
-        }
+                variables[statistic.name] = (ZONE, axis), values.T, statistic.attrs
+                coords[axis] = list(measure.labels)
+        columns = self._zone_columns({*variables, *coords})
+        described = {title: (ZONE, np.asarray(cells)) for title, cells in columns.items()}
         sizes = {"pixels": described.pop("pixels"), "hectares": (*described.pop("hectares"), {"units": "ha"})}
         attrs = {"crs": self.zoning.cells.grid.crs} if self.zoning.cells else {}
         return xr.Dataset(sizes | variables, described | coords, attrs)
@@ -166,12 +164,13 @@ class Summary:
         for statistic in self.statistics:
             for title, values in zip(statistic.measure.titles, statistic.values, strict=True):
                 columns[unique_title(f"{title}_{statistic.kind}", columns)] = values[listed]
-        described = {title: map(_as_cell, cells) for title, cells in self._described(set(columns)).items()}
-        write_table(file, [*described, *columns], zip(*described.values(), *columns.values(), strict=True))
+        described = {title: map(_as_cell, cells) for title, cells in self._zone_columns(set(columns)).items()}
+        rows = zip(*described.values(), *columns.values(), strict=True)
+        outputs.commit({file: table_bytes([*described, *columns], rows)})
 
     def plan(self, title: str, report: dict[str, Any]) -> MapPlan:
-        """A pixel for each cell."""
-        cells, outputs, planes = self.zoning.cells, list[Output](), dict[str, np.ndarray]()
+        """Plans a map with a pixel for each cell."""
+        cells, variables, planes = self.zoning.cells, list[Output](), dict[str, np.ndarray]()
         assert cells is not None
         for statistic in (each for each in self.statistics if each.kind in _MAPPED):
             name, labels = unique_title(cf_word(statistic.name), planes), statistic.measure.labels
@@ -180,18 +179,18 @@ class Summary:
             planes[name] = values.reshape(*((-1,) if labels else ()), cells.rows, cells.columns)
             if labels:
                 axis = cf_word(statistic.measure.name)
-                axis = f"{axis}_label" if axis in (*TAKEN_NAMES, "pixels") else axis
-                outputs.append(Stack(name, statistic.attrs, axis, tuple(map(str, labels)), picture=picture))
+                axis = f"{axis}_label" if axis in (*COORDINATE_NAMES, "pixels") else axis
+                variables.append(Stack(name, statistic.attrs, axis, tuple(map(str, labels)), picture=picture))
             else:
-                outputs.append(Plane(name, statistic.attrs, picture))
-        outputs.append(Plane("pixels", {"long_name": "number of pixels with a value", "units": "1"}))
+                variables.append(Plane(name, statistic.attrs, picture))
+        variables.append(Plane("pixels", {"long_name": "number of pixels with a value", "units": "1"}))
         planes["pixels"] = self.pixels.reshape(cells.rows, cells.columns).astype(np.float32)
         frame = Frame(title, cells.rows, cells.columns, tile_for(cells.rows, cells.columns), cells.grid)
-        return MapPlan("summarise", title, frame, tuple(outputs), _nothing, _Cut(planes), report=report)
+        return MapPlan("summarise", title, frame, tuple(variables), _read_nothing, _CutWindow(planes), report=report)
 
 
 class _Number:
-    """A field's negative number, spelt as it was. It is no formula, so it needs no apostrophe."""
+    """A negative number in a field of text, which a table should hold as it was spelt and not escape as a formula."""
 
     def __init__(self, text: str) -> None:
         self._text = text

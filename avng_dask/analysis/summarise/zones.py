@@ -1,4 +1,4 @@
-"""What a map is summarised by: the user's shapes, square cells, or the whole of it."""
+"""The zones that a map is summarised by: the user's shapes, square cells, or the whole image."""
 
 from __future__ import annotations
 
@@ -9,43 +9,96 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.areas import metres_per_unit
-from avng_dask.analysis.maps.sampling import place_shapes
-from avng_dask.analysis.summarise.cells import Cells, utm_at
-from avng_dask.analysis.zones.cover import Located, Members
-from avng_dask.engine.runner import Arrays, Runner
+from avng_dask.analysis.maps.geometry import metres_per_unit, read_positions
+from avng_dask.analysis.zones.cover import Members, Positions
+from avng_dask.analysis.zones.placing import place_shapes
+from avng_dask.engine.runner import Runner
+from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
 from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, positions
-from avng_dask.raster.mapgrid import WGS84, transformer
+from avng_dask.raster.locating import utm_at
+from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 
 _NAME_FIELDS = ("zone", "name", "plot", "plotname", "plotid", "field", "fieldid", "site", "ward", "id", "label")
-_LEAST_SHARE_OF_PIXEL = 0.999
+_MIN_CELL_PIXELS = 0.999
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Square cells over an image, numbered row after row. A pixel belongs to the cell that holds its centre."""
+
+    grid: MapGrid
+    rows: int
+    columns: int
+    pixel_grid: MapGrid | None
+    """The image's own grid, if it has one."""
+
+    @classmethod
+    def along(cls, frame: Frame, side: float) -> Cells:
+        """Cells of `side`, in the grid's units, from the image's corner and along its axes.
+
+        They are thus whole blocks of pixels where they can be.
+        """
+        assert frame.grid is not None
+        a, b, c, d, e, f = frame.grid.transform
+        across, down = side / math.hypot(a, d), side / math.hypot(b, e)
+        grid = MapGrid(frame.grid.crs, (a * across, b * down, c, d * across, e * down, f))
+        return cls(grid, int((frame.lines - 0.5) / down) + 1, int((frame.samples - 0.5) / across) + 1, frame.grid)
+
+    @classmethod
+    def north_up(cls, crs: str, bounds: np.ndarray, metres: float, pixel_grid: MapGrid | None) -> Cells:
+        """Cells with edges on multiples of `metres`. `bounds` are left, low, right and high of the pixels' centres."""
+        left, low, right, high = bounds.tolist()
+        left, high = math.floor(left / metres) * metres, math.ceil(high / metres) * metres
+        grid = MapGrid(crs, (metres, 0.0, left, 0.0, -metres, high))
+        return cls(grid, int((high - low) / metres) + 1, int((right - left) / metres) + 1, pixel_grid)
+
+    @property
+    def count(self) -> int:
+        return self.rows * self.columns
+
+    def members(self, window: Window, located: Positions | None) -> Iterator[Members]:
+        if self.pixel_grid:
+            crs, (x, y) = self.pixel_grid.crs, self.pixel_grid.centres(*window.places)
+        else:
+            assert located is not None
+            crs, (x, y) = WGS84, located
+        if crs != self.grid.crs:
+            x, y = transformer(crs, self.grid.crs).transform(x, y)
+        pixel = np.flatnonzero(np.isfinite(x + y))
+        rows, columns = self.grid.pixels(x.ravel()[pixel], y.ravel()[pixel])
+        cell = rows.clip(0, self.rows - 1) * self.columns + columns.clip(0, self.columns - 1)  # against rounding
+        order = np.argsort(cell, kind="stable")
+        yield Members(cell[order], pixel[order])
 
 
 class Zoning(NamedTuple):
+    """A set of `size` zones on an image, and the windows that hold any."""
+
     size: int
     windows: list[Window]
-    members: Callable[[Window, Located | None], Iterator[Members]]
-    """For the workers."""
+    members: Callable[[Window, Positions | None], Iterator[Members]]
+    """Runs on a worker, and gives the pairs of a zone and a pixel in a window."""
     names: list[str] | None = None
-    """Cells have only numbers."""
+    """None for cells, which are numbered."""
     fields: dict[str, Any] | None = None
+    """The shapes' attributes, to be copied to the table."""
     cells: Cells | None = None
 
 
-def _everything(window: Window, located: Located | None) -> Iterator[Members]:
+def _all_pixels(window: Window, located: Positions | None) -> Iterator[Members]:
     count = math.prod(window.shape)
     yield Members(np.zeros(count, int), np.arange(count))
 
 
-def whole(image: Image) -> Zoning:
-    return Zoning(1, image.frame.windows(), _everything, ["all"])
+def whole_image(image: Image) -> Zoning:
+    return Zoning(1, image.frame.windows(), _all_pixels, ["all"])
 
 
 def _names(shapes: Shapes) -> list[str]:
-    """From a field that tells all the shapes apart; otherwise their numbers."""
+    """A name for each shape, from a field that tells them all apart; otherwise their numbers."""
     likely = [found for title in _NAME_FIELDS if (found := shapes.find_field(title))]
     texts = [title for title, cells in shapes.fields.items() if any(cell[:1].isalpha() for cell in cells)]
     distinct = (cells for title in (*likely, *texts) if len(set(cells := shapes.fields[title]) - {""}) == len(shapes))
@@ -53,7 +106,7 @@ def _names(shapes: Shapes) -> list[str]:
 
 
 def by_shapes(image: Image, shapes: Shapes, by: str | None, runner: Runner) -> Zoning:
-    """With `by`, shapes that share that field's value make one zone."""
+    """A zone for each shape; or with `by`, for each value of that field."""
     labels = shapes.labels(by) if by else None
     placed = place_shapes(image, shapes, runner)
     if labels is None:
@@ -65,7 +118,7 @@ def by_shapes(image: Image, shapes: Shapes, by: str | None, runner: Runner) -> Z
 
 @dataclass(frozen=True)
 class _Extent:
-    """Of a window's pixels in `crs`: left, low, right and high."""
+    """Finds left, low, right and high of a window's pixels, in `crs`."""
 
     frame: Frame
     crs: str
@@ -78,12 +131,11 @@ class _Extent:
         return np.r_[places.min(axis=1, initial=np.inf), places.max(axis=1, initial=-np.inf)]
 
 
-def _some_position(image: Image) -> tuple[float, float]:
-    """Near the middle of the line."""
+def _central_position(image: Image) -> tuple[float, float]:
+    """The longitude and latitude of a pixel near the middle of the image."""
     windows = image.frame.windows()
     for window in sorted(windows, key=lambda each: abs(each.rows.start + each.rows.stop - image.frame.lines)):
-        read = {name: image.variables[name].read(window) for name in image.position_pieces(window)}
-        places = np.reshape(positions(image.frame, window, read), (2, -1))  # type: ignore[arg-type]
+        places = np.reshape(read_positions(image, window), (2, -1))  # type: ignore[arg-type]
         if len(known := np.flatnonzero(np.isfinite(places).all(axis=0))):
             longitude, latitude = places[:, known[len(known) // 2]].tolist()
             return longitude, latitude
@@ -91,19 +143,20 @@ def _some_position(image: Image) -> tuple[float, float]:
 
 
 def _cells(image: Image, metres: float, runner: Runner) -> Cells:
-    """Where the image has no grid in metres or feet, they lie in its UTM zone."""
+    """Cells along the image's grid; or north up in its UTM zone, if it has no grid in metres or feet."""
     frame = image.frame
     if frame.grid and (unit := metres_per_unit(frame.grid.crs)):
         a, b, _, d, e, _ = frame.grid.transform
-        if metres < _LEAST_SHARE_OF_PIXEL * (pixel := unit * max(math.hypot(a, d), math.hypot(b, e))):
+        if metres < _MIN_CELL_PIXELS * (pixel := unit * max(math.hypot(a, d), math.hypot(b, e))):
             raise AvngError(f"{image.name}: its pixels of {pixel:.3g} m are larger than cells of {metres:g} m")
         return Cells.along(frame, metres / unit)
-    crs = utm_at(*_some_position(image))
+    crs = utm_at(*_central_position(image))
     extents = np.array(list(runner.each("locate", frame.windows(), image.position_pieces, _Extent(frame, crs))))
     return Cells.north_up(crs, np.r_[extents[:, :2].min(axis=0), extents[:, 2:].max(axis=0)], metres, frame.grid)
 
 
 def by_cells(image: Image, metres: float, runner: Runner) -> Zoning:
+    """A zone for each square cell of side `metres`."""
     if not image.is_located:
         raise AvngError(f"{image.name}: has no place on the map, so a cell in metres has no size on it")
     cells = _cells(image, metres, runner)

@@ -1,4 +1,4 @@
-"""Thinned copies of a map's windows, so that its picture needs no pass of its own."""
+"""The quicklook picture of a map. It is drawn from thinned copies of the windows, and so needs no pass of its own."""
 
 from __future__ import annotations
 
@@ -14,19 +14,21 @@ from avng_dask.raster.maps import classes
 from avng_dask.report import sheets
 from avng_dask.report.colours import key_colours
 
-_LONGEST_SIDE, _MOST_PIXELS = 1600, 500_000
-_MOST_PANELS = 12
+_LONGEST_SIDE, _MAX_PIXELS = 1600, 500_000
+_MAX_PANELS = 12
 _TRUE_COLOUR_NM, _COLOUR_REACH_NM = (640, 550, 460), 60
 
 
 class Thinned(NamedTuple):
+    """The pixels of one window that the picture shows."""
+
     layers: dict[str, np.ndarray]
-    """(layer, row, column) of what is drawn."""
+    """(layer, row, column), by variable."""
     has_data: np.ndarray
 
 
-def _drawn(outputs: tuple[Output, ...]) -> list[Output]:
-    return [output for output in outputs if output.picture][:_MOST_PANELS] or list(outputs[:1])
+def _drawn_outputs(outputs: tuple[Output, ...]) -> list[Output]:
+    return [output for output in outputs if output.picture][:_MAX_PANELS] or list(outputs[:1])
 
 
 def _is_true_colour(stack: Stack) -> bool:
@@ -34,9 +36,10 @@ def _is_true_colour(stack: Stack) -> bool:
     return stack.name in ("reflectance", "rrs") and bool(has_colours)
 
 
-def _chosen(stack: Stack) -> list[int]:
+def _drawn_layers(stack: Stack) -> list[int]:
+    """The indices of a stack's first layers; or of three bands, for red, green and blue."""
     if stack.bands is None:
-        return list(range(min(stack.count, _MOST_PANELS)))
+        return list(range(min(stack.count, _MAX_PANELS)))
     if _is_true_colour(stack):
         return [stack.bands.nearest(nm) for nm in _TRUE_COLOUR_NM]
     good = np.flatnonzero(stack.bands.valid)
@@ -44,15 +47,16 @@ def _chosen(stack: Stack) -> list[int]:
 
 
 def _stride(frame: Frame) -> int:
-    return math.ceil(max(max(frame.shape) / _LONGEST_SIDE, math.sqrt(frame.lines * frame.samples / _MOST_PIXELS)))
+    return math.ceil(max(max(frame.shape) / _LONGEST_SIDE, math.sqrt(frame.lines * frame.samples / _MAX_PIXELS)))
 
 
 def thin(frame: Frame, window: Window, outputs: tuple[Output, ...], mapped: Mapped) -> Thinned:
+    """Copies what the picture needs of one window. It runs on the worker."""
     rows, columns = frame.lattice(window, _stride(frame))
     layers = {}
-    for output in _drawn(outputs):
+    for output in _drawn_outputs(outputs):
         values = mapped.values[output.name]
-        drawn = values[_chosen(output)] if isinstance(output, Stack) else values[None]
+        drawn = values[_drawn_layers(output)] if isinstance(output, Stack) else values[None]
         layers[output.name] = drawn[:, rows, columns].copy()
     return Thinned(layers, mapped.has_data[rows, columns].copy())
 
@@ -68,7 +72,7 @@ def _panels(output: Output, layers: np.ndarray, has_data: np.ndarray) -> list[sh
     if not isinstance(output, Stack):
         return [sheets.scaled(title, values[0], has_data, picture.colours)]
     if output.bands:
-        shown = ", ".join(f"{nm:.0f}" for nm in output.bands.wavelength[_chosen(output)])
+        shown = ", ".join(f"{nm:.0f}" for nm in output.bands.wavelength[_drawn_layers(output)])
         return [sheets.composite(title, values, f"Red, green, blue: {shown} nm", alike=_is_true_colour(output))]
     panels = [
         sheets.scaled(f"{title}: {label}", plane, has_data, picture.colours)
@@ -80,6 +84,7 @@ def _panels(output: Output, layers: np.ndarray, has_data: np.ndarray) -> list[sh
 
 
 def draw(plan: MapPlan, windows: list[Thinned]) -> bytes:
+    """A PNG of the map, from what `thin` gave for each of the plan's windows."""
     frame = plan.frame
     lattice = frame.lattice(Window(slice(0, frame.lines), slice(0, frame.samples)), _stride(frame))
     rows, columns = (np.arange(size)[kept] for size, kept in zip(frame.shape, lattice, strict=True))
@@ -92,6 +97,6 @@ def draw(plan: MapPlan, windows: list[Thinned]) -> bytes:
         return whole
 
     has_data, panels = joined([window.has_data for window in windows]), []
-    for output in _drawn(plan.outputs):
+    for output in _drawn_outputs(plan.outputs):
         panels += _panels(output, joined([window.layers[output.name] for window in windows]), has_data)
-    return sheets.sheet(plan.title, panels[:_MOST_PANELS])
+    return sheets.sheet(plan.title, panels[:_MAX_PANELS])

@@ -1,4 +1,8 @@
-"""Each method's fit and prediction. `predict` takes (band, pixel), and gives labels; NO_CLASS for none."""
+"""The classifiers: spectral angle mapper, maximum likelihood, SVM, random forest and k-means.
+
+`predict` takes spectra (band, pixel) and gives labels, with NO_CLASS for none. scikit-learn does the fitting, but each
+classifier is kept as plain arrays that can be saved, so its field names are part of the saved format.
+"""
 
 from __future__ import annotations
 
@@ -7,39 +11,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.classify.samples import SEED, Samples
-from avng_dask.analysis.detect_scores import cosines
-from avng_dask.analysis.moments import Moments, Projection, pca, principal_axes, whitening
+from avng_dask.analysis.classify.training import SEED, Samples
+from avng_dask.analysis.multivariate import Moments, Projection, cosines, pca, principal_axes, whitening
 from avng_dask.kernels.forest import LEAF, count_votes
 
 NO_CLASS = -1
 _PIXELS_AT_ONCE = 1024  # their kernel values stay in the cache
 _TINY = 1e-12
+_TREES = 100
+_KMEANS_STARTS = 4
+_SHRINKAGE = 0.3  # of the mean within-class variance
+_UNLABELLED_SHARE = 0.05  # of the total covariance, added to that between the classes
+_MAX_AXES = 60
 
 
-class SpectralAngle(NamedTuple):
-    """The nearest class mean by angle, if within `limit` radians (science report, chapter 13)."""
+class SpectralAngleMapper(NamedTuple):
+    """Gives the class whose mean is nearest by spectral angle, if that is within `limit` radians."""
 
     labels: np.ndarray
     means: np.ndarray
     limit: np.ndarray
 
     @classmethod
-    def fit(cls, samples: Samples, limit: float) -> SpectralAngle:
+    def fit(cls, samples: Samples, limit: float) -> SpectralAngleMapper:
         return cls(samples.classes, samples.means(), np.array(limit))
 
     def predict(self, values: np.ndarray) -> np.ndarray:
-        closeness = cosines(values, self.means)
-        is_near = closeness.max(axis=0) >= np.cos(min(float(self.limit), np.pi))
-        return np.where(is_near, self.labels[closeness.argmax(axis=0)], NO_CLASS)
+        cosine = cosines(values, self.means)
+        is_near = cosine.max(axis=0) >= np.cos(min(float(self.limit), np.pi))
+        return np.where(is_near, self.labels[cosine.argmax(axis=0)], NO_CLASS)
 
 
 def _within_classes(values: np.ndarray, labels: np.ndarray) -> list[Moments]:
     return [Moments.of(values[:, labels == label]) for label in np.unique(labels)]
 
 
-class Likelihood(NamedTuple):
-    """Gaussian maximum likelihood on principal components, with equal priors (chapter 15)."""
+class MaximumLikelihood(NamedTuple):
+    """Gaussian maximum likelihood on principal components, with equal priors."""
 
     labels: np.ndarray
     space: Projection
@@ -48,14 +56,17 @@ class Likelihood(NamedTuple):
     """(class, component, component)"""
 
     @classmethod
-    def fit(cls, samples: Samples, components: int) -> Likelihood:
-        """Each class also counts the pooled covariance as `components` samples, so that a small one has an inverse."""
+    def fit(cls, samples: Samples, components: int) -> MaximumLikelihood:
+        """Shrinks each class's covariance towards the pooled one, so that a small class has an inverse.
+
+        The pooled covariance weighs as much as `components` samples.
+        """
         space = pca(Moments.of(samples.values))[0].leading(components)
         scores = space.apply(samples.values.astype(float))
-        classes, borrowed = _within_classes(scores, samples.labels), len(space.axes)
+        classes, dimensions = _within_classes(scores, samples.labels), len(space.axes)
         pooled = sum(each.scatter for each in classes) / max(len(samples.labels) - len(classes), 1)
-        pooled = pooled + _TINY * max(scores.var(axis=1).sum(), _TINY) * np.eye(borrowed)
-        covariances = [(each.scatter + borrowed * pooled) / (each.pixels - 1 + borrowed) for each in classes]
+        pooled = pooled + _TINY * max(scores.var(axis=1).sum(), _TINY) * np.eye(dimensions)
+        covariances = [(each.scatter + dimensions * pooled) / (each.pixels - 1 + dimensions) for each in classes]
         means = np.array([each.mean for each in classes])
         return cls(samples.classes, space, means, np.array([whitening(each) for each in covariances]))
 
@@ -68,13 +79,10 @@ class Likelihood(NamedTuple):
         return self.labels[np.argmin(costs, axis=0)]
 
 
-_SHRINKAGE, _UNLABELLED_SHARE, _MOST_AXES = 0.3, 0.05, 60
-
-
 def discriminant_space(samples: Samples) -> Projection:
-    """Axes weighted by how well they part the classes, after Fisher, and of total variance 1.
+    """Regularised Fisher discriminant axes, weighted by how well they separate the classes, of total variance 1.
 
-    Hundreds of bands mostly repeat the ground's brightness, which would swamp a distance. Within-class scatter is
+    Hundreds of bands mostly repeat the surface's brightness, which would swamp a distance. Within-class scatter is
     shrunk towards a sphere, and axes along which the class means do not differ keep a little weight.
     """
     every = Moments.of(samples.values)
@@ -84,22 +92,24 @@ def discriminant_space(samples: Samples) -> Projection:
     within = sum(each.scatter for each in _within_classes(standard, samples.labels)) / max(every.pixels - 1, 1)
     whiten = whitening(within + _SHRINKAGE * max(np.trace(within) / len(total), _TINY) * np.eye(len(total)))
     weights, axes = principal_axes(whiten @ (total - within + _UNLABELLED_SHARE * total) @ whiten.T)
-    weights, axes = weights[:_MOST_AXES], axes[:_MOST_AXES] @ whiten
+    weights, axes = weights[:_MAX_AXES], axes[:_MAX_AXES] @ whiten
     variances = np.maximum((axes @ standard).var(axis=1), _TINY)
     scales = np.sqrt(weights / max(weights.sum(), _TINY) / variances)
     return Projection(every.mean, axes * scales[:, None] / deviations)
 
 
-class SvmChoice(NamedTuple):
+class SvmParameters(NamedTuple):
+    """The penalty C, and the width of the kernel."""
+
     cost: float = 10
     gamma: float = 2
 
 
-SVM_CHOICES = tuple(itertools.starmap(SvmChoice, itertools.product((10, 100), (2, 4, 0.5))))
+SVM_GRID = tuple(itertools.starmap(SvmParameters, itertools.product((10, 100), (2, 4, 0.5))))
 
 
 class Svm(NamedTuple):
-    """Support vector machines with a Gaussian kernel, one for each pair of classes, which vote (chapter 14)."""
+    """Support vector machines with a Gaussian kernel, one for each pair of classes, which vote."""
 
     labels: np.ndarray
     space: Projection
@@ -107,35 +117,36 @@ class Svm(NamedTuple):
     vectors: np.ndarray
     """(vector, component), class after class."""
     counts: np.ndarray
+    """(class,): the number of support vectors."""
     weights: np.ndarray
     """(other class, vector), as libsvm lays them out."""
     intercepts: np.ndarray
 
     @classmethod
-    def fit(cls, samples: Samples, choice: SvmChoice, discriminant: Projection | None = None) -> Svm:
-        """`discriminant` spares finding the samples' own again."""
+    def fit(cls, samples: Samples, parameters: SvmParameters, discriminant: Projection | None = None) -> Svm:
+        """`discriminant` is `discriminant_space(samples)`, if the caller has it already."""
         from sklearn.svm import SVC
 
         mean, axes = discriminant or discriminant_space(samples)
-        space = Projection(mean, axes * np.sqrt(choice.gamma))
-        fitted = SVC(C=choice.cost, gamma=1).fit(space.apply(samples.values.astype(float)).T, samples.labels)
+        space = Projection(mean, axes * np.sqrt(parameters.gamma))
+        fitted = SVC(C=parameters.cost, gamma=1).fit(space.apply(samples.values.astype(float)).T, samples.labels)
         sign = -1 if len(fitted.classes_) == 2 else 1  # scikit-learn turns a lone pair round
         weights, intercepts = sign * fitted.dual_coef_, sign * fitted.intercept_
         return cls(fitted.classes_, space, fitted.support_vectors_, fitted.n_support_, weights, intercepts)
 
     def _votes(self, scores: np.ndarray) -> np.ndarray:
+        """From scores (component, pixel) to votes (class, pixel)."""
         vectors, ends = self.vectors.astype(np.float32), np.cumsum(self.counts)
         kernel = 2 * vectors @ scores
         kernel -= (vectors**2).sum(axis=1)[:, None]
         kernel -= (scores**2).sum(axis=0)
         np.exp(kernel.clip(-60, 0, out=kernel), out=kernel)  # far smaller numbers are slow to multiply
         spans = [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
-        pulls = [self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans]
+        sums = [self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans]
         votes = np.zeros((len(spans), scores.shape[1]), np.int32)
-        for (first, second), intercept in zip(
-            itertools.combinations(range(len(spans)), 2), self.intercepts, strict=True
-        ):
-            first_wins = pulls[first][second - 1] + pulls[second][first] + intercept > 0
+        pairs = itertools.combinations(range(len(spans)), 2)
+        for (first, second), intercept in zip(pairs, self.intercepts, strict=True):
+            first_wins = sums[first][second - 1] + sums[second][first] + intercept > 0
             votes[first] += first_wins
             votes[second] += ~first_wins
         return votes
@@ -146,21 +157,21 @@ class Svm(NamedTuple):
         return self.labels[np.concatenate([self._votes(part).argmax(axis=0) for part in parts])]
 
 
-_TREES = 100
-
-
-class Forest(NamedTuple):
+class RandomForest(NamedTuple):
     """A random forest (Breiman 2001) on the discriminant axes. The nodes of all trees are in one list."""
 
     labels: np.ndarray
     space: Projection
     roots: np.ndarray
+    """(tree,): the index of its first node."""
     children: np.ndarray
+    """(node, 2): the left and right child; or for a leaf, LEAF and its class."""
     tested: np.ndarray
+    """(node,): the component that is compared with the node's threshold in `limits`."""
     limits: np.ndarray
 
     @classmethod
-    def fit(cls, samples: Samples) -> Forest:
+    def fit(cls, samples: Samples) -> RandomForest:
         from sklearn.ensemble import RandomForestClassifier
 
         space = discriminant_space(samples)
@@ -175,14 +186,12 @@ class Forest(NamedTuple):
             )
             for root, tree in zip(roots, trees, strict=True)
         ]
-        tested, limits = (
-            np.concatenate([tree.feature.clip(0) for tree in trees]),
-            np.concatenate([tree.threshold for tree in trees]),
-        )
+        tested = np.concatenate([tree.feature.clip(0) for tree in trees])
+        limits = np.concatenate([tree.threshold for tree in trees])
         return cls(forest.classes_, space, roots, np.concatenate(children), tested, limits)
 
-    def _is_sound(self) -> bool:
-        """The kernel checks no index, and a saved model may be damaged."""
+    def _is_valid(self) -> bool:
+        """Whether every index is in range. The kernel checks none, and a saved model may be damaged."""
         nodes = len(self.limits)
         if self.children.shape != (nodes, 2) or self.tested.shape != (nodes,):
             return False
@@ -192,30 +201,25 @@ class Forest(NamedTuple):
         return bool((is_leaf | leads_on).all()) and all(((index >= 0) & (index < size)).all() for index, size in ranges)
 
     def predict(self, values: np.ndarray) -> np.ndarray:
-        if not self._is_sound():
+        if not self._is_valid():
             raise ValueError("the trees are damaged")
         scores = np.ascontiguousarray(self.space.apply(values).T, np.float32)
         votes = np.zeros((len(scores), len(self.labels)), np.int32)
-        roots, children, tested = (
-            np.ascontiguousarray(each, np.int64) for each in (self.roots, self.children, self.tested)
-        )
-        count_votes(scores, roots, children, tested, np.ascontiguousarray(self.limits, float), votes)
+        indices = (np.ascontiguousarray(each, np.int64) for each in (self.roots, self.children, self.tested))
+        count_votes(scores, *indices, np.ascontiguousarray(self.limits, float), votes)
         return self.labels[votes.argmax(axis=1)]
 
 
-_KMEANS_STARTS = 4
-
-
-class Clusters(NamedTuple):
-    """k-means on principal components (chapter 23). Each cluster has a label."""
+class KMeansClusters(NamedTuple):
+    """k-means on principal components. Each cluster has a label."""
 
     labels: np.ndarray
     space: Projection
     centres: np.ndarray
 
     @classmethod
-    def fit(cls, values: np.ndarray, count: int, components: int) -> Clusters:
-        """Labelled from the largest to the smallest."""
+    def fit(cls, values: np.ndarray, count: int, components: int) -> KMeansClusters:
+        """Finds `count` clusters of `values` (band, pixel), labelled from the largest to the smallest."""
         from sklearn.cluster import KMeans
 
         space = pca(Moments.of(values))[0].leading(components)
@@ -228,7 +232,7 @@ class Clusters(NamedTuple):
     def _nearest(self, values: np.ndarray) -> np.ndarray:
         return ((self.centres**2).sum(axis=1)[:, None] - 2 * self.centres @ self.space.apply(values)).argmin(axis=0)
 
-    def named_by(self, samples: Samples) -> Clusters:
+    def labelled_by(self, samples: Samples) -> KMeansClusters:
         """Each cluster takes the commonest class of the samples in it, or that of the nearest if it holds none."""
         counts = np.zeros((len(self.centres), samples.labels.max() + 1), int)
         np.add.at(counts, (self._nearest(samples.values), samples.labels), 1)
@@ -240,11 +244,11 @@ class Clusters(NamedTuple):
         return self.labels[self._nearest(values)]
 
 
-Classifier = SpectralAngle | Likelihood | Svm | Forest | Clusters
+Classifier = SpectralAngleMapper | MaximumLikelihood | Svm | RandomForest | KMeansClusters
 METHODS: dict[str, type[Classifier]] = {
-    "sam": SpectralAngle,
-    "likelihood": Likelihood,
+    "sam": SpectralAngleMapper,
+    "likelihood": MaximumLikelihood,
     "svm": Svm,
-    "forest": Forest,
-    "kmeans": Clusters,
+    "forest": RandomForest,
+    "kmeans": KMeansClusters,
 }

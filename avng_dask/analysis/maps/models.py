@@ -1,0 +1,152 @@
+"""Fitted models: applying one to a cube, saving it, and loading it in place of a fit.
+
+A saved model is a NumPy .npz of plain arrays and one JSON header. Loading it runs no code.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from avng_dask.analysis.maps.inputs import BandConversion, Input
+from avng_dask.analysis.maps.plan import MapPlan, Output, Report, Stack
+from avng_dask.analysis.maps.verb import Planner, plan_pixelwise
+from avng_dask.bands import Bands
+from avng_dask.engine.runner import Runner
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.observation import jsonable
+from avng_dask.storage import outputs, records
+from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.text import read_limited
+from avng_dask.version import __version__
+
+FORMAT_VERSION = 1
+_HEADER = "avng_model"
+_MAX_BYTES = 2**30
+
+
+class SavedModel(NamedTuple):
+    """What a model's file holds."""
+
+    verb: str
+    bands: Bands
+    facts: dict[str, Any]
+    """Plain values, whose meaning the verb knows."""
+    arrays: Mapping[str, np.ndarray]
+
+
+def _is_model(file: Location) -> bool:
+    try:
+        with file.open() as stream, zipfile.ZipFile(stream) as archive:
+            return f"{_HEADER}.npy" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
+
+
+def _save(model: SavedModel, file: Location) -> None:
+    header = {"format_version": FORMAT_VERSION, "source": f"avng-dask {__version__}", "verb": model.verb}
+    arrays = {_HEADER: np.array(json.dumps(header | {"facts": jsonable(model.facts)}))}
+    arrays |= {"wavelength": model.bands.wavelength, "fwhm": model.bands.fwhm, **model.arrays}
+    outputs.commit({file: records.pack(arrays, compressed=True)})
+
+
+def _read(file: Location, verb: str) -> SavedModel:
+    content = read_limited(file, _MAX_BYTES)
+    if not _is_model(file):
+        raise AvngError(f"{file}: is no model of avng-dask's; `--save-model` writes one")
+    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MAX_BYTES:
+        raise AvngError(f"{file}: unpacks to more than the limit of {_MAX_BYTES:,} bytes")
+    arrays = records.unpack(content)
+    header = json.loads(str(arrays.pop(_HEADER)))
+    if header["format_version"] > FORMAT_VERSION:
+        raise AvngError(f"{file}: model format {header['format_version']} is from a newer avng-dask; upgrade")
+    if header["verb"] != verb:
+        raise AvngError(f"{file}: is a model for `avng {str(header['verb'])[:20]}`, and not for `avng {verb}`")
+    return SavedModel(verb, Bands.of(arrays.pop("wavelength"), arrays.pop("fwhm")), header["facts"], arrays)
+
+
+class Model(Protocol):
+    """What a verb fits: a function of each spectrum, in the model's own `bands`."""
+
+    @property
+    def bands(self) -> Bands: ...
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def outputs(self) -> tuple[Output, ...]: ...
+
+    def apply(self, values: np.ndarray) -> list[np.ndarray]:
+        """From spectra, float32 (band, pixel), to the values of each of `outputs`."""
+
+    def to_saved(self) -> SavedModel: ...
+
+    @classmethod
+    def from_saved(cls, stored: SavedModel) -> Self: ...
+
+
+Kind = TypeVar("Kind", bound=Model)
+Fit = Callable[[Input, Runner], tuple[Kind, Report]]
+"""Fits a model to the input, and gives it with its report."""
+
+
+@dataclass(frozen=True)
+class _Applied:
+    conversion: BandConversion
+    model: Model
+
+    def __call__(self, values: np.ndarray) -> list[np.ndarray]:
+        return self.model.apply(self.conversion(values))
+
+
+def _load(file: Location, verb: str, kind: type[Kind]) -> Kind:
+    """Loads a model and tries it on one spectrum, so that damage shows here and not on a worker."""
+    try:
+        with np.errstate(all="ignore"):
+            stored = _read(file, verb)
+            model = kind.from_saved(stored)
+            found = model.apply(np.ones((len(stored.bands.fwhm), 1), np.float32))
+            for output, values in zip(model.outputs, found, strict=True):
+                values.reshape(output.count if isinstance(output, Stack) else 1)
+    except records.DAMAGE:
+        raise AvngError(f"{file}: this model is damaged") from None
+    return model
+
+
+class ModelFiles(NamedTuple):
+    """A verb's `model` and `save_model` options."""
+
+    verb: str
+    given: Location | None
+    to_save: Location | None
+
+    @classmethod
+    def of(cls, verb: str, model: PathLike | None, save_model: PathLike | None, **fitting: Any) -> ModelFiles:
+        """Checks them before any work. `fitting` has the options that only a fit can use, None where not given."""
+        clashing = [option for option, value in {**fitting, "save_model": save_model}.items() if value is not None]
+        if model is not None and clashing:
+            raise AvngError(f"{model}: is fitted already, so give either --model or --{clashing[0].replace('_', '-')}")
+        files = cls(verb, *(None if each is None else Location.of(each) for each in (model, save_model)))
+        if files.to_save:
+            outputs.check([files.to_save], outputs.Kind("model", _is_model))
+        return files
+
+    def planner(self, kind: type[Kind], fit: Fit[Kind]) -> Planner:
+        """A planner that loads the given model or fits one, saves it if asked to, and applies it to every pixel."""
+
+        def plan(source: Input, runner: Runner) -> MapPlan:
+            model, report = (_load(self.given, self.verb, kind), {}) if self.given else fit(source, runner)
+            if self.to_save:
+                _save(model.to_saved(), self.to_save)
+            conversion = BandConversion.to_model(model.bands, source.cube, self.given)
+            applied = _Applied(conversion, model)
+            return plan_pixelwise(source, conversion.cube_bands, applied, model.outputs, self.verb, model.title, report)
+
+        return plan

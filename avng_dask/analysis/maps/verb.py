@@ -1,0 +1,138 @@
+"""The steps that every mapping verb takes: check the options, open the input, plan, and write or return the map."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from avng_dask.analysis.libraries.library import Library
+from avng_dask.analysis.maps.inputs import Input, Unpacker
+from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Report, Stack, as_dataset
+from avng_dask.analysis.maps.writing import (
+    NAME_TITLE,
+    Targets,
+    as_spectra,
+    check_table,
+    is_csv,
+    write_map,
+    write_spectra,
+)
+from avng_dask.engine.runner import Runner
+from avng_dask.engine.tasks import Arrays
+from avng_dask.errors import AvngError
+from avng_dask.formats.field.observation import jsonable
+from avng_dask.raster.frame import Window
+from avng_dask.result import MapResult
+from avng_dask.settings import AnalysisSettings
+from avng_dask.storage.location import Location, PathLike
+
+Planner = Callable[[Input, Runner], MapPlan]
+"""Plans a map of the input. It may use the runner for passes of its own over the cube."""
+OfSpectra = Callable[[np.ndarray], Sequence[np.ndarray]]
+"""From float32 (band, pixel) to each output's values, whose last axis is the pixel."""
+MapOrFile = xr.Dataset | MapResult
+
+
+def check_choice(option: str, value: object, choices: Any) -> None:
+    """Refuses a `value` of the `option` that is not among `choices`."""
+    if value not in choices:
+        raise AvngError(f"{option}: there is no {str(value)[:40]!r}; choose from {', '.join(choices)}")
+
+
+def check_counts(**counts: int | None) -> None:
+    """Refuses any of these options that is given and is not a whole number above 0."""
+    for option, count in counts.items():
+        if count is not None and (count != int(count) or count < 1):
+            raise AvngError(f"{option}: must be a whole number, 1 or more")
+
+
+@dataclass(frozen=True)
+class _Pixelwise:
+    unpack: Unpacker
+    outputs: tuple[Output, ...]
+    function: OfSpectra
+
+    def __call__(self, window: Window, read: Arrays) -> Mapped:
+        spectra, maps = self.unpack(read), {}
+        usable = spectra.usable
+        found = self.function(spectra.of(usable)) if usable.any() else [output.fill for output in self.outputs]
+        for output, values in zip(self.outputs, found, strict=True):
+            layers = (output.count,) if isinstance(output, Stack) else ()
+            if usable.all():
+                whole = np.asarray(values, output.dtype)
+            else:
+                whole = np.full((*layers, len(usable)), output.fill, output.dtype)
+                whole[..., usable] = values
+            maps[output.name] = whole.reshape(*layers, *window.shape)
+        return Mapped(maps, usable.reshape(window.shape))
+
+
+def plan_pixelwise(
+    source: Input,
+    index: np.ndarray,
+    function: OfSpectra,
+    outputs: tuple[Output, ...],
+    verb: str,
+    title: str,
+    report: Report | None = None,
+) -> MapPlan:
+    """Plans a map that is a `function` of each usable spectrum, in the bands `index`. Other pixels get the fill."""
+    cube, reading = source.cube, source.reading(index)
+    work = _Pixelwise(reading.unpack, outputs, function)
+    title = f"{title} of {cube.title}"
+    return MapPlan(verb, title, cube.frame, outputs, reading.pieces, work, cube.image, report or {})
+
+
+def named_files(sources: Iterable[Any]) -> tuple[Location, ...]:
+    """The files among a verb's arguments, which no output may replace."""
+    flat = (each for source in sources for each in (source if isinstance(source, list | tuple) else [source]))
+    return tuple(Location.of(each) for each in flat if isinstance(each, str | os.PathLike | Location))
+
+
+def compute_now(plan: MapPlan) -> xr.Dataset:
+    """Computes a small map, such as a table's, in this thread."""
+    return as_dataset(plan).compute(scheduler="synchronous")
+
+
+def _table_result(table: Library, file: Location | None, mapped: xr.Dataset, report: Report) -> MapOrFile:
+    spectra = as_spectra(mapped, table)
+    if file is None:
+        return spectra
+    write_spectra(spectra, file)
+    return MapResult(str(file), None, jsonable(report))
+
+
+def make_map(
+    cube: Any,
+    place: PathLike | None,
+    settings: AnalysisSettings,
+    planner: Planner,
+    others: Iterable[Any] = (),
+    map_table: Callable[[Input], xr.Dataset] | None = None,
+) -> MapOrFile:
+    """Plans a map of `cube` and writes it to `place`; without a place, returns it as a Dataset.
+
+    `others` are the verb's other inputs. `map_table` takes the planner's place for a table of spectra. The output is
+    checked before the planner runs, since a fit may take long.
+    """
+    source, file = Input.open(cube, settings), None if place is None else Location.of(place)
+    inputs = (*named_files([cube, *others]), *source.cube.image.files)
+    if file and source.table:
+        if not is_csv(file):
+            raise AvngError(f"{file}: a table of spectra gives a table, so the suffix must be .csv")
+        check_table(file, [NAME_TITLE], inputs)
+    elif file and is_csv(file):
+        raise AvngError(f"{file}: a cube gives a map (.zarr, .tif, .hdr or .nc); `avng summarise` makes tables of maps")
+    targets = Targets.of(file, inputs) if file and not source.table else None
+    if source.table and map_table:
+        return _table_result(source.table, file, map_table(source), {})
+    with Runner.for_settings(settings, own_scheduler=source.is_object) as runner:
+        plan = planner(source, runner)
+        if source.table:
+            return _table_result(source.table, file, compute_now(plan), plan.report)
+        return write_map(plan, targets, runner) if targets else as_dataset(plan)

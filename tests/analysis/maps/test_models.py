@@ -1,0 +1,17 @@
+import pytest
+
+import avng_dask
+from tests.support import digests
+
+
+@pytest.mark.slow
+def test_fits_do_not_depend_on_chunks_or_workers(smooth_scene, cluster, tmp_path):
+    cube = smooth_scene[0]
+    for verb, options in (
+        ("transform", {"to": "mnf"}),
+        ("unmix", {"endmembers": 3}),
+        ("classify", {"method": "kmeans"}),
+    ):
+        run = getattr(avng_dask, verb)
+        alone = digests(run(cube, tmp_path / "a.zarr", workers=1, **options))
+        assert digests(run(cube.chunk(y=37, wavelength=7), tmp_path / "b.zarr", **options, **cluster)) == alone

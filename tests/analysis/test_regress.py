@@ -1,0 +1,58 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import avng_dask
+from tests.analysis.cubes import mixtures, polygons, save_table
+from tests.analysis.scenes import SOME
+from tests.support import refused
+from tools.scenes import NM
+
+
+def soil_samples(count=30):
+    cube, fractions = mixtures(count, 1, noise=0.001, seed=5)
+    clay = ("spectrum", 60 * fractions[2, :, 0])
+    return xr.DataArray(
+        cube.values[SOME, :, 0].T, {"clay (%)": clay, "wavelength": NM[SOME]}, ("spectrum", "wavelength")
+    )
+
+
+def test_a_trait_is_mapped_and_extrapolations_are_marked(tmp_path):
+    cube, fractions = mixtures(noise=0.001)
+    cube = cube[SOME]
+    cube[:, 0, 0] = np.linspace(0.6, 0.02, len(SOME))
+    model = tmp_path / "clay.npz"
+    made = avng_dask.regress(cube, tmp_path / "a.zarr", samples=soil_samples(), target="clay (%)", save_model=model)
+    found = xr.open_zarr(made)
+    assert made.report["r2"] > 0.99 and np.median(abs(found.clay - 60 * fractions[2])) < 1
+    assert found.clay_range[0, 0] == 2 and (found.clay_range == 1).mean() > 0.8
+    table = save_table(tmp_path / "new.csv", {"pit": cube.values[:, 5, 5]}, NM[SOME])
+    titles, pit = csv.reader(open(avng_dask.regress(table, tmp_path / "a.csv", model=model)))  # noqa: SIM115
+    assert titles == ["spectrum", "clay", "clay_range"] and float(pit[1]) == pytest.approx(
+        found.clay.values[5, 5], abs=0.01
+    )
+
+
+def test_noise_is_not_reported_as_skill():
+    samples = soil_samples().assign_coords(luck=("spectrum", np.random.default_rng(1).normal(size=30)))
+    found = avng_dask.regress(mixtures()[0][SOME], samples=samples, target="luck", transform="none")
+    assert json.loads(found.report)["r2"] < 0.05
+
+
+def test_a_line_through_an_index_from_plots():
+    cube = mixtures()[0]
+    ndvi = avng_dask.derive(cube, layers="ndvi").ndvi.values
+    plots = polygons([(float(5 * ndvi[row, 2] - 1), row, 2, row + 1, 3) for row in range(10)], "lai")
+    found = avng_dask.regress(cube, samples=plots, target="lai", index="ndvi")
+    report = json.loads(found.report)
+    assert (report["slope"], report["intercept"]) == pytest.approx((5, -1), abs=1e-4)
+    np.testing.assert_allclose(found.lai, 5 * ndvi - 1, atol=1e-4)
+    assert ((found.lai_range == 2) == ((ndvi < ndvi[:10, 2].min()) | (ndvi > ndvi[:10, 2].max()))).mean() > 0.98
+    for options, cause in (({"target": "cab"}, "has no field 'cab'"), ({"target": "lai", "index": "R2800"}, "2800")):
+        with refused(cause):
+            avng_dask.regress(cube, samples=plots, **options)
+    with refused("has 4 usable samples"):
+        avng_dask.regress(cube, samples=soil_samples(4), target="clay (%)", bands=NM[SOME].tolist())
