@@ -11,7 +11,7 @@ from avng_dask.errors import AvngError
 from avng_dask.exports.tiles import Tiler
 from avng_dask.exports.views import native_view, north_up_view
 from avng_dask.raster import maps
-from avng_dask.raster.formats.registry import format_to_write, output_format
+from avng_dask.raster.formats.registry import output_format
 from avng_dask.raster.frame import Frame
 from avng_dask.raster.mapgrid import LookupTable
 from avng_dask.raster.products.product import Run
@@ -104,15 +104,6 @@ def convert_map(
         write_view(maps.planes_file(file), dataset, planes, view, progress=progress)
         variables = cubes
     write_view(file, dataset, variables, view, progress=progress)
-
-
-def writer_for(file: Location) -> Any:  # FORWARD
-    found = format_to_write(file)
-    return None if found is None or found.is_store else found
-
-
-def write_whole(_: Any, file: Location, layers: Any, view: View, dataset: Any, bar: Any) -> None:  # FORWARD
-    write_view(file, dataset, layers, view, progress=bar.keywords["shown"])
 
 
 def export_run(run: Run, file: Location, *options: Any) -> None:  # FORWARD

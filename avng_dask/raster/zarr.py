@@ -93,9 +93,6 @@ class ArraySpec:
             index = ((base + at) // chunk for base, at, chunk in zip(origin, start, self.chunks, strict=True))
             yield self.key(index), _compress(np.ascontiguousarray(piece, self.dtype), self.shuffle)
 
-    def read(self, store: Location, first_row: int, out: np.ndarray) -> np.ndarray:  # FORWARD
-        return StoredArray(store, self).read_into(first_row, out)
-
 
 class _Part(NamedTuple):
     """A chunk, what is wanted of it, and where that goes: along one axis, or as tuples for all."""
