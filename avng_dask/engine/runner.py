@@ -151,9 +151,3 @@ def _connect(settings: Settings) -> AbstractContextManager[Client]:
     from avng_dask.engine.cluster import connect  # distributed is slow to import, and small work does without it
 
     return connect(settings)
-
-
-def delayed_windows(stage: str, windows: Any, pieces: Pieces, work: Any) -> list[Any]:  # FORWARD: use lazy.Blocks
-    own = OwnScheduler(None)
-    sent = own.share(work)
-    return own.submit(stage, WindowTask.run, [WindowTask.arguments(at, pieces, sent) for at in windows])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.angles import ANGLES
+from avng_dask.analysis.maps.geometry import ANGLES
 from avng_dask.analysis.maps.plan import Mapped, Output, Stack
 from avng_dask.layers.base import Angles
 from avng_dask.layers.standard import QUALITY

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, classes_plane
-from avng_dask.analysis.maps.targets import Targets
-from avng_dask.analysis.maps.writing import write_map
+from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, as_dataset, classes_plane
+from avng_dask.analysis.maps.writing import Targets, write_map
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.standard import QUALITY, REFLECTANCE
@@ -22,7 +21,6 @@ from avng_dask.mosaics.brdf.model import Anisotropy, Knots
 from avng_dask.mosaics.compositing import Compositor, tile_pieces
 from avng_dask.mosaics.footprints import Footprint, find_footprints
 from avng_dask.mosaics.layout import Layout, choose_crs, lay_out
-from avng_dask.mosaics.lazy import as_dataset
 from avng_dask.mosaics.lines import Line, Role
 from avng_dask.mosaics.overlaps import Sampler, Samples, map_agreement, sample_overlaps, spectral_agreement
 from avng_dask.mosaics.selection import Selection, line_names, open_lines

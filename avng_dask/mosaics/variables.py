@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.angles import ANGLES, find_angles
-from avng_dask.analysis.maps.plan import TAKEN_NAMES, Output, Stack, cf_word, classes_plane
+from avng_dask.analysis.maps.geometry import ANGLES, find_angles
+from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Output, Stack, cf_word, classes_plane
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
 from avng_dask.layers.base import Angles
@@ -223,7 +223,7 @@ def _map_variable(title: str, images: Sequence[Image]) -> MosaicVariable:
 
 def _maps(images: Sequence[Image]) -> list[MosaicVariable]:
     """The variables that all the maps have."""
-    left_out = {*POSITION, *TAKEN_NAMES, SOURCE, *([QUALITY.name] if any(map(own_flags, images)) else [])}
+    left_out = {*POSITION, *COORDINATE_NAMES, SOURCE, *([QUALITY.name] if any(map(own_flags, images)) else [])}
     common = [name for name in images[0].variables if name not in left_out]
     for image in images:
         common = [name for name in common if name in image.variables]

@@ -173,7 +173,3 @@ def _pairs(keys: list[np.ndarray], size: int) -> Members:
     """Sorted and unique, from keys of the form shape * `size` + pixel."""
     ordered = np.sort(np.concatenate(keys), kind="stable")  # quick on what is nearly in order
     return Members(*np.divmod(ordered[np.r_[True, ordered[1:] != ordered[:-1]]], size))
-
-
-Located = Positions  # FORWARD
-_BATCH_PIXELS = BATCH_PIXELS  # FORWARD

@@ -14,7 +14,7 @@ from avng_dask.analysis.zones.cover import Cover, PointPixels, Points, Polygons,
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.formats.vectors.features import UNSTATED
+from avng_dask.formats.vectors.gis import UNSTATED
 from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image
@@ -258,24 +258,3 @@ def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
         message = "%s: %d of its %d shapes lie off %s; the first is number %d"
         log.warning(message, shapes.source, len(off), len(shapes), image.name, off[0] + 1)
     return placed
-
-
-# FORWARD: the rest serves maps/sampling.py's own place_shapes
-crs_on, on_grid, reprojected, outline_of, Sighting = _crs_on, _place_on_grid, _reprojected, _outline_of, _WindowMatch
-
-
-class RawSearch(_RawSearch):  # FORWARD
-    count: int
-
-    @classmethod
-    def of(cls, geometries: np.ndarray, crs: str) -> RawSearch:
-        search = cls(*decompose(_reprojected(geometries, crs, WGS84), _LINE_STEP_DEGREES))
-        search.count = len(geometries)
-        return search
-
-    def look(self, window: Window, positions: Positions) -> _WindowMatch | None:
-        return self(window, {"longitude": positions[0][None], "latitude": positions[1][None]})
-
-    def conclude(self, windows: Sequence[Window], matches: Sequence[_WindowMatch | None]) -> Placed:
-        held = [match.held if match else np.zeros(0, np.int64) for match in matches]
-        return _placed(self.cover([match for match in matches if match], held), self.count, windows, held)
