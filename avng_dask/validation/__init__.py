@@ -1,1 +1,1 @@
-"""Field files, match-ups, statistics and vicarious calibration."""
+"""Match-ups with field data, their statistics, and vicarious calibration."""

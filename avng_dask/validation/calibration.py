@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.geometry import MAX_AOD, Geometry
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.atmosphere.noise import radiance_noise
-from avng_dask.atmosphere.sight import MAX_AOD, Geometry
-from avng_dask.bands import LocalShift
+from avng_dask.bands import LocalShift, radiance_noise
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import DAILY_MEAN, Observation
-from avng_dask.kernels import sightline as at
+from avng_dask.kernels import viewing_geometry as at
 from avng_dask.nodata import has_data
 from avng_dask.raster.products.l1 import L1
-from avng_dask.retrieval.haze import choice
+from avng_dask.retrieval.aerosol import selection
 from avng_dask.retrieval.pixels import as_row
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.retrieval.setup import Setup
-from avng_dask.validation.matchups import Matcher, RejectedError, Window, resample
+from avng_dask.validation.matchups import Matcher, MatchWindow, RejectedError, resample
 
 # One standard deviation of each input.
 _PANEL_ERROR = 0.015
@@ -29,10 +28,10 @@ _WATER_VAPOUR_SHARE = 0.05
 _OZONE_ERROR_ATM_CM = 0.03
 _MODEL_ERROR, _MODEL_ERROR_PER_DEPTH = 0.015, 0.02
 
-_SURROUNDING_PIXELS = 80  # on each side; at 5 m, about half of the scattered light comes from within them
+_BACKGROUND_PIXELS = 80  # on each side; at 5 m, about half of the scattered light comes from within them
 
 
-class Target(NamedTuple):
+class _Target(NamedTuple):
     """Radiances in uW cm-2 nm-1 sr-1, and relative errors by their source."""
 
     facts: dict[str, Any]
@@ -41,7 +40,7 @@ class Target(NamedTuple):
     budget: dict[str, np.ndarray]
 
 
-def _measured(l1: L1, setup: Setup, window: Window) -> tuple[np.ndarray, Geometry]:
+def _measured(l1: L1, setup: Setup, window: MatchWindow) -> tuple[np.ndarray, Geometry]:
     """The window's spectra (pixel, band) and its mean geometry."""
     info, spectra, angles = l1.info, [], []
     for start in np.unique(window.rows // info.block_rows) * info.block_rows:
@@ -55,7 +54,7 @@ def _measured(l1: L1, setup: Setup, window: Window) -> tuple[np.ndarray, Geometr
 
 
 def _atmosphere_value(
-    matcher: Matcher, observations: list[Observation], window: Window, quantity: str, given: float | None
+    matcher: Matcher, observations: list[Observation], window: MatchWindow, quantity: str, given: float | None
 ) -> tuple[float, str]:
     """An option, else the nearest field instrument (a timed reading before a daily mean), else the product's value."""
     if given is not None:
@@ -76,17 +75,18 @@ def _atmosphere_value(
     return float(matcher.retrieved(quantity, window)), "given" if origin == "given" else f"product: {origin}"
 
 
-def _surroundings_contrast(matcher: Matcher, window: Window) -> np.ndarray:
-    """By band, how much brighter the product has the ground around the target than the target itself."""
+def _background_contrast(matcher: Matcher, window: MatchWindow) -> np.ndarray:
+    """By band, the product's background reflectance around a target less the target's own."""
     rows, columns = (
-        slice(max(index.min() - _SURROUNDING_PIXELS, 0), index.max() + _SURROUNDING_PIXELS + 1)
+        slice(max(index.min() - _BACKGROUND_PIXELS, 0), index.max() + _BACKGROUND_PIXELS + 1)
         for index in (window.rows, window.columns)
     )
     around = matcher.l2.reflectance.isel(y=rows, x=columns).mean(("y", "x")).values
     return np.nan_to_num(around - matcher.retrieved("reflectance", window))
 
 
-def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others: list[Observation]) -> Target:
+def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others: list[Observation]) -> _Target:
+    """A target's measured radiance, the radiance predicted from its field spectrum, and the prediction's errors."""
     window = matcher.window(target)
     settings, scale = setup.settings, setup.to_standard
     spectra, geometry = _measured(l1, setup, window)
@@ -94,41 +94,40 @@ def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others:
     local = [LocalShift(**each) for each in matcher.scene.get("local_shifts", ())]
     in_flight = setup.in_flight(matcher.scene["wavelength_shift_nm"], matcher.scene["effective_co2_ppm"], local=local)
     # The product's aerosol was chosen from this very radiance, and so would hide part of an error in its calibration.
-    aerosol = choice.assumed(setup.aerosols, settings, geometry.height_km.item())
+    aerosol = selection.assumed(setup.aerosols, settings, geometry.height_km.item())
     atmosphere, other_atmosphere = (
-        in_flight.under(setup.aerosols.scattering(each)) for each in (aerosol.aerosol, aerosol.alternative)
+        in_flight.with_aerosol(setup.aerosols.scattering(each)) for each in (aerosol.model, aerosol.alternative)
     )
-    sight = atmosphere.sight(geometry, l1.info.earth_sun_distance)
+    viewing = atmosphere.viewing_array(geometry, l1.info.earth_sun_distance)
     aod, aod_origin = _atmosphere_value(matcher, others, window, "aod550", settings.aod)
     water, water_origin = _atmosphere_value(matcher, others, window, "water_vapour", settings.water_vapour)
     if aod > MAX_AOD:
         raise RejectedError(f"the AOD of {aod:.2f} is outside the table")
-    ground, spread = (
+    surface, spread = (
         resample(matcher.bands, np.array(target.wavelength), np.array(values or [np.nan] * len(target.wavelength)))
         for values in (target.values, target.spread)
     )
 
-    brighter_around = _surroundings_contrast(matcher, window) if settings.adjacency else 0
+    background_excess = _background_contrast(matcher, window) if settings.adjacency else 0
 
     def predict(
-        ground: np.ndarray = ground, aod: float = aod, water: float = water, air: Atmosphere = atmosphere
+        surface: np.ndarray = surface, aod: float = aod, water: float = water, model: Atmosphere = atmosphere
     ) -> np.ndarray:
-        own_sight = air.sight(geometry, l1.info.earth_sun_distance)
-        surroundings = (ground + brighter_around)[:, None]
-        return air.radiance(ground[:, None], own_sight, aod, water, surroundings)[0, :, 0] * scale
+        own_viewing = model.viewing_array(geometry, l1.info.earth_sun_distance)
+        background = (surface + background_excess)[:, None]
+        return model.radiance(surface[:, None], own_viewing, aod, water, background)[0, :, 0] * scale
 
     predicted, measured = predict(), spectra.mean(axis=0)
     aod_step = _UNMEASURED_AOD_ERROR if aod_origin.startswith("product") else _MEASURED_AOD_ERROR
-    ozone_depth = atmosphere.gases.ozone * sight[0, at.OZONE, 0]
-    gas_depth = atmosphere.gases.water_depth(water * sight[0, at.WATER, 0]) + atmosphere.gases.dry_depth(
-        sight[0, at.DRY_ROOT, 0] ** 2
-    )
+    ozone_depth = atmosphere.gases.ozone * viewing[0, at.OZONE, 0]
+    water_depth = atmosphere.gases.water_depth(water * viewing[0, at.WATER, 0])
+    gas_depth = water_depth + atmosphere.gases.dry_depth(viewing[0, at.DRY_ROOT, 0] ** 2)
     noise = radiance_noise(matcher.bands.wavelength, as_row(measured[None]))[0, :, 0]
+    surface_error = np.hypot(np.nan_to_num(spread), _PANEL_ERROR * surface)
     budget = {
-        "field_reflectance": predict(ground=ground + np.hypot(np.nan_to_num(spread), _PANEL_ERROR * ground)) / predicted
-        - 1,
+        "field_reflectance": predict(surface=surface + surface_error) / predicted - 1,
         "aod": predict(aod=aod + aod_step if aod + aod_step <= MAX_AOD else aod - aod_step) / predicted - 1,
-        "aerosol": predict(air=other_atmosphere) / predicted - 1,
+        "aerosol": predict(model=other_atmosphere) / predicted - 1,
         "water_vapour": predict(water=water * (1 + _WATER_VAPOUR_SHARE)) / predicted - 1,
         "ozone": ozone_depth * _OZONE_ERROR_ATM_CM / max(settings.ozone, 0.1),
         "radiative_transfer": np.hypot(_MODEL_ERROR, _MODEL_ERROR_PER_DEPTH * gas_depth),
@@ -137,11 +136,14 @@ def _target(matcher: Matcher, l1: L1, setup: Setup, target: Observation, others:
     }
     facts = {"name": target.name, "pixels": len(spectra), "aod550": aod, "aod_origin": aod_origin}
     facts |= {"water_vapour": water, "water_vapour_origin": water_origin, "ozone": settings.ozone}
-    return Target(facts, measured, predicted, {name: abs(error) for name, error in budget.items()})
+    return _Target(facts, measured, predicted, {name: abs(error) for name, error in budget.items()})
 
 
 def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observation]) -> dict[str, Any]:
-    """Gain is predicted over measured radiance, so `setup` must hold no gains; 1 where it is not known."""
+    """Each band's gain, predicted over measured radiance, with its uncertainty; 1 where it is not known.
+
+    `setup` must hold no gains. Targets are weighted by the inverse of their variance.
+    """
     targets, rejected = [], []
     with np.errstate(all="ignore"):
         for observation in observations:
@@ -187,5 +189,6 @@ def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observa
 
 
 def gains_columns(result: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The columns of the gains file, from the result of `calibrate`."""
     columns = {"wavelength_nm": result["wavelength"], "gain": result["gain"], "uncertainty": result["uncertainty"]}
     return columns | {f"share_{name}": error for name, error in result["budget"].items()}

@@ -13,33 +13,48 @@ import numpy as np
 from avng_dask.bands import SCORED_WINDOWS_NM, Bands, in_windows
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import DAILY_MEAN, SPECTRAL, Observation
+from avng_dask.raster.cube import Cube
+from avng_dask.raster.frame import Window
+from avng_dask.raster.line import LineInfo
+from avng_dask.raster.locating import PixelBlock, nearest_pixels
+from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.raster.products.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
-from avng_dask.validation.reference_cube import compare_cube
-from avng_dask.validation.rejection import UNUSABLE, RejectedError
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
 
 if TYPE_CHECKING:
     import xarray as xr
 
+_UNUSABLE = Quality.NO_DATA | Quality.SATURATED | Quality.CLOUD | Quality.CIRRUS | Quality.OUTSIDE_TABLE
 _EXCLUDED = {
-    "reflectance": UNUSABLE | Quality.SHADOW,
-    "rrs": UNUSABLE,
-    "aod550": UNUSABLE,
-    "water_vapour": UNUSABLE,
+    "reflectance": _UNUSABLE | Quality.SHADOW,
+    "rrs": _UNUSABLE,
+    "aod550": _UNUSABLE,
+    "water_vapour": _UNUSABLE,
 }
 _CARDER_WINDOW_NM = ((420, 700),)
-_EARTH_RADIUS_M = 6_371_000
+_LARGEST_PIXEL_M = 100
+_FEWEST_BANDS = 3
 _DAY_SECONDS = 86400
 _ALIKE = 0.1
 """A neighbour joins a target's window if its spectrum is within this share of the centre pixel's."""
 
 
+_SAMPLED_ROWS, _SAMPLED_COLUMNS = 12, 40
+_BAND_REACH_STEPS = 0.6
+"""A band of the product is compared only if the cube has a good band within this share of its own spacing."""
+_LARGEST_REFLECTANCE = 1.5
+
+
+class RejectedError(Exception):
+    """Why an observation makes no match-up."""
+
+
 @dataclass(frozen=True)
-class Window:
-    """The pixels that stand for an observation."""
+class MatchWindow:
+    """The pixels that stand for an observation, and how far from it they are in place and in time."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -47,14 +62,6 @@ class Window:
     minutes: float
     values: np.ndarray
     """The observation's own that lie inside the time window."""
-
-
-def distance_m(latitude: np.ndarray, longitude: np.ndarray, observation: Observation) -> np.ndarray:
-    """Great-circle distance; infinite where the position is unknown."""
-    north, there = np.radians(latitude.astype(float)), math.radians(observation.latitude)
-    east = np.radians(longitude.astype(float) - observation.longitude)
-    haversine = np.sin((north - there) / 2) ** 2 + np.cos(north) * math.cos(there) * np.sin(east / 2) ** 2
-    return np.nan_to_num(2 * _EARTH_RADIUS_M * np.arcsin(np.sqrt(haversine.clip(0, 1))), nan=np.inf)
 
 
 def resample(bands: Bands, wavelength: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -72,6 +79,8 @@ def resample(bands: Bands, wavelength: np.ndarray, values: np.ndarray) -> np.nda
 
 
 class Matcher:
+    """Compares observations with one product's L2, within the limits of place and time in `settings`."""
+
     def __init__(self, run: Run, overview: dict[str, np.ndarray], settings: Settings) -> None:
         self.run, self.overview, self.settings = run, overview, settings
         self.info, self.scene = run.info(), run.attrs()["scene"]
@@ -83,21 +92,30 @@ class Matcher:
         return self.run.open(chunks=None)
 
     def _nearest(self, observation: Observation, limit_m: float) -> tuple[int, int, float]:
-        """First on the overview's lattice and each row's ends, then among the full rows around the best."""
-        stride, edges = int(self.overview["stride"]), self.overview["edges"]
-        thin = distance_m(self.overview["latitude"], self.overview["longitude"], observation)
-        thin[self.overview["quality"] == Quality.NO_DATA] = np.inf
-        ends = distance_m(edges[..., 1], edges[..., 0], observation).min(axis=1)
-        row = int(thin.min(axis=1).argmin()) * stride if thin.min() < ends.min() else int(ends.argmin())
-        if (best := min(thin.min(), ends.min())) <= limit_m + 100 * stride:
+        """The row and column of the nearest pixel with data, and its distance in m, which may not exceed `limit_m`.
+
+        The overview's lattice and each row's ends are searched first, and then only the full rows around the best.
+        """
+
+        def search(longitude: np.ndarray, latitude: np.ndarray, no_data: np.ndarray | bool) -> tuple[int, int, float]:
+            block = PixelBlock(0, 0, np.where(no_data, np.nan, longitude), np.where(no_data, np.nan, latitude))
+            found = nearest_pixels([block], observation.longitude, observation.latitude, in_degrees=True)
+            return int(found.row), int(found.column), float(found.distance)
+
+        overview, l2 = self.overview, self.l2
+        stride, edges = int(overview["stride"]), overview["edges"]
+        no_data = overview["quality"] == Quality.NO_DATA
+        lattice_row, _, to_lattice = search(overview["longitude"], overview["latitude"], no_data)
+        end_row, _, to_ends = search(edges[..., 0], edges[..., 1], False)
+        row = lattice_row * stride if to_lattice < to_ends else end_row
+        if (distance := min(to_lattice, to_ends)) <= limit_m + _LARGEST_PIXEL_M * stride:
             rows = slice(max(row - 4 * stride - 10, 0), row + 5 * stride + 10)
-            exact = distance_m(self.l2.latitude[rows].values, self.l2.longitude[rows].values, observation)
-            exact[self.l2.quality[rows].values == Quality.NO_DATA] = np.inf
-            y, x = np.unravel_index(exact.argmin(), exact.shape)
-            if (best := exact[y, x]) <= limit_m:
-                return rows.start + int(y), int(x), float(best)
+            no_data = l2.quality[rows].values == Quality.NO_DATA
+            y, x, distance = search(l2.longitude[rows].values, l2.latitude[rows].values, no_data)
+            if distance <= limit_m:
+                return rows.start + y, x, distance
         raise RejectedError(
-            f"out of range: {_length(best)} from the nearest pixel, and the limit is {_length(limit_m)}"
+            f"out of range: {_length(distance)} from the nearest pixel, and the limit is {_length(limit_m)}"
         )
 
     def _in_time(self, observation: Observation, row: int) -> tuple[np.ndarray, float]:
@@ -124,7 +142,8 @@ class Matcher:
             )
         return minutes <= limit, float(minutes.min())
 
-    def window(self, observation: Observation) -> Window:
+    def window(self, observation: Observation) -> MatchWindow:
+        """The usable pixels around an observation. Raises RejectedError if it is out of range or flagged."""
         settings, spectral = self.settings, observation.quantity in SPECTRAL
         if not math.isfinite(observation.latitude + observation.longitude):
             raise RejectedError("it has no position; list it in a table of targets")
@@ -155,16 +174,18 @@ class Matcher:
             usable &= np.nansum((cube - own) ** 2, axis=0) <= _ALIKE**2 * np.nansum(own**2)
         rows, columns = np.nonzero(usable)
         values = np.array(observation.values)
-        return Window(rows + top, columns + left, distance, minutes, values if spectral else values[in_time])
+        return MatchWindow(rows + top, columns + left, distance, minutes, values if spectral else values[in_time])
 
-    def retrieved(self, quantity: str, window: Window) -> np.ndarray:
+    def retrieved(self, quantity: str, window: MatchWindow) -> np.ndarray:
+        """The product's mean of a variable over a window: one number, or one for each band."""
         rows, columns = (slice(index.min(), index.max() + 1) for index in (window.rows, window.columns))
         values = self.l2[quantity].isel(y=rows, x=columns).values
         return values[..., window.rows - rows.start, window.columns - columns.start].mean(axis=-1, dtype=float)
 
     def match(self, observation: Observation) -> dict[str, Any]:
+        """One match-up, as the report lists it. Raises RejectedError if the observation makes none."""
         if observation.kind == "cube":
-            return compare_cube(Location.of(observation.source), self.info, self.l2, self.scored)
+            return _match_cube(Location.of(observation.source), self.info, self.l2, self.scored)
         quantity, window = observation.quantity, self.window(observation)
         retrieved = self.retrieved(quantity, window)
         found = {
@@ -188,7 +209,7 @@ class Matcher:
         reference = resample(self.bands.subset(index), np.array(observation.wavelength), window.values)
         wavelength = self.info.bands.wavelength[index]
         used = self.scored[index] & np.isfinite(retrieved + reference)
-        if used.sum() < 3:
+        if used.sum() < _FEWEST_BANDS:
             raise RejectedError("its spectrum does not overlap the scored bands")
         figures = agreement(retrieved[used], reference[used], quantity)
         figures["spectral_angle"] = spectral_angle(retrieved[used], reference[used])
@@ -228,7 +249,7 @@ class Matcher:
 
 
 def paired_values(matchups: list[dict[str, Any]], quantity: str) -> tuple[np.ndarray, np.ndarray]:
-    """Retrieved and reference values of all match-ups of one quantity. Other cubes are not field data."""
+    """The retrieved and the reference values of all match-ups of one quantity with field data, not with cubes."""
     pairs = [np.zeros((2, 0))]
     for matchup in matchups:
         if matchup["quantity"] == quantity and "latitude" in matchup:
@@ -241,3 +262,64 @@ def paired_values(matchups: list[dict[str, Any]], quantity: str) -> tuple[np.nda
 
 def _length(metres: float) -> str:
     return f"{metres:.0f} m" if metres < 1000 else f"{metres / 1000:,.1f} km"
+
+
+# Another cube of reflectance, such as JPL's L2, as the reference
+
+
+def _match_cube(file: Location, info: LineInfo, l2: xr.Dataset, scored: np.ndarray) -> dict[str, Any]:
+    """The match-up of a product with the cube of reflectance at `file`, over the product's `scored` bands."""
+    from avng_dask.raster.opening import open_image
+
+    cube, wavelength = Cube.as_given(open_image(file)), info.bands.wavelength
+    if cube.quantity != "reflectance" or not len(cube.good):
+        raise RejectedError("it has no good band of reflectance")
+    retrieved, reference = _paired_spectra(cube, info, l2)
+    centres = cube.bands.wavelength[cube.good]
+    covered = abs(wavelength[:, None] - centres).min(axis=1) <= _BAND_REACH_STEPS * np.median(np.diff(centres))
+    used = np.isfinite(retrieved + reference) & scored & covered
+    if not used.any():
+        raise RejectedError("it shares no unflagged pixel with the product")
+    if np.median(reference[used]) > _LARGEST_REFLECTANCE:
+        raise RejectedError("its values are too large for reflectance; its header needs a 'reflectance scale factor'")
+    with np.errstate(invalid="ignore"):
+        ours, theirs = (spectra.sum(axis=0, where=used) / used.sum(axis=0) for spectra in (retrieved, reference))
+    return agreement(retrieved[used], reference[used], "reflectance") | {
+        "spectral_angle": spectral_angle(retrieved[used], reference[used]),
+        "pixels": int(used.any(axis=1).sum()),
+        "spectra": {"wavelength": wavelength, "retrieved": ours, "reference": theirs, "scored": used.any(axis=0)},
+    }
+
+
+def _paired_spectra(cube: Cube, info: LineInfo, l2: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The product's spectra and the cube's, each (pixel, band of the product), at a lattice of unflagged pixels.
+
+    Pixels are paired by index if the two share a frame, and otherwise by position on the cube's map grid.
+    """
+    frame, wavelength = cube.frame, info.bands.wavelength
+    same_frame = frame.shape == (info.lines, info.samples) and (frame.grid is None or info.grid in (None, frame.grid))
+    if not same_frame and frame.grid is None:
+        raise RejectedError(f"it has no map info, and its size {frame.shape} is not the product's")
+    centres = cube.bands.wavelength[cube.good]
+    ours, theirs = [], []
+    for row in np.unique(((np.arange(_SAMPLED_ROWS) + 0.5) * info.lines / _SAMPLED_ROWS).astype(int)):
+        columns = np.flatnonzero(l2.quality[row].values & _UNUSABLE == 0)
+        columns = columns[:: 1 + len(columns) // _SAMPLED_COLUMNS]
+        places = np.full(len(columns), row), columns
+        if not same_frame and frame.grid:
+            longitude, latitude = l2.longitude[row].values[columns], l2.latitude[row].values[columns]
+            places = frame.grid.pixels(*transformer(WGS84, frame.grid.crs).transform(longitude, latitude))
+        own, rows = l2.reflectance[:, row].values, {}
+        for column, y, x in zip(columns, *places, strict=True):
+            if 0 <= y < frame.lines and 0 <= x < frame.samples:
+                if y not in rows:
+                    rows[y] = _cube_row(cube, int(y))
+                ours.append(own[:, column])
+                theirs.append(np.interp(wavelength, centres, rows[y][:, x]))
+    return np.array(ours, float).reshape(-1, len(wavelength)), np.array(theirs, float).reshape(-1, len(wavelength))
+
+
+def _cube_row(cube: Cube, row: int) -> np.ndarray:
+    """Reflectance (good band, column), NaN for no data. A pixel with one value in every band is undeclared fill."""
+    values = cube.read(Window(slice(row, row + 1), slice(0, cube.frame.samples)), cube.good)[:, 0]
+    return np.where((values == values[:1]).all(axis=0), np.nan, values)

@@ -1,1 +1,1 @@
-"""Spectral libraries: reading, resampling, comparing, averaging and writing them."""
+"""What is done with spectral libraries: resampling them to other sensors, comparing and averaging them."""

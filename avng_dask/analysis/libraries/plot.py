@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from avng_dask.analysis.libraries.library import Library
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
+from avng_dask.formats.libraries.library import Library
 from avng_dask.report.figures import GREY, UNITS, new_figure
 
 _LEGEND_ENTRIES = 20
@@ -22,7 +22,7 @@ _MARGIN = 0.05
 
 
 def _colours(labels: list[str]) -> dict[str, Any]:
-    """The first classes have colours of their own, and the rest are grey."""
+    """A colour for each label. The first have their own, and the rest are grey."""
     pairs = matplotlib.colormaps["tab20"](np.arange(_LEGEND_ENTRIES))
     palette = [tuple(colour) for colour in (*pairs[::2], *pairs[1::2])]
     return {label: palette[at] if at < len(palette) else GREY for at, label in enumerate(dict.fromkeys(labels))}
@@ -35,7 +35,7 @@ def _shown(label: str) -> str:
 
 
 def _span(library: Library) -> tuple[float, float]:
-    """Noise in the water bands must not flatten the rest."""
+    """The limits of the value axis, from the usable bands, lest noise in the water bands flatten the rest."""
     usable = library.values[:, in_windows(library.wavelength, USABLE_WINDOWS_NM)]
     values = usable if np.isfinite(usable).any() else library.values
     low, high = min(np.nanmin(values), 0), max(np.nanmax(values), 0)
@@ -44,7 +44,7 @@ def _span(library: Library) -> tuple[float, float]:
 
 
 def plot(library: Library, labels: list[str]) -> bytes:
-    """A PNG, with a colour for each label. Lines break at gaps."""
+    """A PNG of the spectra, coloured by their `labels`. Lines break at gaps."""
     colours, is_few = _colours(labels), len(library.wavelength) <= _FEW_BANDS
     breaks = np.flatnonzero(~library.grid.joined & (not is_few)) + 1
     wavelength, values = (np.insert(part, breaks, np.nan, axis=-1) for part in (library.wavelength, library.values))

@@ -1,4 +1,4 @@
-"""Other sensors' bands, by name or from a file, and the weights that simulate them."""
+"""Other sensors' bands, by name or from a file of responses, and the weights that resample spectra to them."""
 
 from __future__ import annotations
 
@@ -10,12 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.resampling import Curve, Grid, Weights
-from avng_dask.analysis.libraries.responses import read_response
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import read_library
+from avng_dask.formats.libraries.envi import is_sli
+from avng_dask.formats.libraries.grid import Curve, Grid, Weights
+from avng_dask.formats.libraries.library import Library
+from avng_dask.formats.tables import titles
+from avng_dask.formats.tables.cells import as_number, is_record, number
+from avng_dask.formats.tables.sniffer import Source
+from avng_dask.formats.tables.spectra import in_nanometres, widths_in_nanometres
+from avng_dask.formats.tables.titles import is_width
+from avng_dask.raster.envi_header import Header
+from avng_dask.raster.wavelengths import band_centres
+from avng_dask.storage import naming
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.text import HEADER_BYTES, read_limited
 
 _LISS_IV_NM = {"B2": (520, 590), "B3": (620, 680), "B4": (770, 860)}
 """As in chapter 13 of the science report, which prints no response, so each band is flat between its edges."""
@@ -30,17 +40,24 @@ _ALIASES = {
     "landsat-7": "l7|(landsat7)?etm",
     "landsat-5": "l5|(landsat5)?tm",
 }
+_FAINT = 0.02
+_EDGE_SHARE = 0.5
+"""A response falls to nothing at its ends. A column that stays above this share of its peak is something else."""
 
 
 class Resampling(NamedTuple):
+    """The weights that simulate a sensor's `bands` from a cube's."""
+
     bands: Bands
     names: tuple[str, ...]
     matrix: np.ndarray
-    """(new band, band). Each row sums to 1, and is 0 at bands that are not live."""
+    """(new band, band). Each row sums to 1, and is 0 at bands that are not valid."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
+    """A sensor's bands, in nm, each with a measured response curve or else Gaussian."""
+
     name: str
     bands: Bands
     band_names: tuple[str, ...]
@@ -56,7 +73,7 @@ class Sensor:
         return grid.to_curves(self.curves) if self.curves else grid.to_bands(self.bands)
 
     def _kept(self, is_covered: np.ndarray, wavelength: np.ndarray, what: str) -> np.ndarray:
-        """The covered bands, in order of wavelength."""
+        """The indices of the covered bands, in order of wavelength. It is an error if there are none."""
         if not is_covered.any():
             span = f" ({wavelength.min():.0f}-{wavelength.max():.0f} nm)" if len(wavelength) else ""
             raise AvngError(f"{what}{span} are too few or too broad to cover any band of {self.name}")
@@ -64,7 +81,7 @@ class Sensor:
         return order[is_covered[order]]
 
     def weights(self, bands: Bands) -> Resampling:
-        """From the live ones of `bands`, to those of the sensor's bands that they cover."""
+        """The resampling from the valid ones of `bands` to those of the sensor's bands that they cover."""
         order = np.argsort(bands.wavelength, kind="stable")
         shares, least = self._from(Grid.of(bands.wavelength[order], bands.fwhm[order]))
         shares = shares[:, np.argsort(order)] * bands.valid
@@ -73,7 +90,7 @@ class Sensor:
         return Resampling(self.bands.subset(kept), tuple(self.band_names[band] for band in kept), matrix)
 
     def resample(self, library: Library) -> Library:
-        """To the bands that any of its spectra covers."""
+        """A library resampled to those of the sensor's bands that any of its spectra covers."""
         values = self._from(library.grid).apply(library.values)
         kept = self._kept(np.isfinite(values).any(axis=0), library.wavelength, f"{library.source}: its bands")
         wavelength, fwhm = self.bands.wavelength[kept], self.bands.fwhm[kept]
@@ -102,13 +119,101 @@ def _known(text: str) -> str | None:
 
 
 def find_sensor(name_or_file: PathLike | Location) -> Sensor:
-    """One of SENSORS; or a table of response curves, a table of centres and widths, or an ENVI header."""
+    """One of SENSORS by name; or from a table of response curves, one of centres and widths, or an ENVI header."""
     if isinstance(name_or_file, str) and (name := _known(name_or_file)):
         return _shipped(name)
     file = Location.of(name_or_file)
     if not file.entry():
         raise AvngError(f"{name_or_file}: is no file of responses, and none of the sensors {', '.join(SENSORS)}")
-    names, response = read_response(file)
-    if isinstance(response, Bands):
-        return Sensor(file.name, response, names)
-    return Sensor.of_curves(file.name, names, response)
+    if is_sli(file):
+        return _of_library(file)
+    if naming.is_header(file.name):
+        return _of_header(file)
+    source = Source(file)
+    return _listed(source) or _untitled(source) or _of_library(file)
+
+
+# Files of responses
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"B{band}" for band in range(1, count + 1))
+
+
+def _gaussian(centres: np.ndarray, widths: np.ndarray | None, names: tuple[str, ...], file: Location) -> Sensor:
+    """A sensor from centres and widths in nm or um. Without widths, each band is as wide as the spacing."""
+    if not np.isfinite(centres).all() or (widths is not None and not (widths > 0).all()):
+        raise AvngError(f"{file}: each band needs a centre, and a width above zero")
+    wavelength = in_nanometres(centres, str(file))
+    if widths is None:
+        ascending, place = np.unique(wavelength, return_inverse=True)
+        grid = Grid.of(ascending)
+        fwhm = (grid.high - grid.low)[place]
+    else:
+        fwhm = widths_in_nanometres(widths, wavelength)
+    is_named = len(names) == len(centres) and all(names)
+    return Sensor(file.name, Bands.of(wavelength, fwhm), names if is_named else _numbered(len(centres)))
+
+
+def _of_header(file: Location) -> Sensor:
+    header = Header.parse(read_limited(file, HEADER_BYTES), str(file))
+    centres = band_centres(header)
+    if centres is None:
+        raise header.error("'wavelength' is missing")
+    return _gaussian(centres, header.per_band("fwhm"), tuple(header.items("band names")), file)
+
+
+def _is_centre(title: str) -> bool:
+    return titles.is_wavelength(title) or bool(re.fullmatch(r"(?i)(cwl|cent(er|re|ral)).*", title))
+
+
+def _is_any_width(title: str) -> bool:
+    return is_width(title) or bool(re.fullmatch(r"(?i)(band.?)?widths?([\W_].*)?", title))
+
+
+def _listed(source: Source) -> Sensor | None:
+    """From a table with a band to a row, under titles for its centre and its width."""
+    table = source.table(lambda cells: any(map(_is_centre, cells)) and any(map(_is_any_width, cells)))
+    rows = [row for row in table.body if is_record(row) and re.search(r"\d", "".join(row.cells))] if table else []
+    if not table or not rows:
+        return None
+    centre = next(at for at, title in enumerate(table.header.cells) if _is_centre(title))
+    width = next(at for at, title in enumerate(table.header.cells) if _is_any_width(title))
+    centres, widths = (np.array([number(row, at, source.name) for row in rows]) for at in (centre, width))
+    label = table.column(r"(band|channel)(name|id|number|no)?|name|id")
+    names = tuple(f"B{cell}" if (cell := row.cell(label)).isdecimal() else cell for row in rows)
+    return _gaussian(centres, widths, names, source.file)
+
+
+def _untitled(source: Source) -> Sensor | None:
+    """From one of JPL's wavelength files: a centre and a width to a line, perhaps after the band's number."""
+    rows = [[as_number(cell) for cell in row.cells] for row in next(source.sheets()).rows]
+    if not rows or {len(row) for row in rows} not in ({1}, {2}, {3}) or any(None in row for row in rows):
+        return None
+    columns = np.array(rows, float).T
+    if len(columns) == 1:
+        return _gaussian(columns[0], None, (), source.file)
+    if len(columns) == 3 and not (np.diff(columns[0]) == 1).all():
+        return None
+    centres, widths = columns[-2:]
+    is_curve = widths.min() < _EDGE_SHARE * widths.max() and widths.max() <= 1 < centres.min() / 100
+    return None if is_curve or widths.min() <= 0 else _gaussian(centres, widths, (), source.file)
+
+
+def _are_curves(table: Library) -> bool:
+    """Whether a library holds response curves, which fall to nothing at most of their ends as spectra do not."""
+    values = np.nan_to_num(table.values)
+    return len(values) == 1 or bool((values[:, [0, -1]] <= _FAINT * values.max(axis=1, keepdims=True)).mean() >= 0.5)
+
+
+def _of_library(file: Location) -> Sensor:
+    """From a library of response curves, or with the bands of an ENVI library of spectra."""
+    table = read_library(file)
+    if not _are_curves(table):
+        if is_sli(file):
+            return Sensor(file.name, table.bands, _numbered(len(table.wavelength)))
+        raise AvngError(f"{file}: its columns are no response curves; title centres 'wavelength' and widths 'fwhm'")
+    responses = np.maximum(np.nan_to_num(table.values), 0)
+    if empty := [name for name, response in zip(table.names, responses, strict=True) if not response.any()]:
+        raise AvngError(f"{file}: the band {empty[0][:40]!r} has no response above zero")
+    return Sensor.of_curves(file.name, table.names, tuple(Curve(table.wavelength, response) for response in responses))

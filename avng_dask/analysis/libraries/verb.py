@@ -1,37 +1,52 @@
-"""The steps from spectra to a library, a picture of it or a table of distances."""
+"""`avng library`: gathers spectra, refines them, and writes a library, a picture of it or a table of distances."""
 
 from __future__ import annotations
 
+import contextlib
+import fnmatch
 import logging
 import os
+import re
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.libraries import classes, writing
-from avng_dask.analysis.libraries.choosing import noisy_stretches, selected, within
-from avng_dask.analysis.libraries.distances import Measure, distances, find_measure
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.metadata import sidecar_of
-from avng_dask.analysis.libraries.reading import files_read, read_library
+from avng_dask.analysis.libraries import comparing
+from avng_dask.analysis.libraries.comparing import Measure, distances, find_measure
 from avng_dask.analysis.libraries.sensors import find_sensor
+from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import files_read, read_library
+from avng_dask.formats.libraries.envi import as_sli, sli_files
+from avng_dask.formats.libraries.library import CLASS, NAME, Library
+from avng_dask.formats.libraries.metadata import Contents, sidecar_of
+from avng_dask.formats.libraries.tables import as_csv
+from avng_dask.formats.tables.titles import unique_title
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
 
+if TYPE_CHECKING:
+    from avng_dask.analysis.maps.inputs import Input
+    from avng_dask.formats.vectors.shapes import Shapes
+
 log = logging.getLogger(__name__)
 
 _NAMED_IN_LEGEND = 10
+_PIXELS = "pixels"
+_WILD_ABOVE, _WILD_BELOW = 1.5, 0.1
+"""As shares of the highest value in the usable bands: over that, and under zero."""
+_RANGE = re.compile(r"\s*(\d+\.?\d*)\s*-\s*(\d+\.?\d*)\s*")
 
 
 @dataclass(frozen=True)
 class Steps:
-    """In the order that they are taken."""
+    """The options of `avng_dask.library`, in the order that they are applied."""
 
     at: Any = None
     """Shapes, if the source is a cube."""
@@ -45,11 +60,33 @@ class Steps:
     compare: str | None = None
 
 
+def make_library(source: Any, file: Location | None, steps: Steps, settings: AnalysisSettings) -> xr.Dataset:
+    """Takes the `steps` on the spectra of `source`, writes `file` if one is given, and returns the library."""
+    measure = find_measure(steps.compare) if steps.compare else None
+    if steps.to is not None:
+        find_sensor(steps.to)  # refuses an unknown one before any work
+    library, dropped = _refined(_gathered(source, file, steps, settings), steps)
+    library = library if steps.to is None else _resampled(library, steps.to)
+    dataset = library.to_xarray()
+    if steps.drop_outliers:
+        dataset.attrs["dropped"] = [outlier.name for outlier in dropped]
+    if measure:
+        compared = library if steps.bands or settings.all_bands else _without_noise(library)
+        dataset = dataset.assign_coords(other=("other", dataset["spectrum"].values))
+        dataset["distance"] = (("spectrum", "other"), distances(compared, measure), {"long_name": measure.title})
+    if file is not None and measure:
+        outputs.commit({sidecar_of(file): None, file: _matrix_table(dataset, library.names, measure)}, digests_of=file)
+    elif file is not None:
+        outputs.commit(_contents(library, file, steps.by), digests_of=file)
+    return dataset
+
+
 def _suffix(file: Location) -> str:
     return os.path.splitext(file.name)[1].lower()
 
 
 def _check_output(file: Location | None, inputs: Iterable[Location], steps: Steps) -> None:
+    """Refuses a `file` of the wrong kind, or one that would replace an input or another's file."""
     if file is None:
         return
     allowed = (".csv",) if steps.compare else (".sli", ".csv", ".png")
@@ -58,20 +95,18 @@ def _check_output(file: Location | None, inputs: Iterable[Location], steps: Step
     given = [
         Location.of(place) for place in (steps.at, steps.metadata, steps.to) if isinstance(place, str | os.PathLike)
     ]
-    outputs.check_replaceable(
-        file, [file] if _suffix(file) == ".png" else writing.files_of(file)[::-1], [*inputs, *given]
-    )
+    parts = {".png": [file], ".csv": [file, sidecar_of(file)], ".sli": sli_files(file)[::-1]}[_suffix(file)]
+    outputs.check(parts, outputs.by_digest(file), [*inputs, *given])
 
 
 def _gathered(source: Any, file: Location | None, steps: Steps, settings: AnalysisSettings) -> Library:
-    """The output is checked first, since sampling may take long."""
+    """The spectra of libraries, or of a cube at shapes. The output is checked first, since sampling may take long."""
     if steps.at is None:
         _check_output(file, files_read(source) if file else (), steps)
         library = read_library(source, steps.metadata)
         values = library.values / (settings.scale or 1)
         return replace(library, values=values, quantity=settings.quantity or library.quantity)
 
-    from avng_dask.analysis.libraries.sampling import library_at
     from avng_dask.analysis.maps.inputs import Input
 
     first, *others = source if isinstance(source, list | tuple) and source else [source]
@@ -81,19 +116,91 @@ def _gathered(source: Any, file: Location | None, steps: Steps, settings: Analys
         )
     cube = Input.open(first, settings)
     _check_output(file, cube.cube.image.files, steps)
-    return read_library(library_at(cube, steps.at, settings), steps.metadata)
+    return read_library(_sampled(cube, steps.at, settings), steps.metadata)
 
 
-def _refined(library: Library, steps: Steps) -> tuple[Library, list[classes.Outlier]]:
+def _sampled(source: Input, at: Any, settings: AnalysisSettings) -> Library:
+    """The mean of each shape's usable pixels, with NaN in the bad bands. A shape without any is left out."""
+    from avng_dask.analysis.maps.sampling import sample_shapes
+    from avng_dask.engine.runner import Runner
+    from avng_dask.formats.vectors.shapes import read_shapes
+
+    cube, shapes = source.cube, read_shapes(at)
+    if source.table:
+        raise AvngError(f"{cube.name}: is a library, and has no pixels to take at {shapes.source}")
+    with Runner.for_settings(settings, own_scheduler=source.is_object) as runner:
+        sampled = sample_shapes(source.reading(cube.good), shapes, runner, most_per_shape=sys.maxsize)
+    found, starts, counts = np.unique(sampled.shape, return_index=True, return_counts=True)
+    values = np.full((len(shapes), len(cube.bands.wavelength)), np.nan)
+    for shape, start, count in zip(found, starts, counts, strict=True):
+        values[shape, cube.good] = sampled.values[start : start + count].mean(axis=0, dtype=float)
+    names, fields = _names_and_fields(shapes)
+    fields[unique_title(_PIXELS, fields)] = tuple(map(str, np.bincount(sampled.shape, minlength=len(shapes))))
+    library = Library(shapes.source, names, cube.bands.wavelength, values, cube.bands.fwhm, cube.quantity, fields)
+    return library.take(found)
+
+
+def _names_and_fields(shapes: Shapes) -> tuple[tuple[str, ...], dict[str, tuple[str, ...]]]:
+    """Each shape's name, and the shapes' other fields, with a class if any field gives one."""
+    fields, named = dict(shapes.fields), shapes.find_field(NAME)
+    given = fields.pop(named) if named else ("",) * len(shapes)
+    labels = [""] * len(shapes)
+    with contextlib.suppress(AvngError):  # shapes need no class
+        if (title := shapes.class_field()) != named:
+            labels = shapes.labels(title)
+            fields[shapes.find_field(CLASS) or CLASS] = tuple(labels)
+    numbered = (f"{label or 'shape'} ({number})" for number, label in enumerate(labels, 1))
+    return tuple(name or other for name, other in zip(given, numbered, strict=True)), fields
+
+
+def _refined(library: Library, steps: Steps) -> tuple[Library, list[comparing.Outlier]]:
+    """The library after the steps from `select` to `average`, and the outliers that were dropped."""
     if steps.by is not None:
-        library.cells(steps.by)
-    library = selected(library, steps.select) if steps.select else library
-    library = within(library, steps.bands) if steps.bands else library
-    dropped = classes.outliers(library, steps.by) if steps.drop_outliers else []
+        library.cells(steps.by)  # refuses a field that it lacks
+    library = _selected(library, steps.select) if steps.select else library
+    library = _within(library, steps.bands) if steps.bands else library
+    dropped = comparing.outliers(library, steps.by) if steps.drop_outliers else []
     for outlier in dropped:
         log.warning("Dropped %s", "".join(letter if letter.isprintable() else "?" for letter in str(outlier)))
     library = library.take(sorted(set(range(len(library.names))) - {outlier.row for outlier in dropped}))
-    return classes.averaged(library, steps.by) if steps.average else library, dropped
+    return comparing.averaged(library, steps.by) if steps.average else library, dropped
+
+
+def _selected(library: Library, patterns: Sequence[str]) -> Library:
+    """The spectra that fit any of `patterns`: a name, a class or FIELD=VALUE, in any case, with * and ?."""
+    return library.take(np.flatnonzero(np.any([_matching(library, pattern) for pattern in patterns], axis=0)))
+
+
+def _matching(library: Library, pattern: str) -> np.ndarray:
+    def fits(cells: Sequence[str], wanted: str) -> np.ndarray:
+        plain = [cell.casefold() for cell in cells]
+        return np.array([cell == wanted.casefold() or fnmatch.fnmatchcase(cell, wanted.casefold()) for cell in plain])
+
+    found = fits(library.names, pattern) | fits(library.labels(), pattern)
+    field, is_pair, value = pattern.partition("=")
+    if is_pair and not found.any():
+        found = fits(library.cells(field.strip()), value.strip())
+    if not found.any():
+        raise AvngError(f"{library.source}: no spectrum fits {pattern[:60]!r}; `avng library list` shows them")
+    return found
+
+
+def _within(library: Library, ranges: str) -> Library:
+    """The bands within `ranges`, in nm, as in 400-1340,1450-1790. Those between two ranges become gaps."""
+    kept = np.zeros(len(library.wavelength), bool)
+    for part in ranges.split(","):
+        if not (found := _RANGE.fullmatch(part)):
+            raise AvngError(f"bands {ranges[:60]!r}: give ranges in nm, as in 400-1340,1450-1790")
+        kept |= (library.wavelength >= float(found[1])) & (library.wavelength <= float(found[2]))
+    if not np.isfinite(library.values[:, kept]).any():
+        low, high = library.wavelength[[0, -1]]
+        raise AvngError(f"{library.source}: has no band within {ranges[:60]} nm; it spans {low:.0f}-{high:.0f}")
+    first, last = np.flatnonzero(kept)[[0, -1]]
+    span = slice(first, last + 1)
+    values, fwhm = np.where(kept, library.values, np.nan)[:, span], library.fwhm
+    return replace(
+        library, wavelength=library.wavelength[span], values=values, fwhm=None if fwhm is None else fwhm[span]
+    )
 
 
 def _resampled(library: Library, to: PathLike) -> Library:
@@ -104,18 +211,21 @@ def _resampled(library: Library, to: PathLike) -> Library:
     return resampled
 
 
-def _contents(library: Library, file: Location, by: str | None) -> writing.Contents:
-    if _suffix(file) == ".png":
-        from avng_dask.analysis.libraries.plot import plot
-
-        by_name = by is None and len(library.names) <= _NAMED_IN_LEGEND
-        return {file: plot(library, list(library.names) if by_name else library.labels(by))}
-    return writing.as_sli(library, file) if _suffix(file) == ".sli" else writing.as_csv(library, file)
+def _noisy_stretches(library: Library) -> list[tuple[float, float]]:
+    """The water bands and ends, in nm, in which some spectrum is wild, as those taken in sunlight are."""
+    usable = library.values[:, in_windows(library.wavelength, USABLE_WINDOWS_NM)]
+    highest, lowest = (extreme.reduce(usable, axis=1, initial=np.nan)[:, None] for extreme in (np.fmax, np.fmin))
+    is_wild = (library.values > _WILD_ABOVE * abs(highest)) | (
+        library.values < lowest.clip(max=0) - _WILD_BELOW * abs(highest)
+    )
+    edges = [0, *np.ravel(USABLE_WINDOWS_NM), np.inf]
+    stretches = zip(edges[::2], edges[1::2], strict=True)
+    return [stretch for stretch in stretches if is_wild[:, in_windows(library.wavelength, (stretch,))].any()]
 
 
 def _without_noise(library: Library) -> Library:
-    """Or a few channels of a water band would decide every distance."""
-    if not (stretches := noisy_stretches(library)):
+    """With NaN in its noisy stretches, where a few channels would otherwise decide every distance."""
+    if not (stretches := _noisy_stretches(library)):
         return library
     is_noise = np.any([(library.wavelength > low) & (library.wavelength < high) for low, high in stretches], axis=0)
     spans = ", ".join(
@@ -127,26 +237,15 @@ def _without_noise(library: Library) -> Library:
     return replace(library, values=np.where(is_noise, np.nan, library.values))
 
 
+def _contents(library: Library, file: Location, by: str | None) -> Contents:
+    if _suffix(file) == ".png":
+        from avng_dask.analysis.libraries.plot import plot
+
+        by_name = by is None and len(library.names) <= _NAMED_IN_LEGEND
+        return {file: plot(library, list(library.names) if by_name else library.labels(by))}
+    return as_sli(library, file) if _suffix(file) == ".sli" else as_csv(library, file)
+
+
 def _matrix_table(dataset: xr.Dataset, names: Sequence[str], measure: Measure) -> bytes:
     rows = ([name, *row] for name, row in zip(names, dataset["distance"].values, strict=True))
     return table_bytes([measure.title, *names], rows)
-
-
-def make_library(source: Any, file: Location | None, steps: Steps, settings: AnalysisSettings) -> xr.Dataset:
-    measure = find_measure(steps.compare) if steps.compare else None
-    if steps.to is not None:
-        find_sensor(steps.to)
-    library, dropped = _refined(_gathered(source, file, steps, settings), steps)
-    library = library if steps.to is None else _resampled(library, steps.to)
-    dataset = library.to_xarray()
-    if steps.drop_outliers:
-        dataset.attrs["dropped"] = [outlier.name for outlier in dropped]
-    if measure:
-        compared = library if steps.bands or settings.all_bands else _without_noise(library)
-        dataset = dataset.assign_coords(other=("other", dataset["spectrum"].values))
-        dataset["distance"] = (("spectrum", "other"), distances(compared, measure), {"long_name": measure.title})
-    if file is not None and measure:
-        outputs.publish(file, {sidecar_of(file): None, file: _matrix_table(dataset, library.names, measure)})
-    elif file is not None:
-        outputs.publish(file, _contents(library, file, steps.by))
-    return dataset

@@ -1,18 +1,20 @@
-"""What the sun photometers' formats share: AOD at 550 nm, and scans gathered into a series for each site."""
+"""Sun photometers, AERONET and the Microtops II: series of AOD at 550 nm and of water vapour for each site."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import Observation, Reading
-from avng_dask.formats.field.source import Source, Table
-from avng_dask.formats.tables.cells import number
-from avng_dask.formats.tables.tables import Row
+from avng_dask.formats.field.observation import DAILY_MEAN, Interpretation, Observation
+from avng_dask.formats.tables.cells import Row, as_number, degrees, number, time_parser
+from avng_dask.formats.tables.layout import Table
+from avng_dask.formats.tables.sniffer import Source
+from avng_dask.formats.tables.titles import has_titles
 
 REFERENCE_NM = 550
 SAME_CHANNEL_NM = 5
@@ -20,27 +22,45 @@ _LARGEST = 10
 """Of an AOD, and of water vapour in g/cm2. Anything above is fill or a failed scan."""
 _FAILED = re.compile(r"Na|[#*]+|-?Inf")
 
+_DATE, _CLOCK = r"datedd.*", r"timehh.*"
+_OWN_COLUMNS = r"dayofyear|julianday|sitelatitudedegrees|aeronetsite.*"
+_SDA_NM = 500
+_PRODUCTS = (
+    ("direct sun", r"ao[dt](\d{3,4})(?:nm)?(?:aod)?"),
+    ("inversion", r"aodcoincidentinput(\d{3,4})nm"),  # measured, so before the fitted extinction
+    ("inversion", r"aodextinctiontotal(\d{3,4})nm"),
+    ("inversion", r"aotext(\d{3,4})t"),
+)
 
-class Site(NamedTuple):
+_DARK_MV = 20
+"""The sun gives hundreds of mV in the best channel, and still about 50 through an AOD of 2.5. The sky gives under 4."""
+_UNSTEADY = 0.05
+"""A signal's relative deviation within a scan. A steady aim gives under 0.03, and a slipping one doubles the AOD."""
+_SAME_SITE_DEGREES = 0.002  # about 200 m
+
+
+class _Site(NamedTuple):
     name: str
     latitude: float
     longitude: float
 
 
-class Scan(NamedTuple):
-    site: Site
+class _Scan(NamedTuple):
+    """One reading: POSIX seconds, AOD at 550 nm, and water vapour in g cm-2. Either value may be NaN."""
+
+    site: _Site
     time: float
     aod550: float
     water_vapour: float
 
 
 def aod_by_exponent(aod: float, nm: float, exponent: float) -> float:
-    """At 550 nm, by the Angstrom law. NaN if either figure is fill."""
+    """The AOD at 550 nm from that at `nm`, by the Angstrom law. NaN if either figure is fill."""
     return aod * (REFERENCE_NM / nm) ** -exponent if 0 < aod < _LARGEST and abs(exponent) < _LARGEST else math.nan
 
 
 def aod_at_550(aod_by_nm: dict[float, float]) -> float:
-    """By the Angstrom law through the channels on either side of 550 nm, or else the two nearest."""
+    """The AOD at 550 nm, by the Angstrom law through the channels on either side, or else the two nearest."""
     usable = sorted((nm for nm, aod in aod_by_nm.items() if 0 < aod < _LARGEST), key=lambda nm: abs(nm - REFERENCE_NM))
     if len(usable) < 2:
         return aod_by_nm[usable[0]] if usable and abs(usable[0] - REFERENCE_NM) <= SAME_CHANNEL_NM else math.nan
@@ -50,23 +70,23 @@ def aod_at_550(aod_by_nm: dict[float, float]) -> float:
     return aod_by_nm[first] * (REFERENCE_NM / first) ** -exponent
 
 
-def channels(table: Table, pattern: str) -> dict[float, int]:
-    """Columns by wavelength, which is the pattern's first group."""
+def _channels(table: Table, pattern: str) -> dict[float, int]:
+    """The index of the column for each wavelength in nm, which is the pattern's first group."""
     return {float(found[1]): at for at, title in enumerate(table.keys) if (found := re.fullmatch(pattern, title))}
 
 
-def measured(row: Row, column: int | None, name: str) -> float:
-    """A failed scan prints NaN, Na, ### or stars."""
+def _measured(row: Row, column: int | None, name: str) -> float:
+    """A cell's number; NaN for a failed scan, which prints NaN, Na, ### or stars."""
     return math.nan if _FAILED.fullmatch(row.cell(column)) else number(row, column, name)
 
 
-def water_vapour(row: Row, column: int | None, name: str) -> float:
-    value = measured(row, column, name)
+def _water_vapour(row: Row, column: int | None, name: str) -> float:
+    value = _measured(row, column, name)
     return value if 0 < value < _LARGEST else math.nan
 
 
-def scan_rows(table: Table, date: int | None, needed: Iterable[int | None], name: str) -> list[Row]:
-    """Leaves out the menus between the dumps of a terminal log."""
+def _scan_rows(table: Table, date: int | None, needed: Iterable[int | None], name: str) -> list[Row]:
+    """The rows that have a date, without the menus between the dumps of a terminal log."""
     rows = [row for row in table.body if len(row.cells) > 2 and re.search(r"\d", row.cell(date))]
     last = max(column or 0 for column in needed)
     if short := next((row for row in rows if len(row.cells) <= last), None):
@@ -74,22 +94,23 @@ def scan_rows(table: Table, date: int | None, needed: Iterable[int | None], name
     return rows
 
 
-def stamp(row: Row, date: int | None, clock: int | None) -> str:
-    """A workbook keeps a date as its midnight."""
+def _stamp(row: Row, date: int | None, clock: int | None) -> str:
+    """A row's date and time as one text. A workbook keeps a date as its midnight."""
     return f"{row.cell(date).removesuffix('T00:00:00')} {row.cell(clock)}"
 
 
-def series(scans: list[Scan], source: Source, format: str, aod_columns: str, water_column: str) -> list[Observation]:
-    sites: dict[Site, list[Scan]] = defaultdict(list)
+def _series(scans: list[_Scan], source: Source, format: str, aod_columns: str, water_column: str) -> list[Observation]:
+    """An observation for each site and quantity that has any valid scan, in order of time."""
+    sites: dict[_Site, list[_Scan]] = defaultdict(list)
     for scan in scans:
         sites[scan.site].append(scan)
-    readings = {
-        "aod550": Reading(format, aod_columns, "optical depth at 550 nm"),
-        "water_vapour": Reading(format, water_column, "g/cm2"),
+    interpretations = {
+        "aod550": Interpretation(format, aod_columns, "optical depth at 550 nm"),
+        "water_vapour": Interpretation(format, water_column, "g/cm2"),
     }
     found = []
     for site, own in sites.items():
-        for quantity, reading in readings.items():
+        for quantity, interpretation in interpretations.items():
             known = sorted((scan.time, value) for scan in own if math.isfinite(value := getattr(scan, quantity)))
             if known:
                 found.append(
@@ -102,11 +123,153 @@ def series(scans: list[Scan], source: Source, format: str, aod_columns: str, wat
                         site.longitude,
                         times=[time for time, _ in known],
                         values=[value for _, value in known],
-                        reading=reading,
+                        interpretation=interpretation,
                     )
                 )
     return found
 
 
-def titles_of(table: Table, columns: Iterable[int | None]) -> str:
-    return ", ".join(table.header.cell(column) for column in columns if column is not None)
+# AERONET
+
+
+class _Aerosol(NamedTuple):
+    """Which AERONET product a file holds, its columns of AOD, and how a row gives the AOD at 550 nm."""
+
+    product: str
+    columns: list[int]
+    aod550: Callable[[Row], float]
+
+
+def _aeronet_aerosol(table: Table, name: str) -> _Aerosol:
+    total, exponent = table.column(r"totalaod500nm.*"), table.column(r"angstromexponentaetotal500nm.*")
+    if total is not None and exponent is not None:
+        return _Aerosol(
+            "SDA",
+            [total, exponent],
+            lambda row: aod_by_exponent(_measured(row, total, name), _SDA_NM, _measured(row, exponent, name)),
+        )
+    offered = ((product, _channels(table, pattern)) for product, pattern in _PRODUCTS)
+    product, channels = next(((product, found) for product, found in offered if found), ("", {}))
+    if not channels:
+        raise AvngError(f"{name}: this AERONET file holds no total AOD; download the AOD, SDA or full inversion file")
+    return _Aerosol(
+        product,
+        list(channels.values()),
+        lambda row: aod_at_550({nm: _measured(row, at, name) for nm, at in channels.items()}),
+    )
+
+
+def _aeronet_site_reader(table: Table, preamble: str, source: Source) -> Callable[[Row], _Site]:
+    site = table.column(r"aeronetsite(name)?|site")
+    latitude, longitude = table.column(r"(site)?latitude.*"), table.column(r"(site)?longitude.*")
+    if latitude is not None and longitude is not None:
+        return lambda row: _Site(
+            row.cell(site) or source.file.name,
+            degrees(row, latitude, source.name, 90),
+            degrees(row, longitude, source.name, 360),
+        )
+    # Version 2 states it once.
+    stated = {name.lower(): value for name, value in re.findall(r"(\w+)=([^;,]+)", preamble)}
+    north, east = (as_number(stated.get(name, "?")) for name in ("lat", "long"))
+    if north is None or east is None or math.isnan(north + east):
+        raise AvngError(f"{source.name}: an AERONET file needs its 'Location=..., long=..., lat=...' line")
+    only = _Site(stated.get("location") or stated.get("locations") or source.file.name, north, east)
+    return lambda _: only
+
+
+def _as_daily_mean(observation: Observation) -> Observation:
+    return dataclasses.replace(
+        observation,
+        name=f"{observation.name} (daily mean)",
+        kind=DAILY_MEAN,
+        notes=["a mean over the UTC day, so it is matched by day"],
+    )
+
+
+def read_aeronet(source: Source) -> list[Observation] | None:
+    """Versions 2 and 3: direct sun, inversion or SDA, as all points or daily means. None for any other file."""
+    name, table = source.name, source.table(has_titles(_DATE, _CLOCK))
+    if table is None:
+        if any("AERONET" in line for line in source.head) and source.table(has_titles("month", r"(total)?ao[dt]\d.*")):
+            raise AvngError(f"{name}: AERONET's monthly means match no flight; download all points or daily means")
+        return None
+    preamble = ";".join(cell for row in table.above for cell in row.cells)
+    is_own = table.column(_OWN_COLUMNS) is not None or re.search(r"AERONET Version|Locations?=", preamble)
+    if not is_own:  # a user's table may title its dates in the same way
+        return None
+    aerosol, site = _aeronet_aerosol(table, name), _aeronet_site_reader(table, preamble, source)
+    date, clock, water = table.column(_DATE), table.column(_CLOCK), table.column(r"(precipitable)?water(cm)?")
+    rows = _scan_rows(table, date, [*aerosol.columns, water, table.column(r"(site)?longitude.*")], name)
+    parse = time_parser((row.cell(date) for row in rows), name, None, "day-first")
+    scans = [
+        _Scan(
+            site(row),
+            parse(_stamp(row, date, clock), row.line),
+            aerosol.aod550(row),
+            _water_vapour(row, water, name),
+        )
+        for row in rows
+    ]
+    # A daily file counts the points behind each mean, in columns such as N[AOD_500nm].
+    is_daily = "daily average" in preamble.lower() or any(title.startswith("N[") for title in table.header.cells)
+    filled = [at for at in aerosol.columns if any(_measured(row, at, name) > 0 for row in rows)]
+    found = _series(
+        scans,
+        source,
+        f"AERONET {aerosol.product}{', daily means' if is_daily else ''}",
+        table.titles_of(filled),
+        table.header.cell(water),
+    )
+    return [_as_daily_mean(observation) for observation in found] if is_daily else found
+
+
+# Microtops II
+
+
+def _missed_the_sun(row: Row, signals: list[int], deviations: list[int], name: str) -> bool:
+    """Whether a scan is dark or unsteady. A Microtops is aimed by hand, and records whatever it sees."""
+    is_dark = bool(signals) and not any(_measured(row, at, name) >= _DARK_MV for at in signals)
+    return is_dark or any(_measured(row, at, name) > _UNSTEADY for at in deviations)
+
+
+def _microtops_sites(rows: list[Row], table: Table, name: str) -> list[_Site]:
+    """The site of each row. Fixes close together make one site."""
+    serial, north, east = (table.column(title) for title in ("sn", "latitude", "longitude"))
+    known: list[_Site] = []
+    sites = []
+    for row in rows:
+        latitude, longitude = round(degrees(row, north, name, 90), 3), round(degrees(row, east, name, 360), 3)
+        near = [
+            site
+            for site in known
+            if max(abs(site.latitude - latitude), abs(site.longitude - longitude)) < _SAME_SITE_DEGREES
+        ]
+        if not near:
+            known.append(_Site(f"Microtops {row.cell(serial)} at {latitude}, {longitude}", latitude, longitude))
+        sites.append(near[0] if near else known[-1])
+    return sites
+
+
+def read_microtops(source: Source) -> list[Observation] | None:
+    """A Microtops II's download or terminal log, less the scans that missed the sun. None for any other file."""
+    table = source.table(has_titles("sn", "date", "time", "latitude", "longitude", r"aot\d+"))
+    if table is None:
+        return None
+    name, date, clock, water = source.name, table.column("date"), table.column("time"), table.column("water(cm)?")
+    channels = _channels(table, r"aot(\d{3,4})")
+    signals, deviations = (list(_channels(table, rf"{kind}(\d{{3,4}})").values()) for kind in ("sig", "std"))
+    rows = _scan_rows(table, date, [*channels.values(), water], name)
+    parse = time_parser((row.cell(date) for row in rows), name, source.date_order, "month-first")
+    scans, sites = [], _microtops_sites(rows, table, name)
+    for row, site in zip(rows, sites, strict=True):
+        if not _missed_the_sun(row, signals, deviations, name):
+            aod = aod_at_550({nm: _measured(row, at, name) for nm, at in channels.items()})
+            when = parse(_stamp(row, date, clock), row.line)
+            scans.append(_Scan(site, when, aod, _water_vapour(row, water, name)))
+    if rows and not scans:
+        raise AvngError(f"{name}: all {len(rows)} scans missed the sun: their signals are dark or unsteady")
+    notes = [] if signals else ["scans that missed the sun cannot be told, since the file has no SIG columns"]
+    if len(scans) < len(rows):
+        notes.append(f"{len(rows) - len(scans)} of the file's {len(rows)} scans missed the sun, and were left out")
+    found = _series(scans, source, "Microtops II", table.titles_of(channels.values()), table.header.cell(water))
+    return [dataclasses.replace(observation, notes=notes) for observation in found]

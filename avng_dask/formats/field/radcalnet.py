@@ -9,12 +9,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import Observation, Reading
-from avng_dask.formats.field.source import Source
-from avng_dask.formats.field.spectrum import Fix, Spectrum
-from avng_dask.formats.tables.cells import as_number, degrees, number
+from avng_dask.formats.field.observation import Interpretation, Observation
+from avng_dask.formats.libraries.spectrum import Fix, Spectrum
+from avng_dask.formats.tables.cells import Row, as_number, degrees, key, number
+from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.spectra import in_nanometres
-from avng_dask.formats.tables.tables import Row, key
 
 _FORMAT = "RadCalNet"
 _FILL_FROM = 9990
@@ -25,7 +24,9 @@ _TOP_OF_ATMOSPHERE = "its reflectance is at the top of the atmosphere; the .inpu
 
 
 @dataclass(frozen=True)
-class Day:
+class _Day:
+    """One site's file: AOD at 550 nm and water vapour (g cm-2) by time, and reflectance by time and wavelength (nm)."""
+
     site: str
     latitude: float
     longitude: float
@@ -40,6 +41,7 @@ class Day:
 
 
 def _values(row: Row, count: int, name: str) -> np.ndarray:
+    """The `count` numbers after a row's label, with NaN for fill."""
     if len(row.cells) != count + 1:
         raise AvngError(f"{name}: line {row.line} has {len(row.cells) - 1} values for {count} times; is it cut off?")
     values = np.array([number(row, index, name) for index in range(1, count + 1)])
@@ -60,13 +62,15 @@ def _times(stated: dict[str, Row], name: str) -> np.ndarray:
 
 
 def _shows_oxygen(wavelength: np.ndarray, reflectance: np.ndarray) -> bool:
+    """Whether any spectrum dips in the oxygen A band, as only those above the atmosphere do."""
+
     def at(nm: float) -> np.ndarray:
         return reflectance[:, abs(wavelength - nm).argmin()]
 
     return bool((at(_OXYGEN_NM) < _OXYGEN_DIP * np.minimum(*map(at, _BESIDE_OXYGEN_NM))).any())
 
 
-def _read_day(source: Source) -> Day | None:
+def _read_day(source: Source) -> _Day | None:
     labels = {key(line.partition(":")[0]) for line in source.head}
     if not {"site", "doyu", "utc"} <= labels:
         return None
@@ -92,7 +96,7 @@ def _read_day(source: Source) -> Day | None:
         raise AvngError(f"{name}: its errors are not at the wavelengths of its spectra; is it cut off?")
     wavelength, reflectance = in_nanometres(listed[:bands], name), table[:, :bands]
     kind = re.search(r"\.(in|out)put\b", source.file.name.lower())
-    return Day(
+    return _Day(
         site=stated["site"].cells[1],
         latitude=degrees(stated["lat"], 1, name, 90),
         longitude=degrees(stated["lon"], 1, name, 360),
@@ -106,7 +110,7 @@ def _read_day(source: Source) -> Day | None:
     )
 
 
-def _spectra(day: Day) -> list[Spectrum]:
+def _spectra(day: _Day) -> list[Spectrum]:
     found = []
     for time, values, spread in zip(day.times.tolist(), day.reflectance, day.spread, strict=True):
         if np.isfinite(values).any():
@@ -115,20 +119,22 @@ def _spectra(day: Day) -> list[Spectrum]:
     return found
 
 
-def read_spectra(source: Source) -> list[Spectrum] | None:
+def read_radcalnet_spectra(source: Source) -> list[Spectrum] | None:
+    """The surface spectrum of each half hour that has one. None for a file of another format."""
     day = _read_day(source)
     if day and day.is_top_of_atmosphere:
         raise AvngError(f"{source.name}: {_TOP_OF_ATMOSPHERE}")
     return _spectra(day) if day else None
 
 
-def read_site(source: Source) -> list[Observation] | None:
+def read_radcalnet(source: Source) -> list[Observation] | None:
+    """The site's spectra, AOD and water vapour. None for a file of another format."""
     day = _read_day(source)
     if day is None:
         return None
     spectra = [] if day.is_top_of_atmosphere else _spectra(day)
     turns = [spectrum.fix.time for spectrum in spectra if spectrum.fix.time is not None]
-    found = [spectrum.observation(source.file, series_times=turns) for spectrum in spectra]
+    found = [Observation.of_spectrum(spectrum, source.file, series_times=turns) for spectrum in spectra]
     for quantity, values, row, unit in (
         ("aod550", day.aod550, "AOD", "optical depth at 550 nm"),
         ("water_vapour", day.water_vapour, "WV", "g/cm2"),
@@ -145,7 +151,7 @@ def read_site(source: Source) -> list[Observation] | None:
                     times=day.times[known].tolist(),
                     values=values[known].tolist(),
                     notes=[_TOP_OF_ATMOSPHERE] if day.is_top_of_atmosphere else [],
-                    reading=Reading(_FORMAT, row, unit),
+                    interpretation=Interpretation(_FORMAT, row, unit),
                 )
             )
     return found

@@ -7,16 +7,10 @@ import math
 import re
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field import aeronet, asd, microtops, radcalnet, sli, soundings, spectra, stations
-from avng_dask.formats.field.observation import Observation, Reading
-from avng_dask.formats.field.source import (
-    OLD_WORKBOOK_MARK,
-    WORKBOOK_MARK,
-    Source,
-    UnrecognisedError,
-    is_text,
-    split_choice,
-)
+from avng_dask.formats.field import photometers, radcalnet, soundings, spectra, spectrometers, stations
+from avng_dask.formats.field.observation import Interpretation, Observation
+from avng_dask.formats.libraries.envi import is_sli, sli_spectra
+from avng_dask.formats.tables.sniffer import OLD_WORKBOOK_MARK, WORKBOOK_MARK, Source, looks_like_text, split_choice
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
@@ -24,38 +18,45 @@ _FIELD_SUFFIX = re.compile(
     r"\.(csv|tsv|txt|log|xlsx|sb|html?|(oneill_|tot_)?lev\d\d|oneill_\d\d|dbf|all|aod|cad|sig|sed|input|output)$",
     re.IGNORECASE,
 )
-_TABLES = (aeronet.read_aeronet, microtops.read_microtops, soundings.read_csv, stations.read_table)
+_TABLES = (photometers.read_aeronet, photometers.read_microtops, soundings.read_wyoming_csv, stations.read_stations)
 _HEAD_BYTES = 4096
 
 
+class _UnplacedError(AvngError):
+    """Not a field file that says where it was measured."""
+
+
 def read_field_file(file: Location, date_order: str | None = None, *, placed_only: bool = False) -> list[Observation]:
-    """With `placed_only`, bare spectra, which say nothing of where they were taken, count as unrecognised."""
-    found = _read(*split_choice(file), date_order, placed_only)
+    """The observations in one file, or in `file#name`. A raster gives one observation, of the kind "cube".
+
+    With `placed_only`, spectra that say nothing of where they were taken are refused.
+    """
+    found = _observations(*split_choice(file), date_order, placed_only)
     if not found:
         raise AvngError(f"{file}: holds no valid measurement")
     return [dataclasses.replace(observation, given_in=str(file)) for observation in found]
 
 
-def _read(file: Location, choice: str, date_order: str | None, placed_only: bool) -> list[Observation]:
-    if sli.is_library(file):
-        return spectra.observations(file, sli.read_library(file), choice)
+def _observations(file: Location, choice: str, date_order: str | None, placed_only: bool) -> list[Observation]:
+    if is_sli(file):
+        return spectra.observations(file, sli_spectra(file), choice)
     if _is_cube(file):
-        return [Observation(file.name, "reflectance", "cube", str(file), reading=Reading("cube"))]
+        return [Observation(file.name, "reflectance", "cube", str(file), interpretation=Interpretation("cube"))]
     source = Source(file, date_order)
-    if not choice and (found := radcalnet.read_site(source) or soundings.read_text_list(source)):
+    if not choice and (found := radcalnet.read_radcalnet(source) or soundings.read_wyoming_list(source)):
         return found
     try:
         own = spectra.in_own_format(source)
     except AvngError:
         if placed_only and not _says_position(source):  # a library's spectrum, say, that no table asks for
-            raise UnrecognisedError(f"{file}: not a field file with positions") from None
+            raise _UnplacedError(f"{file}: not a field file with positions") from None
         raise
     if own is None and not choice:
         for read in _TABLES:
             if (found := read(source)) is not None:
                 return found
     if placed_only and not any(math.isfinite(spectrum.fix.latitude) for spectrum in own or []):
-        raise UnrecognisedError(f"{file}: not a field file with positions")
+        raise _UnplacedError(f"{file}: not a field file with positions")
     return spectra.observations(file, spectra.in_plain_table(source) if own is None else own, choice)
 
 
@@ -75,33 +76,35 @@ def _is_cube(file: Location) -> bool:
 
 
 def is_field_file(where: Location) -> bool:
-    """By its first bytes, as against a part of a delivery, which may be too large to read."""
+    """Whether a file's first bytes are those of field data. A delivery may be too large to read whole."""
     file, _ = split_choice(where)
     if not file.entry() or naming.is_archive(file.name) or file.name.lower().endswith(".zip"):
         return False
-    if sli.is_library(file):
+    if is_sli(file):
         return True
     if _is_cube(file) or naming.is_netcdf(file.name):
         return False
     with file.open() as stream:
         head = stream.read(_HEAD_BYTES)
-    is_written = bool(head.strip(b"\0")) and is_text(head)
-    return is_written or asd.is_binary(head) or head.startswith((WORKBOOK_MARK, OLD_WORKBOOK_MARK))
+    is_written = bool(head.strip(b"\0")) and looks_like_text(head)
+    return is_written or spectrometers.is_asd_binary(head) or head.startswith((WORKBOOK_MARK, OLD_WORKBOOK_MARK))
 
 
 def _once_each(found: list[Observation]) -> list[Observation]:
-    """A spectrum that a table lists counts as the table has it, and not again as a file of its own."""
+    """Without repeats: a spectrum that a table lists counts as the table has it, and not again as its own file."""
 
     def is_listed(observation: Observation) -> bool:
-        file = observation.reading.file
+        file = observation.interpretation.file
         return bool(file) and observation.given_in != file and not observation.given_in.startswith(f"{file}#")
 
-    listed = {observation.reading.file for observation in found if is_listed(observation)}
-    return [observation for observation in found if is_listed(observation) or observation.reading.file not in listed]
+    listed = {observation.interpretation.file for observation in found if is_listed(observation)}
+    return [
+        observation for observation in found if is_listed(observation) or observation.interpretation.file not in listed
+    ]
 
 
 def read_given(files: list[Location], date_order: str | None) -> list[Observation]:
-    """A folder that is no product stands for the field files in it."""
+    """The observations in the files that a user names. A folder that is no raster stands for its field files."""
     found = []
     for file in files:
         if file.is_folder() and not _is_image(file):
@@ -124,7 +127,7 @@ def read_beside(folder: Location, date_order: str | None) -> tuple[list[Observat
                     continue  # RadCalNet's pair share one atmosphere
                 try:
                     found += read_field_file(place / name, date_order, placed_only=True)
-                except UnrecognisedError:
+                except _UnplacedError:
                     continue
                 except AvngError as error:
                     warnings.append(f"A field file was not used: {error}")

@@ -8,15 +8,13 @@ import re
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.source import Source
-from avng_dask.formats.field.spectrum import Fix, Spectrum
-from avng_dask.formats.tables.cells import degrees, number
-from avng_dask.formats.tables.tables import Row
-from avng_dask.formats.tables.times import time_parser
+from avng_dask.formats.libraries.spectrum import Fix, Spectrum
+from avng_dask.formats.tables.cells import Row, degrees, number, time_parser
+from avng_dask.formats.tables.sniffer import Source
 
 
 def read_seabass(source: Source) -> list[Spectrum] | None:
-    """A spectrum to a row (Rrs412, Rrs443, ...), or one down a `wavelength` column."""
+    """A spectrum to a row (Rrs412, Rrs443, ...), or one down a `wavelength` column. None for any other file."""
     text, name = source.text, source.name
     if "/begin_header" not in text[:2000].lower():
         return None

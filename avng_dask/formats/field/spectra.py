@@ -8,40 +8,43 @@ from collections import Counter
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field import asd, libraries, radcalnet, seabass, sli, spectrometers
+from avng_dask.formats.field import radcalnet, seabass, spectrometers
 from avng_dask.formats.field.observation import Observation
-from avng_dask.formats.field.source import Source, split_choice
-from avng_dask.formats.field.spectrum import Spectrum
+from avng_dask.formats.libraries import ecostress_usgs
+from avng_dask.formats.libraries.envi import is_sli, sli_spectra
+from avng_dask.formats.libraries.spectrum import Spectrum
+from avng_dask.formats.tables.cells import key
 from avng_dask.formats.tables.layout import NoTableError
-from avng_dask.formats.tables.spectra import Standing, table_spectra
-from avng_dask.formats.tables.tables import key
+from avng_dask.formats.tables.sniffer import Source, split_choice
+from avng_dask.formats.tables.spectra import Relevance, table_spectra
 from avng_dask.storage.location import Location
 
 _FORMATS = (
-    asd.read_binary,
-    asd.read_export,
+    spectrometers.read_asd_binary,
+    spectrometers.read_asd_export,
     seabass.read_seabass,
     spectrometers.read_sig,
     spectrometers.read_sed,
-    radcalnet.read_spectra,
-    libraries.read_ecostress,
-    libraries.read_usgs_columns,
-    libraries.read_usgs_record,
+    radcalnet.read_radcalnet_spectra,
+    ecostress_usgs.read_ecostress,
+    ecostress_usgs.read_usgs_columns,
+    ecostress_usgs.read_usgs_record,
 )
 _LARGEST_TYPICAL = {"reflectance": 1.5, "rrs": 0.2}
 _LISTED_CHOICES = 8
 
 
 def in_own_format(source: Source) -> list[Spectrum] | None:
-    """None for a file that no instrument or library marks as its own."""
+    """The spectra of an instrument's or a published library's file; None if no such format recognises it."""
     return next((found for read in _FORMATS if (found := read(source)) is not None), None)
 
 
 def in_plain_table(source: Source) -> list[Spectrum]:
+    """The spectra of a text table, or of every sheet of a workbook."""
     sheets = []
     for sheet in source.sheets():
         try:
-            sheets.append(table_spectra(sheet, source.name))
+            sheets.append(table_spectra(sheet))
         except NoTableError:  # a workbook's other sheets may hold notes
             continue
     if not sheets:
@@ -54,15 +57,15 @@ def in_plain_table(source: Source) -> list[Spectrum]:
 
 
 def _everything(file: Location, date_order: str | None) -> list[Spectrum]:
-    if sli.is_library(file):
-        return sli.read_library(file)
+    if is_sli(file):
+        return sli_spectra(file)
     source = Source(file, date_order)
     found = in_own_format(source)
     return in_plain_table(source) if found is None else found
 
 
 def _labelled(spectra: list[Spectrum]) -> dict[str, Spectrum]:
-    """By name, with a number after each name that recurs."""
+    """The spectra by name, with a number after each name that recurs."""
     counts, seen, labelled = Counter(spectrum.name for spectrum in spectra), Counter[str](), {}
     for spectrum in spectra:
         seen[spectrum.name] += 1
@@ -71,6 +74,7 @@ def _labelled(spectra: list[Spectrum]) -> dict[str, Spectrum]:
 
 
 def _choices(file: Location, spectra: list[Spectrum], among: list[Spectrum]) -> str:
+    """For a message: the names of the spectra `among` a file's, and how to choose one."""
     offered = {id(spectrum) for spectrum in among}
     labels = [label for label, spectrum in _labelled(spectra).items() if id(spectrum) in offered]
     listed = ", ".join(repr(label[:60]) for label in labels[:_LISTED_CHOICES])
@@ -88,8 +92,8 @@ def _named(file: Location, spectra: list[Spectrum], choice: str) -> Spectrum:
 
 
 def targets_of(file: Location, spectra: list[Spectrum]) -> list[Spectrum]:
-    """Without the columns that only go with a spectrum, such as its deviation or its panel."""
-    targets = [spectrum for spectrum in spectra if spectrum.standing is not Standing.ASIDE]
+    """The spectra of targets, without ancillary columns such as a standard deviation or the reference panel."""
+    targets = [spectrum for spectrum in spectra if spectrum.relevance is not Relevance.ANCILLARY]
     if spectra and not targets:
         raise AvngError(f"{file}: no column is plainly reflectance, among {_choices(file, spectra, spectra)}")
     if not any(np.isfinite(spectrum.values).any() for spectrum in targets):
@@ -98,12 +102,12 @@ def targets_of(file: Location, spectra: list[Spectrum]) -> list[Spectrum]:
 
 
 def _main(targets: list[Spectrum]) -> list[Spectrum]:
-    main = [spectrum for spectrum in targets if spectrum.standing is Standing.MAIN]
+    main = [spectrum for spectrum in targets if spectrum.relevance is Relevance.MAIN]
     return main if len(main) == 1 else targets
 
 
 def _in_unit(spectrum: Spectrum, file: Location, quantity: str | None = None, percent: bool = False) -> Spectrum:
-    """With what the caller knows of it, and checked against what such values can be."""
+    """A spectrum with the quantity and unit that the caller knows, refused if its values cannot be such."""
     if quantity == "reflectance" and spectrum.quantity == "rrs":
         raise AvngError(f"{file}: {spectrum.column[:60]!r} is Rrs, but its row in the table says reflectance")
     spectrum = dataclasses.replace(spectrum, quantity=quantity or spectrum.quantity)
@@ -124,11 +128,11 @@ def _in_unit(spectrum: Spectrum, file: Location, quantity: str | None = None, pe
 
 
 def observations(file: Location, spectra: list[Spectrum], choice: str = "") -> list[Observation]:
-    """What a file stands for when it is given directly."""
+    """The observations that a file stands for when it is given directly: its chosen, main or every spectrum."""
     chosen = [_named(file, spectra, choice)] if choice else _main(targets_of(file, spectra))
     if len(chosen) == 1 and not choice and chosen[0].name == chosen[0].column:  # a title is a poor name
         chosen = [dataclasses.replace(chosen[0], name=file.name.rsplit(".", 1)[0])]
-    return [_in_unit(spectrum, file).observation(file) for spectrum in chosen]
+    return [Observation.of_spectrum(_in_unit(spectrum, file), file) for spectrum in chosen]
 
 
 def read_spectra(where: Location, date_order: str | None = None) -> list[Spectrum]:
@@ -145,7 +149,11 @@ def read_spectra(where: Location, date_order: str | None = None) -> list[Spectru
 def read_one(
     file: Location, quantity: str | None = None, percent: bool = False, choice: str = "", date_order: str | None = None
 ) -> Spectrum:
-    """The one spectrum that a file is about, or that `choice` or `file#name` picks."""
+    """The one spectrum that a file is about, or that `choice` or `file#name` picks.
+
+    `quantity` ("reflectance" or "rrs") and `percent` are what the caller knows of it. A unit that the file states comes
+    first.
+    """
     file, after_mark = split_choice(file)
     if choice and after_mark and choice != after_mark:
         raise AvngError(f"{file}: both {after_mark[:60]!r} and {choice[:60]!r} are chosen from it; keep one")
@@ -165,4 +173,5 @@ def read_one(
 def read_bare_spectrum(
     file: Location, quantity: str | None = None, percent: bool = False, choice: str = "", date_order: str | None = None
 ) -> Observation:
-    return read_one(file, quantity, percent, choice, date_order).observation(split_choice(file)[0])
+    """As `read_one`, as an observation, which has a place and time only if the file gives them."""
+    return Observation.of_spectrum(read_one(file, quantity, percent, choice, date_order), split_choice(file)[0])

@@ -1,4 +1,4 @@
-"""A user's own table of stations or targets."""
+"""A user's own table of stations or targets: a place and a time to a row, with AOD, water vapour or a file."""
 
 from __future__ import annotations
 
@@ -6,24 +6,34 @@ import dataclasses
 import math
 import re
 from dataclasses import dataclass, field
+from datetime import UTC, timezone, tzinfo
 from typing import NamedTuple
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field import station_values
-from avng_dask.formats.field.observation import SPECTRAL, Observation, Reading
-from avng_dask.formats.field.photometers import REFERENCE_NM, titles_of
-from avng_dask.formats.field.source import Source, Table
+from avng_dask.formats.field.observation import SPECTRAL, Interpretation, Observation
+from avng_dask.formats.field.photometers import REFERENCE_NM, SAME_CHANNEL_NM, aod_at_550, aod_by_exponent
 from avng_dask.formats.field.spectra import read_bare_spectrum
-from avng_dask.formats.field.station_places import LATITUDE, LONGITUDE, Coordinate, has_positions
-from avng_dask.formats.field.station_times import Clock
-from avng_dask.formats.field.station_values import QUANTITIES, Meaning, meaning, wavelength_in
 from avng_dask.formats.tables import titles
-from avng_dask.formats.tables.cells import as_number, number
-from avng_dask.formats.tables.tables import Row, key
+from avng_dask.formats.tables.cells import (
+    Row,
+    abbreviated_zone,
+    as_number,
+    as_zone,
+    is_abbreviation,
+    is_record,  # noqa: F401  # FORWARD
+    is_text,
+    key,
+    number,
+    time_parser,
+)
+from avng_dask.formats.tables.layout import Table
+from avng_dask.formats.tables.positions import LATITUDE, LONGITUDE, Coordinate, has_positions
+from avng_dask.formats.tables.sniffer import Source
+from avng_dask.formats.tables.titles import word_set, words
+from avng_dask.storage.location import Location
 
 _FORMAT = "table of stations"
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-NAMES = (r"(station|site|target)?name", "station|site|target", r"(station|site|target)?id")
+_NAMES = (r"(station|site|target)?name", "station|site|target", r"(station|site|target)?id")
 FILE = "file(name)?|path|spectrum"
 CHOICE = "col(umn)?(name)?"
 _VALUE = r"value(?P<unit>mm|cm|gcm2?|kgm2?|%|percent|(at)?\d+nm)?"
@@ -35,8 +45,265 @@ UNIT = r"(pwv?|water(vapou?r)?|precipitablewater|value)?units?"
 _SCALE = r"(ao[dt]|value)?(scale|scaling)(factor)?|multiplier"
 _EXPONENT = r"\d*(ae|alpha|(a|a?ngstro?e?m)(exp|exponent|coefficient|parameter)|a?ngstro?e?m)\d*(nm)?"
 
+_AOD = re.compile(r"(?:total)?(?:ao[dt]|aerosoloptical(?:depth|thickness))(?:at)?(\d*)(?:nm|um|m|microns?)?")
+_WATER = re.compile(r"(?:(?:total)?column)?(?:precipitablewater(?:vapou?r)?|watervapou?r|pwv?|[ic]wv|tcwv)(?P<unit>.*)")
+_SPECTRAL_TITLES = {
+    "reflectance": r"(surface)?refl(ectance)?(%|percent)?",
+    "rrs": r"(rrs|remotesensingreflectance)(1?sr1?)?",
+}
+_TO_G_CM2 = {"gcm2": 1.0, "gcm": 1.0, "cm": 1.0, "mm": 0.1, "kgm2": 0.1, "kgm": 0.1}
+_FILL_BELOW = -90
+_LOWEST, _HIGHEST = -0.05, 8
+_MICRONS_BELOW = 5
+_PHOTOMETER_NM = (300, 2500)
+_QUANTITIES = ("reflectance", "rrs", "aod550", "water_vapour")
 
-class _Stop(NamedTuple):
+_UNIVERSAL = {"utc", "gmt", "ut", "z", "zulu"}
+_LOCAL = {"local", "lt", "lst", "solar"}
+_CLOCK = {"time", "datetime", "timestamp", "timeutc", "localtime"}
+_TIME_TRIMMINGS = {"date", "stamp", "iso", "in", "of", "and", "measurement", "sample", "sampling", "acquisition", "obs"}
+_DATE_PATTERN = re.compile(r"\b(?:(?:dd|mm|yy|yyyy|hh|ss)+\b\W?)+|\b24 ?h\b", re.IGNORECASE)
+_ZONE_IN_TITLE = re.compile(r"(?:UTC?|GMT) ?[-+] ?[\d:.]+|[-+]\d\d:?\d\d|\b[A-Z][a-z]+/[A-Z][\w/]+", re.ASCII)
+_ZONE_WORDS = word_set("zone timezone tz offset utcoffset gmtoffset tzoffset tzname")
+_OFFSET_WORDS = word_set("diff difference from hours hrs")
+_ZONE_TRIMMINGS = _UNIVERSAL | word_set("time local name to in of h hr hour min minutes hhmm hh mm")
+_SIGNED_OFFSET = re.compile(r"[-+]\d[\d:.,]{0,4}")
+_HALF_DAY_HOURS = 12
+_MAYBE_ZONE = r"zone|offset"
+_ABOUT_TIME = re.compile(r"(?i:\b(times?|zone)\b)")
+
+
+# What was measured: AOD and water vapour, with every column or title that gives a unit or a wavelength
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """The quantity, and any wavelength in nm or unit, that a column's title or a `quantity` cell gives."""
+
+    quantity: str
+    nm: float | None = None
+    unit: str = ""
+
+
+def _wavelength_in(text: str) -> float | None:
+    """The wavelength in nm in text such as "870", "AOD_870nm" or "0.87 um"."""
+    found = re.search(r"\d*[.,]?\d+", text)
+    value = as_number(found[0]) if found else None
+    if not value or not found:
+        return None
+    if re.fullmatch(r"0\d+", found[0]):  # MODIS writes 0.55 um as 055
+        value = float(f"0.{found[0][1:]}")
+    return round(value * 1000, 3) if value < _MICRONS_BELOW else value
+
+
+def meaning(text: str) -> Meaning | None:
+    """What a title or a `quantity` cell names; None if it is no quantity of ours."""
+    plain = key(text)
+    for quantity, pattern in _SPECTRAL_TITLES.items():
+        if re.fullmatch(pattern, plain):
+            return Meaning(quantity, unit="%" if re.search("%|percent", plain) else "")
+    if _AOD.fullmatch(plain):
+        return Meaning("aod550", nm=_wavelength_in(text))
+    if (water := _WATER.fullmatch(plain)) and not titles.is_statistic(text) and "unit" not in plain:
+        return Meaning("water_vapour", unit=water["unit"])
+    return None
+
+
+def _in_range(quantity: str, value: float, where: str) -> float:
+    if value < _FILL_BELOW:
+        return math.nan
+    if value < _LOWEST or value > _HIGHEST:
+        raise AvngError(f"{where}: {quantity} {value:g} is out of range")
+    return value
+
+
+def _water_vapour(value: float, own_unit: str, row_unit: str, where: str) -> tuple[float, str]:
+    """A value in g cm-2, and the unit that it was in: that of its title, or else that of its row."""
+    if own_unit and row_unit in _TO_G_CM2 and _TO_G_CM2.get(own_unit) != _TO_G_CM2[row_unit]:
+        raise AvngError(f"{where}: water vapour is in {own_unit!r} by its title, and in {row_unit!r} by its row")
+    unit = own_unit or row_unit or "gcm2"
+    if unit not in _TO_G_CM2:
+        raise AvngError(f"{where}: water vapour in {unit[:40]!r}; use g/cm2, cm, mm or kg/m2")
+    value = math.nan if value < _FILL_BELOW else value * _TO_G_CM2[unit]
+    if value > _HIGHEST:
+        raise AvngError(f"{where}: the unit of water vapour {value:g} is ambiguous; add a 'unit' column that says mm")
+    return _in_range("water_vapour", value, where), {"gcm2": "g/cm2", "kgm2": "kg/m2"}.get(unit, unit)
+
+
+def _aod_of_channels(by_nm: dict[float, float], exponent: float, where: str) -> float:
+    """The AOD at 550 nm: as given there, else between two channels, else from one by its Angstrom exponent."""
+    known = {nm: value for nm, value in by_nm.items() if math.isfinite(_in_range("AOD", value, where))}
+    if odd := [nm for nm in by_nm if not _PHOTOMETER_NM[0] <= nm <= _PHOTOMETER_NM[1]]:
+        raise AvngError(f"{where}: an AOD cannot be at {odd[0]:g} nm; title the column like 'aod550'")
+    if REFERENCE_NM in known:
+        return known[REFERENCE_NM]
+    if len(known) != 1:
+        return aod_at_550(known)
+    ((nm, value),) = known.items()
+    if math.isfinite(moved := aod_by_exponent(value, nm, exponent)):
+        return moved
+    if abs(nm - REFERENCE_NM) <= SAME_CHANNEL_NM:
+        return value
+    if len(by_nm) > 1:  # the other channels failed in this row
+        return math.nan
+    raise AvngError(
+        f"{where}: the AOD is at {nm:g} nm, not 550; add a second wavelength, or an 'angstrom' column of exponents"
+    )
+
+
+# When: the date and the clock, with every column or title that gives the zone
+
+
+@dataclass(frozen=True)
+class _TimeTitle:
+    column: int
+    is_clock: bool
+    """Otherwise it is a date."""
+    zone: str
+    """As written; "local" where it is only said not to be UTC, and empty where nothing is said."""
+    order: str | None
+
+
+def _zone_in(text: str) -> str:
+    """The time zone that a title or note states; "local" if it only says so, and empty if it says nothing."""
+    if stated := _ZONE_IN_TITLE.search(re.sub(r"(?i)(?<![a-z])(utc|gmt)", lambda word: f" {word[0].upper()}", text)):
+        return stated[0]
+    said = words(text)
+    if abbreviation := next(filter(is_abbreviation, said), None):
+        return abbreviation.upper()
+    return "local" if _LOCAL & set(said) or "localtime" in said else "UTC" if _UNIVERSAL & set(said) else ""
+
+
+def _time_title(column: int, text: str) -> _TimeTitle | None:
+    """What a title says of a date or a time of day; None if it is about something else."""
+    text = re.sub(r"(?i)date ?/ ?time", "datetime", text)
+    text = re.sub(r"(?i)^(date|time|datetime|timestamp)(?=utc|gmt|local|z$)", r"\1 ", text)
+    bare = _ZONE_IN_TITLE.sub("", _DATE_PATTERN.sub("", text).replace("utc", "UTC"))
+    said = {word for word in words(bare) if not is_abbreviation(word)}
+    if not said <= _CLOCK | _TIME_TRIMMINGS | _UNIVERSAL | _LOCAL or not said & (_CLOCK | {"date", "utc", "gmt"}):
+        return None
+    pattern = re.search(r"(?i)(?<![-/.y])\b(dd\W?mm|mm\W?dd)", text)
+    order = None if pattern is None else "day-first" if pattern[1][0] in "dD" else "month-first"
+    return _TimeTitle(column, bool(said & _CLOCK) or "date" not in said, _zone_in(text), order)
+
+
+def _one_time_title(found: list[_TimeTitle], table: Table, name: str) -> _TimeTitle | None:
+    """The only one of these titles, or of a local and a universal time the universal."""
+    best = [title for title in found if title.zone == "UTC"] or found
+    if len(best) > 1:
+        first, second = (table.header.cell(title.column) for title in best[:2])
+        raise AvngError(f"{name}: two columns are titled '{first}'" + (f" and '{second}'" if second != first else ""))
+    return best[0] if best else None
+
+
+class _TimeColumns:
+    """The columns that make up a row's time: its date, its clock, AM or PM, and its zone."""
+
+    def __init__(self, table: Table, rows: list[Row], source: Source) -> None:
+        self.table, self.name = table, source.name
+        found = [title for at, text in enumerate(table.header.cells) if (title := _time_title(at, text))]
+        self.zone_column, self.summer = self._zone_column(rows), table.column("(is)?dst|daylightsavings?|summertime")
+        found = [title for title in found if title.column != self.zone_column]
+        date = _one_time_title([title for title in found if not title.is_clock], table, self.name)
+        clock = _one_time_title([title for title in found if title.is_clock], table, self.name)
+        if date is None and clock is None:
+            raise AvngError(f"{self.name}: the table needs a 'time' column, in UTC or with its zone")
+        self.date, self.clock = (title.column if title else None for title in (date, clock))
+        is_date_in_doubt = date and not date.zone and clock and clock.zone == "UTC"
+        others = [title.column for title in found if title.is_clock and title != clock]
+        self.local_clock = others[0] if others and is_date_in_doubt else None
+        self.half_day = table.column("ampm")
+        used = [title for title in (clock, date) if title]
+        if len(stated := {title.zone for title in used} - {""}) > 1 and "UTC" in stated:
+            raise AvngError(f"{self.name}: its date and its time are in different zones; give both in UTC")
+        self.title_zone = next((title.zone for title in used if title.zone), "")
+        order = next((title.order for title in used if title.order), source.date_order)
+        self.parse = time_parser(map(self._written, rows), self.name, order)
+
+    @property
+    def columns(self) -> list[int | None]:
+        return [self.date, self.clock, self.half_day, self.zone_column]
+
+    def _zone_column(self, rows: list[Row]) -> int | None:
+        found = [at for at in range(len(self.table.keys)) if self._holds_zones(at, rows)]
+        # Beside an offset, a zone's name adds nothing.
+        return next((at for at in found if "offset" in self.table.keys[at]), found[0] if found else None)
+
+    def _holds_zones(self, column: int, rows: list[Row]) -> bool:
+        """Judged by title and cells, since a column titled "zone" may be of UTM zones or of habitats."""
+        said, cells = set(words(self.table.header.cells[column])), [row.cell(column) for row in rows]
+        if not said <= _ZONE_WORDS | _OFFSET_WORDS | _ZONE_TRIMMINGS:
+            return False
+        if not said & _ZONE_WORDS:  # "hours from UTC", or just "GMT" over signed numbers
+            is_offset = bool(said & _OFFSET_WORDS - {"hours", "hrs"}) or any(map(_SIGNED_OFFSET.fullmatch, cells))
+            return bool(said & _UNIVERSAL) and is_offset
+        if not re.fullmatch(_MAYBE_ZONE, self.table.keys[column]):
+            return True
+        return any(as_zone(cell) or re.fullmatch(r"[A-Z]{2,4}T|(?i:local)", cell) for cell in cells)
+
+    def _written(self, row: Row) -> str:
+        day, clock = row.cell(self.date), row.cell(self.clock)
+        if self.clock is None:
+            return day
+        if re.search(r"\d[-/.]\d+[-/.]\d+[T ]", clock):  # the clock's column has the date too
+            day = ""
+        return " ".join(filter(None, (re.sub("[T ]00:00:00$", "", day), clock, row.cell(self.half_day))))
+
+    def _cell_zone(self, row: Row) -> str:
+        cell, title = row.cell(self.zone_column), self.table.header.cell(self.zone_column)
+        if re.fullmatch(_MAYBE_ZONE, title.lower()) and cell.isdecimal() and int(cell):
+            raise AvngError(
+                f"{self.name}: line {row.line}: {title} {cell} may or may not be hours from UTC; "
+                "title the column 'utc_offset' if so, and otherwise title the time 'time (UTC)'"
+            )
+        if {"min", "minutes"} & set(words(title)) and re.fullmatch(r"[-+]?\d{1,4}", cell):
+            return f"{int(cell) / 60:+g}"
+        return cell
+
+    def _noted_zone(self) -> str:
+        """A note such as "Times are local" is too loose to apply, and too plain to pass over."""
+        notes = [" ".join(row.cells) for row in self.table.above]
+        zones = {_zone_in(note) for note in notes if _ABOUT_TIME.search(note)}
+        return "local" if zones - {"", "UTC"} else "UTC"
+
+    def _zone(self, row: Row, longitude: float) -> tzinfo:
+        stated = self.title_zone
+        if stated in ("", "local") and self.zone_column is not None:
+            stated = self._cell_zone(row) or "local"
+        stated = stated or self._noted_zone()
+        if zone := UTC if stated == "UTC" else as_zone(stated) or abbreviated_zone(stated, longitude):
+            is_summer = row.cell(self.summer).lower() not in ("", "0", "no", "n", "false")
+            if is_summer and isinstance(zone, timezone) and zone is not UTC:
+                raise AvngError(
+                    f"{self.name}: line {row.line}: {stated!r} may or may not include daylight saving; "
+                    "give the whole offset, and drop that column"
+                )
+            return zone
+        problem = "the time is local, in a zone not given" if stated == "local" else f"{stated[:40]!r} is no sure zone"
+        raise AvngError(
+            f"{self.name}: line {row.line}: {problem}; give a 'timezone' column, like +05:30 or Asia/Kolkata"
+        )
+
+    def _check_same_day(self, row: Row, longitude: float) -> None:
+        """Refuses a date beside a local and a universal clock that fall on different days."""
+        local, universal = (re.match(r"(\d\d?):", row.cell(at)) for at in (self.local_clock, self.clock))
+        if local and universal and abs(int(local[1]) - int(universal[1]) - longitude / 15) > _HALF_DAY_HOURS:
+            raise AvngError(
+                f"{self.name}: line {row.line}: the local and UTC times fall on different days; "
+                "title the date 'date (UTC)' if it is, or drop the UTC column and give the zone"
+            )
+
+    def times(self, row: Row, longitude: float) -> list[float]:
+        """One time in POSIX seconds, or none if the cells are empty."""
+        written = self._written(row)
+        self._check_same_day(row, longitude)
+        return [self.parse(written, row.line, lambda: self._zone(row, longitude))] if written else []
+
+
+# The table, row by row
+
+
+class _Visit(NamedTuple):
     """A name, a place and a time, which the rows of a long table share."""
 
     name: str
@@ -46,10 +313,10 @@ class _Stop(NamedTuple):
 
 
 @dataclass
-class _Depths:
-    """The optical depths of one stop, which may come a wavelength to a row."""
+class _OpticalDepths:
+    """The optical depths of one visit, which may come a wavelength to a row."""
 
-    stop: _Stop
+    visit: _Visit
     where: str
     columns: list[int | None]
     keep_empty: bool
@@ -57,35 +324,37 @@ class _Depths:
     exponent: float = math.nan
 
 
-def is_record(row: Row) -> bool:
-    """A lone cell is a note, and a spreadsheet's row of totals has no time and no file."""
-    filled = [cell for cell in row.cells if cell]
-    is_total = _TOTAL.fullmatch(filled[0]) and all(as_number(cell) is not None for cell in filled[1:])
-    return len(filled) > 1 and not row.cells[0].startswith("#") and not is_total
+def name_column(table: Table) -> int | None:
+    """The column that names the stations or targets."""
+    return next((at for pattern in _NAMES if (at := table.column(pattern)) is not None), None)
+
+
+def listed_file(table_file: Location, cell: str) -> Location:
+    """The file that a table's cell names, relative to the table's folder and perhaps as Windows writes it."""
+    return table_file.parent.resolve(cell.replace("\\", "/"))
 
 
 def _with_units(table: Table) -> Table:
     """Joins a row of units, such as "deg W" or "mm", to the titles over it."""
     if not table.body or table.spaced:
         return table
-    header, units = table.header, table.body[0]
-    angle = next(units.cell(at) for at, title in enumerate(header.cells) if LONGITUDE.is_title(title))
-    if as_number(angle) is not None or re.search(r"[\d#]", angle):
+    angle = next(table.body[0].cell(at) for at, title in enumerate(table.header.cells) if LONGITUDE.is_title(title))
+    if not is_text(angle) or re.search(r"[\d#]", angle):
         return table
-    joined = [f"{title} ({units.cell(at)})" if units.cell(at) else title for at, title in enumerate(header.cells)]
-    if not has_positions(joined):
-        return table
-    return dataclasses.replace(table, header=Row(header.line, joined), body=table.body[1:])
+    joined = table.with_units_row(range(len(table.keys)))
+    return joined if has_positions(joined.header.cells) else table
 
 
-class _Reader:
+class _StationReader:
+    """Finds a table's columns, and then reads its rows as observations."""
+
     def __init__(self, table: Table, source: Source) -> None:
         self.table, self.source, self.name = table, source, source.name
-        self.rows = list(filter(is_record, table.body))
+        self.rows = table.records()
         self.latitude = Coordinate(LATITUDE, table, self.rows, self.name)
         self.longitude = Coordinate(LONGITUDE, table, self.rows, self.name)
-        self.clock = Clock(table, self.rows, source)
-        self.label = next((at for pattern in NAMES if (at := table.column(pattern)) is not None), None)
+        self.clock = _TimeColumns(table, self.rows, source)
+        self.label = name_column(table)
         self.quantity, self.value = self._only("quantity|variable"), self._only(_VALUE)
         self.file, self.choice = self._only(FILE), self._only(CHOICE)
         self.unit, self.channel = self._only(UNIT), self._only(_CHANNEL)
@@ -97,7 +366,7 @@ class _Reader:
         }
         kinds = [(found.quantity, found.nm or REFERENCE_NM) for found in self.measures.values()]
         if twice := [at for at, kind in zip(self.measures, kinds, strict=True) if kinds.count(kind) > 1]:
-            raise AvngError(f"{self.name}: two columns give the same thing: {titles_of(table, twice[:2])}; keep one")
+            raise AvngError(f"{self.name}: two columns give the same thing: {table.titles_of(twice[:2])}; keep one")
 
     def _only(self, pattern: str) -> int | None:
         found = [at for at, title in enumerate(self.table.keys) if re.fullmatch(pattern, title)]
@@ -110,65 +379,64 @@ class _Reader:
         used |= {*self.measures, *self.latitude.columns, *self.longitude.columns, *self.clock.columns}
         return [title for at, title in enumerate(self.table.header.cells) if title and at not in used]
 
-    def _stop(self, row: Row, where: str) -> _Stop:
-        width = len(self.table.keys)
-        if any(row.cells[width:]):
-            raise AvngError(f"{where} has more cells than the table has columns; is a comma unquoted?")
-        if self.table.spaced and len(row.cells) < width:
-            raise AvngError(f"{where} has {len(row.cells)} values for {width} columns; write NaN in each hole")
+    def _visit(self, row: Row, where: str) -> _Visit:
         if row.cell(self.scale) and as_number(row.cell(self.scale)) != 1:
             raise AvngError(f"{where}: its {self.table.header.cell(self.scale)!r} is not applied; give plain values")
         latitude, longitude = self.latitude.read(row), self.longitude.read(row)
-        return _Stop(row.cell(self.label), latitude, longitude, tuple(self.clock.times(row, longitude)))
+        return _Visit(row.cell(self.label), latitude, longitude, tuple(self.clock.times(row, longitude)))
 
     def _stated(self, row: Row, where: str) -> Meaning | None:
-        """By the `quantity` column, with any unit or wavelength in the title of `value`."""
+        """What a row's `quantity` cell names, with any unit or wavelength in the title of `value`."""
         if not (text := row.cell(self.quantity)):
             return None
         if (stated := meaning(text)) is None:
-            raise AvngError(f"{where}: the quantity {text[:40]!r} is none of {', '.join(QUANTITIES)}")
+            raise AvngError(f"{where}: the quantity {text[:40]!r} is none of {', '.join(_QUANTITIES)}")
         title = re.fullmatch(_VALUE, key(self.table.header.cell(self.value)))
         unit = (title["unit"] if title else None) or ""
         if unit.endswith("nm"):
-            return dataclasses.replace(stated, nm=stated.nm or wavelength_in(unit))
+            return dataclasses.replace(stated, nm=stated.nm or _wavelength_in(unit))
         return dataclasses.replace(stated, unit=stated.unit or unit)
 
-    def _spectrum(self, row: Row, stop: _Stop, stated: Meaning | None, where: str) -> Observation:
+    def _spectrum(self, row: Row, visit: _Visit, stated: Meaning | None, where: str) -> Observation:
         if stated and stated.quantity not in SPECTRAL:
             raise AvngError(f"{where}: a file can give only reflectance or rrs here")
         unit = f"{row.cell(self.unit)} {stated.unit if stated else ''}"
         quantity = stated.quantity if stated else "rrs" if titles.says_rrs(unit) else None
-        file = self.source.file.parent.resolve(row.cell(self.file).replace("\\", "/"))
+        file = listed_file(self.source.file, row.cell(self.file))
         percent = titles.stated_divisor(unit) == 100
         read = read_bare_spectrum(file, quantity, percent, row.cell(self.choice), self.source.date_order)
-        if not (math.isnan(stop.latitude) and math.isnan(stop.longitude)):  # empty cells leave the instrument's fix
-            read = dataclasses.replace(read, latitude=stop.latitude, longitude=stop.longitude)
-        if stop.times:
-            read = dataclasses.replace(read, times=list(stop.times), notes=[])
-        return dataclasses.replace(read, name=stop.name)
+        if not (math.isnan(visit.latitude) and math.isnan(visit.longitude)):  # empty cells leave the instrument's fix
+            read = dataclasses.replace(read, latitude=visit.latitude, longitude=visit.longitude)
+        if visit.times:
+            read = dataclasses.replace(read, times=list(visit.times), notes=[])
+        return dataclasses.replace(read, name=visit.name)
 
-    def _scalar(self, stop: _Stop, quantity: str, value: float, columns: list[int | None], unit: str) -> Observation:
-        reading = Reading(_FORMAT, titles_of(self.table, columns), unit)
-        place = stop.latitude, stop.longitude
+    def _scalar(self, visit: _Visit, quantity: str, value: float, columns: list[int | None], unit: str) -> Observation:
+        interpretation = Interpretation(_FORMAT, self.table.titles_of(columns), unit)
+        place = visit.latitude, visit.longitude
         name = self.source.file.name
-        return Observation(stop.name, quantity, "photometer", name, *place, list(stop.times), [value], reading=reading)
+        return Observation(
+            visit.name, quantity, "photometer", name, *place, list(visit.times), [value], interpretation=interpretation
+        )
 
     def _wavelength(self, row: Row, own: Meaning, where: str) -> float:
+        """The wavelength in nm of an AOD, from its title or from its row."""
         unit = row.cell(self.unit)
-        beside = wavelength_in(row.cell(self.channel) or (unit if re.search(r"\d ?(nm|[uµ]m)", unit) else ""))
+        beside = _wavelength_in(row.cell(self.channel) or (unit if re.search(r"\d ?(nm|[uµ]m)", unit) else ""))
         if own.nm and beside and own.nm != beside:
             raise AvngError(f"{where}: the AOD is at {own.nm:g} nm by its name, and at {beside:g} nm by its row")
         if self.channel is not None and not (own.nm or beside):
             raise AvngError(f"{where}: the AOD's {self.table.header.cell(self.channel)!r} is not given")
         return own.nm or beside or REFERENCE_NM
 
-    def _aod(self, depths: _Depths) -> list[Observation]:
-        value = station_values.aod(depths.by_nm, depths.exponent, depths.where)
+    def _aod(self, depths: _OpticalDepths) -> list[Observation]:
+        value = _aod_of_channels(depths.by_nm, depths.exponent, depths.where)
         unit = f"optical depth at {', '.join(f'{nm:g}' for nm in depths.by_nm)} nm"
         is_kept = depths.keep_empty or math.isfinite(value)
-        return [self._scalar(depths.stop, "aod550", value, depths.columns, unit)] if is_kept else []
+        return [self._scalar(depths.visit, "aod550", value, depths.columns, unit)] if is_kept else []
 
     def _cells(self, stated: Meaning | None, where: str) -> dict[int, Meaning]:
+        """What each of a row's cells of AOD or water vapour holds, by column."""
         if stated and stated.quantity in SPECTRAL:
             raise AvngError(f"{where}: a spectrum needs its 'file'")
         cells = self.measures if stated is None else {} if self.value is None else {self.value: stated}
@@ -179,20 +447,20 @@ class _Reader:
         return cells
 
     def read(self) -> list[Observation]:
-        found: list[Observation | _Depths] = []
-        open_depths: dict[_Stop, _Depths] = {}
+        found: list[Observation | _OpticalDepths] = []
+        open_depths: dict[_Visit, _OpticalDepths] = {}
         for row in self.rows:
             where = f"{self.name}: line {row.line}"
-            shared, stated = self._stop(row, where), self._stated(row, where)
-            stop = shared._replace(name=shared.name or f"{self.source.file.name} line {row.line}")
+            shared, stated = self._visit(row, where), self._stated(row, where)
+            visit = shared._replace(name=shared.name or f"{self.source.file.name} line {row.line}")
             if row.cell(self.file):
-                found.append(self._spectrum(row, stop, stated, where))
+                found.append(self._spectrum(row, visit, stated, where))
                 continue
             cells = self._cells(stated, where)
             if aods := {at: own for at, own in cells.items() if own.quantity == "aod550"}:
                 by_nm = {self._wavelength(row, own, where): number(row, at, self.name) for at, own in aods.items()}
                 if shared not in open_depths or by_nm.keys() & open_depths[shared].by_nm.keys():
-                    open_depths[shared] = _Depths(stop, where, list(aods), keep_empty=stated is not None)
+                    open_depths[shared] = _OpticalDepths(visit, where, list(aods), keep_empty=stated is not None)
                     found.append(open_depths[shared])
                 open_depths[shared].by_nm |= by_nm
                 if row.cell(self.exponent):
@@ -200,14 +468,15 @@ class _Reader:
             for at, own in cells.items():
                 if own.quantity == "water_vapour":
                     amount, row_unit = number(row, at, self.name), key(row.cell(self.unit))
-                    value, unit = station_values.water_vapour(amount, own.unit, row_unit, where)
+                    value, unit = _water_vapour(amount, own.unit, row_unit, where)
                     if stated or math.isfinite(value):
-                        found.append(self._scalar(stop, "water_vapour", value, [at], unit))
-        finished = [one for item in found for one in (self._aod(item) if isinstance(item, _Depths) else [item])]
+                        found.append(self._scalar(visit, "water_vapour", value, [at], unit))
+        finished = [one for item in found for one in (self._aod(item) if isinstance(item, _OpticalDepths) else [item])]
         unused = tuple(self._unused())
-        return [dataclasses.replace(one, reading=one.reading._replace(unused=unused)) for one in finished]
+        return [dataclasses.replace(one, interpretation=one.interpretation._replace(unused=unused)) for one in finished]
 
 
-def read_table(source: Source) -> list[Observation] | None:
+def read_stations(source: Source) -> list[Observation] | None:
+    """The observations of a table that has columns of latitude and longitude. None for any other file."""
     table = source.table(has_positions)
-    return None if table is None else _Reader(_with_units(table), source).read()
+    return None if table is None else _StationReader(_with_units(table), source).read()

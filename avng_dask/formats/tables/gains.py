@@ -5,26 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.tables.layout import Sheet
-from avng_dask.formats.tables.spectra import Standing, TableSpectrum, table_spectra
-from avng_dask.formats.tables.tables import key
+from avng_dask.formats.tables.cells import key
+from avng_dask.formats.tables.sniffer import Source
+from avng_dask.formats.tables.spectra import Relevance, TableSpectrum, table_spectra
 from avng_dask.storage.location import Location
-from avng_dask.storage.text import read_text
 
 _MAX_OFFSET_NM = 2.0
-_MAX_BYTES = 10**7
 _MAX_UNCERTAINTY = 0.5
 
 
 def write_gains(file: Location, columns: dict[str, np.ndarray]) -> None:
+    """Writes a column for each title, with a row for each band."""
     rows = (",".join(f"{value:.6g}" for value in row) for row in zip(*columns.values(), strict=True))
     file.write("\n".join([",".join(columns), *rows]) + "\n")
 
 
 def _gain_column(file: Location) -> TableSpectrum:
-    columns = table_spectra(Sheet.of_text(read_text(file, _MAX_BYTES), str(file)), str(file))
+    columns = table_spectra(next(Source(file).sheets()))
     titled = [column for column in columns if key(column.title) == "gain"]
-    found = titled or [column for column in columns if column.standing is not Standing.ASIDE]
+    found = titled or [column for column in columns if column.relevance is not Relevance.ANCILLARY]
     # Gains lie near 1, as a white panel does, so an untitled uncertainty beside them is known by its size alone.
     if len(found) == 2 and found[1].title == "column 3" and not (found[1].values > _MAX_UNCERTAINTY).any():
         return found[0]
@@ -34,6 +33,7 @@ def _gain_column(file: Location) -> TableSpectrum:
 
 
 def read_gains(file: Location, wavelength: np.ndarray) -> np.ndarray:
+    """The gain (band,) for each band centre in `wavelength` (nm), from the file's nearest row."""
     column = _gain_column(file)
     listed, gains = column.wavelength, column.values
     nearest = abs(listed - wavelength[:, None]).argmin(axis=1)

@@ -25,17 +25,20 @@ def _cell(value: object) -> str:
 
 
 def _short(value: float | np.floating) -> str:
-    """A float32 in the fewest digits that give it back."""
+    """A float32 in the fewest digits that give it back; empty for NaN."""
     return str(value) if math.isfinite(value) else ""
 
 
 def as_typed(cell: str) -> str:
-    """Text as it was before `write_table` guarded it."""
+    """A cell without the apostrophe that `table_bytes` puts before text that would run as a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].lstrip(" ").startswith(_FORMULA_MARKS) else cell
 
 
 def table_bytes(titles: Sequence[object], rows: Iterable[Sequence[object]], *, keep_numbers: bool = False) -> bytes:
-    """With `keep_numbers`, text such as -3.5 is left for a spreadsheet to take as the number that it is."""
+    """A CSV. Text that would run as a formula gets an apostrophe before it, and NaN and None are empty cells.
+
+    With `keep_numbers`, text such as -3.5 is left for a spreadsheet to take as the number that it is.
+    """
 
     def cell(value: object) -> str:
         return value if keep_numbers and isinstance(value, str) and _NEGATIVE.fullmatch(value) else _cell(value)
@@ -47,5 +50,5 @@ def table_bytes(titles: Sequence[object], rows: Iterable[Sequence[object]], *, k
 
 
 def write_table(file: Location, titles: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    """Text that would run as a formula gets an apostrophe before it. NaN and None are empty cells."""
+    """Writes `table_bytes` to a file."""
     file.write(table_bytes(titles, rows))

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import is_library, read_library
 from avng_dask.bands import Bands
+from avng_dask.formats.field.libraries import is_library, read_library
+from avng_dask.formats.libraries.library import Library
 from avng_dask.storage.location import Location
 from tests.support import refused
 

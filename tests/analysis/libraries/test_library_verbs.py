@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 
 import numpy as np
@@ -101,11 +102,11 @@ def test_a_failed_write_leaves_the_old_library_or_none(tmp_path, monkeypatch):
 
     def full(place, content):
         if isinstance(content, bytes) and content.startswith(b"ENVI"):
-            raise OSError("no space")
+            raise OSError(errno.ENOSPC, "no space")
         write(place, content)
 
     def interrupted(stage, place):
-        if str(place).endswith(".hdr"):
+        if str(place) == str(tmp_path / "lib.hdr"):
             raise KeyboardInterrupt
         replace(stage, place)
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.libraries.sensors import SENSORS, find_sensor
 from avng_dask.bands import Bands
+from avng_dask.formats.libraries.library import Library
 from tests.support import refused
 
 NM = np.arange(377.0, 2501, 5)

@@ -1,22 +1,23 @@
-"""Chapter 39: in each class, drop the spectra that are unlike the rest, and average what is left."""
+"""Compares a library's spectra: the distances between them, the outliers of each class, and each class's mean."""
 
 from __future__ import annotations
 
 import dataclasses
 import logging
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.libraries.distances import MEASURES
-from avng_dask.analysis.libraries.library import CLASS, Library, without_replicates
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.formats.libraries.library_cells import UNNAMED, name_rank
+from avng_dask.formats.libraries.library import CLASS, Library, without_replicates
+from avng_dask.formats.tables.titles import UNNAMED, name_rank
 
 log = logging.getLogger(__name__)
 
+_MOST_SPECTRA = 5_000
 COUNT = "spectra averaged"
 _FEWEST_TO_JUDGE = 3
 _DEVIATIONS = 3.5
@@ -29,7 +30,74 @@ _SAME_SHARE = 0.25
 """Of a spectrum's size. Shade and slope change one material's brightness by as much."""
 
 
+def angle(one: np.ndarray, others: np.ndarray, width_nm: np.ndarray) -> np.ndarray:
+    """The spectral angle in rad, from the chord between unit vectors, which stays exact near 0."""
+    known = np.isfinite(one + others)
+    first, second = (np.where(known, side, 0) for side in (one, others))
+    with np.errstate(invalid="ignore"):
+        first, second = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (first, second))
+    return 2 * np.arctan2(np.linalg.norm(first - second, axis=1), np.linalg.norm(first + second, axis=1))
+
+
+def _sum(terms: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(terms).any(axis=1), np.nansum(terms, axis=1), np.nan)
+
+
+def euclidean(one: np.ndarray, others: np.ndarray, width_nm: np.ndarray) -> np.ndarray:
+    return np.sqrt(_sum((one - others) ** 2))
+
+
+def city_block(one: np.ndarray, others: np.ndarray, width_nm: np.ndarray) -> np.ndarray:
+    return _sum(abs(one - others))
+
+
+def price(one: np.ndarray, others: np.ndarray, width_nm: np.ndarray) -> np.ndarray:
+    """Price's D (science report, chapter 25): the root of the mean over wavelength of the squared difference."""
+    squares = (one - others) ** 2
+    return np.sqrt(_sum(squares * width_nm) / _sum(np.where(np.isfinite(squares), width_nm, np.nan)))
+
+
+class Measure(NamedTuple):
+    """A distance between spectra, over the bands that both have."""
+
+    title: str
+    between: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    """From (band,), (spectrum, band) and the stretch that each band stands for, to (spectrum,)."""
+
+
+MEASURES = {
+    "angle": Measure("spectral angle (rad)", angle),
+    "euclidean": Measure("Euclidean distance", euclidean),
+    "city-block": Measure("city-block distance", city_block),
+    "price": Measure("Price's distance", price),
+}
+
+
+def find_measure(name: str) -> Measure:
+    plain = name.lower().replace("_", "-").replace("cityblock", "city-block")
+    if plain not in MEASURES:
+        raise AvngError(f"{name[:40]!r} is none of the measures {', '.join(MEASURES)}")
+    return MEASURES[plain]
+
+
+def distances(library: Library, measure: Measure) -> np.ndarray:
+    """The distance between each pair, as (spectrum, spectrum); NaN for a pair with no band in common."""
+    count, grid = len(library.names), library.grid
+    if count > _MOST_SPECTRA:
+        raise AvngError(f"{library.source}: {count:,} spectra are too many to compare in pairs; average them first")
+    width = grid.high.clip(max=library.wavelength[-1]) - grid.low.clip(min=library.wavelength[0])  # the trapezoid rule
+    matrix = np.empty((count, count))
+    for row, spectrum in enumerate(library.values):
+        matrix[row, row:] = matrix[row:, row] = measure.between(spectrum, library.values[row:], width)
+    return matrix
+
+
+# Classes: in each, drop the spectra that are unlike the rest, and average the others (science report, chapter 39)
+
+
 class Outlier(NamedTuple):
+    """A spectrum that lies further from its class's median, by one measure, than the class's limit."""
+
     row: int
     name: str
     label: str
@@ -45,7 +113,7 @@ class Outlier(NamedTuple):
 
 
 def members(library: Library, field: str | None) -> dict[str, list[int]]:
-    """The rows of each class, in the order of their first. A spectrum whose field is empty is in none."""
+    """The indices of each class's spectra, by `field` or else by name. A spectrum whose field is empty is in none."""
     rows: dict[str, list[int]] = {}
     by_name = field is None and not library.find_field(CLASS)
     labels = without_replicates(library.names, may_be_one=True) if by_name else library.labels(field)
@@ -58,6 +126,7 @@ def members(library: Library, field: str | None) -> dict[str, list[int]]:
 
 
 def _limit(distances: np.ndarray, least: float) -> float:
+    """The distance beyond which a member of a class is an outlier, which is `least` at the lowest."""
     usual = np.nanmedian(distances)
     deviation = _SIGMA_PER_MAD * np.nanmedian(abs(distances - usual))
     return float(max(usual + _DEVIATIONS * deviation, _TIMES_USUAL * usual, least))
@@ -82,7 +151,7 @@ def _outliers_among(library: Library, label: str, rows: list[int]) -> list[Outli
 
 
 def outliers(library: Library, field: str | None = None) -> list[Outlier]:
-    """By medians, so that several bad spectra cannot hide one another."""
+    """The spectra that are unlike their class. Medians are used, so that bad spectra cannot hide one another."""
     judged = {label: rows for label, rows in members(library, field).items() if len(rows) >= _FEWEST_TO_JUDGE}
     if not judged:
         log.warning("%s: no class has %d spectra, so none can be told an outlier", library.source, _FEWEST_TO_JUDGE)
@@ -90,7 +159,7 @@ def outliers(library: Library, field: str | None = None) -> list[Outlier]:
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
-    """NaN in a band that most of them lack."""
+    """The mean (band,) of spectra, NaN in a band that most of them lack."""
     count = np.isfinite(values).sum(axis=0)
     return np.where(2 * count >= len(values), np.nansum(values, axis=0) / np.maximum(count, 1), np.nan)
 
@@ -111,7 +180,7 @@ def _shared_cells(library: Library, title: str, classes: list[list[int]]) -> tup
 
 
 def averaged(library: Library, field: str | None = None) -> Library:
-    """One spectrum for each class, named after it."""
+    """A library with the mean spectrum of each class, named after it."""
     classes = members(library, field)
     groups = list(classes.values())
     if unlabelled := len(library.names) - sum(map(len, groups)):
