@@ -9,7 +9,7 @@ import avng_dask
 from avng_dask.formats.field.reading import read_given
 from avng_dask.formats.field.spectra import read_bare_spectrum, read_spectra
 from avng_dask.storage.location import Location
-from tests.formats.field.reading import at, read, utc
+from tests.formats.field.support import at, read, utc
 from tests.support import avng, refused
 
 

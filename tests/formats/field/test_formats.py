@@ -7,7 +7,7 @@ import avng_dask
 from avng_dask.formats.field.reading import read_beside
 from avng_dask.formats.field.spectra import read_bare_spectrum, read_spectra
 from avng_dask.storage.location import Location
-from tests.formats.field.reading import read, utc
+from tests.formats.field.support import read, utc
 from tests.support import refused
 
 NM = [400, 500, 600, 700]

@@ -9,7 +9,7 @@ import pytest
 from avng_dask import AvngError
 from avng_dask.formats.field.spectra import read_bare_spectrum
 from avng_dask.storage.location import Location
-from tests.formats.field.reading import read
+from tests.formats.field.support import read
 
 LAYOUTS = 100
 NM = np.arange(400, 1000, 50)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.formats.field.reading import read, utc
+from tests.formats.field.support import read, utc
 from tests.support import refused
 
 LOCAL, UNIVERSAL = "2017-11-08 10:42", "2017-11-08 18:42"

@@ -7,7 +7,7 @@ import pytest
 from avng_dask.formats.field.spectra import read_bare_spectrum, read_spectra
 from avng_dask.formats.tables.gains import read_gains
 from avng_dask.storage.location import Location
-from tests.formats.field.reading import read
+from tests.formats.field.support import read
 from tests.support import refused
 
 NM = list(range(400, 800, 50))
