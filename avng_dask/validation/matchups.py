@@ -40,8 +40,6 @@ _FEWEST_BANDS = 3
 _DAY_SECONDS = 86400
 _ALIKE = 0.1
 """A neighbour joins a target's window if its spectrum is within this share of the centre pixel's."""
-
-
 _SAMPLED_ROWS, _SAMPLED_COLUMNS = 12, 40
 _BAND_REACH_STEPS = 0.6
 """A band of the product is compared only if the cube has a good band within this share of its own spacing."""
