@@ -198,11 +198,3 @@ def committing_zarr(target: Location) -> Iterator[Location]:
             if earlier.is_folder() and not target.is_folder():
                 os.rename(earlier.url, target.url)
             raise
-
-
-def check_replaceable(file: Location, parts: Iterable[Location], inputs: Iterable[Location]) -> None:  # FORWARD
-    check(list(parts), by_digest(file), inputs)
-
-
-def publish(file: Location, contents: Parts) -> None:  # FORWARD
-    commit(contents, digests_of=file)
