@@ -103,8 +103,6 @@ class Atmosphere:
         """The viewing geometry as kernels read it, for this aerosol's scale height. The distance is in AU."""
         return viewing_array(geometry, earth_sun_distance, self.scattering.scale_height_km)
 
-    under, sight = with_aerosol, viewing_array  # FORWARD
-
     def packed(self) -> Atmosphere:
         """For a cube that holds just these bands."""
         return dataclasses.replace(self, source=np.arange(len(self.source)))

@@ -52,8 +52,6 @@ class AerosolChoice(NamedTuple):
     relative_aod_error: float = 0.0
     """How much the candidates disagree on the AOD, as a share of it."""
 
-    aerosol = property(lambda self: self.model)  # FORWARD
-
     def facts(self, sensor_height_km: float) -> dict[str, Any]:
         """As L2's `scene` attribute holds them, under `aerosol`."""
         shares, height = self.model

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.bands import radiance_noise  # noqa: F401

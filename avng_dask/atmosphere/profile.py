@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.atmosphere.gas import relative_pressure  # noqa: F401

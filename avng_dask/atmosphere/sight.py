@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.atmosphere.geometry import MAX_AOD, Geometry  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.layers.indices import FormulaLayer  # noqa: F401

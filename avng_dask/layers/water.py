@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.layers.standard import RRS  # noqa: F401

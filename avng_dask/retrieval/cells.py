@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.retrieval.grids import cell_size  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.retrieval.aerosol import selection as choice  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.spectroscopy.features import fit_features  # noqa: F401
