@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.raster.mapgrid import LookupTable, from_one  # noqa: F401

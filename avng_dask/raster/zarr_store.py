@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.raster.zarr_dataset import LocationStore  # noqa: F401
