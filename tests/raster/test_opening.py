@@ -186,7 +186,7 @@ def test_nothing_but_an_earlier_map_is_replaced(cube, tmp_path):
         (tmp_path / name).write_text("mine")
     before = digests(tmp_path)
     for name, cause in (
-        ("a.hdr", "one of the inputs"),
+        ("a.hdr", "is an input"),
         ("mine.tif", "no earlier map"),
         ("mine.zarr", "no earlier map"),
     ):
