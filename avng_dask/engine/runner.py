@@ -33,19 +33,11 @@ class Runner:
     """
 
     def __init__(
-        self,
-        executor: Executor,
-        *,
-        progress: bool = False,
-        label: str = "",
-        for_few_windows: Executor | None = None,
-        own_scheduler: bool = False,  # FORWARD
+        self, executor: Executor, *, progress: bool = False, label: str = "", for_few_windows: Executor | None = None
     ) -> None:
         self._executor, self._for_few_windows = executor, for_few_windows or executor
         self._progress, self._label = progress, label
         self._stack = ExitStack()
-        if not isinstance(executor, Executor):  # FORWARD
-            vars(self).update(vars(self.for_settings(executor, own_scheduler=own_scheduler)))  # FORWARD
 
     @classmethod
     def for_settings(cls, settings: Settings, *, own_scheduler: bool = False) -> Self:
