@@ -9,13 +9,13 @@ from avng_dask.correction.inspection import inspect_delivery
 from avng_dask.correction.provenance import locate_copies
 from avng_dask.correction.sources import find_source, unpacked
 from avng_dask.formats.deliveries.discovery import Candidate
+from avng_dask.formats.field.observation import describe_observations
 from avng_dask.formats.field.reading import is_field_file, read_field_file
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.products.l1 import L1
 from avng_dask.raster.products.product import Run
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
-from avng_dask.validation.understood import understood
 
 
 def _facts(kind: str, info: LineInfo, files: list[str]) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def describe_source(source: Location, settings: Settings) -> dict[str, Any]:
     if source.name in ("item.json", "l2.zarr") or any(holds_product):
         return _of_product(Run.find(source))
     if is_field_file(source):
-        return understood(read_field_file(source, settings.date_order))
+        return describe_observations(read_field_file(source, settings.date_order))
     found = find_source(source, settings)
     if isinstance(found, L1):
         return _facts("L1", found.info, found.source_files)

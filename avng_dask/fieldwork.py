@@ -10,13 +10,13 @@ from avng_dask.campaign.catalogue import refresh_listings
 from avng_dask.correction.provenance import inherited_settings, load_setup, set_gains_aside
 from avng_dask.correction.publish import add_field_data, write_report
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import Observation, jsonable
+from avng_dask.formats.field.observation import Observation
 from avng_dask.formats.tables.gains import write_gains
 from avng_dask.raster.products.product import Run
 from avng_dask.report import figures
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
-from avng_dask.storage.records import read_arrays
+from avng_dask.storage.records import jsonable, read_arrays
 from avng_dask.validation.calibration import calibrate, gains_columns
 from avng_dask.validation.matchups import Matcher
 

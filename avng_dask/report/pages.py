@@ -9,7 +9,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.layers.registry import drawn_planes
 from avng_dask.layers.variables import Plane
 from avng_dask.raster.line import LineInfo
@@ -18,6 +17,7 @@ from avng_dask.report import figures
 from avng_dask.report.campaign import Row, chart, pooled_pairs
 from avng_dask.report.colours import key_colours
 from avng_dask.retrieval.quality import Quality
+from avng_dask.storage.records import jsonable
 from avng_dask.validation.matchups import paired_values
 from avng_dask.validation.statistics import agreement
 

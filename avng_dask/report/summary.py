@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.layers.registry import drawn_planes
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.maps import classes
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
+from avng_dask.storage.records import jsonable
 from avng_dask.validation.statistics import ENVELOPES
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import Observation
-from avng_dask.formats.field.source import split_choice
+from avng_dask.formats.tables.sniffer import split_choice
 from avng_dask.raster.products.product import Product
 from avng_dask.storage.location import Location
 
