@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -94,10 +94,11 @@ class Matcher:
 
         The overview's lattice and each row's ends are searched first, and then only the full rows around the best.
         """
+        east, north = np.array(observation.longitude), np.array(observation.latitude)
 
         def search(longitude: np.ndarray, latitude: np.ndarray, no_data: np.ndarray | bool) -> tuple[int, int, float]:
             block = PixelBlock(0, 0, np.where(no_data, np.nan, longitude), np.where(no_data, np.nan, latitude))
-            found = nearest_pixels([block], observation.longitude, observation.latitude, in_degrees=True)
+            found = nearest_pixels([block], east, north, in_degrees=True)
             return int(found.row), int(found.column), float(found.distance)
 
         overview, l2 = self.overview, self.l2
@@ -319,5 +320,7 @@ def _paired_spectra(cube: Cube, info: LineInfo, l2: xr.Dataset) -> tuple[np.ndar
 
 def _cube_row(cube: Cube, row: int) -> np.ndarray:
     """Reflectance (good band, column), NaN for no data. A pixel with one value in every band is undeclared fill."""
-    values = cube.read(Window(slice(row, row + 1), slice(0, cube.frame.samples)), cube.good)[:, 0]
+    # Decoded in float64, as the product's side is, so that equal counts show no error.
+    variable = replace(cube.variable, packing=cube.variable.packing._replace(dtype=np.float64))
+    values = variable.read(Window(slice(row, row + 1), slice(0, cube.frame.samples)), cube.order[cube.good])[:, 0]
     return np.where((values == values[:1]).all(axis=0), np.nan, values)

@@ -93,7 +93,7 @@ def test_another_cube_as_the_reference(bench, tmp_path):
     write_envi(tmp_path / "small_rfl", cube[:3].astype("f4"), {"wavelength": NM})
     report = avng_dask.validate(product, [tmp_path / "jpl_rfl", tmp_path / "small_rfl.hdr", product.product])
     assert [matchup["bias"] for matchup in report["matchups"]] == pytest.approx([-0.01, 0], abs=1e-5)
-    assert "size" in report["rejected"][0]["reason"]
+    assert report["matchups"][1]["rmse"] == 0 and "size" in report["rejected"][0]["reason"]
 
 
 def test_a_mapped_reference_of_any_format_is_paired_by_position(bench, tmp_path):

@@ -346,10 +346,10 @@ def _titles_over_row_names(above: list[Row], body: list[Row], width: int) -> _Ti
 
 def _find_titles(sheet: Sheet, above: list[Row], width: int) -> _Titles:
     """From notes like "Column 1: nm"; else from the last row that names the wavelength; else from the last row."""
-    listed = {int(found[1]): found[2] for row in above if (found := _LISTED_TITLE.fullmatch(sheet.written(row)))}
+    listed = {int(note[1]): note[2] for row in above if (note := _LISTED_TITLE.fullmatch(sheet.written(row)))}
     if sorted(listed) == list(range(1, width + 1)):
         return _Titles([listed[place] for place in sorted(listed)], [])
-    titled = [(index, found) for index, row in enumerate(above) if (found := _wavelength_titles(sheet, row, width))]
+    titled = [(index, cells) for index, row in enumerate(above) if (cells := _wavelength_titles(sheet, row, width))]
     if not titled:
         return _last_row_as_titles(sheet, above[-1], width) if above else _UNTITLED
     index, found = titled[-1]
