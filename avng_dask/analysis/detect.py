@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
 from avng_dask.analysis.maps.plan import MapPlan, Stack, distinct
 from avng_dask.analysis.maps.sampling import gather_statistics
@@ -19,6 +17,8 @@ from avng_dask.analysis.maps.verb import MapOrFile, check_choice, make_map, plan
 from avng_dask.analysis.multivariate import TINY, Moments, Projection, cosines, whitening
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import read_library
+from avng_dask.formats.libraries.library import Library
 from avng_dask.layers.variables import Picture
 from avng_dask.settings import AnalysisSettings
 from avng_dask.spectroscopy.features import fit_features

@@ -16,8 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
 from avng_dask.analysis.maps.models import ModelFiles, SavedModel
 from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Output, Report
@@ -27,6 +25,8 @@ from avng_dask.analysis.multivariate import Projection, norms
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import read_library
+from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.formulas.parsing import parse
 from avng_dask.formulas.terms import Evaluation, Term, lack

@@ -100,7 +100,7 @@ def _plan_shape(source: Input, to: str, index: np.ndarray) -> MapPlan:
         raise AvngError(f"{source.cube.name}: has {len(index)} good bands, and '{to}' needs {fewest}")
     function: Callable[[np.ndarray], np.ndarray]
     if to == "derivative":
-        function = BandConversion(index, _derivative_matrix(bands.wavelength).astype(np.float32))
+        function = BandConversion(index, _derivative_matrix(bands.wavelength).astype(np.float32)).apply
         title, units = "First derivative", "nm-1"
     else:
         function = partial(continuum_removed, wavelength=bands.wavelength)
@@ -130,7 +130,7 @@ def _plan_sensor(source: Input, to: str, index: np.ndarray) -> MapPlan:
     attrs = {"long_name": f"{cube.quantity} in the bands of {sensor.name}", "units": units}
     stack = Stack(cube.quantity, attrs, bands=bands, picture=Picture(sensor.name))
     report = {"bands": list(names), "left_out": [name for name in sensor.band_names if name not in names]}
-    convert = partial(_as_only_output, conversion)
+    convert = partial(_as_only_output, conversion.apply)
     return plan_pixelwise(source, conversion.cube_bands, convert, (stack,), "transform", title, report)
 
 

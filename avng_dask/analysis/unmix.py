@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, Reading, Unpacker, match_library
 from avng_dask.analysis.maps.models import ModelFiles, SavedModel
 from avng_dask.analysis.maps.plan import Output, Report, Stack, distinct
@@ -23,6 +21,8 @@ from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import read_library
+from avng_dask.formats.libraries.library import Library
 from avng_dask.kernels.unmixing import non_negative_least_squares
 from avng_dask.layers.variables import Picture, Plane
 from avng_dask.raster.frame import Window

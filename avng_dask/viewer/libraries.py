@@ -13,11 +13,10 @@ from typing import IO, Any, NoReturn
 
 import numpy as np
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.metadata import sidecars
-from avng_dask.analysis.libraries.reading import read_library
 from avng_dask.errors import AvngError, one_line
-from avng_dask.formats.field.entries import holds_spectra, listed_files
+from avng_dask.formats.field.libraries import holds_spectra, listed_files, read_library
+from avng_dask.formats.libraries.library import Library
+from avng_dask.formats.libraries.metadata import sidecars
 from avng_dask.raster.cube import Cube, guessed_divisor
 from avng_dask.spectroscopy.matching import shipped_references
 from avng_dask.storage.backend import Backend, Entry, Listing, Span, absent

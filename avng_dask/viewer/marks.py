@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from avng_dask.analysis.libraries.library import CLASS, NAME, Library
-from avng_dask.analysis.libraries.writing import as_sli
 from avng_dask.analysis.maps.inputs import QUALITY, Input
 from avng_dask.errors import AvngError
+from avng_dask.formats.libraries.envi import as_sli
+from avng_dask.formats.libraries.library import CLASS, NAME, Library
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Frame, Window

@@ -27,7 +27,7 @@ from avng_dask.viewer.pixels import PixelInspector, json_numbers
 from avng_dask.viewer.server import guarded
 
 if TYPE_CHECKING:
-    from avng_dask.analysis.libraries.library import Library
+    from avng_dask.formats.libraries.library import Library
 
 RAMPS = ("viridis", "gray", "magma", "cividis", "YlGn", "Blues", "RdBu_r", "turbo")
 MAX_REQUEST_BYTES = 64 * 2**20

@@ -150,7 +150,7 @@ def test_a_table_of_spectra_gives_a_table(tmp_path, caplog):
     assert (crop[0], float(crop[1]), crop[3]) == ("'=1+1", pytest.approx(value_of("ndvi"), abs=1e-5), "'@green")
     assert short[1:3] == [crop[1], ""] and "'short'" in caplog.text
     assert avng_dask.derive(table, layers="ndvi").ndvi.sel(spectrum="short") == pytest.approx(float(crop[1]))
-    for name, cause in (("field.csv", "one of the inputs"), ("a.tif", "must be .csv")):
+    for name, cause in (("field.csv", "is an input"), ("a.tif", "must be .csv")):
         with refused(name, cause):
             avng_dask.derive(table, tmp_path / name, layers="ndvi")
 

@@ -4,7 +4,7 @@ import numpy as np
 import requests
 import xarray as xr
 
-from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.envi_header import format_header
 from avng_dask.raster.mapgrid import MapGrid
 
 NM = np.arange(420.0, 1300, 20)

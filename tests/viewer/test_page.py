@@ -13,7 +13,7 @@ import xarray as xr
 from PIL import Image
 
 import avng_dask
-from avng_dask.analysis.libraries.reading import read_library
+from avng_dask.formats.field.libraries import read_library
 from avng_dask.report.colours import ramp
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 import avng_dask
-from avng_dask.analysis.libraries.reading import read_library
+from avng_dask.formats.field.libraries import read_library
 from tests.viewer.support import GEOMETRIES, LINES, NM, SAMPLES, ask, dataset, image, spectra, truth
 
 OUTLINE = [(-3, 2.2), (11.3, -4), (12.1, 27.7), (6.2, 14.9), (1.7, 28.3)]  # concave, and over two edges

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
 from avng_dask.analysis.maps.sampling import draw_pixels, open_labelled, sample_shapes
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable

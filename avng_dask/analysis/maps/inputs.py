@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import is_library, read_library
-from avng_dask.analysis.libraries.resampling import Grid
 from avng_dask.analysis.maps.geometry import ANGLES
 from avng_dask.bands import USABLE_WINDOWS_NM, Bands, in_windows
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import is_library, read_library
+from avng_dask.formats.libraries.grid import Grid
+from avng_dask.formats.libraries.library import Library
 from avng_dask.layers.base import Angles
 from avng_dask.raster.cube import Cube, Quantity, guessed_divisor
 from avng_dask.raster.datasets import open_object
@@ -275,7 +275,8 @@ class BandConversion(NamedTuple):
     matrix: np.ndarray | None = None
     """(model's band, cube's band); None where they are the same."""
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """From (band of `cube_bands`, pixel) to (new band, pixel)."""
         return values if self.matrix is None else self.matrix @ values
 
     @classmethod

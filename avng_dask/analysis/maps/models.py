@@ -20,9 +20,9 @@ from avng_dask.analysis.maps.verb import Planner, plan_pixelwise
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.storage import outputs, records
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.records import jsonable
 from avng_dask.storage.text import read_limited
 from avng_dask.version import __version__
 
@@ -103,7 +103,7 @@ class _Applied:
     model: Model
 
     def __call__(self, values: np.ndarray) -> list[np.ndarray]:
-        return self.model.apply(self.conversion(values))
+        return self.model.apply(self.conversion.apply(values))
 
 
 def _load(file: Location, verb: str, kind: type[Kind]) -> Kind:

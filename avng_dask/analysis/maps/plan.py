@@ -13,14 +13,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from avng_dask.bands import Bands
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import Arrays, Pieces
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.layers.variables import Picture, Plane
 from avng_dask.raster import maps
 from avng_dask.raster.frame import Frame, Window
@@ -28,6 +26,7 @@ from avng_dask.raster.image import POSITION, Image, Piece
 from avng_dask.raster.products import l2, layout
 from avng_dask.raster.zarr import ArraySpec, SmallArray, small_array
 from avng_dask.report.colours import key_colours
+from avng_dask.storage.records import jsonable
 
 COORDINATE_NAMES = ("x", "y", "crs", "longitude", "latitude", "wavelength", "fwhm", "good_band", "spectrum", "angles")
 """No variable of the user's may have one of these names."""
@@ -192,18 +191,12 @@ def as_dataset(plan: MapPlan, tile: tuple[int, int] | None = None, band_chunk: i
     """
     frame = replace(plan.frame, tile=tile) if tile else plan.frame
     blocks = Blocks.of_windows(plan.verb, frame, plan.windows, partial(pieces_with_positions, plan), _Values(plan.work))
-    chunks, pixels = {"wavelength": band_chunk} if band_chunk else None, {}
-    for name, spec in pixel_arrays(plan).items():
-        pixels[name] = blocks.array(name, dict(zip(spec.dims, spec.shape, strict=True)), spec.dtype, spec.fill, chunks)
-    return dataset_of(plan, pixels)
-
-
-def dataset_of(plan: MapPlan, pixels: dict[str, da.Array]) -> xr.Dataset:
-    """Adds the coordinates and attributes to a Dask array for each of the plan's `pixel_arrays`."""
+    chunks = {"wavelength": band_chunk} if band_chunk else None
     variables = {}
     for name, spec in pixel_arrays(plan).items():
+        pixels = blocks.array(name, dict(zip(spec.dims, spec.shape, strict=True)), spec.dtype, spec.fill, chunks)
         attrs = {key: value for key, value in spec.attrs.items() if key != "_CRS"}  # which NetCDF cannot hold
-        variables[name] = xr.Variable(spec.dims, pixels[name], attrs)
+        variables[name] = xr.Variable(spec.dims, pixels, attrs)
     for spec, values in small_arrays(plan):
         variables[spec.name] = xr.Variable(spec.dims, values, spec.attrs)
     own_axes = dict(plan.placed_by.axes) if plan.placed_by else {}

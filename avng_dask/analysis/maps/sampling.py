@@ -15,8 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.libraries.library import Library
-from avng_dask.analysis.libraries.reading import is_library, read_library
 from avng_dask.analysis.maps.inputs import Reading, Unpacker
 from avng_dask.analysis.multivariate import Moments, neighbour_differences
 from avng_dask.analysis.zones.cover import Cover
@@ -24,6 +22,8 @@ from avng_dask.analysis.zones.placing import place_shapes, positions_in
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import is_library, read_library
+from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.vectors.shapes import Shapes, is_shapes, read_shapes
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, Piece

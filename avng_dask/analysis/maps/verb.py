@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.maps.inputs import Input, Unpacker
 from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Report, Stack, as_dataset
 from avng_dask.analysis.maps.writing import (
@@ -25,11 +24,12 @@ from avng_dask.analysis.maps.writing import (
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import jsonable
+from avng_dask.formats.libraries.library import Library
 from avng_dask.raster.frame import Window
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.records import jsonable
 
 Planner = Callable[[Input, Runner], MapPlan]
 """Plans a map of the input. It may use the runner for passes of its own over the cube."""

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from avng_dask.analysis.libraries.library import Library
 from avng_dask.analysis.maps.geometry import M2_PER_HECTARE, pixel_areas
 from avng_dask.analysis.maps.picture import Thinned, draw, thin
 from avng_dask.analysis.maps.plan import (
@@ -28,7 +27,7 @@ from avng_dask.analysis.maps.plan import (
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.exports.export import convert_map
-from avng_dask.formats.field.observation import jsonable
+from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster import maps, zarr
 from avng_dask.raster.formats.registry import output_format
@@ -39,6 +38,7 @@ from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.result import MapResult
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
+from avng_dask.storage.records import jsonable
 
 NAME_TITLE = "spectrum"
 """The dimension of a table's map, and the title of its first column."""

@@ -14,7 +14,7 @@ import numpy as np
 from avng_dask.analysis.maps.inputs import as_flags, masked_flags
 from avng_dask.engine.tasks import Arrays, Pieces
 from avng_dask.errors import AvngError
-from avng_dask.formats.libraries.library_cells import unique_title
+from avng_dask.formats.tables.titles import unique_title
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece

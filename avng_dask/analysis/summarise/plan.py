@@ -19,12 +19,12 @@ from avng_dask.analysis.summarise.statistics import zonal_totals
 from avng_dask.analysis.summarise.zones import by_cells, by_shapes, whole_image
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.formats.vectors.shapes import Shapes, read_shapes
 from avng_dask.raster.formats.registry import format_to_write
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import Location
+from avng_dask.storage.records import jsonable
 
 log = logging.getLogger(__name__)
 

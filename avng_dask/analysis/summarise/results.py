@@ -16,7 +16,7 @@ from avng_dask.analysis.summarise.inputs import Measure
 from avng_dask.analysis.summarise.statistics import ClassTotals, Totals, ZoneMoments, shannon, shares
 from avng_dask.analysis.summarise.zones import Cells, Zoning
 from avng_dask.engine.tasks import Arrays
-from avng_dask.formats.libraries.library_cells import unique_title
+from avng_dask.formats.tables.titles import unique_title
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.layers.variables import Picture, Plane
 from avng_dask.raster.frame import Frame, Window

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import re
 from collections.abc import Callable
@@ -11,12 +10,11 @@ from typing import Any, NamedTuple
 import shapely
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.source import Source, Table, titled
-from avng_dask.formats.field.station_places import LATITUDE, LONGITUDE, Coordinate, has_positions
-from avng_dask.formats.field.stations import is_record
-from avng_dask.formats.libraries.library_cells import band_titles, fields_of
-from avng_dask.formats.tables.cells import number
-from avng_dask.formats.tables.tables import Row
+from avng_dask.formats.tables.cells import Row, number
+from avng_dask.formats.tables.layout import Table, fields_of
+from avng_dask.formats.tables.positions import LATITUDE, LONGITUDE, Coordinate, has_positions
+from avng_dask.formats.tables.sniffer import Source
+from avng_dask.formats.tables.titles import band_titles, has_titles
 from avng_dask.formats.vectors.gis import UNSTATED, Feature, Features
 from avng_dask.raster.mapgrid import WGS84
 
@@ -42,7 +40,7 @@ class _GeometryColumns(NamedTuple):
 
 def _is_header(cells: list[str]) -> bool:
     is_note = any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells[:2]) and len(cells) <= 4
-    return has_positions(cells) or (not is_note and any(titled(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE])))
+    return has_positions(cells) or (not is_note and any(has_titles(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE])))
 
 
 def _point(x: float, y: float, row: Row, name: str) -> Any:
@@ -59,7 +57,7 @@ def _by_angles(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
 
 
 def _by_numbers(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
-    titles, crs = next(pair for pair in _PAIRS.items() if titled(*pair[0])(table.header.cells))
+    titles, crs = next(pair for pair in _PAIRS.items() if has_titles(*pair[0])(table.header.cells))
     for pattern in titles:
         if len(alike := [title for title in table.keys if re.fullmatch(pattern, title)]) > 1:
             raise AvngError(f"{name}: two columns give the same coordinate: {', '.join(alike)}; keep one")
@@ -92,7 +90,7 @@ def _geometry_columns(table: Table, rows: list[Row], name: str) -> _GeometryColu
         return _by_outline(table, name)
     if has_positions(table.header.cells):
         return _by_angles(table, rows, name)
-    is_paired = any(titled(*titles)(table.header.cells) for titles in _PAIRS)
+    is_paired = any(has_titles(*titles)(table.header.cells) for titles in _PAIRS)
     return _by_numbers(table, rows, name) if is_paired else _by_outline(table, name)
 
 
@@ -103,9 +101,8 @@ def _without_units(table: Table) -> Table:
     columns = angles or [at for pair in _PAIRS for pattern in pair if (at := table.column(pattern)) is not None]
     if not columns or not all(_UNIT.fullmatch(units.cell(at)) for at in columns):
         return table
-    joined = [f"{title} ({units.cell(at)})" if at in angles else title for at, title in enumerate(titles)]
-    header = Row(table.header.line, joined) if has_positions(joined) else table.header
-    return dataclasses.replace(table, header=header, body=table.body[1:])
+    joined = table.with_units_row(angles)
+    return joined if has_positions(joined.header.cells) else table.with_units_row(())
 
 
 def is_points(source: Source) -> bool:
@@ -119,13 +116,8 @@ def read_points(source: Source) -> Features:
     table, name = source.table(_is_header), source.name
     if table is None:
         raise AvngError(f"{name}: has no columns titled latitude and longitude, x and y, or row and column")
-    width, table = len(table.keys), _without_units(table)
-    rows = [row for row in table.body if width == 1 or is_record(row)]
-    for row in rows:
-        if any(row.cells[width:]):
-            raise AvngError(f"{name}: line {row.line} has more cells than the table has columns; is a comma unquoted?")
-        if table.spaced and len(row.cells) < width:
-            raise AvngError(f"{name}: line {row.line} has {len(row.cells)} values for {width} columns")
+    table = _without_units(table)
+    rows = table.records()
     geometry = _geometry_columns(table, rows, name)
     fields = fields_of(table.header, rows, skipped={column for column in geometry.columns if column is not None})
     features = [

@@ -14,8 +14,8 @@ import numpy as np
 import shapely
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.source import Source, split_choice
 from avng_dask.formats.tables.cells import as_number
+from avng_dask.formats.tables.sniffer import Source, split_choice
 from avng_dask.formats.vectors.gis import (
     MAX_BYTES,
     Features,

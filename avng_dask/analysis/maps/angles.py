@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.analysis.maps.geometry import ANGLES, find_angles  # noqa: F401

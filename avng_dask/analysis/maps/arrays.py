@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.analysis.maps.plan import pixel_arrays  # noqa: F401
