@@ -14,8 +14,12 @@ import numpy as np
 from distributed import Client
 
 from avng_dask.atmosphere import sixs, table
+from avng_dask.engine.cluster import connect
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
+from avng_dask.models.cloud import build as cloud
+from avng_dask.models.cloud.table import CloudTable
+from avng_dask.settings import Settings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 
@@ -82,3 +86,21 @@ def build_table(aerosol: str, work: Location, client: Client, progress: bool) ->
     if len(spectra) < _LEAST_SOLVED * len(decks):
         raise AvngError(f"aerosol {aerosol!r}: 6S solved only {len(spectra)} of its {len(decks)} states")
     return table.ScatteringTable.assemble(aerosol, spectra, {point: results[name] for point, name in optics.items()})
+
+
+def build(target: Location, kind: str, aerosol: str, work: Location, settings: Settings) -> None:
+    """Writes the table of this `kind`, 6s or cloud. Everything that can be refused is, before the cluster starts."""
+    if str(kind).lower() == "6s":
+        sixs.aerosol_cards(aerosol)
+        check_replaceable(target, table.ScatteringTable.load)
+        with connect(settings) as client:
+            build_table(aerosol, work, client, settings.progress).save(target)
+    elif str(kind).lower() == "cloud":
+        if aerosol != "continental":
+            raise AvngError(f"aerosol {aerosol!r}: the cloud table holds no aerosol")
+        cloud.check_solvers()
+        check_replaceable(target, CloudTable.load)
+        with connect(settings) as client:
+            cloud.assemble(run_missing(cloud.jobs(), work, client, settings.progress, "DISORT")).save(target)
+    else:
+        raise AvngError(f"table {kind!r}: choose 6s or cloud")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 import avng_dask
-from avng_dask.simulation import living, surfaces, waters
+from avng_dask.simulation import modelled, surfaces
 from avng_dask.simulation.flight import Flight
 from tests.analysis.cubes import save_table
 from tools.scenes import NM
@@ -34,7 +34,7 @@ def write_site(folder, cluster, out):
     product = avng_dask.process(flight.write(folder / "delivery"), folder / out, **cluster)
     for seed, name in enumerate(("fields", "checks")):
         (folder / f"{name}.geojson").write_text(plots(avng_dask.open_l2(product), flight.landscape(), seed))
-    crops = {f"crop_{number}": living.canopy(NM, 2 + number / 2, 40) for number in range(4)}
+    crops = {f"crop_{number}": modelled.canopy(NM, 2 + number / 2, 40) for number in range(4)}
     save_table(
         folder / "crops.csv", crops | {f"soil_{number}": surfaces.soil(NM, 0.2 + number / 20) for number in range(4)}
     )
@@ -42,7 +42,9 @@ def write_site(folder, cluster, out):
     save_table(
         folder / "covers.csv", {"crop": crops["crop_2"], "soil": surfaces.soil(NM), "road": surfaces.asphalt(NM)}
     )
-    save_table(folder / "waters.csv", {f"{load} NTU": np.pi * waters.rrs(NM, 10, load, 0.6) for load in (5, 15, 25)})
+    save_table(
+        folder / "waters.csv", {f"{load} NTU": np.pi * modelled.water_rrs(NM, 10, load, 0.6) for load in (5, 15, 25)}
+    )
     depths = np.linspace(0, 0.15, 12)
     soils = [surfaces.clay(NM, depth) * (1 + 0.2 * np.sin(99 * depth)) for depth in depths]
     avng_dask.library(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from avng_dask.api.common import Place, for_analysis, verb
@@ -59,12 +58,9 @@ def derive(
     >>> sorted(maps.data_vars)
     ['ndvi', 'ratio']
     """
-    from avng_dask.analysis.derive import chosen_layers, derive_table, plan_layers
-    from avng_dask.analysis.maps.delivery import deliver
+    from avng_dask.analysis.derive import run
 
-    chosen, given = chosen_layers(layers, formula), for_analysis(settings, options)
-    map_table = partial(derive_table, layers=chosen)
-    return deliver(cube, file, given, lambda source, _: plan_layers(source, chosen), map_table=map_table)
+    return run(cube, file, for_analysis(settings, options), layers, formula)
 
 
 @verb
@@ -115,16 +111,9 @@ def transform(
     >>> avng_dask.transform("product", to="pca", components=3).pca.sizes["component"]
     3
     """
-    from avng_dask.analysis.maps.delivery import deliver
-    from avng_dask.analysis.maps.fitted import ModelFiles, check_counts
-    from avng_dask.analysis.transform import plan_transform
+    from avng_dask.analysis.transform import run
 
-    check_counts(components=components)
-    files = ModelFiles.of("transform", model, save_model, components=components, bands=bands)
-    planner = partial(
-        plan_transform, to=None if to is None else str(to), components=components, bands=bands, files=files
-    )
-    return deliver(cube, file, for_analysis(settings, options), planner, [to, model, save_model])
+    return run(cube, file, for_analysis(settings, options), to, components, bands, model, save_model)
 
 
 @verb
@@ -200,14 +189,10 @@ def classify(
     >>> made.report["overall_accuracy"] > 0.9
     True
     """
-    from avng_dask.analysis.classify.plan import Classification, Request, fit_classes
-    from avng_dask.analysis.maps.delivery import deliver
-    from avng_dask.analysis.maps.fitted import ModelFiles
+    from avng_dask.analysis.classify.plan import Request, run
 
     request = Request(train, test, method, field, bands, holdout, select_bands, max_angle, components, clusters)
-    files = ModelFiles.of("classify", model, save_model, **vars(request))
-    planner = files.planner(Classification, partial(fit_classes, request=request))
-    return deliver(cube, file, for_analysis(settings, options), planner, [train, test, model, save_model])
+    return run(cube, file, for_analysis(settings, options), request, model, save_model)
 
 
 @verb
@@ -262,14 +247,10 @@ def unmix(
     >>> mixture.fraction.endmember.values.tolist()
     ['crop', 'soil', 'road']
     """
-    from avng_dask.analysis.maps.delivery import deliver
-    from avng_dask.analysis.maps.fitted import ModelFiles
-    from avng_dask.analysis.unmix import Mixture, Request, fit_mixture
+    from avng_dask.analysis.unmix import Request, run
 
     request = Request(library, endmembers, constraint, bands)
-    files = ModelFiles.of("unmix", model, save_model, **vars(request))
-    planner = files.planner(Mixture, partial(fit_mixture, request=request))
-    return deliver(cube, file, for_analysis(settings, options), planner, [library, model, save_model])
+    return run(cube, file, for_analysis(settings, options), request, model, save_model)
 
 
 @verb
@@ -315,14 +296,9 @@ def detect(
     >>> avng_dask.detect("product", library="covers.csv", method="angle").score.dims
     ('target', 'y', 'x')
     """
-    from avng_dask.analysis.detect import METHODS, plan_detect
-    from avng_dask.analysis.libraries.reading import read_library
-    from avng_dask.analysis.maps.delivery import deliver
-    from avng_dask.analysis.maps.fitted import check_choice
+    from avng_dask.analysis.detect import run
 
-    check_choice("method", method, METHODS)
-    planner = partial(plan_detect, library=read_library(library), method=method, bands=bands)
-    return deliver(cube, file, for_analysis(settings, options), planner, [library])
+    return run(cube, file, for_analysis(settings, options), library, method, bands)
 
 
 @verb
@@ -386,14 +362,10 @@ def regress(
     >>> sorted(trait.data_vars)
     ['nitrogen', 'nitrogen_range']
     """
-    from avng_dask.analysis.maps.delivery import deliver
-    from avng_dask.analysis.maps.fitted import ModelFiles
-    from avng_dask.analysis.regress import Request, Trait, fit_trait
+    from avng_dask.analysis.regress import Request, run
 
     request = Request(samples, target, metadata, index, transform, components, bands)
-    files = ModelFiles.of("regress", model, save_model, **vars(request))
-    planner = files.planner(Trait, partial(fit_trait, request=request))
-    return deliver(cube, file, for_analysis(settings, options), planner, [samples, metadata, model, save_model])
+    return run(cube, file, for_analysis(settings, options), request, model, save_model)
 
 
 @verb

@@ -105,10 +105,10 @@ def status(out: Place, settings: Settings | None = None, **options: Any) -> list
     >>> [line["state"] for line in avng_dask.status("archive", ozone=0.25)]
     ['stale']
     """
-    from avng_dask.campaign import archive
+    from avng_dask.campaign import reprocessing
     from avng_dask.storage.location import Location
 
-    return archive.status(Location.of(out), merged(settings, options))
+    return reprocessing.status(Location.of(out), merged(settings, options))
 
 
 @verb
@@ -162,14 +162,16 @@ def reprocess(
     >>> avng_dask.reprocess("archive", ozone=0.25, dry_run=True)["stale"]
     ['sim20160210t061239']
     """
-    from avng_dask.campaign import archive
+    from avng_dask.campaign import reprocessing
     from avng_dask.storage.location import Location
 
     if concurrency < 1:
         raise AvngError("concurrency must be 1 or more")
-    chosen = archive.Filter((lines,) if isinstance(lines, str) else tuple(lines), since, until)
+    chosen = reprocessing.Filter((lines,) if isinstance(lines, str) else tuple(lines), since, until)
     settings = merged(settings, options)
-    return archive.reprocess(Location.of(out), settings, chosen, concurrency, dry_run=dry_run, prune=prune, reset=reset)
+    return reprocessing.reprocess(
+        Location.of(out), settings, chosen, concurrency, dry_run=dry_run, prune=prune, reset=reset
+    )
 
 
 @verb

@@ -6,7 +6,6 @@ from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from avng_dask.api.common import Place, merged, verb
-from avng_dask.errors import AvngError
 from avng_dask.result import Result
 from avng_dask.settings import Settings
 
@@ -235,30 +234,11 @@ def build_lut(
     >>> avng_dask.build_lut("mine.npz", "0.6,0.3,0.08,0.02")
     '/.../mine.npz'
     """
-    from avng_dask.atmosphere import sixs
-    from avng_dask.atmosphere.table import ScatteringTable
-    from avng_dask.correction.table_build import build_table, check_replaceable, run_missing
-    from avng_dask.engine.cluster import connect
-    from avng_dask.models.cloud import build as cloud
-    from avng_dask.models.cloud.table import CloudTable
+    from avng_dask import lut
     from avng_dask.storage.location import Location
 
     settings, target = merged(settings, options), Location.of(file)
-    runs, kind = Location.of(work or f"{target}.runs"), str(table).lower()
-    if kind == "6s":
-        sixs.aerosol_cards(aerosol)
-        check_replaceable(target, ScatteringTable.load)
-        with connect(settings) as client:
-            build_table(aerosol, runs, client, settings.progress).save(target)
-    elif kind == "cloud":
-        if aerosol != "continental":
-            raise AvngError(f"aerosol {aerosol!r}: the cloud table holds no aerosol")
-        cloud.check_solvers()
-        check_replaceable(target, CloudTable.load)
-        with connect(settings) as client:
-            cloud.assemble(run_missing(cloud.jobs(), runs, client, settings.progress, "DISORT")).save(target)
-    else:
-        raise AvngError(f"table {table!r}: choose 6s or cloud")
+    lut.build(target, table, aerosol, Location.of(work or f"{target}.runs"), settings)
     return str(target)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from avng_dask.api.common import Place, merged, verb
@@ -90,15 +89,23 @@ def export(
     >>> avng_dask.export("product", "rgb.tif", bands=[640, 550, 460])
     '/.../rgb.tif'
     """
-    from avng_dask.engine.progress import share_bar
-    from avng_dask.exports.export import export_run
+    from avng_dask.exports.export import export_product
     from avng_dask.raster.products.product import Run
     from avng_dask.storage.location import Location
 
-    Location.of(file).check_can_be_written()
-    bar = partial(share_bar, "export", shown=progress)
-    export_run(Run.find(product), Location.of(file), variable, bands, bbox, north_up, resolution, bar)
-    return str(Location.of(file))
+    target = Location.of(file)
+    target.check_can_be_written()
+    export_product(
+        Run.find(product),
+        target,
+        variable=variable,
+        bands=bands,
+        bbox=bbox,
+        north_up=north_up,
+        resolution=resolution,
+        progress=progress,
+    )
+    return str(target)
 
 
 def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
@@ -145,14 +152,11 @@ def validate(
     >>> report["matchups"][0]["rmse"] < 0.05
     True
     """
-    from avng_dask.correction import publish
+    from avng_dask.fieldwork import validate_run
     from avng_dask.raster.products.product import Run
 
     settings, run = merged(settings, options), Run.find(product)
-    publish.add_field_data(run, _read_field_files(field_files, settings), settings, replace=replace)
-    report = publish.write_report(run)
-    publish.refresh_listings(run)
-    return report
+    return validate_run(run, _read_field_files(field_files, settings), settings, replace=replace)
 
 
 @verb

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.atmosphere import design, sixs, table
+from avng_dask.atmosphere import sixs, table
 from tests.site import write_site
 from tools.servers import wait_for
 
@@ -68,7 +68,7 @@ def in_site(site, tmp_path, monkeypatch):
 @pytest.fixture
 def replayed_6s(monkeypatch):
     """A table is 256 runs of 6S and takes minutes, so the runs are answered from a shipped table."""
-    shipped, states = table.ScatteringTable.shipped("continental"), design.table_states("0.6,0.3,0.08,0.02")
+    shipped, states = table.ScatteringTable.shipped("continental"), table.table_states("0.6,0.3,0.08,0.02")
 
     def spectrum(state):
         path, down, up, albedo = shipped.terms[states.index(state)]

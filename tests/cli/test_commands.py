@@ -21,9 +21,7 @@ def modules_after(code):
 
 def test_help_loads_nothing_heavy_and_the_library_never_loads_prefect():
     assert not {"numpy", "dask", "pydantic"} & modules_after("import avng_dask.cli")
-    assert "prefect" not in modules_after(
-        "import avng_dask.api, avng_dask.campaign.archive, avng_dask.correction.calibrate"
-    )
+    assert "prefect" not in modules_after("import avng_dask.api, avng_dask.campaign.reprocessing, avng_dask.fieldwork")
 
 
 @pytest.mark.slow
