@@ -12,9 +12,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import NoDecode
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError
 from avng_dask.science import ScienceSettings
-from avng_dask.storage import naming
 
 _INPUT_FILES = ("lut", "gains", "obs_file", "loc_file", "gain_file")
 
@@ -112,7 +112,7 @@ class Settings(ScienceSettings):
         if name is None:
             return None
         line = name.strip().lower().removesuffix("_000")
-        if not (naming.is_line_id(line) and naming.start_time(line)):
+        if not (flight_ids.is_line_id(line) and flight_ids.start_time(line)):
             raise ValueError(f"{name[:60]!r} is not a flight id like ang20160210t061239")
         return line
 
@@ -126,7 +126,7 @@ class Settings(ScienceSettings):
         if isinstance(value, datetime):
             return value.astimezone(UTC) if value.tzinfo else value.replace(tzinfo=UTC)
         if isinstance(value, Date):
-            return datetime.combine(value, time(naming.DATE_ONLY_HOUR), UTC)
+            return datetime.combine(value, time(flight_ids.DATE_ONLY_HOUR), UTC)
         if value is not None:
             raise ValueError("write it as 2016-02-10, or with the time in UTC as 2016-02-10T06:12:39")
         return None

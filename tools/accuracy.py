@@ -24,13 +24,13 @@ from avng_dask.atmosphere import gas, sixs
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, AerosolLibrary, AerosolModel, Scattering, shipped_scattering
 from avng_dask.atmosphere.table import WAVELENGTHS_NM, ScatteringTable, runnable_state
 from avng_dask.bands import SCORED_WINDOWS_NM, in_windows
-from avng_dask.formats.field.observation import jsonable
 from avng_dask.formats.field.spectra import read_bare_spectrum
 from avng_dask.kernels import viewing_geometry as at
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from avng_dask.storage.location import Location
+from avng_dask.storage.records import jsonable
 from avng_dask.validation.matchups import resample
 from avng_dask.validation.statistics import carder_error
 from tools import modtran, scenes

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 from avng_dask.spectroscopy.matching import COVER, OTHER_MINERAL, REFERENCES_FILE
 
 Spectra = dict[str, tuple[np.ndarray, np.ndarray]]

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from avng_dask.models import canopy, snow
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 
 GROUND_NM = np.arange(400.0, 2501, 10)
 GROUND_KINDS = {"bare": 28, "npv": 4}

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 from avng_dask.retrieval.surface_prior import PRIOR_FILE, WINDOWS_NM, SurfacePrior
 from avng_dask.simulation import surfaces
 

@@ -19,7 +19,7 @@ from scipy.interpolate import CubicSpline
 
 from avng_dask.atmosphere.gas import liquid_water_absorption
 from avng_dask.models.water.optics import CONSTANTS_FILE, Bottoms, Constants
-from avng_dask.raster.formats.envi_header import Header
+from avng_dask.raster.envi_header import Header
 
 NM = np.arange(380.0, 921.0)
 

@@ -22,7 +22,7 @@ from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import Bands, radiance_noise
 from avng_dask.formats.deliveries.discovery import find_line
 from avng_dask.kernels import viewing_geometry as at
-from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.envi_header import format_header
 from avng_dask.raster.line import Obs
 from avng_dask.simulation.flight import aviris_ng_bands
 from avng_dask.storage.location import Location
@@ -184,6 +184,3 @@ def by_modtran(spectra: list[np.ndarray], reference: Reference) -> Scene:
     return Scene.under(
         state, side_by_side([reference.radiance(surface) for surface in spectra]), reference.bands, distance
     )
-
-
-sight_for = viewing_for  # FORWARD

@@ -105,7 +105,11 @@ class _MapWindow:
         spectra = {key: unpack(read) for key, unpack in self.unpackers.items()}
         planes: Values = {}
         for layer, quantity, rows, bands, factor, prepared in self.layers:
-            own = self.unpackers[quantity](read, int(layer.judges)) if layer.judges else spectra[quantity]
+            own = (
+                self.unpackers[quantity](read, int(layer.rechecked_flags))
+                if layer.rechecked_flags
+                else spectra[quantity]
+            )
             values, wanted, quality, angles = own
             values = values if len(rows) == len(values) else values[rows]
             pixels = Pixels(values if factor == 1 else values * np.float32(factor), bands, quality, angles)

@@ -429,7 +429,7 @@ def summarise(
     2
     """
     from avng_dask.analysis.summarise import plan as summaries
-    from avng_dask.analysis.summarise.overlay import parse_weights
+    from avng_dask.analysis.summarise.scores import parse_weights
     from avng_dask.storage.location import Location
 
     request = summaries.Request(zones, by, cell, variables, classes, edges, against, parse_weights(overlay))

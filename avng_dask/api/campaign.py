@@ -69,13 +69,13 @@ def serve(
     >>> if __name__ == "__main__":
     ...     avng_dask.serve("delivery", "out", port=0)
     """
-    from avng_dask.correction.sources import check_picks_nothing
+    from avng_dask.correction.sources import check_no_overrides
     from avng_dask.storage.location import Location
     from avng_flows.service import ServiceOptions, run_service
 
     chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue)
     settings = merged(settings, options)
-    check_picks_nothing(Location.of(inbox), settings)
+    check_no_overrides(Location.of(inbox), settings)
     run_service(Location.of(inbox), Location.of(out), settings, chosen)
 
 
@@ -225,8 +225,8 @@ def mosaic(
     >>> site.source_line.dims
     ('y', 'x')
     """
-    from avng_dask.mosaics.choosing import Choice
-    from avng_dask.mosaics.planning import Request, make_mosaic
+    from avng_dask.mosaics.plan import Request, make_mosaic
+    from avng_dask.mosaics.selection import Selection
 
-    request = Request(Choice.of(bbox, start, end), resolution, brdf, blend)
+    request = Request(Selection.of(bbox, start, end), resolution, brdf, blend)
     return make_mosaic(products, file, request, for_analysis(settings, options))

@@ -53,7 +53,7 @@ def process(
     >>> avng_dask.open_l2(result).ndvi.dims
     ('y', 'x')
     """
-    from avng_dask.correction.processing import process_line, process_lines
+    from avng_dask.campaign.processing import process_line, process_lines
     from avng_dask.storage.location import Location
 
     work = process_lines if all_lines else process_line
@@ -122,7 +122,7 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
     >>> avng_dask.info("delivery")["bands"]
     425
     """
-    from avng_dask.correction.describe import describe_source
+    from avng_dask.description import describe_source
     from avng_dask.storage.location import Location
 
     return describe_source(Location.of(source), merged(settings, options))
@@ -152,7 +152,7 @@ def open_delivery(source: Place, settings: Settings | None = None, **options: An
     >>> line.sizes["wavelength"]
     425
     """
-    from avng_dask.correction.opening import open_source
+    from avng_dask.correction.lazy import open_source
     from avng_dask.storage.location import Location
 
     return open_source(Location.of(source), merged(settings, options))

@@ -40,7 +40,7 @@ def open_l2(product: Place) -> xr.Dataset:
     >>> bool(0 < red.mean() < 1)
     True
     """
-    from avng_dask.formats.datasets.ordering import in_wavelength_order
+    from avng_dask.formats.radiance_dataset import in_wavelength_order
     from avng_dask.raster.products.product import Run
 
     return in_wavelength_order(Run.find(product).open())
@@ -188,7 +188,7 @@ def calibrate(
     >>> 0.9 < calibration["median_gain"] < 1.1
     True
     """
-    from avng_dask.correction.calibrate import calibrate_run
+    from avng_dask.fieldwork import calibrate_run
     from avng_dask.raster.products.product import Run
 
     settings, run = merged(settings, options), Run.find(product)
@@ -230,13 +230,13 @@ def view(
     http://127.0.0.1:...
     >>> viewer.close()
     """
+    from avng_dask.viewer.image import ViewedImage
     from avng_dask.viewer.routes import application
     from avng_dask.viewer.server import Viewer, open_browser, serve_until_interrupted
-    from avng_dask.viewer.subject import Subject
 
-    subject, libraries = Subject.open(product), []
+    subject, libraries = ViewedImage.open(product), []
     if sources := library if isinstance(library, list | tuple) else [library]:
-        from avng_dask.analysis.libraries.reading import read_library
+        from avng_dask.formats.field.libraries import read_library
 
         libraries = [read_library(source) for source in sources]
     viewer = Viewer(application(subject, libraries), port)

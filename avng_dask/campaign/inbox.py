@@ -168,7 +168,7 @@ class Watcher:
         """Raises if the delivery cannot be opened, or while it `is_recent`, if an optional file may yet arrive."""
         if found.archive:
             return
-        delivery = replace(found, picks=overrides_of(self.settings)).open()
+        delivery = replace(found, overrides=overrides_of(self.settings)).open()
         if delivery.loc is None and self.settings.elevation is None:
             raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
         if delivery.awaits and is_recent and delivery.loc:

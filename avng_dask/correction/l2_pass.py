@@ -140,7 +140,7 @@ class Mapper:
     def rows(self, start: int, block: Block) -> Rows:
         """The block that starts at row `start`, with its geometry, and its neighbours' halo if slopes are needed."""
         rows = Rows.of(start, block, self.corrector.setup.info, self.corrector.setup.settings)
-        return replace(rows, margins=Halo.of(start // rows.info.block_rows, self.edges)) if self.edges else rows
+        return replace(rows, halo=Halo.of(start // rows.info.block_rows, self.edges)) if self.edges else rows
 
     def map(self, rows: Rows) -> dict[str, np.ndarray]:
         """Each array's stored values for these rows, by name. This thread's next block overwrites them."""

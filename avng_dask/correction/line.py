@@ -272,5 +272,5 @@ class LineJob:
         if is_thinned(info, self._settings):
             provenance.release_claims(run)
         if not_ingested:
-            run.product.generations.note_unkept(not_ingested)
+            run.product.generations.note_not_ingested(not_ingested)
         self._staging.remove()

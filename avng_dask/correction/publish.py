@@ -79,9 +79,3 @@ def commit(run: Run, report: dict[str, Any]) -> None:
     run.product.item.write_json(item)
     if has_l1:
         run.product.generations.remove_replaced(stored)
-
-
-def refresh_listings(run: Run) -> None:  # FORWARD
-    import importlib
-
-    importlib.import_module("avng_dask.campaign.catalogue").refresh_listings(run)

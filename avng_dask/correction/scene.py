@@ -74,7 +74,7 @@ class Checkpoint(NamedTuple):
             return self.solution
         rows, bands, columns, size = self.background
         background = BackgroundField(_StoredRows(run, (rows, bands, columns)), size)
-        return self.solution._replace(scene=self.solution.scene._replace(surroundings=background))
+        return self.solution._replace(scene=self.solution.scene._replace(background=background))
 
 
 def _background_spec(bands: range, rows: int, columns: int) -> ArraySpec:
@@ -110,11 +110,11 @@ def _solve_on_worker(run: Run, setup: Setup, parts: list[SurveyPart]) -> Checkpo
         return radiance[:0].copy()  # no row stays in memory
 
     solution = solve(setup, surveys, store)
-    if (found := solution.scene.surroundings) is None:
+    if (found := solution.scene.background) is None:
         return Checkpoint(solution, None)
     _, bands, columns = found.radiance.shape
     background = StoredBackground(math.ceil(setup.info.lines / found.size), bands, columns, found.size)
-    return Checkpoint(solution._replace(scene=solution.scene._replace(surroundings=None)), background)
+    return Checkpoint(solution._replace(scene=solution.scene._replace(background=None)), background)
 
 
 def solve_and_save(runner: Runner, run: Run, survey: LineSurvey) -> Solution:

@@ -50,12 +50,12 @@ def _is_file(source: Location) -> bool:
 
 def find_source(source: Location, settings: Settings | None = None) -> Candidate | L1:
     """The one line at `source`: an L1 store, a product's current L1, or a delivery, which may be packed."""
-    picks = overrides_of(settings) if settings else NO_OVERRIDES
+    overrides = overrides_of(settings) if settings else NO_OVERRIDES
     if not _is_file(source):
         for place in (source, Product(source).l1):
             if l1 := L1.open(place):
-                picks.check_agrees(source, l1.info.line)
-                if picks.files:
+                overrides.check_agrees(source, l1.info.line)
+                if overrides.files:
                     raise AvngError(f"{source}: an L1 store holds its own geometry and gains; name the delivery")
                 if place != source and Product(source).generations.outdated_by():
                     raise Product(source).needs_delivery("reading its radiance")
@@ -63,7 +63,7 @@ def find_source(source: Location, settings: Settings | None = None) -> Candidate
         if source.name.endswith(".zarr"):
             raise AvngError(f"{source}: not a whole L1 store: zarr.json is missing")
     try:
-        return find_line(source, picks)
+        return find_line(source, overrides)
     except AvngError:
         if _has_no_l1(Product(source)):
             raise Product(source).needs_delivery("reading its radiance") from None
@@ -79,17 +79,17 @@ def _has_no_l1(product: Product) -> bool:
 
 def every_line(source: Location, settings: Settings | None = None) -> list[Candidate | L1]:
     """Each line in a folder or an archive."""
-    picks = overrides_of(settings) if settings else NO_OVERRIDES
+    overrides = overrides_of(settings) if settings else NO_OVERRIDES
     if source.entry() is None and not (source / "zarr.json").entry():
         lines = whole_lines(source, source.files(SEARCH_DEPTH))
         if len(lines) > 1:
-            return [replace(found, picks=picks) for found in lines.values()]
+            return [replace(found, overrides=overrides) for found in lines.values()]
     found = find_source(source, settings)
     if isinstance(found, L1) or not found.archive:
         return [found]
     names = archive.names(found.root / found.archive)
     ids = {line for name in names if hinted_role(name) is Role.RADIANCE and (line := flight_ids.line_id(name))}
-    return [replace(found, line=line, picks=replace(picks, line=line)) for line in sorted(ids)] or [found]
+    return [replace(found, line=line, overrides=replace(overrides, line=line)) for line in sorted(ids)] or [found]
 
 
 @contextmanager
@@ -98,12 +98,12 @@ def unpacked(found: Candidate, scratch: Location, unpack: Unpacker = archive.unp
     # Members with no flight id take the archive's, through this folder's name.
     file, folder = found.root / str(found.archive), scratch / (found.line or "delivery")
     try:
-        unpack(file, folder, found.picks.line)
+        unpack(file, folder, found.overrides.line)
     except AvngError:
         scratch.remove_tree()
         raise
     try:
-        yield only_line(folder, folder.files(), found.picks)
+        yield only_line(folder, folder.files(), found.overrides)
     except AvngError as error:
         scratch.remove_tree()
         # Name the archive, not the scratch folder; and what a whole archive lacks will never arrive.
@@ -132,6 +132,3 @@ class Staging:
         if self._folder:
             self._folder.remove_tree()
             self._folder = None
-
-
-check_picks_nothing = check_no_overrides  # FORWARD

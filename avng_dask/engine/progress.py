@@ -19,6 +19,3 @@ def progress_bar(title: str, total: int | None = None, *, shown: bool) -> Iterat
         task = bar.add_task(title, total=whole)
         yield lambda work: bar.advance(task, work)
         bar.update(task, completed=whole)
-
-
-share_bar = progress_bar  # FORWARD

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from avng_dask.engine.progress import progress_bar
 from avng_dask.engine.runner import Runner
@@ -104,8 +104,3 @@ def convert_map(
         write_view(maps.planes_file(file), dataset, planes, view, progress=progress)
         variables = cubes
     write_view(file, dataset, variables, view, progress=progress)
-
-
-def export_run(run: Run, file: Location, *options: Any) -> None:  # FORWARD
-    named = dict(zip(("variable", "bands", "bbox", "north_up", "resolution"), options, strict=False))
-    export_product(run, file, **named, progress=options[-1].keywords["shown"])

@@ -3,5 +3,3 @@
 Cubes are float32 (row, band, column), as AVIRIS-NG delivers them. Every inner loop runs along the columns of
 one band, so it vectorises with no transpose and no gather. Kernels are serial and `nogil`: Dask owns the threads.
 """
-
-from avng_dask.kernels import viewing_geometry as sightline  # noqa: F401  # FORWARD

@@ -130,7 +130,7 @@ class ReflectanceLayer(Layer):
     """It is given the angles where they are known, and does without them elsewhere."""
     excluded_flags: Quality = Quality(0)
     """Flags under which the layer has no meaning."""
-    judges: Quality = Quality(0)
+    rechecked_flags: Quality = Quality(0)
     """Flags that its own targets can raise in error. It is given those pixels, and decides for itself."""
 
     def bands(self, bands: Bands, settings: ScienceSettings) -> np.ndarray:

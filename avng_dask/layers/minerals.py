@@ -54,7 +54,7 @@ class Minerals(ReflectanceLayer):
     summary = "carbonates, clays, micas, sulphates and iron oxides by name"
     variables = (MINERAL, DEPTH, FIT)
     excluded_flags = Quality.SATURATED | Quality.SHADOW | Quality.WATER | Quality.SNOW
-    judges = Quality.CLOUD
+    rechecked_flags = Quality.CLOUD
 
     def check_bands(self, bands: Bands, source: object) -> None:
         if VIBRATIONS.lacking(bands) and IRON.lacking(bands):

@@ -14,11 +14,11 @@ from typing import Any
 import shapely
 import xarray as xr
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError
 from avng_dask.raster.image import Image
 from avng_dask.raster.opening import is_image, open_image
 from avng_dask.raster.products.product import Product
-from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 _PARALLEL_READS = 8
@@ -58,14 +58,14 @@ class Selection:
         """Whether the line with this flight id was flown within the dates. `name` is for the refusal."""
         if self.start is None and self.end is None:
             return True
-        flown = naming.start_time(line) if line else None
+        flown = flight_ids.start_time(line) if line else None
         if flown is None:
             raise AvngError(f"{name}: has no flight id, so it cannot be chosen by date")
         return (self.start or date.min) <= flown.date() <= (self.end or date.max)
 
     def takes_product(self, folder: Location) -> bool:
         """Whether a product is wanted, by its name and its STAC item, so that the lines left out are not opened."""
-        if not naming.is_line_id(folder.name) or not self.takes_date(folder.name, str(folder)):
+        if not flight_ids.is_line_id(folder.name) or not self.takes_date(folder.name, str(folder)):
             return False
         item = Product(folder).item.read_json()
         if item is None or self.bbox is None:
@@ -81,7 +81,7 @@ class Selection:
 def flight_id(image: Image) -> str | None:
     """The one that the image states, or else the one in its name."""
     stated = str(image.attrs.get("flight_id", ""))
-    return stated if naming.is_line_id(stated) else naming.line_id(PurePosixPath(image.name).name)
+    return stated if flight_ids.is_line_id(stated) else flight_ids.line_id(PurePosixPath(image.name).name)
 
 
 def _within(given: Any, selection: Selection, pool: ThreadPoolExecutor) -> list[Any]:
@@ -94,7 +94,7 @@ def _within(given: Any, selection: Selection, pool: ThreadPoolExecutor) -> list[
     if where.visible_entry() or is_image(where) or not where.is_folder():
         return [where]
     folders = sorted(where.folders(), key=lambda folder: folder.name)
-    if not any(naming.is_line_id(folder.name) for folder in folders):
+    if not any(flight_ids.is_line_id(folder.name) for folder in folders):
         raise AvngError(f"{where}: is a folder, but no product, and holds none")
     return [folder for folder, taken in zip(folders, pool.map(selection.takes_product, folders), strict=True) if taken]
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from avng_dask.storage import naming
-from avng_dask.storage.backend import in_parallel
-from avng_dask.storage.location import Entry, Location
+from avng_dask.storage.backend import Entry, in_parallel
+from avng_dask.storage.location import Location
 
 _DATA_SUFFIXES = ("", ".img", ".bin", ".dat", ".bil", ".bip", ".bsq", ".raw")
 

@@ -101,7 +101,7 @@ class Corrector:
             self.atmosphere.viewing_array(rows.geometry, rows.info.earth_sun_distance),
             grids.bilinear(scene.aerosol.aod, *rows.places),
             scene.vapour.at(*rows.places, rows.geometry.ground_km),
-            scene.surroundings.of(rows) if scene.surroundings else None,
+            scene.background.of(rows) if scene.background else None,
         )
         is_water = self.water_mask.find(radiance, smooth, rows.valid)
         contrast = edge_contrast(np.where(rows.valid, radiance[:, self.atmosphere.bands.nearest(EDGE_NM)], np.nan))

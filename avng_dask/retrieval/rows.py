@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from avng_dask import flight_ids
 from avng_dask.atmosphere.geometry import Geometry, to_reflectance
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
 from avng_dask.raster.line import Block, LineInfo, Obs, usable_geometry
 from avng_dask.retrieval.slopes import Halo, Positions, Slopes, bordered_slopes
 from avng_dask.science import ScienceSettings
-from avng_dask.storage import naming
 
 _PROBE_BANDS_NM = (450, 550, 660, 865, 1240, 1650, 2130)
 FILL_GEOMETRY = Geometry(*np.array([30, 0, 0, 0, 4], np.float32))
@@ -44,7 +44,7 @@ class Rows:
     """Where there are data. Other pixels have `FILL_GEOMETRY`."""
     first_row: int
     first_column: int = 0
-    margins: Halo | None = None
+    halo: Halo | None = None
     """The halo from the neighbouring blocks, where slopes are wanted and the survey has seen them."""
     uncropped: Rows | None = None
     step: int = 1
@@ -79,7 +79,7 @@ class Rows:
         if self.uncropped:
             return self.uncropped.bordered_slopes
         valid = np.pad(self.valid, ((1, 1), (0, 0)), constant_values=True)
-        found = bordered_slopes(self.block.obs, self.positions, self.margins)
+        found = bordered_slopes(self.block.obs, self.positions, self.halo)
         return Slopes(*(np.where(valid, field, np.nan) for field in found))
 
     def without_border(self, bordered: np.ndarray) -> np.ndarray:
@@ -115,7 +115,7 @@ class Rows:
         start_hour = start.hour + start.minute / 60 + start.second / 3600
         seconds = 3600 * ((hours - start_hour + 12) % 24 - 12)
         timed = self.valid & (hours >= 0) & (hours < _LATEST_HOUR)
-        if naming.has_time_of_day(self.info.line):  # the band often holds nonsense
+        if flight_ids.has_time_of_day(self.info.line):  # the band often holds nonsense
             timed &= (seconds > -_CLOCKS_DIFFER_S) & (seconds < _LONGEST_LINE_S)
         return (seconds.sum(axis=1, where=timed) / timed.sum(axis=1)).round(2)
 

@@ -53,7 +53,7 @@ class Scene(NamedTuple):
     spectral: SpectralFit
     vapour: VapourField
     aerosol: AerosolSolution
-    surroundings: BackgroundField | None
+    background: BackgroundField | None
     """None without the adjacency correction."""
     polishing: Polishing
     examples: Examples
@@ -76,7 +76,7 @@ class Scene(NamedTuple):
             "aod_error": round(self.aerosol.total_error, 3),
             "aod_box_share": float(np.isfinite(self.aerosol.box_aod).mean()),
             "aerosol": self.aerosol.choice.facts(self.sensor_height_km),
-            "adjacency": self.surroundings is not None,
+            "adjacency": self.background is not None,
             "polishing": self.polishing.state,
             "polishing_pixels": self.polishing.pixels,
             "examples": self.examples.labels,

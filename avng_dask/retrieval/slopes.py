@@ -198,7 +198,3 @@ def _window_sum(values: np.ndarray) -> np.ndarray:
     from scipy.ndimage import correlate1d
 
     return correlate1d(correlate1d(values, _WINDOW, axis=0, mode="constant"), _WINDOW, axis=1, mode="constant")
-
-
-Rims = BlockEdges  # FORWARD
-Margins = Halo  # FORWARD

@@ -21,7 +21,7 @@ from avng_dask.bands import Bands, radiance_noise
 from avng_dask.formats.deliveries.delivery import in_nanometres
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.nodata import FILL
-from avng_dask.raster.formats.envi_header import format_header
+from avng_dask.raster.envi_header import format_header
 from avng_dask.raster.line import Obs
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.retrieval.grids import neighbours

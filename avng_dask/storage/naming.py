@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from avng_dask.flight_ids import DATE_ONLY_HOUR, has_time_of_day, is_line_id, line_id, made_id, start_time  # noqa: F401  # FORWARD
-
 _ARCHIVE_SUFFIXES = (".tar.gz", ".tgz", ".tar", ".zip")
 _DATA_SUFFIXES = (".img", ".bin", ".dat", ".bil", ".bip", ".bsq", ".raw")
 

@@ -117,14 +117,14 @@ def _number(name: str) -> int:
 
 def submissions(product: Product) -> list[str]:
     """The file names of a line's submissions, oldest first. The field data change only when this list does."""
-    names = filter(_SUBMISSION_NAME.fullmatch, product.field_givings.files(depth=1))
+    names = filter(_SUBMISSION_NAME.fullmatch, product.field_submissions.files(depth=1))
     return sorted(names, key=lambda name: (_number(name), name))
 
 
 def _sum(product: Product, names: list[str]) -> FieldData:
     counted = []
     for name in reversed(names):
-        if submission := _Submission.read(product.field_givings / name):
+        if submission := _Submission.read(product.field_submissions / name):
             counted.append(submission)
             if submission.replaces_all:
                 break
@@ -150,10 +150,10 @@ def add_submission(product: Product, new: FieldData, *, replace: bool) -> None:
         # A racing run may have begun the submissions, and written field.json from them, since we looked.
         if submissions(product):
             return add_submission(product, new, replace=replace)
-        _Submission(earlier, False, []).write(product.field_givings, 0)
+        _Submission(earlier, False, []).write(product.field_submissions, 0)
     submission = _Submission(new, replace, _moved_files(earlier.observations, new.observations))
     if replace or not submission.after(earlier).says_the_same(earlier):
-        submission.write(product.field_givings, _number(names[-1]) + 1 if names else 1)
+        submission.write(product.field_submissions, _number(names[-1]) + 1 if names else 1)
     for file in submission.moved_from:
         log.info("%s: is no longer there, so the file given now takes its place", file)
     return None

@@ -98,8 +98,8 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
         found = _stage("find", lambda: lines_under(root, target, unpack_prefixes(prefixes)).get(line))
         if found is None:
             raise AvngError(f"{root}: holds no files of {line}")
-        found = dataclasses.replace(found, picks=overrides_of(chosen))
-        found.picks.check_agrees(root, line)
+        found = dataclasses.replace(found, overrides=overrides_of(chosen))
+        found.overrides.check_agrees(root, line)
         with Ledger(target).tracking(line, found.fingerprint()):
             job = _stage("inspect", lambda: LineJob(found, target, chosen))
             with connect(chosen) as client, closing(job):

@@ -15,7 +15,7 @@ import xarray as xr
 import avng_dask
 from avng_dask.simulation import surfaces
 from avng_dask.simulation.flight import LINE, aviris_ng_bands
-from avng_dask.spectroscopy.continuum import continuum_removed
+from avng_dask.spectroscopy.features import continuum_removed
 from tests.benchmarks.speed import Benchmark
 from tests.benchmarks.timing import middle_run, timed
 from tools.servers import script

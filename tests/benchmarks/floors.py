@@ -89,7 +89,7 @@ def transfer_floor(source, stored, client, blocks):
 
 def numpy_correction():
     """Eq. 1 in vectorised NumPy, with terms interpolated in AOD and water vapour alone, and a CIBR for the latter."""
-    atmosphere, sight = scenes.atmosphere_for(), scenes.sight_for(scenes.STATE)
+    atmosphere, sight = scenes.atmosphere_for(), scenes.viewing_for(scenes.STATE)
     aods, waters = np.linspace(0, 1, 11), np.linspace(0.2, 5, 13)
     grounds = np.array([0, 0.25, 0.5])
     three = np.array([[atmosphere.radiance(grounds, np.repeat(sight, 3, 2), a, w)[0] for w in waters] for a in aods])

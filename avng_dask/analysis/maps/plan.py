@@ -201,6 +201,3 @@ def as_dataset(plan: MapPlan, tile: tuple[int, int] | None = None, band_chunk: i
         variables[spec.name] = xr.Variable(spec.dims, values, spec.attrs)
     own_axes = dict(plan.placed_by.axes) if plan.placed_by else {}
     return xr.decode_cf(xr.Dataset(variables | own_axes, attrs=attributes(plan, plan.report)))
-
-
-TAKEN_NAMES = COORDINATE_NAMES  # FORWARD

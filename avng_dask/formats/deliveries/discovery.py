@@ -62,7 +62,7 @@ class Candidate:
     line: str
     files: dict[str, Entry]
     main: str | None = None
-    picks: Overrides = NO_OVERRIDES
+    overrides: Overrides = NO_OVERRIDES
     looks_around: bool = False
     """Whether geometry that is not among `files` is sought in the folders around the radiance."""
     unseen: str | None = None
@@ -104,7 +104,7 @@ class Candidate:
         """Stands in for `Delivery.fingerprint`, which is not known until the archive is unpacked."""
         name = str(self.archive)
         entries = {self.root / name: self.files[name]}
-        for file in self.picks.files:
+        for file in self.overrides.files:
             named = DeliveredFile.named(file)
             entries |= {named.root / other: entry for other, entry in named.files.items()}
         return reading_fingerprint(entries)
@@ -119,8 +119,8 @@ class Candidate:
         else:
             radiance = choose_radiance(inventory, self.root, self.line)
         roles = {item.role for item in inventory}
-        has_obs = self.picks.obs or Role.OBS in roles
-        has_place = self.picks.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
+        has_obs = self.overrides.obs or Role.OBS in roles
+        has_place = self.overrides.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
         unseen = [self.unseen] if self.unseen else []
         if self.looks_around and not (has_obs and has_place):
             around = _around(radiance.file.parent, self.line, {item.file for item in inventory})
@@ -132,12 +132,12 @@ class Candidate:
     def _assemble(self, radiance: DeliveredFile, inventory: list[DeliveredFile], unseen: list[str]) -> Delivery:
         """A file is not missing if it may lie where we were not allowed to look."""
         try:
-            delivery = assemble(self.line, radiance, inventory, self.picks)
+            delivery = assemble(self.line, radiance, inventory, self.overrides)
         except IncompleteError as error:
             if unseen:
                 raise RefusedError(f"{error}; {_NAME_THEM} ({unseen[0]})") from None
             raise
-        if unseen and delivery.loc is None and not self.picks.has_elevation:
+        if unseen and delivery.loc is None and not self.overrides.has_elevation:
             advice = "name it with --loc-file, or set elevation"
             raise RefusedError(f"{radiance.file}: no loc file can be seen; {advice} ({unseen[0]})")
         return delivery
@@ -210,23 +210,27 @@ def whole_lines(folder: Location, files: dict[str, Entry]) -> dict[str, Candidat
     return {line: replace(found, looks_around=holds_one_kind) for line, found in whole.items()}
 
 
-def find_line(source: Location, picks: Overrides = NO_OVERRIDES) -> Candidate:
+def find_line(source: Location, overrides: Overrides = NO_OVERRIDES) -> Candidate:
     """The line of a radiance file, header or archive. In a folder, its only line or the one that `overrides` names."""
     if entry := source.entry():
-        return _named_archive(source, entry, picks) if naming.is_archive(source.name) else _named_cube(source, picks)
+        return (
+            _named_archive(source, entry, overrides)
+            if naming.is_archive(source.name)
+            else _named_cube(source, overrides)
+        )
     files = source.files(SEARCH_DEPTH)
     if not files:
         raise AvngError(f"{source}: no such file or folder, or it is empty")
-    return only_line(source, files, picks)
+    return only_line(source, files, overrides)
 
 
-def _named_archive(source: Location, entry: Entry, picks: Overrides) -> Candidate:
+def _named_archive(source: Location, entry: Entry, overrides: Overrides) -> Candidate:
     """An archive's flight id may be unknown until it is unpacked."""
     flight = flight_ids.line_id(source.name)
-    if flight and picks.line and not picks.line.startswith(flight):  # it may hold that flight's later scenes
-        picks.check_agrees(source, flight)
-    line = picks.line or flight_ids.line_id(f"{source.parent.name}/{source.name}")
-    return Candidate(source.parent, line or "", {source.name: entry}, source.name, picks)
+    if flight and overrides.line and not overrides.line.startswith(flight):  # it may hold that flight's later scenes
+        overrides.check_agrees(source, flight)
+    line = overrides.line or flight_ids.line_id(f"{source.parent.name}/{source.name}")
+    return Candidate(source.parent, line or "", {source.name: entry}, source.name, overrides)
 
 
 def _usual_companions(radiance: str) -> list[str]:
@@ -237,43 +241,43 @@ def _usual_companions(radiance: str) -> list[str]:
     return [f"{base}_{kind}.hdr" for kind in _COMPANIONS] + [f"{base}_gain", f"{base}.gain"]
 
 
-def _named_cube(source: Location, picks: Overrides) -> Candidate:
+def _named_cube(source: Location, overrides: Overrides) -> Candidate:
     folder = source.parent
     beside, unseen = pairs.beside(source, _usual_companions(source.name))
     own_id = flight_ids.line_id(f"{folder.name}/{source.name}")
-    line = own_id or picks.given_id
+    line = own_id or overrides.given_id
     if line is None:
         example = "like ang20160210t061239"
         raise AvngError(f"{source}: neither its name nor its folder's holds a flight id, {example}; {_GIVE_AN_ID}")
-    picks.check_agrees(source, line)
+    overrides.check_agrees(source, line)
     groups = _by_line(folder, beside)
     own = {name: entry for name, entry in beside.items() if naming.stem(name) == naming.stem(source.name)}
     loose = _loose_files(folder, beside) if own_id else groups[None]
-    return Candidate(folder, line, groups[line] | loose | own, source.name, picks, looks_around=True, unseen=unseen)
+    return Candidate(folder, line, groups[line] | loose | own, source.name, overrides, looks_around=True, unseen=unseen)
 
 
-def only_line(folder: Location, files: dict[str, Entry], picks: Overrides = NO_OVERRIDES) -> Candidate:
+def only_line(folder: Location, files: dict[str, Entry], overrides: Overrides = NO_OVERRIDES) -> Candidate:
     """The one line among the `files` of `folder`, or the one that `overrides` names. Raises if that is unclear."""
     lines = whole_lines(folder, files)
-    if picks.line in lines:
-        lines = {picks.line: lines[picks.line]}
+    if overrides.line in lines:
+        lines = {overrides.line: lines[overrides.line]}
     listed = ", ".join(list(lines)[:4]) + (", ..." if len(lines) > 4 else "")
     groups = _by_line(folder, files)
-    unnamed = Candidate(folder, picks.given_id or "", groups[None], picks=picks)
+    unnamed = Candidate(folder, overrides.given_id or "", groups[None], overrides=overrides)
     has_named_cube = any(found.may_hold_radiance for found in lines.values())
     if not has_named_cube and unnamed.may_hold_radiance:
         if unnamed.archive:
-            return _named_archive(folder / unnamed.archive, files[unnamed.archive], picks)
+            return _named_archive(folder / unnamed.archive, files[unnamed.archive], overrides)
         if not unnamed.line:
             raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img; {_GIVE_AN_ID}")
-        picks.check_agrees(folder, unnamed.line)
+        overrides.check_agrees(folder, unnamed.line)
         return replace(unnamed, files=unnamed.files | groups[unnamed.line])
     if not lines:
         raise AvngError(f"{folder}: holds no radiance named like ang20160210t061239_rdn_v2m2_img")
-    if picks.line and picks.line not in lines:
-        raise AvngError(f"{folder}: holds no line {picks.line}; it holds {listed}")
+    if overrides.line and overrides.line not in lines:
+        raise AvngError(f"{folder}: holds no line {overrides.line}; it holds {listed}")
     if len(lines) > 1:
         raise AvngError(f"{folder}: holds {len(lines)} lines ({listed}); pick one with --line, or process them --all")
     (found,) = lines.values()
-    picks.check_agrees(folder, found.line)
-    return replace(found, files=found.files | _loose_files(folder, files), picks=picks)
+    overrides.check_agrees(folder, found.line)
+    return replace(found, files=found.files | _loose_files(folder, files), overrides=overrides)

@@ -20,7 +20,6 @@ from avng_dask.formats.tables.cells import (
     as_number,
     as_zone,
     is_abbreviation,
-    is_record,  # noqa: F401  # FORWARD
     is_text,
     key,
     number,

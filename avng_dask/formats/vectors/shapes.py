@@ -31,9 +31,8 @@ from avng_dask.formats.vectors.gis import (
     zipped_names,
 )
 from avng_dask.formats.vectors.points import is_points, read_points
-from avng_dask.storage import limits
 from avng_dask.storage.location import Location
-from avng_dask.storage.text import decode, read_limited
+from avng_dask.storage.text import FIELD_FILE_BYTES, decode, read_limited
 
 log = logging.getLogger(__name__)
 
@@ -189,5 +188,5 @@ def is_shapes(where: Location) -> bool:
     if (entry := file.visible_entry()) is None:
         return False
     if suffix in _TABLES:
-        return entry.size <= limits.FIELD_FILE_BYTES and is_points(Source(file))
+        return entry.size <= FIELD_FILE_BYTES and is_points(Source(file))
     return _holds_geojson(file) if suffix == ".json" else _zips_shapes(file)

@@ -20,7 +20,6 @@ from avng_dask.raster.products import l2
 from avng_dask.raster.products.l1 import L1, GeometryStore, LineStore
 from avng_dask.raster.products.layout import check_format
 from avng_dask.storage.location import Location, PathLike
-from avng_dask.storage.records import read_arrays, write_arrays  # noqa: F401  # FORWARD
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -142,7 +141,7 @@ class Product:
         return self.folder / "field.json"
 
     @property
-    def field_givings(self) -> Location:
+    def field_submissions(self) -> Location:
         """The folder of field data, with a file for each time that some were submitted."""
         return self.folder / "field-data"
 
@@ -221,7 +220,7 @@ class Generations:
         stored = None if outdated_by else L1.open(self.folder / current)
         return stored.identity if stored else outdated_by
 
-    def note_unkept(self, identity: str) -> None:
+    def note_not_ingested(self, identity: str) -> None:
         """Records a delivery that was not ingested, so that reprocessing cannot bring back the data it corrects."""
         known = self._read()
         try:

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.formats.libraries.metadata import sidecars  # noqa: F401

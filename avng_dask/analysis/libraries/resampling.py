@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.formats.libraries.grid import Grid  # noqa: F401

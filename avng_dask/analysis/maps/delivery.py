@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.analysis.maps.verb import make_map as deliver  # noqa: F401

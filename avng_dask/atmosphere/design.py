@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.atmosphere.table import table_states  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.campaign.reprocessing import Filter, reprocess, status  # noqa: F401

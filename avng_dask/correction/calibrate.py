@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.fieldwork import calibrate_run  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.description import describe_source  # noqa: F401

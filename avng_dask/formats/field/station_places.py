@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.formats.tables.positions import LATITUDE, LONGITUDE, Coordinate, has_positions  # noqa: F401

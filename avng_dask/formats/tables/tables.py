@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.formats.tables.cells import Row  # noqa: F401

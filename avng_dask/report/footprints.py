@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.report.campaign import chart, rings_of  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.simulation.modelled import canopy  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.spectroscopy.features import continuum_removed  # noqa: F401

@@ -1,2 +1,0 @@
-# FORWARD
-from avng_dask.viewer.image import ViewedImage as Subject  # noqa: F401
