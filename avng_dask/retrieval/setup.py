@@ -12,6 +12,7 @@ from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import LocalShift
 from avng_dask.raster.line import TO_STANDARD_UNITS, LineInfo
+from avng_dask.retrieval.priors import NO_PRIOR, Prior
 from avng_dask.science import ScienceSettings
 
 
@@ -26,16 +27,24 @@ class Setup:
     """By band: turns stored radiance into calibrated uW cm-2 nm-1 sr-1."""
     atmosphere: Atmosphere
     """At the calibrated wavelengths, and with the default aerosol."""
+    prior: Prior = NO_PRIOR
 
     @classmethod
-    def of(cls, info: LineInfo, settings: ScienceSettings, aerosols: AerosolLibrary, gains: np.ndarray) -> Setup:
+    def of(
+        cls,
+        info: LineInfo,
+        settings: ScienceSettings,
+        aerosols: AerosolLibrary,
+        gains: np.ndarray,
+        prior: Prior = NO_PRIOR,
+    ) -> Setup:
         """`gains` are by band, from a vicarious calibration."""
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * gains
         co2_ppm = background_co2(info, settings)
         atmosphere = Atmosphere.build(
             aerosols.scattering(aerosols.default), info.bands, settings.ozone, co2_ppm, to_standard
         )
-        return cls(info, settings, aerosols, to_standard, atmosphere)
+        return cls(info, settings, aerosols, to_standard, atmosphere, prior)
 
     def in_flight(
         self, shift_nm: float, co2_ppm: float, index: np.ndarray | None = None, local: Iterable[LocalShift] = ()
