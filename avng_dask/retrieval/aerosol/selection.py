@@ -13,14 +13,13 @@ from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import StratifiedSample
 from avng_dask.science import ScienceSettings
 
-# Each mixture with its prior probability. 6S's urban model is sootier than nearly any real aerosol. Its desert model is
-# left to the user: it absorbs only in the blue, and so passes for soot or for poor calibration.
+# Each mixture with its prior probability. Soot needs strong evidence, since dark or shaded ground passes for it. The
+# desert model is left to the user: it absorbs only in the blue, and so passes for soot or for poor calibration.
 _MIXTURES = (
     ({"continental": 1.0}, 0.23),
     ({"rural": 1.0}, 0.22),
     ({"water-soluble": 1.0}, 0.13),
-    ({"continental": 0.5, "urban": 0.5}, 0.14),
-    ({"urban": 1.0}, 0.06),
+    ({"continental": 0.5, "urban": 0.5}, 0.0003),
     ({"rural": 0.5, "maritime": 0.5}, 0.11),
     ({"maritime": 1.0}, 0.11),
 )
