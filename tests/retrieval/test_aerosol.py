@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from avng_dask.raster.line import Obs
-from avng_dask.retrieval.aerosol.estimation import Estimate, smooth_field
+from avng_dask.retrieval.aerosol.estimation import Estimate
+from avng_dask.retrieval.aerosol.field import smooth_field
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import refused, small_scene

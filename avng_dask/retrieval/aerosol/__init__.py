@@ -6,7 +6,8 @@ they are as likely as that reflectance is for a real surface. The modules, in th
 - `sampling` takes a few pixels from each box, and from those a small stratified sample for each segment of the line.
 - `likelihood` scores any trial at those pixels.
 - `selection` weighs the candidate aerosol models on the stratified sample, and takes their mean.
-- `estimation` turns likelihoods into an AOD for each segment and each box, and smooths those into a field.
+- `estimation` turns likelihoods into an AOD with its error.
+- `field` estimates each box's AOD, and smooths those into a map.
 - `solution` runs these steps. Start reading at its `by_likelihood`.
 
 `dark_vegetation` is the paper's own method, eq. 2-3 alone.

@@ -12,7 +12,8 @@ from avng_dask.retrieval import grids
 from avng_dask.retrieval.adjacency import BackgroundField, CoarseImage, background_field
 from avng_dask.retrieval.aerosol import dark_vegetation, selection
 from avng_dask.retrieval.aerosol.dark_vegetation import VegetationBoxes
-from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, BoxLikelihoods, posterior_mode, smooth_field
+from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, posterior_mode
+from avng_dask.retrieval.aerosol.field import BoxLikelihoods, smooth_field
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import BlockSample, StratifiedSample, stratify
 from avng_dask.retrieval.aerosol.selection import AerosolChoice
