@@ -37,7 +37,7 @@ from avng_dask.settings import Settings, explicit
 from avng_dask.storage.backend import Entry
 from avng_dask.storage.location import Location
 
-ALGORITHM_VERSION = 3
+ALGORITHM_VERSION = 4
 """Raise it whenever the same input and settings would give another L2."""
 
 _COPIES = {"gains": "inputs/gains.csv", "lut": "inputs/lut.npz"}
