@@ -51,6 +51,7 @@ class Quality(IntFlag):
     NEGATIVE = 2048
     WATER_VAPOUR_FILLED = 4096
     POORLY_LIT = 8192
+    BAD_PIXEL = 16384
 
 
 TERRAIN_FLAG_NAMES = {flag: str(flag.name).lower() for flag in Quality}
