@@ -80,7 +80,8 @@ class Cloud(Layer):
         if not fit.is_overcast:
             return []
         return [
-            "The line shows too little clear ground to tell what lies under its clouds, so thin ones are less sure."
+            "The line shows too little clear ground to tell what lies under its clouds, so thin ones are less sure. "
+            "Use only the thick ones, or process a longer stretch of the line."
         ]
 
     def map(self, block: Corrected, fit: CloudLine) -> Values:

@@ -105,7 +105,10 @@ class Plume(Layer):
     def warnings(self, fit: PlumeFit) -> list[str]:
         if not fit.too_few_samples:
             return []
-        return ["The line has too few land pixels for a matched filter; band ratios were used."]
+        return [
+            "The line has too few land pixels for a matched filter; band ratios were used. "
+            "Treat plumes as unconfirmed, or process a longer stretch of the line."
+        ]
 
     def map(self, block: Corrected, fit: PlumeFit) -> Values:
         rows = block.rows
