@@ -1,0 +1,265 @@
+"""What a scene does not know, put through its sample spectra: the causes of a line's expected reflectance error.
+
+Each cause is the change that one standard deviation of an input makes to a sample's reflectance, as the RMS over the
+verdict's window, and then the mean over the samples. The flags' shares come from the samples too, so that a lazy
+correction knows them before any block is corrected.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from avng_dask.atmosphere import geometry as limits
+from avng_dask.atmosphere.geometry import MAX_AOD, Geometry
+from avng_dask.kernels import viewing_geometry as at
+from avng_dask.kernels.inversion import BackgroundRadiance
+from avng_dask.raster.line import Obs
+from avng_dask.retrieval.aerosol.solution import AerosolSolution
+from avng_dask.retrieval.pixels import AtmosphericState
+from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, surface_flags
+from avng_dask.retrieval.rows import Rows
+from avng_dask.retrieval.samples import SampledState, SampleSpectra
+from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.slopes import Positions, bordered_slopes
+from avng_dask.retrieval.terrain import Shading, levelled
+from avng_dask.retrieval.verdict import (
+    HIDDEN_GROUND_ERROR,
+    USUAL_PER_AOD,
+    WINDOW_NM,
+    ExpectedError,
+    flag_warnings,
+    sunlight_error,
+)
+from avng_dask.retrieval.water import WaterMask
+from avng_dask.retrieval.water_vapour import VapourField, VapourRetrieval, edge_contrast, pixel_weight
+
+CLIPPED_AOD = MAX_AOD - 0.02
+"""A retrieval that ends this near the table's edge wanted to go past it."""
+
+_BAND_STEP_NM = 20  # the causes are smooth in wavelength
+_CIRRUS_NM = 1380  # only cirrus sends light there, and it is as bright in the visible
+
+# One standard deviation of each.
+_METHOD_ERROR = 0.002  # the table against direct 6S runs, and 6S against MODTRAN
+_ASSUMED_VAPOUR_G_CM2 = 1.5
+_ASSUMED_ELEVATION_KM = 0.8
+_SLOPE_CORRECTION_SHARE = 0.2  # of the terrain correction: slopes, their registration, and ground that is not matt
+
+_DARKEST_QUANTILE = 0.02  # lower ones may be a detector's faults
+_SCATTERING_FIELDS = [
+    *(at.SUN_COSINE, at.VIEW_COSINE, at.SCATTERING_COSINE, at.SCATTERING_ANGLE, at.PRESSURE, at.AIR_BELOW),
+    *(at.AEROSOL_BELOW, at.SUN, at.VIEW_ALONG, at.VIEW_SQUARE, at.GROUND, at.HEIGHT),
+]
+
+
+class Neighbourhoods(NamedTuple):
+    """What only their neighbours can tell of the sample spectra. The last axis of each field is the sample."""
+
+    contrast: np.ndarray
+    """As `edge_contrast` gives it."""
+    shading: np.ndarray
+    """The fields of `Shading`, whether or not terrain is corrected."""
+
+    @classmethod
+    def of(cls, rows: Rows, samples: SampleSpectra) -> Neighbourhoods:
+        y, x = (samples.rows - rows.first_row) // rows.step, samples.columns
+        plane = np.where(rows.valid, rows.radiance[:, rows.info.bands.nearest(EDGE_NM)], np.nan)
+        if rows.step == 1:
+            contrast = edge_contrast(plane)
+        else:  # thinned rows are not neighbours
+            contrast = np.concatenate([edge_contrast(row[None]) for row in plane])
+        return cls(contrast[y, x], _shading(rows, y, x))
+
+    @classmethod
+    def join(cls, parts: list[Neighbourhoods]) -> Neighbourhoods:
+        return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def _shading(rows: Rows, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """At these pixels of a block. Where its rows are thinned, so are its columns, which spares most of the work."""
+    step = rows.step
+    obs = rows.block.obs[..., ::step].copy()
+    obs[:, Obs.PATH_LENGTH][~rows.valid[:, ::step]] = np.nan
+    slopes = bordered_slopes(obs, Positions(*(field[:, ::step] for field in rows.positions)))
+    incidence, slope, sun = (field[y + 1, x // step] for field in slopes)
+    is_known = rows.valid[y, x // step * step]
+    sun_ratio = np.where(is_known, np.maximum(incidence, 0) / sun, 1)
+    return np.array([sun_ratio, sun_ratio, np.where(is_known, (1 - slope) / 2, 0)], np.float32)
+
+
+class Assessment(NamedTuple):
+    """What the sample spectra say of the corrected line."""
+
+    expected_error: ExpectedError
+    warnings: list[str]
+    vapour_weight: float
+    """The `pixel_weight` of the line's typical pixel, among those that its vapour field was made from."""
+
+
+@dataclass(frozen=True)
+class CorrectedSamples:
+    """The sample spectra as the line will be corrected."""
+
+    setup: Setup
+    sampled: SampledState
+    aerosol: AerosolSolution
+    vapour: VapourField
+    background: np.ndarray | None
+    """Its radiance, (band, sample)."""
+    illumination: np.ndarray | None
+    """That they are corrected for."""
+    spectra: np.ndarray
+    """Surface reflectance, (sample, band)."""
+    neighbourhoods: Neighbourhoods
+
+    @np.errstate(all="ignore")
+    def assess(self) -> Assessment:
+        if not len(self.spectra):  # the line's data lie between the samples
+            error = _without_samples(self.aerosol)
+            return Assessment(error, error.warnings, 1.0)
+        flags, vapour_weight = self._flags()
+        shares = {str(flag.name).lower(): float(mask.mean()) for flag, mask in flags.items()}
+        error = self._expected_error({flag: mask[0] for flag, mask in flags.items()})
+        return Assessment(error, [*error.warnings, *flag_warnings(shares)], vapour_weight)
+
+    def _flags(self) -> tuple[Flags, float]:
+        """As the pass sets them, and the typical weight of a pixel's own water vapour."""
+        sampled, samples, bands = self.sampled, self.sampled.samples, self.sampled.atmosphere.bands
+        atmosphere, radiance, viewing, aod = sampled.atmosphere, sampled.radiance, sampled.viewing, sampled.aod[None]
+        field = self.vapour.at(samples.rows, samples.columns, samples.geometry.ground_km).reshape(aod.shape)
+        background = None if self.background is None else BackgroundRadiance.by_pixel(self.background[None].copy())
+        state, contrast = AtmosphericState(viewing, aod, field, background), self.neighbourhoods.contrast[None]
+        is_water = WaterMask.of(atmosphere).find(radiance, state, np.ones(aod.shape, bool))
+
+        retrieval = VapourRetrieval.of(atmosphere, self.setup.settings.water_vapour_method)
+        estimate = retrieval.retrieve(radiance, viewing, aod, field)
+        is_measured = (estimate.reliability == 1) & ~is_water & (self.vapour.source != "given")
+        weight = pixel_weight(estimate, field, contrast)[is_measured & (retrieval.method == "fit")]
+
+        def reflectance(wavelength_nm: float) -> np.ndarray:
+            return self.spectra[None, :, bands.nearest(wavelength_nm)]
+
+        inputs = FlagInputs(reflectance, np.where(is_measured, estimate.column, field), field, contrast)
+        flags = surface_flags(atmosphere, radiance, viewing[:, at.TO_REFLECTANCE], inputs, is_water)
+        flags[Quality.WATER] = is_water
+        flags[Quality.NEGATIVE] = (self.spectra < negative_floor(self.setup.info.bands.wavelength)).any(axis=1)[None]
+        flags[Quality.OUTSIDE_TABLE] = samples.geometry.outside_table | self._is_aod_clipped
+        return flags, float(np.median(weight)) if weight.size else 1.0
+
+    @property
+    def _is_aod_clipped(self) -> np.ndarray:
+        return (self.sampled.aod > CLIPPED_AOD) & (self.aerosol.source == "retrieved")
+
+    def _expected_error(self, flags: Flags) -> ExpectedError:
+        cloud, saturated = flags[Quality.CLOUD], flags[Quality.SATURATED] & ~flags[Quality.CLOUD]
+        shadow = flags[Quality.SHADOW] & ~cloud
+        is_ground = ~(cloud | saturated | shadow)
+
+        def on_ground(error: np.ndarray) -> float:
+            return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
+
+        of_aod = on_ground(self._aod_error())
+        causes = {
+            "aod": of_aod,
+            "aerosol_type": on_ground(self._aerosol_type_error()),
+            "slopes" if self.setup.settings.terrain else "terrain": on_ground(self._slope_error(flags[Quality.WATER])),
+            "outside_table": on_ground(self._geometry_error() + HIDDEN_GROUND_ERROR * self._is_aod_clipped),
+            "sun": on_ground(sunlight_error(self.setup.info.warnings) * _rms(self._reflectance)),
+            "negative": self._negative_error(is_ground),
+            "cloud": HIDDEN_GROUND_ERROR * cloud.mean() + on_ground(flags[Quality.CIRRUS] * self._cirrus()),
+            "shadow": HIDDEN_GROUND_ERROR * shadow.mean(),
+            "saturated": HIDDEN_GROUND_ERROR * saturated.mean(),
+            "method": _METHOD_ERROR,
+        }
+        if self.vapour.source == "default":
+            wetter = self._window.water_vapour + _ASSUMED_VAPOUR_G_CM2
+            causes["water_vapour"] = on_ground(self._change(replace(self._window, water_vapour=wetter)))
+        if not self.setup.info.has_elevation and self.setup.settings.elevation is None:
+            geometry = self.sampled.samples.geometry
+            higher = geometry._replace(ground_km=geometry.ground_km + _ASSUMED_ELEVATION_KM)
+            causes["elevation"] = on_ground(self._change_with_scattering_of(higher))
+        return ExpectedError.of(causes, of_aod / self.aerosol.error)
+
+    @cached_property
+    def _window(self) -> SampledState:
+        """The state in a few bands of the verdict's window."""
+        bands = self.sampled.atmosphere.bands
+        index = np.unique([bands.nearest(nm) for nm in range(WINDOW_NM[0], WINDOW_NM[1] + 1, _BAND_STEP_NM)])
+        return replace(self.sampled, atmosphere=self.sampled.atmosphere.subset(index))
+
+    @cached_property
+    def _reflectance(self) -> np.ndarray:
+        return self._window.reflectance(self.background, self.illumination)
+
+    def _change(self, state: SampledState) -> np.ndarray:
+        """By sample: how far the reflectance under another `state` lies from ours."""
+        return _rms(state.reflectance(self.background, self.illumination) - self._reflectance)
+
+    def _aod_error(self) -> np.ndarray:
+        aod, error = self._window.aod, self.aerosol.error
+        return self._change(replace(self._window, aod=aod + np.where(aod + error > MAX_AOD, -error, error)))
+
+    def _aerosol_type_error(self) -> np.ndarray:
+        choice, state = self.aerosol.choice, self._window
+        other = state.atmosphere.with_aerosol(self.setup.aerosols.scattering(choice.alternative))
+        viewing = other.viewing_array(state.samples.geometry, self.setup.info.earth_sun_distance)
+        aod = np.minimum(state.aod * choice.alternative_aod_ratio, MAX_AOD)
+        return self._change(replace(state, atmosphere=other, viewing=viewing, aod=aod))
+
+    def _slope_error(self, is_water: np.ndarray) -> np.ndarray:
+        """What correcting for the slopes would change; or, where they are corrected, a share of that."""
+        shading = Shading(*self.neighbourhoods.shading)
+        if not shading.hidden_sky.any():
+            return np.zeros(len(is_water))
+        sloping = self._window.reflectance(self.background, levelled(shading.illumination(1), is_water[None]))
+        change = np.minimum(_rms(sloping - self._window.reflectance(self.background)), HIDDEN_GROUND_ERROR)
+        return change * (_SLOPE_CORRECTION_SHARE if self.setup.settings.terrain else 1)
+
+    def _geometry_error(self) -> np.ndarray:
+        """Beyond its edge the table is held constant. It would have changed about as much as it does just inside."""
+        geometry = self.sampled.samples.geometry
+        if not geometry.outside_table.any():
+            return np.zeros(len(self.spectra))
+        mirrored = Geometry(
+            _mirrored_zenith(geometry.sun_zenith, limits.MAX_SUN_ZENITH),
+            _mirrored_zenith(geometry.view_zenith, limits.MAX_VIEW_ZENITH),
+            geometry.relative_azimuth,
+            np.minimum(abs(geometry.ground_km), 2 * limits.MAX_GROUND_KM - geometry.ground_km),
+            np.maximum(geometry.height_km, 2 * limits.MIN_HEIGHT_KM - geometry.height_km),
+        )
+        return self._change_with_scattering_of(mirrored) * geometry.outside_table[0]
+
+    def _change_with_scattering_of(self, geometry: Geometry) -> np.ndarray:
+        """The sunlight and the gases stay as they are."""
+        viewing = self._window.viewing.copy()
+        viewing[:, _SCATTERING_FIELDS] = self._window.atmosphere.viewing_array(geometry)[:, _SCATTERING_FIELDS]
+        return self._change(replace(self._window, viewing=viewing))
+
+    def _negative_error(self, is_ground: np.ndarray) -> float:
+        """Too much path radiance shows only on the darkest ground, but is taken from every pixel."""
+        spectra = self._reflectance[is_ground & np.isfinite(self._reflectance).all(axis=1)]
+        return float(_rms(np.minimum(np.quantile(spectra, _DARKEST_QUANTILE, axis=0), 0))) if len(spectra) else 0.0
+
+    def _cirrus(self) -> np.ndarray:
+        """The reflectance that cirrus adds."""
+        state, band = self.sampled, self.sampled.atmosphere.bands.nearest(_CIRRUS_NM)
+        return state.radiance[0, band] * state.viewing[0, at.TO_REFLECTANCE] / state.atmosphere.irradiance[band]
+
+
+def _without_samples(aerosol: AerosolSolution) -> ExpectedError:
+    return ExpectedError.of({"aod": USUAL_PER_AOD * aerosol.total_error, "method": _METHOD_ERROR}, USUAL_PER_AOD)
+
+
+def _rms(spectra: np.ndarray) -> np.ndarray:
+    """Over the last axis, which is the band."""
+    return np.sqrt(np.mean(np.square(spectra), axis=-1, dtype=float))
+
+
+def _mirrored_zenith(zenith: np.ndarray, edge: float) -> np.ndarray:
+    """A zenith angle beyond the table's `edge` goes as far inside it, in air mass. The others stay."""
+    airmass = 2 / np.cos(np.radians(edge)) - 1 / np.cos(np.radians(zenith))
+    return np.where(zenith > edge, np.degrees(np.arccos(1 / np.maximum(airmass, 1))), zenith)
