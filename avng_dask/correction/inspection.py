@@ -27,6 +27,7 @@ from avng_dask.raster.image import spread_rows
 from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, Placement
 from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.rows import pixel_geometry
+from avng_dask.retrieval.verdict import SUN_WARNING
 from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
@@ -40,8 +41,6 @@ _MAX_APPARENT, _MIN_APPARENT = 1.4, 0.008  # apparent reflectance of the median 
 _MIN_SHARE_OF_RAYLEIGH = 0.7
 # Radiance at 2130 nm over that at 450 nm, where the magnitude is also wrong and where it is not.
 _MAX_SWIR_RATIO_IF_SUSPECT, _MAX_SWIR_RATIO = 0.6, 0.9
-
-_SUN_WARNING = "The sun in obs"
 
 # A sun within both of these raises no warning: it moves reflectance by no more than a sensor's calibration does.
 _TOLERATED_LIGHT = 0.05  # relative change in the cosine of the zenith
@@ -152,7 +151,7 @@ def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block],
 
 def _with_sun_warning(info: LineInfo, block: Block) -> LineInfo:
     """Adds the warning once: a Dataset from `open_delivery` brings it along."""
-    if info.simulated or any(warning.startswith(_SUN_WARNING) for warning in info.warnings):
+    if info.simulated or any(warning.startswith(SUN_WARNING) for warning in info.warnings):
         return info
     warning = _sun_warning(info.line, block)
     return dataclasses.replace(info, warnings=[*info.warnings, warning]) if warning else info
@@ -312,7 +311,10 @@ def _with_obs_bands_in_place(delivery: Delivery, rows: Placement) -> Delivery:
     order = list(delivery.obs.order)
     for one, other in swaps:
         order[one], order[other] = order[other], order[one]
-    warning = f"{what} are swapped in {delivery.obs.raster.file.name}, as the time and place show; they were put back."
+    warning = (
+        f"{what} are swapped in {delivery.obs.raster.file.name}, as the time and place show; they were put back. "
+        "Mend the file before other software reads it."
+    )
     obs = dataclasses.replace(delivery.obs, order=tuple(order))
     return dataclasses.replace(delivery, obs=obs, warnings=(*delivery.warnings, warning))
 
@@ -328,8 +330,9 @@ def _sun_warning(line: str, rows: Placement | Block) -> str | None:
     where = f"latitude {sample.place.latitude:.2f}, longitude {sample.place.longitude:.2f}"
     stated = f"zenith {sample.sun.zenith:.1f}, azimuth {sample.sun.azimuth:.1f}"
     return (
-        f"{_SUN_WARNING} ({stated}) disagrees with that of {when} "
-        f"at {where} (zenith {true.zenith:.1f}, azimuth {true.azimuth:.1f}); obs was used as given.{_hint(sample)}"
+        f"{SUN_WARNING} ({stated}) disagrees with that of {when} "
+        f"at {where} (zenith {true.zenith:.1f}, azimuth {true.azimuth:.1f}). "
+        f"Check obs and the line's time and place, for obs was used as given.{_hint(sample)}"
     )
 
 

@@ -234,7 +234,7 @@ def _line_info(dataset: xr.Dataset, settings: ScienceSettings) -> LineInfo:
     )
     warnings = str(dataset.attrs.get("warnings", "")).splitlines()
     if widths is None:
-        warnings.append("The Dataset has no fwhm, so usual band widths were assumed.")
+        warnings.append("The Dataset has no fwhm, so usual band widths were assumed. Add it if narrow features matter.")
     may_lack_elevation = settings.elevation is not None or not dataset.attrs.get("has_elevation", True)
     grid = _grid(dataset)
     return LineInfo(

@@ -144,7 +144,9 @@ class _Assembly:
         self, name: object, raster: FileVariable, centres: np.ndarray, widths: np.ndarray | None, bbl: np.ndarray | None
     ) -> Spectra:
         if widths is None:
-            self.warnings.append("The header has no fwhm, so usual band widths were assumed.")
+            self.warnings.append(
+                "The header has no fwhm, so usual band widths were assumed. Add it if narrow features matter."
+            )
         listed_good = np.ones(len(centres), bool) if bbl is None else bbl != 0
         return Spectra(raster, *in_nanometres(name, centres, widths), listed_good)
 
