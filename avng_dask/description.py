@@ -61,6 +61,7 @@ def _of_product(run: Run) -> dict[str, Any]:
         "report": str(run.report),
         "settings": locate_copies(run, attrs["settings"]),
         **{name: report[name] for name in ("verdict", "warnings") if name in report},
+        **({"expected_error": report["expected_error"]["total"]} if "expected_error" in report else {}),
         **{f"median_{name}": round(layer["median"], 4) for name, layer in report.get("layers", {}).items()},
     }
 

@@ -135,10 +135,14 @@ class Row(NamedTuple):
     pairs: dict[str, list[list[float]]]
     """By quantity, the retrieved values and then the field's."""
     footprint: Rings
+    expected_error: float | None = None
+    """None, with no `main_causes`, in a report of an earlier release."""
+    main_causes: Sequence[str] = ()
 
     @classmethod
     def of(cls, report: dict[str, Any], item: Any) -> Row:
         pairs = {quantity: np.array(paired_values(report["matchups"], quantity)) for quantity in ENVELOPES}
+        expected = report.get("expected_error", {})
         return cls(
             flight_id=report["flight_id"],
             run_key=report["run_key"],
@@ -155,6 +159,8 @@ class Row(NamedTuple):
             warnings=report["warnings"],
             pairs={quantity: values.tolist() for quantity, values in pairs.items() if values.size},
             footprint=rings_of(item),
+            expected_error=expected.get("total"),
+            main_causes=expected.get("main_causes", []),
         )
 
 

@@ -17,6 +17,7 @@ from avng_dask.report import figures
 from avng_dask.report.campaign import Row, chart, pooled_pairs
 from avng_dask.report.colours import key_colours
 from avng_dask.retrieval.quality import Quality
+from avng_dask.retrieval.verdict import CAUSES, GOOD_ERROR, POOR_ERROR, WINDOW_NM
 from avng_dask.storage.records import jsonable
 from avng_dask.validation.matchups import paired_values
 from avng_dask.validation.statistics import agreement
@@ -39,6 +40,7 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("avng_dask.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"data_url": _data_url, "figure": _figure}
+    environment.globals |= {"causes": CAUSES, "good_error": GOOD_ERROR, "poor_error": POOR_ERROR, "window": WINDOW_NM}
     return environment
 
 
@@ -126,10 +128,16 @@ def render_report(
     )
 
 
+def _worst_first(row: Row) -> tuple[int, float]:
+    return ("poor", "check", "good").index(row.verdict), -(row.expected_error or 0)
+
+
 def render_campaign(rows: list[Row]) -> str:
     """OUT's index.html."""
     pairs = pooled_pairs(rows)
     statistics = jsonable({quantity: agreement(*pair, quantity) for quantity, pair in pairs.items()})
     scatters = {quantity: figures.scatter(*pair, quantity, statistics[quantity]) for quantity, pair in pairs.items()}
     page, footprints = _templates().get_template("campaign.html"), chart([row.footprint for row in rows])
-    return page.render(rows=rows, statistics=statistics, scatters=scatters, chart=footprints)
+    return page.render(
+        rows=rows, ranked=sorted(rows, key=_worst_first), statistics=statistics, scatters=scatters, chart=footprints
+    )
