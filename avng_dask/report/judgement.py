@@ -9,6 +9,7 @@ import numpy as np
 
 from avng_dask.retrieval.verdict import (
     HIDDEN_GROUND_ERROR,
+    POOR_ERROR,
     USUAL_PER_AOD,
     ExpectedError,
     Verdict,
@@ -17,14 +18,13 @@ from avng_dask.retrieval.verdict import (
 )
 
 _LEAST_WITHIN_ENVELOPE = 0.5
-_DISAGREEING_RMSE = {"reflectance": 0.03, "rrs": 0.005}
+_DISAGREEING_RMSE = {"reflectance": POOR_ERROR, "rrs": 0.005}
 
 # For a product that states no expected error. Each is a typical value of the lines that do.
 _AOD_ERROR_BY_SOURCE = {"given": 0.02, "retrieved": 0.1, "default": 0.2}
 _TYPE_ERROR_PER_AOD = 0.025
 _USUAL_REFLECTANCE = 0.2
-_ERROR_BY_FLAG = dict.fromkeys(("cloud", "shadow", "saturated"), HIDDEN_GROUND_ERROR)
-_ERROR_BY_FLAG |= {"negative": 0.06, "outside_table": 0.06}  # half of a line makes it poor, as it did then
+_FLAGGED_ERROR = 2 * POOR_ERROR  # of a pixel that is negative or outside the table: over half of them make a line poor
 
 
 class Judgement(NamedTuple):
@@ -76,6 +76,9 @@ def _rough_error(scene: dict[str, Any], flag_shares: dict[str, float], aod: np.n
         "aod": USUAL_PER_AOD * (scene.get("aod_error") or _AOD_ERROR_BY_SOURCE[scene["aod_source"]]),
         "aerosol_type": _TYPE_ERROR_PER_AOD * float(np.median(known)) if known.size else 0,
         "sun": _USUAL_REFLECTANCE * sunlight_error(scene["warnings"]),
+        "cloud": HIDDEN_GROUND_ERROR * (flag_shares["cloud"] + flag_shares["shadow"]),
+        "saturated": HIDDEN_GROUND_ERROR * flag_shares["saturated"],
+        "negative": _FLAGGED_ERROR * flag_shares["negative"],
+        "outside_table": _FLAGGED_ERROR * flag_shares["outside_table"],
     }
-    by_flag = {name: error * flag_shares[name] for name, error in _ERROR_BY_FLAG.items()}
-    return ExpectedError.of(causes | by_flag, USUAL_PER_AOD)
+    return ExpectedError.of(causes, USUAL_PER_AOD)

@@ -155,9 +155,9 @@ class CorrectedSamples:
         return (self.sampled.aod > CLIPPED_AOD) & (self.aerosol.source == "retrieved")
 
     def _expected_error(self, flags: Flags) -> ExpectedError:
-        cloud, saturated = flags[Quality.CLOUD], flags[Quality.SATURATED] & ~flags[Quality.CLOUD]
-        shadow = flags[Quality.SHADOW] & ~cloud
-        is_ground = ~(cloud | saturated | shadow)
+        clouded = flags[Quality.CLOUD] | flags[Quality.SHADOW]
+        saturated = flags[Quality.SATURATED] & ~clouded
+        is_ground = ~(clouded | saturated)
 
         def on_ground(error: np.ndarray) -> float:
             return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
@@ -170,8 +170,7 @@ class CorrectedSamples:
             "outside_table": on_ground(self._geometry_error() + HIDDEN_GROUND_ERROR * self._is_aod_clipped),
             "sun": on_ground(sunlight_error(self.setup.info.warnings) * _rms(self._reflectance)),
             "negative": self._negative_error(is_ground),
-            "cloud": HIDDEN_GROUND_ERROR * cloud.mean() + on_ground(flags[Quality.CIRRUS] * self._cirrus()),
-            "shadow": HIDDEN_GROUND_ERROR * shadow.mean(),
+            "cloud": HIDDEN_GROUND_ERROR * clouded.mean() + on_ground(flags[Quality.CIRRUS] * self._cirrus()),
             "saturated": HIDDEN_GROUND_ERROR * saturated.mean(),
             "method": _METHOD_ERROR,
         }

@@ -14,9 +14,10 @@ from typing import Any, Literal, NamedTuple
 Verdict = Literal["good", "check", "poor"]
 
 WINDOW_NM = (420, 900)
-GOOD_ERROR = 0.015
-"""The usual envelope of surface reflectance, 0.005 + 5%, at a reflectance of 0.2. A good line is within it."""
-POOR_ERROR = 2 * GOOD_ERROR
+GOOD_ERROR = 0.01
+"""The usual envelope of surface reflectance, 0.005 + 5%, at a reflectance of 0.1, as land has in the visible."""
+POOR_ERROR = 0.03
+"""A field spectrum that is missed by more than this disagrees with the line."""
 HIDDEN_GROUND_ERROR = 0.1
 """What a pixel counts as if it shows no sunlit ground. A larger error would make it no more useless."""
 USUAL_PER_AOD = 0.06
@@ -52,8 +53,7 @@ CAUSES = {
     "negative": Cause(
         "what makes reflectance negative", "Check any AOD that was given, the radiance's units and its calibration."
     ),
-    "cloud": Cause("cloud", "Mask the pixels flagged cloud or cirrus."),
-    "shadow": Cause("shadow", "Mask the pixels flagged shadow."),
+    "cloud": Cause("cloud or shadow", "Mask the pixels flagged cloud, cirrus or shadow."),
     "saturated": Cause("saturation", "Mask the pixels flagged saturated."),
     "method": Cause("the method itself", "Compare the line with field spectra, by `avng validate`."),
     "field_data": Cause("what field data show", "Check the match-ups in the report."),
