@@ -17,6 +17,7 @@ from avng_dask.kernels.inversion import BackgroundRadiance, InterpolatedTable
 from avng_dask.kernels.uncertainty import AerosolState, Errors, InputUncertainties
 from avng_dask.retrieval import grids
 from avng_dask.retrieval.aerosol.solution import AerosolSolution
+from avng_dask.retrieval.error_budget import CLIPPED_AOD
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, AtmosphericState, Selection, from_counts
 from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, pack_flags, surface_flags
 from avng_dask.retrieval.rows import Rows
@@ -26,7 +27,6 @@ from avng_dask.retrieval.terrain import is_poorly_lit, levelled, with_slope_erro
 from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterMask, WaterResult, WaterRetrieval
 from avng_dask.retrieval.water_vapour import VapourRetrieval, edge_contrast, pixel_weight
 
-_CLIPPED_AOD = MAX_AOD - 0.02  # a retrieval that ends this near the table's edge wanted to go past it
 _FILLED_VAPOUR_WEIGHT = 0.5  # under this, more of a pixel's value comes from the field than from itself
 
 # One standard deviation of each input.
@@ -38,12 +38,13 @@ _POORLY_LIT_SHARE = 0.5  # of the reflectance: the correction is cut short there
 
 
 class _Vapour(NamedTuple):
-    """Columns in g cm-2, and a mask of where `applied` is mostly the field's."""
+    """Columns in g cm-2."""
 
     applied: np.ndarray
     of_pixel: np.ndarray
     """From the pixel alone, which shows cloud and shadow."""
-    filled: np.ndarray
+    weight: np.ndarray
+    """The share of `applied` that is the pixel's own."""
 
 
 class Water(NamedTuple):
@@ -123,7 +124,9 @@ class Corrector:
                 counts = self._reflectance(rows, state, interpolated, vapour, illumination)
             flags[Quality.POORLY_LIT] = is_poorly_lit(illumination, rows)
         flags |= self._aerosol_flags(rows, state.aod) | water_flags
-        flags |= {Quality.NEGATIVE: counts.below_floor < 0, Quality.WATER_VAPOUR_FILLED: vapour.filled}
+        # Where all pixels lean on the field alike, it is their own mean, and came from nowhere else.
+        is_vapour_filled = vapour.weight < _FILLED_VAPOUR_WEIGHT * scene.assessment.vapour_weight
+        flags |= {Quality.NEGATIVE: counts.below_floor < 0, Quality.WATER_VAPOUR_FILLED: is_vapour_filled}
         quality = pack_flags(flags, rows.valid)
         cubes = counts.reflectance, counts.sigma
         return Corrected(self.setup, scene, self.atmosphere, rows, state, *cubes, quality, water, illumination)
@@ -137,7 +140,7 @@ class Corrector:
             }
         y, x = rows.places
         return {
-            Quality.OUTSIDE_TABLE: outside | (aod > _CLIPPED_AOD),
+            Quality.OUTSIDE_TABLE: outside | (aod > CLIPPED_AOD),
             Quality.AOD_FILLED: np.isnan(field.box_aod[y // grids.BOX, x // grids.BOX]),
         }
 
@@ -151,7 +154,7 @@ class Corrector:
     ) -> _Vapour:
         field = smooth.water_vapour
         if self.scene.vapour.source == "given":
-            return _Vapour(field, field, np.zeros_like(is_water))
+            return _Vapour(field, field, np.ones_like(field))
         is_close = self.scene.vapour.source == "retrieved"
         estimate = self.vapour.retrieve(
             radiance, smooth.viewing, smooth.aod, field, is_close=is_close, interpolated=interpolated
@@ -160,7 +163,7 @@ class Corrector:
         # The papers' band ratios are given pixel by pixel, as they print them.
         share = pixel_weight(estimate, field, contrast) if self.vapour.method == "fit" else estimate.reliability
         of_pixel = np.where(estimate.reliability == 1, estimate.column, field)
-        return _Vapour(field + share * (estimate.column - field), of_pixel, share < _FILLED_VAPOUR_WEIGHT)
+        return _Vapour(field + share * (estimate.column - field), of_pixel, share)
 
     def _reflectance(
         self,
@@ -170,6 +173,7 @@ class Corrector:
         vapour: _Vapour,
         illumination: np.ndarray | None,
     ) -> Counts:
+        is_smoothed = vapour.weight < _FILLED_VAPOUR_WEIGHT
         gain, floor = self.scene.polishing.gain, negative_floor(rows.info.bands.wavelength)
         return invert_to_counts(
             interpolated,
@@ -182,7 +186,7 @@ class Corrector:
             rows.valid,
             Packing(gain / np.float32(REFLECTANCE_SCALE), floor, 1 / REFLECTANCE_SCALE),
             illumination,
-            self.uncertainty.uncertainties(rows, state, vapour.filled, illumination) if self.uncertainty else None,
+            self.uncertainty.uncertainties(rows, state, is_smoothed, illumination) if self.uncertainty else None,
         )
 
     def _water(self, radiance: np.ndarray, state: AtmosphericState, is_water: np.ndarray) -> tuple[Water | None, Flags]:

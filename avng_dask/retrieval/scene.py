@@ -15,6 +15,7 @@ from avng_dask.retrieval.aerosol import dark_vegetation
 from avng_dask.retrieval.aerosol.dark_vegetation import VegetationBoxes
 from avng_dask.retrieval.aerosol.sampling import BlockSample
 from avng_dask.retrieval.aerosol.solution import AerosolInputs, AerosolSolution, by_dark_vegetation, by_likelihood
+from avng_dask.retrieval.error_budget import Assessment, CorrectedSamples, Neighbourhoods
 from avng_dask.retrieval.grids import Cells, cell_size
 from avng_dask.retrieval.quality import clear_cells
 from avng_dask.retrieval.rows import Rows
@@ -32,6 +33,7 @@ class Survey(NamedTuple):
     cells: Cells
     aerosol: BlockSample | VegetationBoxes
     slopes: SlopeSurvey | None
+    neighbourhoods: Neighbourhoods
 
     @classmethod
     def of(cls, rows: Rows, setup: Setup) -> Survey:
@@ -44,7 +46,7 @@ class Survey(NamedTuple):
         if setup.settings.terrain:
             pixels = aerosol.pixels if isinstance(aerosol, BlockSample) else samples
             slopes = SlopeSurvey.of(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
-        return cls(samples, Cells.of(rows), aerosol, slopes)
+        return cls(samples, Cells.of(rows), aerosol, slopes, Neighbourhoods.of(rows, samples))
 
 
 class Scene(NamedTuple):
@@ -58,6 +60,7 @@ class Scene(NamedTuple):
     polishing: Polishing
     examples: Examples
     sensor_height_km: float
+    assessment: Assessment
     warnings: list[str]
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
@@ -66,6 +69,7 @@ class Scene(NamedTuple):
         """As L2's `scene` attribute and the report hold them."""
         return {
             "warnings": self.warnings,
+            "expected_error": self.assessment.expected_error.facts(),
             "wavelength_shift_nm": self.spectral.shift_nm,
             "wavelength_shift_error_nm": self.spectral.shift_error_nm,
             "shift_source": self.spectral.shift_source,
@@ -108,9 +112,15 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     spectra = sampled.reflectance(background, terrain.of_samples)
     polishing = find_polishing(setup, sampled, spectra)
     examples = pick_examples(setup.info.bands, sampled, spectra * polishing.gain)
-    warnings = [*_delivery_warnings(setup), *spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings]
+    neighbourhoods = Neighbourhoods.join([survey.neighbourhoods for survey in surveys])
+    assessment = CorrectedSamples(
+        setup, sampled, aerosol, vapour, background, terrain.of_samples, spectra * polishing.gain, neighbourhoods
+    ).assess()
+    warnings = [*assessment.warnings, *_delivery_warnings(setup)]
+    warnings += [*spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings]
     height_km = inputs.sensor_height_km
-    return Scene(spectral, vapour, aerosol, field, polishing, examples, height_km, warnings, terrain.model), sampled
+    scene = Scene(spectral, vapour, aerosol, field, polishing, examples, height_km, assessment, warnings, terrain.model)
+    return scene, sampled
 
 
 class _Terrain(NamedTuple):
@@ -132,7 +142,8 @@ def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
     )
     if setup.info.has_elevation or Shading(*survey.of_samples).hidden_sky.any():
         return found
-    return found._replace(warnings=("The delivery has neither slopes nor elevation, so terrain was not corrected.",))
+    warning = "The delivery has neither slopes nor elevation, so terrain was not corrected. Add its loc or igm file."
+    return found._replace(warnings=(warning,))
 
 
 def _find_aerosol(inputs: AerosolInputs, surveys: list[Any], illumination: np.ndarray | None) -> AerosolSolution:
