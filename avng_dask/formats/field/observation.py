@@ -16,7 +16,10 @@ from avng_dask.storage.location import Location
 from avng_dask.storage.records import jsonable
 
 SPECTRAL = ("reflectance", "rrs")
+OPTICS = ("angstrom", "albedo")
+"""The aerosol's Angstrom exponent, and its single-scattering albedo at 550 nm. No product has them to compare with."""
 DAILY_MEAN = "daily mean"
+_NOT_STORED = ("interpretation", "elevation")
 _KEPT_SECONDS = 86400
 _LISTED = 50
 _SHOWN_NM = 550
@@ -38,7 +41,7 @@ class Interpretation(NamedTuple):
 class Observation:
     """A series at one place (`values` by `times`), or one spectrum (`values` by `wavelength`).
 
-    `quantity` is reflectance, rrs (sr-1), aod550 or water_vapour (g cm-2). Times are POSIX seconds.
+    `quantity` is reflectance, rrs (sr-1), aod550, water_vapour (g cm-2) or one of `OPTICS`. Times are POSIX seconds.
     `kind` is photometer, daily mean, sounding, spectrum, or cube: another L2, which `source` then locates.
     The names of the fields are the keys of the field data stored with a product.
     """
@@ -61,6 +64,8 @@ class Observation:
     notes: list[str] = field(default_factory=list)
     """What a reader of the match-up should know, such as scans left out."""
     interpretation: Interpretation = field(default=Interpretation(), compare=False)
+    elevation: float = field(default=math.nan, compare=False)
+    """Of a station, in m. Match-ups do not need it, so it is not stored."""
 
     @classmethod
     def of_spectrum(cls, spectrum: Spectrum, file: Location, series_times: list[float] | None = None) -> Observation:
@@ -99,7 +104,7 @@ class Observation:
         return dataclasses.replace(self, times=[self.times[i] for i in kept], values=[self.values[i] for i in kept])
 
     def to_json(self) -> dict[str, Any]:
-        return jsonable({name: value for name, value in dataclasses.asdict(self).items() if name != "interpretation"})
+        return jsonable({name: value for name, value in dataclasses.asdict(self).items() if name not in _NOT_STORED})
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Observation:

@@ -10,6 +10,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import Interpretation, Observation
+from avng_dask.formats.field.photometers import plausible_elevation
 from avng_dask.formats.libraries.spectrum import Fix, Spectrum
 from avng_dask.formats.tables.cells import Row, as_number, degrees, key, number
 from avng_dask.formats.tables.sniffer import Source
@@ -30,6 +31,7 @@ class _Day:
     site: str
     latitude: float
     longitude: float
+    elevation: float
     times: np.ndarray
     aod550: np.ndarray
     water_vapour: np.ndarray
@@ -100,6 +102,7 @@ def _read_day(source: Source) -> _Day | None:
         site=stated["site"].cells[1],
         latitude=degrees(stated["lat"], 1, name, 90),
         longitude=degrees(stated["lon"], 1, name, 360),
+        elevation=plausible_elevation(as_number(stated["alt"].cell(1))) if "alt" in stated else np.nan,
         times=times,
         aod550=_values(stated["aod"], len(times), name),
         water_vapour=_values(stated["wv"], len(times), name),
@@ -152,6 +155,7 @@ def read_radcalnet(source: Source) -> list[Observation] | None:
                     values=values[known].tolist(),
                     notes=[_TOP_OF_ATMOSPHERE] if day.is_top_of_atmosphere else [],
                     interpretation=Interpretation(_FORMAT, row, unit),
+                    elevation=day.elevation,
                 )
             )
     return found

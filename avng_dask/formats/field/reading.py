@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
+from functools import partial
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.field import photometers, radcalnet, soundings, spectra, spectrometers, stations
@@ -18,7 +19,6 @@ _FIELD_SUFFIX = re.compile(
     r"\.(csv|tsv|txt|log|xlsx|sb|html?|(oneill_|tot_)?lev\d\d|oneill_\d\d|dbf|all|aod|cad|sig|sed|input|output)$",
     re.IGNORECASE,
 )
-_TABLES = (photometers.read_aeronet, photometers.read_microtops, soundings.read_wyoming_csv, stations.read_stations)
 _HEAD_BYTES = 4096
 
 
@@ -26,18 +26,33 @@ class _UnplacedError(AvngError):
     """Not a field file that says where it was measured."""
 
 
-def read_field_file(file: Location, date_order: str | None = None, *, placed_only: bool = False) -> list[Observation]:
+def read_field_file(
+    file: Location, date_order: str | None = None, *, placed_only: bool = False, with_optics: bool = False
+) -> list[Observation]:
     """The observations in one file, or in `file#name`. A raster gives one observation, of the kind "cube".
 
-    With `placed_only`, spectra that say nothing of where they were taken are refused.
+    With `placed_only`, spectra that say nothing of where they were taken are refused. `with_optics` adds the
+    aerosol's Angstrom exponent and single-scattering albedo, which serve only as prior evidence.
     """
-    found = _observations(*split_choice(file), date_order, placed_only)
+    found = _observations(*split_choice(file), date_order, placed_only, with_optics)
     if not found:
         raise AvngError(f"{file}: holds no valid measurement")
     return [dataclasses.replace(observation, given_in=str(file)) for observation in found]
 
 
-def _observations(file: Location, choice: str, date_order: str | None, placed_only: bool) -> list[Observation]:
+def _in_a_table(source: Source, with_optics: bool) -> list[Observation] | None:
+    readers = (
+        partial(photometers.read_aeronet, with_optics=with_optics),
+        partial(photometers.read_microtops, with_optics=with_optics),
+        partial(soundings.read_wyoming_csv),
+        partial(stations.read_stations, with_optics=with_optics),
+    )
+    return next((found for read in readers if (found := read(source)) is not None), None)
+
+
+def _observations(
+    file: Location, choice: str, date_order: str | None, placed_only: bool, with_optics: bool
+) -> list[Observation]:
     if is_sli(file):
         return spectra.observations(file, sli_spectra(file), choice)
     if _is_cube(file):
@@ -45,16 +60,20 @@ def _observations(file: Location, choice: str, date_order: str | None, placed_on
     source = Source(file, date_order)
     if not choice and (found := radcalnet.read_radcalnet(source) or soundings.read_wyoming_list(source)):
         return found
+    if photometers.is_langley_fit(source):
+        raise _UnplacedError(
+            f"{file}: this Langley fit gives an AOD of {photometers.aod_at_550(photometers.langley_aods(source)):.3f} "
+            "at 550 nm, but no place or time; list it in a table with the columns latitude, longitude, time, "
+            "quantity (aod550) and file"
+        )
     try:
         own = spectra.in_own_format(source)
     except AvngError:
         if placed_only and not _says_position(source):  # a library's spectrum, say, that no table asks for
             raise _UnplacedError(f"{file}: not a field file with positions") from None
         raise
-    if own is None and not choice:
-        for read in _TABLES:
-            if (found := read(source)) is not None:
-                return found
+    if own is None and not choice and (found := _in_a_table(source, with_optics)) is not None:
+        return found
     if placed_only and not any(math.isfinite(spectrum.fix.latitude) for spectrum in own or []):
         raise _UnplacedError(f"{file}: not a field file with positions")
     return spectra.observations(file, spectra.in_plain_table(source) if own is None else own, choice)
@@ -108,9 +127,9 @@ def read_given(files: list[Location], date_order: str | None) -> list[Observatio
     found = []
     for file in files:
         if file.is_folder() and not _is_image(file):
-            inside, warnings = read_beside(file, date_order)
-            if warnings or not inside:
-                raise AvngError(warnings[0] if warnings else f"{file}: holds no field file with positions")
+            inside, faults = read_folder(file, date_order)
+            if faults or not inside:
+                raise AvngError(_not_used(faults[0]) if faults else f"{file}: holds no field file with positions")
             found += inside
         else:
             found += read_field_file(file, date_order)
@@ -119,16 +138,29 @@ def read_given(files: list[Location], date_order: str | None) -> list[Observatio
 
 def read_beside(folder: Location, date_order: str | None) -> tuple[list[Observation], list[str]]:
     """Field files in a delivery's folder and its `field` folder, and a warning for each broken one."""
-    found, warnings = [], []
+    found, faults = read_folder(folder, date_order)
+    return found, [f"{_not_used(fault)}. Mend it, and add it with `avng validate`." for fault in faults]
+
+
+def _not_used(fault: AvngError) -> str:
+    return f"A field file was not used: {fault}"
+
+
+def read_folder(
+    folder: Location, date_order: str | None, *, with_optics: bool = False
+) -> tuple[list[Observation], list[AvngError]]:
+    """The placed observations in a folder and its `field` folder, and the error of each broken file."""
+    found, faults = [], []
     for place in (folder, folder / "field"):
         for name in sorted(place.files(depth=1)):
-            if _FIELD_SUFFIX.search(name) and not naming.is_hidden(name) and not name.startswith("~$"):
+            is_read = _FIELD_SUFFIX.search(name) or (with_optics and name.lower().endswith(".ssa"))
+            if is_read and not naming.is_hidden(name) and not name.startswith("~$"):
                 if name.endswith(".output") and (place / f"{name.removesuffix('.output')}.input").entry():
                     continue  # RadCalNet's pair share one atmosphere
                 try:
-                    found += read_field_file(place / name, date_order, placed_only=True)
+                    found += read_field_file(place / name, date_order, placed_only=True, with_optics=with_optics)
                 except _UnplacedError:
                     continue
                 except AvngError as error:
-                    warnings.append(f"A field file was not used: {error}")
-    return _once_each(found), warnings
+                    faults.append(error)
+    return _once_each(found), faults

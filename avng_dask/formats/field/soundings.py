@@ -11,7 +11,8 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import Interpretation, Observation
-from avng_dask.formats.tables.cells import Row, degrees, number, time_parser
+from avng_dask.formats.field.photometers import plausible_elevation
+from avng_dask.formats.tables.cells import Row, as_number, degrees, number, time_parser
 from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.titles import has_titles
 
@@ -73,7 +74,15 @@ def read_wyoming_list(source: Source) -> list[Observation] | None:
         station = html.unescape(stated.get("Station identifier") or stated.get("Station number") or file.name)
         found.append(
             Observation(
-                station, "water_vapour", "sounding", file.name, *place, [when], [water], interpretation=_INTERPRETATION
+                station,
+                "water_vapour",
+                "sounding",
+                file.name,
+                *place,
+                [when],
+                [water],
+                interpretation=_INTERPRETATION,
+                elevation=plausible_elevation(as_number(stated.get("Station elevation", ""))),
             )
         )
     return found
@@ -106,6 +115,7 @@ def read_wyoming_csv(source: Source) -> list[Observation] | None:
             [parse(levels[0].cell(time), levels[0].line)],
             [_precipitable_water([(number(row, pressure, name), number(row, mixing, name)) for row in levels], name)],
             interpretation=_INTERPRETATION,
+            elevation=plausible_elevation(as_number(levels[0].cell(table.column("geopotentialheightm")))),
         )
         for levels in ascents
     ]

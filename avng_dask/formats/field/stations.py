@@ -11,7 +11,17 @@ from typing import NamedTuple
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import SPECTRAL, Interpretation, Observation
-from avng_dask.formats.field.photometers import REFERENCE_NM, SAME_CHANNEL_NM, aod_at_550, aod_by_exponent
+from avng_dask.formats.field.photometers import (
+    REFERENCE_NM,
+    SAME_CHANNEL_NM,
+    albedo_at_550,
+    angstrom_exponent,
+    aod_at_550,
+    aod_by_exponent,
+    is_langley_fit,
+    langley_aods,
+    plausible_elevation,
+)
 from avng_dask.formats.field.spectra import read_bare_spectrum
 from avng_dask.formats.tables import titles
 from avng_dask.formats.tables.cells import (
@@ -43,6 +53,12 @@ _CHANNEL = (
 UNIT = r"(pwv?|water(vapou?r)?|precipitablewater|value)?units?"
 _SCALE = r"(ao[dt]|value)?(scale|scaling)(factor)?|multiplier"
 _EXPONENT = r"\d*(ae|alpha|(a|a?ngstro?e?m)(exp|exponent|coefficient|parameter)|a?ngstro?e?m)\d*(nm)?"
+_ALBEDO = r"(aerosol)?(ssa|singlescatter(ing)?albedo)(at)?\d*(nm|um|m)?"
+_ELEVATION = (
+    r"(site|station|ground)?(elev(ation)?|alt(itude)?|height)(in)?(?P<unit>m|met(er|re)s|km|ft|feet)?(a?[ms]+l)?"
+)
+_TO_METRES = {"km": 1000.0, "ft": 0.3048, "feet": 0.3048}
+_EXPONENTS, _ALBEDOS = (-1, 4), (0.3, 1)
 
 _AOD = re.compile(r"(?:total)?(?:ao[dt]|aerosoloptical(?:depth|thickness))(?:at)?(\d*)(?:nm|um|m|microns?)?")
 _WATER = re.compile(r"(?:(?:total)?column)?(?:precipitablewater(?:vapou?r)?|watervapou?r|pwv?|[ic]wv|tcwv)(?P<unit>.*)")
@@ -309,6 +325,8 @@ class _Visit(NamedTuple):
     latitude: float
     longitude: float
     times: tuple[float, ...]
+    elevation: float | None = None
+    """In m."""
 
 
 @dataclass
@@ -347,8 +365,8 @@ def _with_units(table: Table) -> Table:
 class _StationReader:
     """Finds a table's columns, and then reads its rows as observations."""
 
-    def __init__(self, table: Table, source: Source) -> None:
-        self.table, self.source, self.name = table, source, source.name
+    def __init__(self, table: Table, source: Source, with_optics: bool) -> None:
+        self.table, self.source, self.name, self.with_optics = table, source, source.name, with_optics
         self.rows = table.records()
         self.latitude = Coordinate(LATITUDE, table, self.rows, self.name)
         self.longitude = Coordinate(LONGITUDE, table, self.rows, self.name)
@@ -358,6 +376,12 @@ class _StationReader:
         self.file, self.choice = self._only(FILE), self._only(CHOICE)
         self.unit, self.channel = self._only(UNIT), self._only(_CHANNEL)
         self.exponent, self.scale = table.column(_EXPONENT), table.column(_SCALE)
+        self.elevation = table.column(_ELEVATION)
+        self.albedos = {
+            _wavelength_in(table.header.cell(at)) or REFERENCE_NM: at
+            for at, title in enumerate(table.keys)
+            if with_optics and re.fullmatch(_ALBEDO, title)
+        }
         self.measures = {
             at: found
             for at, title in enumerate(table.header.cells)
@@ -382,7 +406,16 @@ class _StationReader:
         if row.cell(self.scale) and as_number(row.cell(self.scale)) != 1:
             raise AvngError(f"{where}: its {self.table.header.cell(self.scale)!r} is not applied; give plain values")
         latitude, longitude = self.latitude.read(row), self.longitude.read(row)
-        return _Visit(row.cell(self.label), latitude, longitude, tuple(self.clock.times(row, longitude)))
+        times = tuple(self.clock.times(row, longitude))
+        return _Visit(row.cell(self.label), latitude, longitude, times, self._elevation(row))
+
+    def _elevation(self, row: Row) -> float | None:
+        title = re.fullmatch(_ELEVATION, key(self.table.header.cell(self.elevation)))
+        height = as_number(row.cell(self.elevation).removesuffix("m"))
+        if not (self.with_optics and title) or height is None:
+            return None
+        metres = plausible_elevation(height * _TO_METRES.get(title["unit"], 1))
+        return metres if math.isfinite(metres) else None
 
     def _stated(self, row: Row, where: str) -> Meaning | None:
         """What a row's `quantity` cell names, with any unit or wavelength in the title of `value`."""
@@ -398,7 +431,7 @@ class _StationReader:
 
     def _spectrum(self, row: Row, visit: _Visit, stated: Meaning | None, where: str) -> Observation:
         if stated and stated.quantity not in SPECTRAL:
-            raise AvngError(f"{where}: a file can give only reflectance or rrs here")
+            raise AvngError(f"{where}: a file can give only reflectance, rrs, or a Langley fit's AOD here")
         unit = f"{row.cell(self.unit)} {stated.unit if stated else ''}"
         quantity = stated.quantity if stated else "rrs" if titles.says_rrs(unit) else None
         file = listed_file(self.source.file, row.cell(self.file))
@@ -415,7 +448,15 @@ class _StationReader:
         place = visit.latitude, visit.longitude
         name = self.source.file.name
         return Observation(
-            visit.name, quantity, "photometer", name, *place, list(visit.times), [value], interpretation=interpretation
+            visit.name,
+            quantity,
+            "photometer",
+            name,
+            *place,
+            list(visit.times),
+            [value],
+            interpretation=interpretation,
+            elevation=math.nan if visit.elevation is None else visit.elevation,
         )
 
     def _wavelength(self, row: Row, own: Meaning, where: str) -> float:
@@ -432,14 +473,32 @@ class _StationReader:
         value = _aod_of_channels(depths.by_nm, depths.exponent, depths.where)
         unit = f"optical depth at {', '.join(f'{nm:g}' for nm in depths.by_nm)} nm"
         is_kept = depths.keep_empty or math.isfinite(value)
-        return [self._scalar(depths.visit, "aod550", value, depths.columns, unit)] if is_kept else []
+        found = [self._scalar(depths.visit, "aod550", value, depths.columns, unit)] if is_kept else []
+        exponent = depths.exponent if depths.exponent > _FILL_BELOW else angstrom_exponent(depths.by_nm)
+        if self.with_optics and _EXPONENTS[0] <= exponent <= _EXPONENTS[1]:
+            found.append(self._scalar(depths.visit, "angstrom", exponent, [self.exponent], ""))
+        return found
+
+    def _albedo(self, row: Row, visit: _Visit, where: str) -> list[Observation]:
+        by_nm = {nm: number(row, at, self.name) for nm, at in self.albedos.items()}
+        if odd := [value for value in by_nm.values() if _FILL_BELOW < value < _ALBEDOS[0] or value > _ALBEDOS[1]]:
+            raise AvngError(f"{where}: a single-scattering albedo of {odd[0]:g} is out of range; give it like 0.92")
+        albedo = albedo_at_550(by_nm)
+        return [self._scalar(visit, "albedo", albedo, [*self.albedos.values()], "")] if math.isfinite(albedo) else []
+
+    def _langley_fit(self, row: Row, visit: _Visit, stated: Meaning | None, where: str) -> _OpticalDepths | None:
+        """The optical depths in the file that a row of AOD names."""
+        if not (stated and stated.quantity == "aod550"):
+            return None
+        source = Source(listed_file(self.source.file, row.cell(self.file)))
+        return _OpticalDepths(visit, where, [self.file], True, langley_aods(source)) if is_langley_fit(source) else None
 
     def _cells(self, stated: Meaning | None, where: str) -> dict[int, Meaning]:
         """What each of a row's cells of AOD or water vapour holds, by column."""
         if stated and stated.quantity in SPECTRAL:
             raise AvngError(f"{where}: a spectrum needs its 'file'")
         cells = self.measures if stated is None else {} if self.value is None else {self.value: stated}
-        if not cells:
+        if not (cells or self.albedos):
             raise AvngError(
                 f"{where}: give a 'file', a 'quantity' with its 'value', or an 'aod550' or 'water_vapour' column"
             )
@@ -453,8 +512,9 @@ class _StationReader:
             shared, stated = self._visit(row, where), self._stated(row, where)
             visit = shared._replace(name=shared.name or f"{self.source.file.name} line {row.line}")
             if row.cell(self.file):
-                found.append(self._spectrum(row, visit, stated, where))
+                found.append(self._langley_fit(row, visit, stated, where) or self._spectrum(row, visit, stated, where))
                 continue
+            found += self._albedo(row, visit, where)
             cells = self._cells(stated, where)
             if aods := {at: own for at, own in cells.items() if own.quantity == "aod550"}:
                 by_nm = {self._wavelength(row, own, where): number(row, at, self.name) for at, own in aods.items()}
@@ -475,7 +535,10 @@ class _StationReader:
         return [dataclasses.replace(one, interpretation=one.interpretation._replace(unused=unused)) for one in finished]
 
 
-def read_stations(source: Source) -> list[Observation] | None:
-    """The observations of a table that has columns of latitude and longitude. None for any other file."""
+def read_stations(source: Source, *, with_optics: bool = False) -> list[Observation] | None:
+    """The observations of a table that has columns of latitude and longitude. None for any other file.
+
+    `with_optics` adds the stations' Angstrom exponents, single-scattering albedos and elevations.
+    """
     table = source.table(has_positions)
-    return None if table is None else _StationReader(_with_units(table), source).read()
+    return None if table is None else _StationReader(_with_units(table), source, with_optics).read()
