@@ -31,6 +31,9 @@ class ScienceSettings(BaseSettings):
     scene."""
     aerosol_height: float | None = Field(None, ge=0.7, le=4)
     """The aerosol's scale height, 0.7 to 4 km. By default it is chosen from the scene."""
+    atmosphere: Annotated[tuple[str, ...], NoDecode] = ()
+    """Prior evidence on the aerosol and water vapour, weighted by distance in time and place: files of AERONET, a
+    Microtops, soundings or a table of stations, and other lines' products. Give one or several, or a folder."""
     adjacency: bool = True
     """Remove the adjacency effect: light scattered into a pixel from the ground around it."""
     terrain: bool = False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import tomllib
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, time
 from datetime import date as Date
 from typing import Annotated, Any, Literal, Self
@@ -139,6 +140,11 @@ class Settings(ScienceSettings):
 
         return str(Location.of(value)) if isinstance(value, str | os.PathLike) else value
 
+    @field_validator("atmosphere", mode="before")
+    @classmethod
+    def _as_locations(cls, value: Any) -> Any:
+        return tuple(dict.fromkeys(map(cls._as_location, _one_or_several(value))))
+
     @classmethod
     def load(cls, config: str | os.PathLike[str] | None = None, **overrides: Any) -> Self:
         """Read settings from a TOML file.
@@ -180,6 +186,12 @@ class Settings(ScienceSettings):
             for name in _INPUT_FILES:
                 if isinstance(stored.get(name), str):
                     stored[name] = str(file.parent.resolve(stored[name]))
+            if isinstance(named := stored.get("atmosphere"), str | list):
+                stored["atmosphere"] = [
+                    str(file.parent.resolve(each)) if isinstance(each, str) else each
+                    for each in ([named] if isinstance(named, str) else named)
+                    if each != ""
+                ]
         given = {name: value for name, value in overrides.items() if value is not None}
         if unknown := sorted((stored | given).keys() - cls.model_fields.keys()):
             raise AvngError(f"{config or 'options'}: there is no setting '{unknown[0]}'")
@@ -222,6 +234,15 @@ class AnalysisSettings(Settings):
                     f"there is no flag {name[:60]!r}; choose from {', '.join(TERRAIN_FLAG_NAMES.values())}"
                 )
         return tuple(names)
+
+
+def _one_or_several(value: Any) -> list[Any]:
+    """One text may list several with commas between, as the environment and --set must, unless a file is so named."""
+    if isinstance(value, str) and not os.path.exists(os.path.expanduser(value)):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def description(name: str) -> str:

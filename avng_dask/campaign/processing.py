@@ -7,6 +7,7 @@ from contextlib import closing, nullcontext
 from typing import Any
 
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
+from avng_dask.correction.atmosphere import read_sources
 from avng_dask.correction.line import LineJob, with_retries
 from avng_dask.correction.sources import check_no_overrides, every_line, find_source
 from avng_dask.engine.cluster import connect
@@ -29,6 +30,7 @@ def process_lines(source: Location, out: Location, settings: Settings) -> list[R
     """Every line in turn. One that fails does not stop the rest, and is raised at the end."""
     check_no_overrides(source, settings)
     out.check_can_hold_files()
+    read_sources(settings)  # a bad file would otherwise fail each line in turn
     results, failures = [], []
     for found in every_line(source, settings):
         try:

@@ -13,6 +13,7 @@ from distributed import Client
 
 from avng_dask import flight_ids
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
+from avng_dask.correction.atmosphere import Source, evidence_for, read_sources
 from avng_dask.correction.line import LineJob, with_retries
 from avng_dask.correction.provenance import inherited_settings, is_made_from, provenance_of
 from avng_dask.engine.cluster import connect
@@ -41,31 +42,40 @@ class _Target(NamedTuple):
     """None where the last delivery was not stored as L1."""
     settings: Settings
     is_current: bool
+    sources: list[Source]
+    """Of the setting `atmosphere`."""
+    warnings: tuple[str, ...] = ()
+    """Of those that say nothing of this line."""
 
 
-def _target(product: Product, settings: Settings, reset: bool) -> _Target:
-    """A line keeps the settings it was made with, such as a measured AOD, unless they are set anew or `reset`."""
+def _target(product: Product, settings: Settings, sources: list[Source], reset: bool) -> _Target:
+    """A line keeps the settings it was made with, such as a measured AOD, unless they are set anew or `reset`.
+
+    `sources` are those of `settings`, read once for all lines.
+    """
     run, outdated_by = product.current(), product.generations.outdated_by()
     l1 = None if outdated_by else L1.open(product.l1)
     latest = l1 or (GeometryStore.open(run.geometry) if run else None)
     if latest is None and not outdated_by:
         raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
     if run is None or not zarr.is_committed(run.l2):
-        return _Target(l1, settings, False)
+        return _Target(l1, settings, False, sources)
     settings = settings if reset else inherited_settings(run, settings)
     if latest is None:
-        return _Target(None, settings, False)
-    made_from = provenance_of(latest.info, outdated_by or latest.identity, settings)
-    return _Target(l1, settings, is_made_from(run, made_from))
+        return _Target(None, settings, False, sources)
+    sources = sources or read_sources(settings)
+    prior, warnings = evidence_for(latest.info, latest.read_placement, sources, settings)
+    made_from = provenance_of(latest.info, outdated_by or latest.identity, settings, prior)
+    return _Target(l1, settings, is_made_from(run, made_from), sources, warnings)
 
 
-def _line_status(out: Location, line: str, settings: Settings) -> dict[str, Any]:
+def _line_status(out: Location, line: str, settings: Settings, sources: list[Source]) -> dict[str, Any]:
     product, ledger = Product(out / line), Ledger(out)
     delivery, reprocess = (ledger.read(line, job) for job in (DELIVERY, REPROCESS))
     key = None
     try:
         key = run.key if (run := product.current()) else None
-        target = _target(product, settings, False)
+        target = _target(product, settings, sources, False)
         state, reason = ("done", "") if target.is_current else ("stale", "" if key else "not yet corrected")
         if target.l1 is None and not target.is_current:
             reason = one_line(product.needs_delivery("reprocessing"))
@@ -86,8 +96,9 @@ def _line_status(out: Location, line: str, settings: Settings) -> dict[str, Any]
 
 def status(out: Location, settings: Settings) -> list[dict[str, Any]]:
     """Each line's flight id, state, run key, and the reason for its state."""
+    sources = read_sources(settings)
     with ThreadPoolExecutor(_PARALLEL_READS) as pool:
-        return list(pool.map(lambda line: _line_status(out, line, settings), _lines(out)))
+        return list(pool.map(lambda line: _line_status(out, line, settings, sources), _lines(out)))
 
 
 class Filter(NamedTuple):
@@ -133,7 +144,9 @@ class _Summary:
         return lists | {"failed": dict(sorted(self.failed.items()))}
 
 
-def _assess(product: Product, settings: Settings, reset: bool, summary: _Summary) -> _Target | None:
+def _assess(
+    product: Product, settings: Settings, sources: list[Source], reset: bool, summary: _Summary
+) -> _Target | None:
     """Enters the line in `summary`. Returns its target if it is current, or stale and has an L1."""
     line = product.folder.name
     if Ledger(product.folder.parent).is_running(line):
@@ -142,13 +155,15 @@ def _assess(product: Product, settings: Settings, reset: bool, summary: _Summary
     if not product.folder.is_folder():
         return None
     try:
-        target = _target(product, settings, reset)
+        target = _target(product, settings, sources, reset)
         if target.l1 is None and not target.is_current:
             raise product.needs_delivery("reprocessing")
     except AvngError as error:
         if product.folder.files():  # some stores keep a folder whose files were all removed
             summary.failed[line] = one_line(error)
         return None
+    for warning in target.warnings if target.is_current else ():  # a stale line's come when it is published
+        log.warning("%s: %s", line, warning)
     (summary.current if target.is_current else summary.stale).append(line)
     return target
 
@@ -159,7 +174,7 @@ def _correct_again(target: _Target, out: Location, client: Client, summary: _Sum
     line = target.l1.where.parent.name
     try:
         with Ledger(out).tracking(line, job=REPROCESS):
-            job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}))
+            job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}), target.sources)
             with_retries(lambda: job.publish(job.correct(client, job.ingest(client))))
     except Exception as error:  # one line's failure must not stop the rest
         summary.failed[line] = one_line(error)
@@ -185,10 +200,10 @@ def reprocess(
     """
     from avng_dask.campaign.catalogue import update_listings
 
-    ledger, summary = Ledger(out), _Summary()
+    ledger, summary, sources = Ledger(out), _Summary(), read_sources(settings)
 
     def assess(line: str) -> _Target | None:
-        target = _assess(Product(out / line), settings, reset, summary)
+        target = _assess(Product(out / line), settings, sources, reset, summary)
         if target and target.is_current and not dry_run and ledger.read(line, REPROCESS):
             ledger.forget(line, REPROCESS)  # whatever once stopped it is over
         return target

@@ -27,6 +27,7 @@ _SETTING_OPTIONS: dict[str, Any] = {
     **dict.fromkeys(("line", "date", "gain_file", "radiance_units", "products", "gains", "aerosol"), _TEXT),
     **dict.fromkeys(("date_order", "quantity", "mask", "scheduler"), _TEXT),
     **dict.fromkeys(("aod", "water_vapour", "ozone", "elevation", "scale", "sun_zenith"), _NUMBER),
+    "atmosphere": Annotated[list[str] | None, Option(metavar="FILE_OR_PRODUCT")],
     "obs_file": Annotated[str | None, Option("--obs-file", "--obs")],
     "loc_file": Annotated[str | None, Option("--loc-file", "--loc")],
     "polish": Annotated[bool | None, Option("--polish/--no-polish")],
@@ -37,7 +38,7 @@ _SETTING_OPTIONS: dict[str, Any] = {
 }
 
 DELIVERY_SETTINGS = ("line", "date", "obs_file", "loc_file", "gain_file", "radiance_units")
-CORRECTION_SETTINGS = ("aod", "water_vapour", "products")
+CORRECTION_SETTINGS = ("aod", "water_vapour", "atmosphere", "products")
 CUBE_SETTINGS = ("quantity", "scale", "sun_zenith", "mask", "all_bands")
 CLUSTER_SETTINGS = ("scheduler", "workers")
 

@@ -49,7 +49,8 @@ def validate(
     if as_json:
         return show(report, as_json)
     for found in report["matchups"]:
-        say("{name} ({quantity}): n {n}, bias {bias:+.4f}, RMSE {rmse:.4f}".format(**found))
+        label = "; used as evidence, so not scored" if found.get("used_as_evidence") else ""
+        say("{name} ({quantity}): n {n}, bias {bias:+.4f}, RMSE {rmse:.4f}".format(**found) + label)
     for found in report["rejected"]:
         say(f"{found['name']} ({found['quantity']}): rejected, {found['reason']}")
     listed = report["matchups"] + report["rejected"]

@@ -20,20 +20,23 @@ from typing import Any, TypeVar
 from distributed import Client
 
 from avng_dask.correction import l2_pass, provenance, scene
+from avng_dask.correction.atmosphere import Evidence, Source, evidence_for, read_sources
 from avng_dask.correction.ingest import commit_store, fill_store, make_current, new_l1, new_store, write_l1
 from avng_dask.correction.plan import Finished, L1Stage, Plan, Request
-from avng_dask.correction.provenance import FileVersions, load_setup, provenance_of
+from avng_dask.correction.provenance import FileVersions, Provenance, load_setup, provenance_of
 from avng_dask.correction.scene import Solution
 from avng_dask.correction.sources import Staging
 from avng_dask.correction.survey import BlockManifest, LineSurvey, RadianceSource, is_thinned
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
 from avng_dask.formats.deliveries import archive
+from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.deliveries.discovery import Candidate
 from avng_dask.raster.line import LineInfo
-from avng_dask.raster.products.l1 import L1, GeometryStore, identity
+from avng_dask.raster.products.l1 import L1, GeometryStore, LineStore, identity
 from avng_dask.raster.products.product import Product, Run
 from avng_dask.result import Result
+from avng_dask.retrieval.priors import Prior
 from avng_dask.retrieval.setup import Setup
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
@@ -64,7 +67,12 @@ def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
 class LineJob:
     """The stages of one line. Making a job inspects the line, and `close` removes what it unpacked."""
 
-    def __init__(self, source: Candidate | L1, out: Location, settings: Settings) -> None:
+    def __init__(
+        self, source: Candidate | L1, out: Location, settings: Settings, sources: list[Source] | None = None
+    ) -> None:
+        """`sources` are those of the setting `atmosphere`, from a caller that has read them already."""
+        self._sources = read_sources(settings) if sources is None else sources
+        self._evidence: Evidence | None = None
         self._request = Request.of(source, out, settings)
         self._settings = settings
         self._staging = Staging(out)
@@ -123,6 +131,7 @@ class LineJob:
                 observations, warnings = read_beside(delivery.folder, self._settings.date_order)
                 if observations:
                     publish.add_field_data(run, observations, self._settings)
+            warnings += self._evidence.warnings if self._evidence else ()
             report = publish.write_report(run, warnings, and_commit=True)
         for warning in report["warnings"]:
             log.warning("%s: %s", report["flight_id"], warning)
@@ -148,6 +157,18 @@ class LineJob:
     def _product(self, source: RadianceSource) -> Product:
         return Product(self._request.out / source.info.line)
 
+    def _prior(self, info: LineInfo, placed_by: Delivery | LineStore) -> Prior:
+        """Found once, so that the run's key, its copy and its scene agree though the files change meanwhile."""
+        if self._evidence is None:
+            self._evidence = evidence_for(info, placed_by.read_placement, self._sources, self._settings)
+        return self._evidence.prior
+
+    def _setup(self, source: RadianceSource, settings: Settings) -> Setup:
+        return load_setup(source.info, settings, self._prior(source.info, source.reader))
+
+    def _provenance(self, source: RadianceSource, content: str) -> Provenance:
+        return provenance_of(source.info, content, self._settings, self._prior(source.info, source.reader))
+
     def _open(self, client: Client, stored_info: LineInfo | None = None) -> RadianceSource:
         def unpack_on_a_worker(file: Location, folder: Location, line: str | None) -> None:
             with self.timed("unpack"):
@@ -161,7 +182,8 @@ class LineJob:
         versions = provenance.file_versions(self._settings)
         for run, geometry in () if self._settings.keep_l1 else self._request.runs_without_l1():
             stored_info = geometry.info
-            made_from = provenance_of(geometry.info, geometry.identity, self._settings)
+            prior = self._prior(geometry.info, geometry)
+            made_from = provenance_of(geometry.info, geometry.identity, self._settings, prior)
             if provenance.is_made_from(run, made_from) and provenance.is_finished(run):
                 self._clean_up(run, geometry.info, not_ingested=geometry.identity)
                 return Finished(run)
@@ -172,7 +194,7 @@ class LineJob:
     def _read_first(self, runner: Runner, source: RadianceSource, versions: FileVersions) -> Plan:
         """Surveys the thinned rows alone if that gets the line a run, and otherwise reads every block."""
         keep_l1, product = self._settings.keep_l1, self._product(source)
-        setup = load_setup(source.info, self._settings)
+        setup = self._setup(source, self._settings)
         thinned = source.survey_thinned(runner, setup)
         if thinned and (run := self._claim(source, thinned)):
             return Plan(source, L1Stage.PASS if keep_l1 else L1Stage.NEVER, versions, thinned, claimed=run)
@@ -193,7 +215,7 @@ class LineJob:
         """The run under the key of the surveyed rows, unless that is taken."""
         source.check_unchanged()
         surveyed = identity(source.info, survey.reading.manifest.surveyed_checksums)
-        run = provenance.keyed_run(self._product(source), provenance_of(source.info, surveyed, self._settings))
+        run = provenance.keyed_run(self._product(source), self._provenance(source, surveyed))
         return run if provenance.claim_run(run, source.delivery_id) else None
 
     def _survey(self, runner: Runner, source: RadianceSource, setup: Setup) -> LineSurvey:
@@ -205,6 +227,7 @@ class LineJob:
         source, runner = plan.source, self._runner(client, plan.source.info.line)
         run, plan = (plan.claimed, plan) if plan.claimed else self._choose_run(runner, plan)
         provenance.copy_named_files(run, self._settings, plan.versions)
+        provenance.copy_readings(run, self._prior(source.info, source.reader))
         if plan.claimed or not provenance.is_finished(run):
             setup, solution = self._solve(runner, plan, run)
             if plan.l1 in (L1Stage.EARLIER, L1Stage.INGEST):
@@ -221,13 +244,13 @@ class LineJob:
         source, product = plan.source, self._product(plan.source)
         if (versions := provenance.file_versions(self._settings)) != plan.versions:
             plan = replace(plan, versions=versions, survey=None)
-        made_from = provenance_of(source.info, source.identity, self._settings)
+        made_from = self._provenance(source, source.identity)
         by_content = provenance.keyed_run(product, made_from)
         if not is_thinned(source.info, self._settings):
             return by_content, plan
         if run := provenance.committed_run(product, made_from):
             return run, plan
-        survey = plan.survey or self._survey(runner, source, load_setup(source.info, self._settings))
+        survey = plan.survey or self._survey(runner, source, self._setup(source, self._settings))
         # A claim is also lost to a racing run of the same data, which may have committed its L2 meanwhile.
         run = self._claim(source, survey) or provenance.committed_run(product, made_from) or by_content
         return run, replace(plan, survey=survey)
@@ -235,7 +258,7 @@ class LineJob:
     def _solve(self, runner: Runner, plan: Plan, run: Run) -> tuple[Setup, Solution]:
         """The scene that an earlier attempt saved, or else a new one."""
         survey = plan.survey
-        setup = survey.setup if survey else load_setup(plan.source.info, provenance.with_copies(run, self._settings))
+        setup = survey.setup if survey else self._setup(plan.source, provenance.with_copies(run, self._settings))
         if not (solution := scene.load_saved(run)):
             survey = survey or self._survey(runner, plan.source, setup)
             with self.timed("scene"):

@@ -2,6 +2,7 @@
 
 The provenance is everything that decides L2, and the run key is its hash. The gains and the scattering table that the
 settings name count by their content, and are copied into the run, so that OUT can move and the originals can change.
+So do the readings of `atmosphere`, but only those that are in reach of the line.
 
 A long line's L2 is written before all of its content is known, and a bucket has no rename. So its key covers only the
 rows that the survey saw, and other data may have the same key. One delivery claims the folder, and any other falls
@@ -30,12 +31,14 @@ from avng_dask.layers.registry import chosen_layers
 from avng_dask.raster import zarr
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.products.product import Product, Run
+from avng_dask.retrieval.priors import NO_PRIOR, Prior
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.surface_prior import PRIOR_FILE
 from avng_dask.science import science_choices
 from avng_dask.settings import Settings, explicit
 from avng_dask.storage.backend import Entry
 from avng_dask.storage.location import Location
+from avng_dask.validation import evidence
 
 ALGORITHM_VERSION = 4
 """Raise it whenever the same input and settings would give another L2."""
@@ -95,15 +98,18 @@ def check_named_files(info: LineInfo, settings: Settings) -> None:
         layer.check_bands(info.bands, info.line)
 
 
-def load_setup(info: LineInfo, settings: Settings) -> Setup:
+def load_setup(info: LineInfo, settings: Settings, prior: Prior = NO_PRIOR) -> Setup:
     """The tables and gains that the settings name, prepared for the bands of this line."""
-    return Setup.of(info, settings, _load_tables(settings.lut).aerosols, _gains(info, settings))
+    return Setup.of(info, settings, _load_tables(settings.lut).aerosols, _gains(info, settings), prior)
 
 
-def provenance_of(info: LineInfo, identity: str, settings: Settings) -> Provenance:
+def provenance_of(info: LineInfo, identity: str, settings: Settings, prior: Prior = NO_PRIOR) -> Provenance:
     """Everything that decides L2. `identity` is the hash of the line's content."""
     choices = science_choices(settings)
     choices.pop("lut", None)
+    choices.pop("atmosphere", None)
+    if prior.readings:
+        choices["atmosphere"] = evidence.identity(prior.readings)
     if settings.gains:
         choices["gains"] = _gains_identity(Location.of(settings.gains), info)
     return {
@@ -190,19 +196,29 @@ def copy_named_files(run: Run, settings: Settings, loaded: FileVersions) -> None
             copy.write(content)
 
 
+def copy_readings(run: Run, prior: Prior) -> None:
+    """Stores with the run what its prior was weighed from."""
+    if prior.readings and not (copy := run.folder / evidence.COPY).entry():
+        evidence.write_readings(copy, prior.readings)
+
+
 def with_copies(run: Run, settings: Settings) -> Settings:
     """`settings`, naming the run's copies in place of the original files."""
     return settings.model_copy(update={name: str(run.folder / _COPIES[name]) for name in _named_files(settings)})
 
 
-def as_stored(settings: Settings) -> Settings:
+def as_stored(settings: Settings, prior: Prior = NO_PRIOR) -> Settings:
     """`settings` with the copies' relative paths, so that a run's bytes do not depend on where its inputs lay."""
-    return settings.model_copy(update={name: _COPIES[name] for name in _named_files(settings)})
+    copies = {name: _COPIES[name] for name in _named_files(settings)}
+    return settings.model_copy(update=copies | {"atmosphere": (evidence.COPY,) if prior.readings else ()})
 
 
 def locate_copies(run: Run, stored: dict[str, Any]) -> dict[str, Any]:
     """The settings `stored` in L2, with the full location of each copy."""
-    return stored | {name: str(run.folder / copy) for name, copy in _COPIES.items() if stored.get(name) == copy}
+    found = stored | {name: str(run.folder / copy) for name, copy in _COPIES.items() if stored.get(name) == copy}
+    if stored.get("atmosphere") == [evidence.COPY]:
+        found["atmosphere"] = [str(run.folder / evidence.COPY)]
+    return found
 
 
 def inherited_settings(run: Run, settings: Settings, *, without: tuple[str, ...] = ()) -> Settings:

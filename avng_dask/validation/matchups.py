@@ -22,6 +22,7 @@ from avng_dask.raster.products.product import Run
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
+from avng_dask.validation.evidence import readings_of, served_as_evidence
 from avng_dask.validation.statistics import agreement, carder_error, spectral_angle
 
 if TYPE_CHECKING:
@@ -227,8 +228,12 @@ class Matcher:
         return np.array([self.info.bands.nearest(wavelength) for wavelength in self.l2.wavelength_rrs.values])
 
     def match_all(self, observations: list[Observation]) -> dict[str, Any]:
-        """The report's `matchups`, `rejected` and, pooled by quantity, `statistics`."""
+        """The report's `matchups`, `rejected` and, pooled by quantity, `statistics`.
+
+        A match-up that served the correction as prior evidence says so, and is left out of the statistics.
+        """
         matchups, rejected = [], []
+        evidence = readings_of(self.run) if observations else []
         for observation in observations:
             if observation.is_superseded(self.info.start.timestamp()):
                 continue
@@ -239,7 +244,8 @@ class Matcher:
                 "notes": observation.notes,
             }
             try:
-                matchups.append(label | self.match(observation))
+                is_evidence = served_as_evidence(observation, evidence)
+                matchups.append(label | self.match(observation) | ({"used_as_evidence": True} if is_evidence else {}))
             except (RejectedError, AvngError) as reason:
                 rejected.append(label | {"reason": str(reason)})
         pooled = {quantity: paired_values(matchups, quantity) for quantity in _EXCLUDED}
@@ -248,10 +254,10 @@ class Matcher:
 
 
 def paired_values(matchups: list[dict[str, Any]], quantity: str) -> tuple[np.ndarray, np.ndarray]:
-    """The retrieved and the reference values of all match-ups of one quantity with field data, not with cubes."""
+    """The retrieved and the reference values of one quantity's match-ups, but those with cubes or prior evidence."""
     pairs = [np.zeros((2, 0))]
     for matchup in matchups:
-        if matchup["quantity"] == quantity and "latitude" in matchup:
+        if matchup["quantity"] == quantity and "latitude" in matchup and not matchup.get("used_as_evidence"):
             values = matchup.get("spectra", matchup)
             both = np.array([values["retrieved"], values["reference"]], float).reshape(2, -1)
             pairs.append(both[:, np.array(values.get("scored", [True]))])

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from avng_dask.campaign.inbox import Watcher, pack_prefixes
+from avng_dask.correction.atmosphere import read_sources
 from avng_dask.engine.cluster import connect, local_cluster
 from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.kernels.jit import cache_folder
@@ -159,6 +160,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
     from prefect.events import emit_event
 
     _check(inbox, out, options)
+    read_sources(settings)  # refuses a bad file now; each line reads them anew, as they may have grown
     plan, pending = DeploymentPlan(str(inbox), str(out), {}, options.cron, options.concurrency), PendingNames(inbox)
     state = _state_folder(plan.name)
 
