@@ -220,8 +220,8 @@ def commit_l2(
     """Writes overview.npz, and then L2's metadata, without which it does not open."""
     info, seconds = source.info, line_seconds([block.row_seconds for block in blocks])
     write_arrays(run.overview, _line_overview([block.overview for block in blocks], info, scene, seconds))
-    made_from = provenance_of(info, source.identity, with_copies(run, settings))
-    attrs = attributes(info, as_stored(settings), scene, run.key, made_from, source.files)
+    made_from = provenance_of(info, source.identity, with_copies(run, settings), setup.prior)
+    attrs = attributes(info, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)
     manifest = {key: size for block in blocks for key, size in block.manifest.items()}
     zarr.commit(run.l2, pixel_arrays(setup).values(), manifest, small_arrays(setup, scene, seconds), attrs)
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from avng_dask.correction.atmosphere import evidence_for, read_sources
 from avng_dask.correction.inspection import Inspected, inspect_delivery, inspect_rows
 from avng_dask.correction.l2_pass import Mapper, attributes, small_arrays
 from avng_dask.correction.provenance import check_named_files, key_of, load_setup, provenance_of
@@ -24,7 +25,7 @@ from avng_dask.engine.tasks import portable, shared
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.radiance_dataset import NAME, OBS_UNITS, DatasetLine, as_block, in_wavelength_order
 from avng_dask.nodata import FILL
-from avng_dask.raster.line import Block, LineInfo, Obs
+from avng_dask.raster.line import Block, LineInfo, Obs, Placement
 from avng_dask.raster.products import l1, layout
 from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
@@ -140,15 +141,16 @@ def _correct(start: int, block: Block, mapper: Mapper) -> dict[str, np.ndarray]:
 
 def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     """The L2 of a Dataset of radiance and geometry. The scene is computed now, and each block when it is used."""
-    line = DatasetLine.of(dataset, settings)
+    line, sources = DatasetLine.of(dataset, settings), read_sources(settings)
     info = inspect_rows(NAME, line.info, line.read_row, settings)
     check_named_files(info, settings)
+    prior, unused = evidence_for(info, lambda row, _: Placement(*line.read_row(row)[1:]), sources, settings)
     with threadpool_limits(1), np.errstate(all="ignore"):
-        setup = load_setup(info, settings)
+        setup = load_setup(info, settings, prior)
     blocks, tables = Blocks.of_rows("block", info.frame, _as_block, *line.arrays), shared(setup)
     surveys = Blocks.of_rows("survey", info.frame, _survey, blocks, tables).results.to_delayed()
     solved: _Solved = dask.delayed(portable(_solve), name="scene")(tables, *surveys).compute()
-    scene = solved.solution.scene
+    scene = solved.solution.scene._replace(warnings=[*solved.solution.scene.warnings, *unused])
     for warning in scene.warnings:
         log.warning("%s: %s", info.line, warning)
     with threadpool_limits(1), np.errstate(all="ignore"):
@@ -166,8 +168,8 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     for spec, values in small_arrays(setup, scene, solved.row_seconds):
         variables[spec.name] = xr.Variable(spec.dims, values, spec.attrs)
     own_axes = {axis: dataset.variables[axis] for axis in ("y", "x") if axis in dataset.variables}
-    made_from = provenance_of(info, solved.identity, settings)
-    key = key_of(provenance_of(info, solved.surveyed_identity, settings))
+    made_from = provenance_of(info, solved.identity, settings, prior)
+    key = key_of(provenance_of(info, solved.surveyed_identity, settings, prior))
     files = np.ravel(dataset.attrs.get("source_files", [])).tolist()
     attrs = attributes(info, settings, scene, key, made_from, files)
     return xr.decode_cf(xr.Dataset(own_axes | variables, attrs=attrs))

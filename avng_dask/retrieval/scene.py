@@ -64,10 +64,12 @@ class Scene(NamedTuple):
     warnings: list[str]
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
+    prior_facts: dict[str, Any] | None = None
+    """Of the evidence from outside the line, if there was any."""
 
     def facts(self) -> dict[str, Any]:
         """As L2's `scene` attribute and the report hold them."""
-        return {
+        facts = {
             "warnings": self.warnings,
             "expected_error": self.assessment.expected_error.facts(),
             "wavelength_shift_nm": self.spectral.shift_nm,
@@ -84,7 +86,9 @@ class Scene(NamedTuple):
             "polishing": self.polishing.state,
             "polishing_pixels": self.polishing.pixels,
             "examples": self.examples.labels,
-        } | ({"terrain_sharpness": self.terrain.sharpness} if self.terrain else {})
+        }
+        facts |= {"terrain_sharpness": self.terrain.sharpness} if self.terrain else {}
+        return facts | ({"atmosphere": self.prior_facts} if self.prior_facts else {})
 
 
 def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> tuple[Scene, SampledState]:
@@ -120,7 +124,7 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     warnings += [*spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings]
     height_km = inputs.sensor_height_km
     scene = Scene(spectral, vapour, aerosol, field, polishing, examples, height_km, assessment, warnings, terrain.model)
-    return scene, sampled
+    return scene._replace(prior_facts=setup.prior.facts()), sampled
 
 
 class _Terrain(NamedTuple):
