@@ -31,6 +31,11 @@ _NODES_PER_WIDTH = 1.5
 _FAINT = 1e-3  # where less than this share of a window holds data, the next wider mean takes over
 _ROWS_AT_ONCE = 16
 
+_NARROWEST = 0.3  # cells of the grid; such a Gaussian leaves each cell as it is
+_DETAIL_VARIANCE = 0.4  # of the difference between two Gaussian means an octave apart, over that of the narrower
+_SIGNIFICANCE = 2  # standard deviations
+_GAP_PRECISION = 1  # far below that of any measurement, so that only a gap keeps the wider mean
+
 
 def box_shape(lines: int, samples: int) -> tuple[int, int]:
     return -(-lines // BOX), -(-samples // BOX)
@@ -222,3 +227,34 @@ class Blur:
             mean = mean if len(nodes.rows) == len(nodes.columns) == 1 else _resampled(mean, nodes, gaussian.nodes)
             mean, nodes = mean + (gaussian.sums(weighted) - cover * mean) * (share / (cover + _FAINT)), gaussian.nodes
         return _resampled(mean, nodes, _Nodes(*map(np.arange, self._weight.shape[:2])))
+
+
+def denoise(values: np.ndarray, precision: np.ndarray, finest: np.ndarray, least_error: float) -> np.ndarray:
+    """The weighted mean of a grid, plus its detail at each scale wherever that stands out from the noise.
+
+    Details are differences between Gaussian means an octave apart, from half the grid's length down to the widths
+    `finest` (along, across), in cells. Each is shrunk by its local power, so a grid of mere noise comes out flat.
+    `precision` is each value's inverse variance; some must be positive. No detail is surer than `least_error`.
+    """
+    finest = finest * max(_NARROWEST / finest.max(), 1)
+    octaves = int(np.floor(np.log2(max(values.shape / finest) / 2)))
+    kept = wider = np.full(values.shape, np.average(values, weights=precision))
+    for octave in range(octaves, -1, -1):
+        along, across = np.maximum(finest * 2**octave, _NARROWEST)
+        blur, whole = Blur(np.ones(values.shape), [(along, across)]), np.ones((1, 1))
+        total, weight = np.moveaxis(blur.of(np.stack([precision * (values - wider), precision], axis=-1), whole), -1, 0)
+        detail = total / (weight + _GAP_PRECISION)
+        cells = np.outer(_cells_in_window(len(values), along), _cells_in_window(values.shape[1], across))
+        variance = _DETAIL_VARIANCE / (weight * cells + _GAP_PRECISION) + least_error**2
+        power = blur.of((detail**2 / variance)[..., None], whole)[..., 0]
+        kept = kept + detail * (1 - _SIGNIFICANCE**2 / np.maximum(power, _SIGNIFICANCE**2))
+        wider = wider + detail
+    return kept
+
+
+def _cells_in_window(count: int, width: float) -> np.ndarray:
+    """At each of so many cells in a row, how many a Gaussian mean is worth: fewer near the ends."""
+    reach = min(int(_BLUR_REACH * width), count - 1)
+    window = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    total, squares = (np.convolve(np.ones(count), window**power)[reach : reach + count] for power in (1, 2))
+    return total**2 / squares
