@@ -54,9 +54,7 @@ UNIT = r"(pwv?|water(vapou?r)?|precipitablewater|value)?units?"
 _SCALE = r"(ao[dt]|value)?(scale|scaling)(factor)?|multiplier"
 _EXPONENT = r"\d*(ae|alpha|(a|a?ngstro?e?m)(exp|exponent|coefficient|parameter)|a?ngstro?e?m)\d*(nm)?"
 _ALBEDO = r"(aerosol)?(ssa|singlescatter(ing)?albedo)(at)?\d*(nm|um|m)?"
-_ELEVATION = (
-    r"(site|station|ground)?(elev(ation)?|alt(itude)?|height)(in)?(?P<unit>m|met(er|re)s|km|ft|feet)?(a?[ms]+l)?"
-)
+_ELEVATION = r"(site|station|ground)?(elev(ation)?|alt(itude)?)(in)?(?P<unit>m|met(er|re)s|km|ft|feet)?(a?[ms]+l)?"
 _TO_METRES = {"km": 1000.0, "ft": 0.3048, "feet": 0.3048}
 _EXPONENTS, _ALBEDOS = (-1, 4), (0.3, 1)
 
@@ -411,7 +409,11 @@ class _StationReader:
 
     def _elevation(self, row: Row) -> float | None:
         title = re.fullmatch(_ELEVATION, key(self.table.header.cell(self.elevation)))
-        height = as_number(row.cell(self.elevation).removesuffix("m"))
+        text = row.cell(self.elevation).removesuffix("m").strip()
+        # In 1,215 the comma parts thousands if the row's position has decimal points, and the reverse.
+        thousands = "." if "," in row.cell(self.latitude.columns[0]) else ","
+        text = re.sub(rf"(?<=^\d)[{thousands}](?=\d{{3}}$)", "", text)
+        height = as_number(text)
         if not (self.with_optics and title) or height is None:
             return None
         metres = plausible_elevation(height * _TO_METRES.get(title["unit"], 1))

@@ -49,6 +49,14 @@ def test_a_table_of_stations(tmp_path):
     assert first_values(tmp_path / "a.csv", content) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("latitude", "written", "metres"), [("23.1", "1,215", 1215), ("23,1", "1.215", 1215), ("23.1", "1.215", 1.215)]
+)
+def test_thousands_in_an_elevation(tmp_path, latitude, written, metres):
+    content = f"lat;lon;altitude;time;aod550\n{latitude};73;{written};2016-02-10T06:10Z;1\n"
+    assert first_values(tmp_path / "a.csv", content)["elevation"] == metres
+
+
 def test_a_langley_fit_is_placed_by_a_table(data, tmp_path):
     file = tmp_path / "fit.txt"
     shutil.copyfile(data / "pasadena/field/aod20171108_0C.txt", file)
