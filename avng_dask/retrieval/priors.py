@@ -7,9 +7,10 @@ count as little more than one.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,7 +176,7 @@ class Prior(NamedTuple):
         found: dict[str, Any] = {"readings": (), "shares": ()}
         for quantity, variability in _QUANTITIES.items():
             own = [distinct[content] for content in sorted(distinct) if distinct[content].quantity == quantity]
-            if near := in_reach(own, track)[:_MOST_READINGS]:
+            if near := _thinned(in_reach(own, track)):
                 found[quantity], weights = _krige(near, track, variability)
                 found["readings"] += tuple(near)
                 found["shares"] += tuple((quantity, share) for share in _shares(near, weights, track))
@@ -205,12 +206,24 @@ def _places(readings: Sequence[Reading], track: Track) -> Track:
 
 def in_reach(readings: Sequence[Reading], track: Track) -> list[Reading]:
     """Those that are near enough to count, the nearest first."""
+    overpass = float(np.median(track.time))
+    readings = [each for each in readings if abs(each.time - overpass) <= _DAY_S]  # a file may hold years
     if not readings:
         return []
-    apart, overpass = Separation.of(readings, track), np.median(track.time)
+    apart = Separation.of(readings, track)
     is_near = (apart.km <= REACH_KM) & (apart.hours <= REACH_HOURS)
     near = (readings[index] for index in np.argsort(apart.lag.round(9), kind="stable") if is_near[index])
     return [each for each in near if each.kind != DAILY_MEAN or each.time // _DAY_S == overpass // _DAY_S]
+
+
+def _thinned(readings: list[Reading]) -> list[Reading]:
+    """The first few of them, taken from each station in turn so that one with many cannot crowd the others out."""
+    turns: dict[tuple[object, ...], Iterator[int]] = defaultdict(itertools.count)
+
+    def turn(reading: Reading) -> int:
+        return next(turns[reading.kind, round(reading.latitude, 2), round(reading.longitude, 2)])
+
+    return sorted(readings, key=turn)[:_MOST_READINGS]
 
 
 def _at_height(readings: list[Reading], track: Track, variability: _Variability) -> tuple[np.ndarray, np.ndarray]:

@@ -49,9 +49,9 @@ def test_readings_that_disagree_widen_the_error():
 
 
 def test_many_readings_of_one_station_count_as_little_more_than_one():
-    many = [reading(0.6, km=30, hours=minute / 60) for minute in range(-60, 60)]
+    many = [reading(0.6, km=30, hours=step / 600) for step in range(-300, 300)]
     assert aod(*many).error > 0.9 * aod(reading(0.6, km=30)).error
-    assert aod(*many, reading(0.2, km=-30)).mean == pytest.approx(0.4, abs=0.02)
+    assert aod(*many, reading(0.2, km=-31)).mean == pytest.approx(0.4, abs=0.02)
 
 
 def test_order_repeats_and_names_change_no_figure():
