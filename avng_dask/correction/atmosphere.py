@@ -244,7 +244,10 @@ def _of_committed_run(run: Run, _version: Entry | None) -> tuple[str, tuple[Read
 
     They are kept apart so that an instrument which comes both ways counts once, and no line comes back to itself.
     """
-    attrs, overview = run.attrs(), read_arrays(run.overview)
+    attrs = run.attrs()
+    if not run.overview.entry():
+        raise AvngError(f"{run.overview}: no such file; give the whole product, and not its L2 alone")
+    overview = read_arrays(run.overview)
     scene, info = attrs["scene"], LineInfo(**attrs["line_info"])
     given = evidence.read_readings(run.folder / evidence.COPY) if scene.get("atmosphere") else []
     readings = [each for each in given if each.kind != PRODUCT]

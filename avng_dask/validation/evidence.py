@@ -22,6 +22,7 @@ COPY = "inputs/atmosphere.json"
 
 # Another file of one instrument may round its place, its times and its values otherwise.
 _SAME_PLACE_M, _SAME_SECONDS, _SAME_VALUE = 1000, 60, 0.005
+_SAME_SPOT_M = 2
 
 
 def identity(readings: Sequence[Reading]) -> str:
@@ -69,12 +70,13 @@ def served_as_evidence(observation: Observation, readings: Sequence[Reading]) ->
     own = [each for each in readings if each.quantity == observation.quantity and each.kind != PRODUCT]
     if not own:
         return False
-    places = np.array([(each.longitude, each.latitude) for each in own]).T
-    is_here = great_circle_m(*places, np.array(observation.longitude), np.array(observation.latitude)) <= _SAME_PLACE_M
+    longitude, latitude = np.array([(each.longitude, each.latitude) for each in own]).T
+    metres = great_circle_m(longitude, latitude, np.array(observation.longitude), np.array(observation.latitude))
     times, values = np.array(observation.times), np.array(observation.values)
     return any(
         _station(each.name) == _station(observation.name)
+        or (each.source == observation.source and distance <= _SAME_SPOT_M)  # a table's rows need have no name
         or ((abs(times - each.time) <= _SAME_SECONDS) & (abs(values - each.value) <= _SAME_VALUE)).any()
-        for each, is_near in zip(own, is_here, strict=True)
-        if is_near
+        for each, distance in zip(own, metres, strict=True)
+        if distance <= _SAME_PLACE_M
     )

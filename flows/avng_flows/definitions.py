@@ -20,10 +20,11 @@ from avng_dask.campaign import reprocessing
 from avng_dask.campaign.inbox import lines_under, unpack_prefixes
 from avng_dask.campaign.ledger import Ledger
 from avng_dask.campaign.processing import publish_and_list
+from avng_dask.correction.atmosphere import Source, read_sources
 from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
 from avng_dask.correction.sources import overrides_of
 from avng_dask.engine.cluster import connect
-from avng_dask.errors import AvngError, is_permanent
+from avng_dask.errors import AvngError, PassingError, is_permanent
 from avng_dask.result import Result
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
@@ -88,6 +89,14 @@ def _artifact(report: dict[str, Any], result: Result) -> None:
     create_markdown_artifact(text, key=report["flight_id"].replace("_", "-"), description="Key figures")
 
 
+def _atmosphere_sources(settings: Settings) -> list[Source]:
+    """A photometer's file may be caught half written. The delivery is not at fault, so the service must try again."""
+    try:
+        return read_sources(settings)
+    except AvngError as error:
+        raise PassingError(str(error)) from None
+
+
 @flow(name="avng-process", flow_run_name="{line}", persist_result=False)
 def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None, prefixes: str = "") -> Result:
     """Corrects the line with this flight id, wherever its files lie under `inbox`; `prefixes` may say where."""
@@ -101,7 +110,8 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
         found = dataclasses.replace(found, overrides=overrides_of(chosen))
         found.overrides.check_agrees(root, line)
         with Ledger(target).tracking(line, found.fingerprint()):
-            job = _stage("inspect", lambda: LineJob(found, target, chosen))
+            sources = _atmosphere_sources(chosen)
+            job = _stage("inspect", lambda: LineJob(found, target, chosen, sources))
             with connect(chosen) as client, closing(job):
                 plan = _stage("ingest", lambda: job.ingest(client))
                 run = _stage("correct", lambda: job.correct(client, plan), lambda: job.correct_again(client, plan))

@@ -169,6 +169,7 @@ def test_a_bad_file_is_refused_before_any_work(content, cause, folder, out, tmp_
         lambda: avng_dask.process(folder, fresh, all_lines=True, atmosphere=file),
         lambda: avng_dask.reprocess(out, atmosphere=file),
         lambda: avng_dask.status(out, atmosphere=file),
+        lambda: avng_dask.serve(folder, out, port=0, atmosphere=file),
     ):
         with refused(str(file), cause):
             call()
