@@ -33,7 +33,8 @@ _FREEDOM = 3  # Student tails, so that a surface unlike any in the library has l
 # Errors of a measured reflectance: noise, the calibration of each window, and more of both towards the violet.
 _VISIBLE_NOISE, _INFRARED_NOISE, _INFRARED_FROM_NM = 0.001, 0.0006, 900
 _WINDOW_ERROR = 0.015
-_VIOLET_OFFSET, _VIOLET_GAIN, _VIOLET_NM, _VIOLET_FADE_NM = 0.003, 0.03, 440, 40
+# Real radiance errs by about 7% at 440 nm, and that holds for the path radiance in it too, which is the offset.
+_VIOLET_OFFSET, _VIOLET_GAIN, _VIOLET_NM, _VIOLET_FADE_NM = 0.008, 0.07, 440, 40
 _BATCH = 4096  # keeps the products in the cache
 
 
