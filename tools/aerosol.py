@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -41,6 +42,9 @@ class Score(NamedTuple):
     water_vapour: float
     within_two_sigma: float
     aerosol: str
+    albedo: float
+    expected_error: float
+    """As the scene states it, less the part of the sun: the times of these scenes are nominal."""
 
     @classmethod
     def of(cls, scene: Scene, surface: np.ndarray, **settings: Any) -> Score:
@@ -49,9 +53,10 @@ class Score(NamedTuple):
         error = (l2.reflectance.values - surface.swapaxes(0, 1))[scored]
         covered = abs(error) <= 2 * l2.reflectance_uncertainty.values[scored]
         medians = float(l2.aod550.median()), float(l2.water_vapour.median())
-        return cls(
-            float(np.sqrt(np.mean(error**2))), *medians, float(covered.mean()), json.loads(l2.scene)["aerosol"]["type"]
-        )
+        facts = json.loads(l2.scene)
+        aerosol = facts["aerosol"]["type"], facts["aerosol"]["albedo"]
+        expected = math.hypot(*(size for cause, size in facts["expected_error"]["causes"].items() if cause != "sun"))
+        return cls(float(np.sqrt(np.mean(error**2))), *medians, float(covered.mean()), *aerosol, expected)
 
 
 def patchwork(data: Path, names: tuple[str, ...], bands: Bands) -> np.ndarray:

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 from avng_dask.raster.line import Obs
-from avng_dask.retrieval.aerosol.estimation import Estimate
-from avng_dask.retrieval.aerosol.field import smooth_field
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import refused, small_scene
@@ -17,25 +15,6 @@ from tools.scenes import BANDS, NM, STATE, by_own_model, corrected, side_by_side
 HAZY = dataclasses.replace(STATE, aod550=0.5)
 KNOWN_ATMOSPHERE = {"aerosol": "continental", "aerosol_height": 2, "aod": 0.5, "polish": False}
 NEAR = BANDS.nearest(865)
-
-
-def field_from(aod, error):
-    own = Estimate(aod, error, np.zeros_like(aod))
-    return smooth_field(own, np.ones(aod.shape, bool), np.full(aod.shape, 0.2), (0.005, 0.005))
-
-
-def test_one_sure_but_wrong_box_cannot_set_a_line():
-    aod, error = np.full((40, 30), 0.2), np.full((40, 30), 0.3)
-    aod[5, 5], error[5, 5] = 1.2, 0.001
-    field = field_from(aod, error)
-    assert abs(np.median(field) - 0.2) < 0.005 and abs(field[12:] - 0.2).max() < 0.03
-
-
-def test_a_plume_that_many_boxes_see_stands_out_and_uncertain_boxes_count_for_little():
-    rows, columns = np.indices((40, 30))
-    plume = 0.2 + 0.5 * np.exp(-((rows - 20) ** 2 + (columns - 15) ** 2) / 30)
-    assert abs(field_from(plume, np.full(plume.shape, 0.05)) - plume).max() < 0.07
-    assert abs(field_from(plume, np.where(plume > 0.25, 3, 0.05)) - 0.2).max() < 0.07
 
 
 def test_a_box_under_cloud_has_no_aod_of_its_own_and_does_not_move_the_field():

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.geometry import MAX_AOD
+from avng_dask.retrieval.priors import Normal
 
 _CROWDING = 1.6  # more trials in clear air
 _REFINEMENT = 6  # fine AODs to each step between trials
@@ -18,6 +19,10 @@ _SHARPENING = 16  # the mean of a power of the posterior follows its peak smooth
 _PRIOR_MEAN_AOD = 0.6  # the mean of the prior, an exponential that spans clear deserts and Indian winters
 # A broad posterior rests on bare soils, which depart from the surface prior together, so its error is widened.
 _SHARP_ERROR, _MOST_WIDENING = 0.05, 2
+# The AOD that a scene shows under the right aerosol model still errs: by what 3% of calibration does to the path
+# radiance, and by a share for the ground's departure from the surface prior.
+_LEAST_ERROR, _LEAST_ERROR_SHARE = 0.03, 0.1
+_FREEDOM = 3  # of the Student tails of that error, since some ground is quite unlike the prior
 
 TRIAL_AODS = MAX_AOD * np.linspace(0, 1, 19) ** _CROWDING
 _FINE_AODS = MAX_AOD * np.linspace(0, 1, (len(TRIAL_AODS) - 1) * _REFINEMENT + 1) ** _CROWDING
@@ -45,6 +50,33 @@ def _cubic_interpolation() -> np.ndarray:
         lagrange = np.prod([(place - first - other) / (node - other) for other in others], axis=0)
         matrix[first + node, np.arange(len(place))] = lagrange
     return matrix
+
+
+def least_error(aod: float) -> float:
+    """One standard deviation of an AOD from a scene, however sharp its likelihood."""
+    return float(np.hypot(_LEAST_ERROR, _LEAST_ERROR_SHARE * aod))
+
+
+def log_prior_of(measured: Normal | None) -> np.ndarray:
+    """At `_FINE_AODS`: of the AOD that a scene will show, given any outside measurement."""
+    if measured is None:
+        return _LOG_PRIOR
+    deviations = (_FINE_AODS - measured.mean) / np.hypot(measured.error, least_error(measured.mean))
+    return (_LOG_STEP - (_FREEDOM + 1) / 2 * np.log1p(deviations**2 / _FREEDOM)).astype(np.float32)
+
+
+def disagreement(first: Normal, second: Normal) -> float:
+    """In standard deviations."""
+    return float(abs(first.mean - second.mean) / np.hypot(first.error, second.error))
+
+
+def combined(of_scene: Normal, measured: Normal | None) -> Normal:
+    """Their mean by inverse variance. The scene's error has Student tails, so it gives way where the two disagree."""
+    if measured is None:
+        return of_scene
+    widening = max((_FREEDOM + disagreement(of_scene, measured) ** 2) / (_FREEDOM + 1), 1)
+    gain = measured.error**2 / (measured.error**2 + widening * of_scene.error**2)
+    return Normal(measured.mean + gain * (of_scene.mean - measured.mean), measured.error * (1 - gain) ** 0.5)
 
 
 def posterior_mean(log_likelihood: np.ndarray, log_prior: np.ndarray = _LOG_PRIOR) -> Estimate:

@@ -23,8 +23,10 @@ from avng_dask.retrieval.aerosol import dark_vegetation
 from avng_dask.retrieval.aerosol.sampling import BlockSample, SamplePixels, StratifiedSample
 from avng_dask.retrieval.pixels import batches, in_batches, normalised_difference
 from avng_dask.retrieval.surface_prior import WINDOWS_NM, SurfaceDensity
+from avng_dask.retrieval.water import _is_water as has_water_spectrum
 
 _WINDOW_REACH_NM = 15  # a sensor lacks a window if its bands there centre further off than this
+_WATER_TEST_NM = (442, 562, 662, 865, 1040, 1640)
 
 # No surface is negative by more than noise. The blue's calibration is too doubtful, and aerosol is clear further out.
 _BOUND_WINDOWS_NM = (460, 1100)
@@ -110,6 +112,12 @@ class Likelihood:
             return self._least(terms.surface(part.apparent, part.apparent))
 
         return in_batches(of_batch, self.pixels.rows.shape)
+
+    def is_water(self) -> np.ndarray:
+        """By pixel, from its spectrum with only the air's scattering removed."""
+        terms = self.windows.terms(self.windows.viewing_array(self.pixels.geometry)[0], 0)
+        surface = terms.surface(self.apparent, self.background)
+        return has_water_spectrum(*(surface[self.windows.bands.nearest(nm)] for nm in _WATER_TEST_NM))
 
     def by_segment(self, sample: StratifiedSample, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """The log likelihood (segment, AOD): the weighted sum over a stratified sample."""

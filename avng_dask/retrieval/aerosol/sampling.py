@@ -119,8 +119,6 @@ class StratifiedSample(NamedTuple):
     """Their indices among the sample pixels."""
     weights: np.ndarray
     """(member, segment). A segment's add up to its effective sample size, plus 1 for its darkest pixels."""
-    segment_rows: np.ndarray
-    """The row of the line at the middle of each segment."""
 
 
 def stratify(
@@ -142,7 +140,7 @@ def stratify(
         weights += [weight, np.full(len(darkest), 1 / max(len(darkest), 1))]
     index = np.concatenate(members)
     by_segment = np.concatenate(weights)[:, None] * (segment_of_pixel[index, None] == segments)
-    return StratifiedSample(index, by_segment, (segments + 0.5) * lines / count)
+    return StratifiedSample(index, by_segment)
 
 
 def _strata(apparent_at: Callable[[float], np.ndarray], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,25 +8,47 @@ import numpy as np
 
 from avng_dask.atmosphere.aerosols import AerosolLibrary, AerosolModel
 from avng_dask.atmosphere.table import WAVELENGTHS_NM, scale_height_range
-from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, Estimate, posterior_mean
+from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, Estimate, log_prior_of, posterior_mean
+from avng_dask.retrieval.aerosol.field import Variation
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import StratifiedSample
+from avng_dask.retrieval.priors import ANGSTROM_RANGE_NM, NO_PRIOR, Normal, Prior
+from avng_dask.retrieval.setup import Setup
 from avng_dask.science import ScienceSettings
 
-# Each mixture with its prior probability. Soot needs strong evidence, since dark or shaded ground passes for it. The
-# desert model is left to the user: it absorbs only in the blue, and so passes for soot or for poor calibration.
+UNDETERMINED = "undetermined"
+"""The `type` of a line whose evidence singles out none."""
+
+# Each mixture with its prior probability. 6S's desert model is left to the user: it absorbs only in the blue, and so
+# passes for soot or for poor calibration.
 _MIXTURES = (
-    ({"continental": 1.0}, 0.23),
-    ({"rural": 1.0}, 0.22),
-    ({"water-soluble": 1.0}, 0.13),
-    ({"continental": 0.5, "urban": 0.5}, 0.0003),
-    ({"rural": 0.5, "maritime": 0.5}, 0.11),
-    ({"maritime": 1.0}, 0.11),
+    ({"continental": 1.0}, 0.25),
+    ({"rural": 1.0}, 0.21),
+    ({"water-soluble": 1.0}, 0.12),
+    ({"water-soluble": 0.8, "urban": 0.2}, 0.08),
+    ({"continental": 0.5, "urban": 0.5}, 0.04),
+    ({"rural": 0.5, "maritime": 0.5}, 0.15),
+    ({"maritime": 1.0}, 0.15),
 )
 _SCALE_HEIGHTS_KM = {0.8: 0.17, 1.3: 0.33, 2.0: 0.35, 3.2: 0.15}  # likewise
+
+# Land's pixels all depart from the surface prior together, by calibration, moisture and shade, so its log evidence
+# counts only this much. Water's counts in full: it is black in the infrared, where it shows the aerosol's own spectrum.
+_LAND_EVIDENCE_SHARE = 0.5
+# Dark ground passes for soot, and a correction for soot that is not there does great harm. So unless the albedo was
+# measured, a candidate below this albedo is applied at these odds against it. The stated errors allow for it in full.
+_SOOTY_ALBEDO, _SOOT_ODDS = 0.85, 0.01
+# A real aerosol lies between the candidates, by about this much in Angstrom exponent and in albedo.
+_ANGSTROM_SPACING, _ALBEDO_SPACING = 0.15, 0.015
+
+_NAMED_SHARE = 0.85  # a type is named only if it has this much of the mean model
 _LEAST_SHARE = 0.01
 _FORWARD_SHARE = 0.85  # of the light that aerosol scatters
 _GREEN_NODE = WAVELENGTHS_NM.index(550)
+
+
+Source = Literal["given", "retrieved", "prior", "default"]
+"""Where a value is from. A `prior` is outside evidence alone, with none from the line itself."""
 
 
 class Candidate(NamedTuple):
@@ -39,7 +61,7 @@ class AerosolChoice(NamedTuple):
     """The aerosol model that a line is corrected with, and its uncertainty as one standard deviation."""
 
     model: AerosolModel
-    source: Literal["given", "retrieved", "default"]
+    source: Source
     albedo: float
     """Of single scattering, at 550 nm."""
     albedo_error: float
@@ -50,13 +72,21 @@ class AerosolChoice(NamedTuple):
     """The AOD that fits under `alternative`, over that under `model`."""
     relative_aod_error: float = 0.0
     """How much the candidates disagree on the AOD, as a share of it."""
+    unapplied_soot: float = 0.0
+    """The posterior probability of a sooty aerosol, less the weight that it has in `model`."""
+
+    @property
+    def type(self) -> str:
+        """The type that the evidence singles out, or `UNDETERMINED`."""
+        name, share = max(self.model.shares.items(), key=lambda item: item[1])
+        return name if share >= _NAMED_SHARE and self.source != "default" else UNDETERMINED
 
     def facts(self, sensor_height_km: float) -> dict[str, Any]:
         """As L2's `scene` attribute holds them, under `aerosol`."""
         shares, height = self.model
         return {
             "source": self.source,
-            "type": max(shares, key=lambda name: shares[name]),
+            "type": self.type,
             "shares": dict(sorted(shares.items(), key=lambda item: -item[1])),
             "albedo": round(self.albedo, 3),
             "albedo_error": round(self.albedo_error, 3),
@@ -66,6 +96,10 @@ class AerosolChoice(NamedTuple):
         }
 
 
+def _is_given(settings: ScienceSettings) -> bool:
+    return bool(settings.aerosol or settings.lut)
+
+
 def _fixed_type(library: AerosolLibrary, settings: ScienceSettings) -> str:
     (default,) = library.default.shares
     return default if settings.lut else settings.aerosol or default
@@ -73,7 +107,7 @@ def _fixed_type(library: AerosolLibrary, settings: ScienceSettings) -> str:
 
 def candidates(library: AerosolLibrary, settings: ScienceSettings, sensor_height_km: float) -> list[Candidate]:
     """The aerosol models that the settings leave open, with scale heights that the table holds for this sensor."""
-    mixtures = [({_fixed_type(library, settings): 1.0}, 1.0)] if settings.aerosol or settings.lut else _MIXTURES
+    mixtures = [({_fixed_type(library, settings): 1.0}, 1.0)] if _is_given(settings) else _MIXTURES
     wanted = {settings.aerosol_height: 1.0} if settings.aerosol_height else _SCALE_HEIGHTS_KM
     if not all(each.has_heights for each in library.types.values()):
         wanted = {library.default.scale_height_km: 1.0}
@@ -88,56 +122,85 @@ def candidates(library: AerosolLibrary, settings: ScienceSettings, sensor_height
     ]
 
 
-def assumed(library: AerosolLibrary, settings: ScienceSettings, sensor_height_km: float) -> AerosolChoice:
-    """Without a retrieval: what the settings fix, and 6S's continental model and profile for the rest."""
+def assumed(
+    library: AerosolLibrary, settings: ScienceSettings, sensor_height_km: float, prior: Prior = NO_PRIOR
+) -> AerosolChoice:
+    """Without a retrieval: what the settings fix, what the prior tells, and else 6S's continental model and profile."""
     options = candidates(library, settings, sensor_height_km)
+    choice = _weighted_mean(library, prior, options, np.zeros(len(options)), np.ones(len(options)))
+    if not _is_given(settings) and (prior.angstrom or prior.albedo):
+        return choice._replace(source="prior")
     height = settings.aerosol_height or library.default.scale_height_km
     fixed = settings.model_copy(update={"aerosol": _fixed_type(library, settings), "aerosol_height": height})
     ((model, _),) = candidates(library, fixed, sensor_height_km)
-    spread = _weighted_mean(library, options, np.log([each.probability for each in options]), np.ones(len(options)))
-    source: Literal["given", "default"] = "given" if settings.aerosol or settings.lut else "default"
-    return spread._replace(model=model, source=source, albedo=_albedo(library, model))
+    source: Source = "given" if _is_given(settings) else "default"
+    return choice._replace(model=model, source=source, albedo=_albedo(library, model))
 
 
 def retrieved(
-    library: AerosolLibrary,
-    settings: ScienceSettings,
-    sensor_height_km: float,
-    likelihood: Likelihood,
-    sample: StratifiedSample,
+    setup: Setup, sensor_height_km: float, likelihood: Likelihood, sample: StratifiedSample, variation: Variation
 ) -> AerosolChoice:
     """Weighs each candidate by its evidence on the stratified sample, over all AODs or at the one that is given."""
+    library, settings = setup.aerosols, setup.settings
     options = candidates(library, settings, sensor_height_km)
     trials = TRIAL_AODS if settings.aod is None else np.array([settings.aod])
-    log_posterior, aods = [], []
-    for model, probability in options:
-        curves = likelihood.by_segment(sample, library.scattering(model), trials)
-        found = posterior_mean(curves) if settings.aod is None else Estimate(trials, trials * 0, curves)
+    members, log_prior = likelihood.subset(sample.members), log_prior_of(setup.prior.aod550)
+    weights = np.array([sample.weights, sample.weights * members.is_water()[:, None]])
+    log_evidence, aods = [], []
+    for model, _ in options:
+        scattering = library.scattering(model)
+        curves = (members.by_pixel(scattering, trials) @ weights).swapaxes(1, 2)
+        found = posterior_mean(curves, log_prior) if settings.aod is None else _at_given_aod(curves, trials)
         # Segments of one line repeat its covers and its calibration, so they are not independent evidence.
-        log_posterior.append(np.log(probability) + found.log_evidence.mean())
-        aods.append(found.aod.mean())
-    choice = _weighted_mean(library, options, np.array(log_posterior), np.array(aods))
-    return choice._replace(source="given") if settings.aerosol or settings.lut else choice
+        of_all, of_water = (each.mean() for each in found.log_evidence)
+        of_land = _LAND_EVIDENCE_SHARE * (of_all - of_water)
+        log_evidence.append(of_water + of_land + variation.log_likelihood(scattering))
+        aods.append(found.aod[0].mean())
+    choice = _weighted_mean(library, setup.prior, options, np.array(log_evidence), np.array(aods))
+    return choice._replace(source="given") if _is_given(settings) else choice
+
+
+def _at_given_aod(curves: np.ndarray, aod: np.ndarray) -> Estimate:
+    return Estimate(np.broadcast_to(aod, curves.shape), np.zeros_like(curves), curves)
 
 
 def _albedo(library: AerosolLibrary, model: AerosolModel) -> float:
     return float(sum(share * library.types[name].albedo[_GREEN_NODE] for name, share in model.shares.items()))
 
 
+def _angstrom(library: AerosolLibrary, model: AerosolModel) -> float:
+    extinction = np.sum([share * library.types[name].extinction for name, share in model.shares.items()], axis=0)
+    ends = np.log(ANGSTROM_RANGE_NM)
+    return float(-np.diff(np.interp(ends, np.log(WAVELENGTHS_NM), np.log(extinction)))[0] / np.diff(ends)[0])
+
+
+def _log_agreement(values: np.ndarray, measured: Normal | None, spacing: float) -> np.ndarray:
+    """The log likelihood of a measurement under each candidate's value, less a constant."""
+    if measured is None:
+        return np.zeros_like(values)
+    return -0.5 * ((values - measured.mean) / np.hypot(measured.error, spacing)) ** 2
+
+
 def _weighted_mean(
-    library: AerosolLibrary, options: list[Candidate], log_posterior: np.ndarray, aods: np.ndarray
+    library: AerosolLibrary, prior: Prior, options: list[Candidate], log_evidence: np.ndarray, aods: np.ndarray
 ) -> AerosolChoice:
-    """The candidates' mean model and spread, given each one's log posterior and the AOD that fits best under it."""
-    probability = np.exp(log_posterior - log_posterior.max())
-    probability /= probability.sum()
+    """The candidates' mean model and spread, given the scene's evidence for each and the AOD that fits under it."""
     aods = np.maximum(aods, 1e-3)
     names = list(library.types)
     shares = np.array([[each.model.shares.get(name, 0) for name in names] for each in options])
     heights = np.array([each.model.scale_height_km for each in options])
     albedos = np.array([_albedo(library, each.model) for each in options])
+    angstroms = np.array([_angstrom(library, each.model) for each in options])
 
-    def spread(values: np.ndarray) -> float:
-        return float(np.sqrt(probability @ (values - probability @ values) ** 2))
+    log_posterior = np.log([each.probability for each in options]) + log_evidence
+    log_posterior += _log_agreement(angstroms, prior.angstrom, _ANGSTROM_SPACING)
+    log_posterior += _log_agreement(albedos, prior.albedo, _ALBEDO_SPACING)
+    is_doubted = (albedos < _SOOTY_ALBEDO) & (prior.albedo is None)
+    posterior, applied = _probabilities(log_posterior), _probabilities(log_posterior + np.log(_SOOT_ODDS) * is_doubted)
+
+    def error(values: np.ndarray) -> float:
+        """The RMS, over the posterior, of the departure from the value that is applied."""
+        return float(np.sqrt(posterior @ (values - applied @ values) ** 2))
 
     def mean_model(weight: np.ndarray) -> AerosolModel:
         mixed = np.maximum((weight * aods) @ shares, 0)
@@ -148,15 +211,22 @@ def _weighted_mean(
 
     # What the candidates most disagree on, once each has fitted the path radiance, is how much light is lost.
     lost = aods * (1 - _FORWARD_SHARE * albedos)
-    tilted = probability * (1 + (lost - probability @ lost) / max(spread(lost), 1e-9))
-    model = mean_model(probability)
+    tilt = posterior * (lost - applied @ lost) / max(error(lost), 1e-9)
+    tilted = applied * (1 - tilt.sum()) + tilt  # its mean loss is one error more
+    model = mean_model(applied)
     return AerosolChoice(
         model,
         "retrieved",
         _albedo(library, model),
-        spread(albedos),
-        spread(heights),
+        error(albedos),
+        error(heights),
         mean_model(tilted),
-        float(tilted @ aods / (probability @ aods)),
-        spread(aods) / float(probability @ aods),
+        float(tilted @ aods / (applied @ aods)),
+        error(aods) / float(applied @ aods),
+        float((posterior - applied) @ is_doubted),
     )
+
+
+def _probabilities(logs: np.ndarray) -> np.ndarray:
+    weight = np.exp(logs - logs.max())
+    return weight / weight.sum()

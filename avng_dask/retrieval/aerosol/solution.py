@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere.aerosols import Scattering
+from avng_dask.atmosphere.geometry import MAX_AOD
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.retrieval import grids
 from avng_dask.retrieval.adjacency import BackgroundField, CoarseImage, background_field
 from avng_dask.retrieval.aerosol import dark_vegetation, selection
+from avng_dask.retrieval.aerosol.boxes import BoxLikelihoods
 from avng_dask.retrieval.aerosol.dark_vegetation import VegetationBoxes
-from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, posterior_mode
-from avng_dask.retrieval.aerosol.field import BoxLikelihoods, smooth_field
+from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, combined, disagreement, least_error, posterior_mode
+from avng_dask.retrieval.aerosol.field import Variation, aod_field, without_variation
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import BlockSample, StratifiedSample, stratify
-from avng_dask.retrieval.aerosol.selection import AerosolChoice
+from avng_dask.retrieval.aerosol.selection import AerosolChoice, Source
+from avng_dask.retrieval.priors import Normal
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.surface_prior import WINDOWS_NM
 
@@ -26,17 +30,20 @@ _IMPOSSIBLY_DARK = -0.015  # a reflectance in clear air that only a faulty pixel
 
 # Standard deviations of the AOD.
 _LARGEST_BOX_ERROR = 0.5  # a box that is less sure has no AOD of its own
-_LEAST_ERROR = 0.02  # what 3% of calibration does to the path radiance
 _WEAK_ERROR, _WEAK_SHARE = 0.08, 0.25  # more than the first, plus this share of the AOD, gets a warning
 _MEASURED_ERROR, _DEFAULT_ERROR = 0.02, 0.2
 _DARK_TARGET_ERROR, _DARK_TARGET_SHARE = 0.05, 0.15  # the envelope of MODIS's use of eq. 2-3
+
+_MOST_DISAGREEMENT = 3  # standard deviations between the scene's AOD and the prior's, past which there is a warning
+_LIKELY_SOOT = 0.5  # a probability
+_GIVE_AOD = "Give a photometer's file with --atmosphere, or a measured value with --aod."
 
 
 class AerosolSolution(NamedTuple):
     """A line's aerosol. Arrays are (box row, box column), of AOD at 550 nm. Errors are one standard deviation."""
 
     choice: AerosolChoice
-    source: Literal["given", "retrieved", "default"]
+    source: Source
     """Of the AOD."""
     aod: np.ndarray
     """The smooth field that the correction applies."""
@@ -45,7 +52,11 @@ class AerosolSolution(NamedTuple):
     box_aod: np.ndarray
     """Each box's estimate from its own pixels alone; NaN if they constrain it too little."""
     box_error: np.ndarray
+    is_filled: np.ndarray
+    """Where no pixel of the box was used."""
     warnings: list[str]
+    own: Normal | None = None
+    """The line's mean AOD without the prior's, and its error with that of the aerosol model. None if not retrieved."""
 
     @property
     def total_error(self) -> float:
@@ -72,7 +83,10 @@ class AerosolInputs(NamedTuple):
         """Whether the adjacency correction is on, and any clear ground shows."""
         return self.setup.settings.adjacency and bool(self.image.weight.any())
 
-    def background(self, atmosphere: Atmosphere, aod: float) -> BackgroundField | None:
+    def background(self, atmosphere: Atmosphere, aod: np.ndarray | float) -> BackgroundField | None:
+        """For one AOD, or a field of them by box."""
+        if isinstance(aod, np.ndarray):
+            aod = grids.bilinear(aod, *self.image.cells.centres(self.image.cell_size))
         return background_field(self.image, atmosphere, aod, self.water_vapour) if self.has_adjacency else None
 
 
@@ -104,15 +118,38 @@ def by_likelihood(
     box_error = np.where(is_constrained, np.hypot(boxes.error, choice.relative_aod_error * boxes.aod), np.nan)
     if given is not None:
         aod = np.full(shape, given, np.float32)
-        return AerosolSolution(choice, "given", aod, _MEASURED_ERROR, box_aod, box_error, [])
+        return AerosolSolution(
+            choice, "given", aod, _MEASURED_ERROR, box_aod, box_error, ~by_box.has_pixels, _soot_warnings(choice)
+        )
 
-    segments = posterior_mode(likelihood.by_segment(first.sample, scattering, TRIAL_AODS))
-    along_track = np.interp((np.arange(shape[0]) + 0.5) * grids.BOX, first.sample.segment_rows, segments.aod)
-    start = np.broadcast_to(along_track[:, None], shape)
-    aod = smooth_field(boxes, is_constrained, start, inputs.image.pixel_km).astype(np.float32)
-    error = float(np.hypot(segments.error.mean(), _LEAST_ERROR))
-    warnings = _weakness_warnings(float(np.median(aod)), error)
-    return AerosolSolution(choice, "retrieved", aod, error, box_aod, box_error, warnings)
+    own = _own_level(without_variation(likelihood, first.aod), first.sample, scattering)
+    level = combined(own, inputs.setup.prior.aod550)
+    aod = aod_field(likelihood, first.aod, level.mean, inputs.image.pixel_km)
+    found = AerosolSolution(choice, "retrieved", aod, level.error, box_aod, box_error, ~by_box.has_pixels, [])
+    found = _beside_prior(found, own, inputs.setup.prior.aod550)
+    return found._replace(warnings=found.warnings + _weakness_warnings(found) + _soot_warnings(choice))
+
+
+def _own_level(likelihood: Likelihood, sample: StratifiedSample, scattering: Scattering) -> Normal:
+    """The line's mean AOD from its own pixels. Its segments repeat its covers, so they are not independent evidence."""
+    found = posterior_mode(likelihood.by_segment(sample, scattering, TRIAL_AODS).mean(axis=0))
+    return Normal(float(found.aod), float(np.hypot(found.error, least_error(float(found.aod)))))
+
+
+def _beside_prior(found: AerosolSolution, own: Normal, prior: Normal | None) -> AerosolSolution:
+    """Records the line's `own` level in a solution that combines it with the `prior`, and warns if they disagree."""
+    choice, free = found.choice, (found.error / own.error) ** 2
+    own = own._replace(error=float(np.hypot(own.error, choice.relative_aod_error * own.mean)))
+    if prior is None:
+        return found._replace(own=own)
+    # The more the prior holds the AOD, the less another aerosol model would move it.
+    choice = choice._replace(relative_aod_error=min(free, 1) * choice.relative_aod_error)
+    warning = (
+        f"The scene shows an AOD of {own.mean:.2f} +- {own.error:.2f}, but --atmosphere gives {prior.mean:.2f} +- "
+        f"{prior.error:.2f}. Check the files' times and places, or choose a value with --aod."
+    )
+    warnings = [warning] if disagreement(own, prior) > _MOST_DISAGREEMENT else []
+    return found._replace(choice=choice, warnings=warnings, own=own)
 
 
 class _FirstPass(NamedTuple):
@@ -120,11 +157,12 @@ class _FirstPass(NamedTuple):
     """The indices of the sample pixels that passed the screening."""
     sample: StratifiedSample
     choice: AerosolChoice
-    aod: float
+    aod: np.ndarray
+    """By box."""
 
 
 def _first_pass(inputs: AerosolInputs, samples: list[BlockSample], illumination: np.ndarray | None) -> _FirstPass:
-    """Screens and stratifies the sample pixels, chooses the aerosol model, and finds the line's mean AOD."""
+    """Screens and stratifies the sample pixels, chooses the aerosol model, and finds a first AOD field."""
     setup, settings = inputs.setup, inputs.setup.settings
     if all(sample.pixels.is_darkest.all() for sample in samples):
         raise _NoUsablePixelsError("No sampled pixel lies inside the 6S table, so AOD cannot be retrieved")
@@ -132,12 +170,18 @@ def _first_pass(inputs: AerosolInputs, samples: list[BlockSample], illumination:
     usable = _screen(inputs, likelihood)
     likelihood = replace(likelihood, illumination=illumination).subset(usable)
     sample = stratify(likelihood.pixels, likelihood.apparent_at, setup.info.lines, inputs.image.pixel_km[0])
-    choice = selection.retrieved(setup.aerosols, settings, inputs.sensor_height_km, likelihood, sample)
-    segments = posterior_mode(likelihood.by_segment(sample, setup.aerosols.scattering(choice.model), TRIAL_AODS))
-    return _FirstPass(usable, sample, choice, float(segments.aod.mean()))
+    guess = combined(_own_level(likelihood, sample, inputs.atmosphere.scattering), setup.prior.aod550)
+    variation = Variation.of(likelihood, guess.mean, inputs.box_shape, inputs.image.pixel_km)
+    likelihood = without_variation(likelihood, variation.aod)
+    choice = selection.retrieved(setup, inputs.sensor_height_km, likelihood, sample, variation)
+    scattering = setup.aerosols.scattering(choice.model)
+    level = combined(_own_level(likelihood, sample, scattering), setup.prior.aod550)
+    return _FirstPass(usable, sample, choice, variation.under(scattering, level.mean))
 
 
-def _likelihood(inputs: AerosolInputs, samples: list[BlockSample], atmosphere: Atmosphere, aod: float) -> Likelihood:
+def _likelihood(
+    inputs: AerosolInputs, samples: list[BlockSample], atmosphere: Atmosphere, aod: np.ndarray | float
+) -> Likelihood:
     """With the background that this atmosphere and AOD give."""
     bands = Broadbands.of(atmosphere, WINDOWS_NM, inputs.setup.info.bands)
     background = inputs.background(bands.atmosphere, aod)
@@ -163,12 +207,22 @@ def _screen(inputs: AerosolInputs, likelihood: Likelihood) -> np.ndarray:
     return np.flatnonzero(usable)
 
 
-def _weakness_warnings(aod: float, error: float) -> list[str]:
-    if error < _WEAK_ERROR + _WEAK_SHARE * aod:
+def _weakness_warnings(found: AerosolSolution) -> list[str]:
+    aod = float(np.median(found.aod))
+    if found.error < _WEAK_ERROR + _WEAK_SHARE * aod:
         return []
     return [
-        f"The AOD is only known as {aod:.2f} +- {error:.2f}: the ground is too bright or too alike to show haze well, "
-        "with little water or dark vegetation. Give a measured value with --aod."
+        f"The AOD is only known as {aod:.2f} +- {found.total_error:.2f}: the ground is too bright or too alike to show "
+        f"haze well, with little water or dark vegetation. {_GIVE_AOD}"
+    ]
+
+
+def _soot_warnings(choice: AerosolChoice) -> list[str]:
+    if choice.unapplied_soot < _LIKELY_SOOT:
+        return []
+    return [
+        "The haze may be sooty, or the ground merely dark; soot was not corrected for. If there was smoke, give an "
+        "AERONET inversion with --atmosphere, or the type with --aerosol."
     ]
 
 
@@ -181,21 +235,30 @@ def by_dark_vegetation(inputs: AerosolInputs, vegetation: VegetationBoxes) -> Ae
     bands = Broadbands.of(atmosphere, dark_vegetation.WINDOWS_NM, inputs.setup.info.bands)
     background, distance = inputs.background(bands.atmosphere, _FIRST_AOD), inputs.image.earth_sun_distance
     box_aod = dark_vegetation.retrieve_boxes(bands.packed(), vegetation, background, distance, inputs.water_vapour)
-    found = found._replace(box_aod=box_aod, box_error=_DARK_TARGET_ERROR + _DARK_TARGET_SHARE * box_aod)
+    box_error = _DARK_TARGET_ERROR + _DARK_TARGET_SHARE * box_aod
+    found = found._replace(box_aod=box_aod, box_error=box_error, is_filled=np.isnan(box_aod))
     if found.source == "given" or np.isnan(box_aod).all():
         return found
     weight = np.isfinite(box_aod) * np.sqrt(vegetation.pixels / grids.BOX**2)
     aod = grids.fill_and_smooth(np.nan_to_num(box_aod) * weight, weight).astype(np.float32)
-    return found._replace(source="retrieved", aod=aod, error=float(np.nanmedian(found.box_error)), warnings=[])
+    own, prior = Normal(float(aod.mean()), float(np.nanmedian(box_error))), inputs.setup.prior.aod550
+    level = combined(own, prior)
+    aod = (aod + np.float32(level.mean - own.mean)).clip(0, MAX_AOD)
+    return _beside_prior(found._replace(source="retrieved", aod=aod, error=level.error, warnings=[]), own, prior)
 
 
 def _unretrieved(inputs: AerosolInputs, reason: str) -> AerosolSolution:
-    """The AOD that the settings give, or else the default, with a warning that starts with the `reason`."""
+    """The AOD of the settings or the prior, or else the default, with a warning that starts with the `reason`."""
     settings, unknown = inputs.setup.settings, np.full(inputs.box_shape, np.nan, np.float32)
-    choice = selection.assumed(inputs.setup.aerosols, settings, inputs.sensor_height_km)
+    choice = selection.assumed(inputs.setup.aerosols, settings, inputs.sensor_height_km, inputs.setup.prior)
+
+    def uniform(source: Source, aod: float, error: float, *warnings: str) -> AerosolSolution:
+        field = np.full_like(unknown, min(aod, MAX_AOD))
+        return AerosolSolution(choice, source, field, error, unknown, unknown, np.isnan(unknown), list(warnings))
+
     if settings.aod is not None:
-        aod = np.full_like(unknown, settings.aod)
-        return AerosolSolution(choice, "given", aod, _MEASURED_ERROR, unknown, unknown, [])
-    warning = f"{reason}; the default of {settings.default_aod:g} was used. Give a measured value with --aod."
-    aod = np.full_like(unknown, settings.default_aod)
-    return AerosolSolution(choice, "default", aod, _DEFAULT_ERROR, unknown, unknown, [warning])
+        return uniform("given", settings.aod, _MEASURED_ERROR)
+    if prior := inputs.setup.prior.aod550:
+        return uniform("prior", *prior)
+    warning = f"{reason}; the default of {settings.default_aod:g} was used. {_GIVE_AOD}"
+    return uniform("default", settings.default_aod, _DEFAULT_ERROR, warning)
