@@ -35,12 +35,12 @@ from avng_dask.retrieval.verdict import (
     sunlight_error,
 )
 from avng_dask.retrieval.water import WaterMask
-from avng_dask.retrieval.water_vapour import VapourField, VapourRetrieval, edge_contrast, pixel_weight
+from avng_dask.retrieval.water_vapour import VapourEstimate, VapourField, VapourRetrieval, edge_contrast, pixel_weight
 
 CLIPPED_AOD = MAX_AOD - 0.02
 """A retrieval that ends this near the table's edge wanted to go past it."""
 
-_BAND_STEP_NM = 20  # the causes are smooth in wavelength
+_SHADING_NM = (865, 1650)  # there is little skylight, and the sum differs less between covers than either
 _CIRRUS_NM = 1380  # only cirrus sends light there, and it is as bright in the visible
 
 # One standard deviation of each.
@@ -49,6 +49,8 @@ _ASSUMED_VAPOUR_G_CM2 = 1.5
 _ASSUMED_ELEVATION_KM = 0.8
 _SLOPE_CORRECTION_SHARE = 0.2  # of the terrain correction: slopes, their registration, and ground that is not matt
 
+_ALLOWED_ERRORS = 2  # standard deviations
+_FEWEST_SHADED = 10  # samples, to tell whether slopes show
 _DARKEST_QUANTILE = 0.02  # lower ones may be a detector's faults
 _SCATTERING_FIELDS = [
     *(at.SUN_COSINE, at.VIEW_COSINE, at.SCATTERING_COSINE, at.SCATTERING_ANGLE, at.PRESSURE, at.AIR_BELOW),
@@ -97,7 +99,7 @@ class Assessment(NamedTuple):
     expected_error: ExpectedError
     warnings: list[str]
     vapour_weight: float
-    """The `pixel_weight` of the line's typical pixel, among those that its vapour field was made from."""
+    """The `pixel_weight` that is typical of the pixels on which the line's vapour field rests."""
 
 
 @dataclass(frozen=True)
@@ -130,15 +132,15 @@ class CorrectedSamples:
         """As the pass sets them, and the typical weight of a pixel's own water vapour."""
         sampled, samples, bands = self.sampled, self.sampled.samples, self.sampled.atmosphere.bands
         atmosphere, radiance, viewing, aod = sampled.atmosphere, sampled.radiance, sampled.viewing, sampled.aod[None]
-        field = self.vapour.at(samples.rows, samples.columns, samples.geometry.ground_km).reshape(aod.shape)
+        field, estimate = self._vapour_field, self._own_vapour
         background = None if self.background is None else BackgroundRadiance.by_pixel(self.background[None].copy())
         state, contrast = AtmosphericState(viewing, aod, field, background), self.neighbourhoods.contrast[None]
         is_water = WaterMask.of(atmosphere).find(radiance, state, np.ones(aod.shape, bool))
 
-        retrieval = VapourRetrieval.of(atmosphere, self.setup.settings.water_vapour_method)
-        estimate = retrieval.retrieve(radiance, viewing, aod, field)
         is_measured = (estimate.reliability == 1) & ~is_water & (self.vapour.source != "given")
-        weight = pixel_weight(estimate, field, contrast)[is_measured & (retrieval.method == "fit")]
+        weight = pixel_weight(estimate, field, contrast)[
+            is_measured & (self.setup.settings.water_vapour_method == "fit")
+        ]
 
         def reflectance(wavelength_nm: float) -> np.ndarray:
             return self.spectra[None, :, bands.nearest(wavelength_nm)]
@@ -148,7 +150,18 @@ class CorrectedSamples:
         flags[Quality.WATER] = is_water
         flags[Quality.NEGATIVE] = (self.spectra < negative_floor(self.setup.info.bands.wavelength)).any(axis=1)[None]
         flags[Quality.OUTSIDE_TABLE] = samples.geometry.outside_table | self._is_aod_clipped
-        return flags, float(np.median(weight)) if weight.size else 1.0
+        return flags, float(np.average(weight, weights=weight)) if weight.any() else 1.0
+
+    @cached_property
+    def _vapour_field(self) -> np.ndarray:
+        samples = self.sampled.samples
+        return self.vapour.at(samples.rows[None], samples.columns[None], samples.geometry.ground_km)
+
+    @cached_property
+    def _own_vapour(self) -> VapourEstimate:
+        state = self.sampled
+        retrieval = VapourRetrieval.of(state.atmosphere, self.setup.settings.water_vapour_method)
+        return retrieval.retrieve(state.radiance, state.viewing, state.aod, self._vapour_field)
 
     @property
     def _is_aod_clipped(self) -> np.ndarray:
@@ -158,6 +171,7 @@ class CorrectedSamples:
         clouded = flags[Quality.CLOUD] | flags[Quality.SHADOW]
         saturated = flags[Quality.SATURATED] & ~clouded
         is_ground = ~(clouded | saturated)
+        is_land = is_ground & ~flags[Quality.WATER]
 
         def on_ground(error: np.ndarray) -> float:
             return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
@@ -166,7 +180,7 @@ class CorrectedSamples:
         causes = {
             "aod": of_aod,
             "aerosol_type": on_ground(self._aerosol_type_error()),
-            "slopes" if self.setup.settings.terrain else "terrain": on_ground(self._slope_error(flags[Quality.WATER])),
+            "slopes" if self.setup.settings.terrain else "terrain": on_ground(self._slope_error(is_land)),
             "outside_table": on_ground(self._geometry_error() + HIDDEN_GROUND_ERROR * self._is_aod_clipped),
             "sun": on_ground(sunlight_error(self.setup.info.warnings) * _rms(self._reflectance)),
             "negative": self._negative_error(is_ground),
@@ -174,8 +188,10 @@ class CorrectedSamples:
             "saturated": HIDDEN_GROUND_ERROR * saturated.mean(),
             "method": _METHOD_ERROR,
         }
-        if self.vapour.source == "default":
-            wetter = self._window.water_vapour + _ASSUMED_VAPOUR_G_CM2
+        if self.aerosol.source == "given":
+            causes["given_aod"] = of_aod / self.aerosol.error * self._contradicted_aod()
+        if vapour_error := self._vapour_error():
+            wetter = np.maximum(self._window.water_vapour + vapour_error, 0)
             causes["water_vapour"] = on_ground(self._change(replace(self._window, water_vapour=wetter)))
         if not self.setup.info.has_elevation and self.setup.settings.elevation is None:
             geometry = self.sampled.samples.geometry
@@ -185,9 +201,8 @@ class CorrectedSamples:
 
     @cached_property
     def _window(self) -> SampledState:
-        """The state in a few bands of the verdict's window."""
-        bands = self.sampled.atmosphere.bands
-        index = np.unique([bands.nearest(nm) for nm in range(WINDOW_NM[0], WINDOW_NM[1] + 1, _BAND_STEP_NM)])
+        """The state in the bands of the verdict's window."""
+        index = self.sampled.atmosphere.bands.between(*WINDOW_NM)
         return replace(self.sampled, atmosphere=self.sampled.atmosphere.subset(index))
 
     @cached_property
@@ -202,6 +217,24 @@ class CorrectedSamples:
         aod, error = self._window.aod, self.aerosol.error
         return self._change(replace(self._window, aod=aod + np.where(aod + error > MAX_AOD, -error, error)))
 
+    def _contradicted_aod(self) -> float:
+        """How far the typical box puts the AOD from the given one, beyond what its own error allows."""
+        aerosol = self.aerosol
+        departure, allowed = aerosol.box_aod - aerosol.aod, _ALLOWED_ERRORS * aerosol.box_error
+        is_known = np.isfinite(departure + allowed)
+        excess = (departure - departure.clip(-allowed, allowed))[is_known]
+        return abs(float(np.median(excess))) if excess.size else 0.0
+
+    def _vapour_error(self) -> float:
+        """In g cm-2, for a column that the line did not measure. A given one is judged by the samples' own."""
+        if self.vapour.source == "retrieved":
+            return 0.0
+        if self.vapour.source == "given":
+            measured = self._own_vapour.column[self._own_vapour.reliability == 1]
+            return float(np.median(measured)) - self.vapour.typical if measured.size else 0.0
+        known = self.setup.prior.water_vapour
+        return known.error if known else _ASSUMED_VAPOUR_G_CM2
+
     def _aerosol_type_error(self) -> np.ndarray:
         choice, state = self.aerosol.choice, self._window
         other = state.atmosphere.with_aerosol(self.setup.aerosols.scattering(choice.alternative))
@@ -209,14 +242,17 @@ class CorrectedSamples:
         aod = np.minimum(state.aod * choice.alternative_aod_ratio, MAX_AOD)
         return self._change(replace(state, atmosphere=other, viewing=viewing, aod=aod))
 
-    def _slope_error(self, is_water: np.ndarray) -> np.ndarray:
-        """What correcting for the slopes would change; or, where they are corrected, a share of that."""
+    def _slope_error(self, is_land: np.ndarray) -> np.ndarray:
+        """What correcting for the slopes would change, as far as the image shows shade; or a share of what it did."""
         shading = Shading(*self.neighbourhoods.shading)
-        if not shading.hidden_sky.any():
-            return np.zeros(len(is_water))
-        sloping = self._window.reflectance(self.background, levelled(shading.illumination(1), is_water[None]))
+        if not shading.hidden_sky.any() or self.setup.info.simulated:  # the simulator's slopes cast no shade
+            return np.zeros(len(is_land))
+        sloping = self._window.reflectance(self.background, levelled(shading.illumination(1), ~is_land[None]))
         change = np.minimum(_rms(sloping - self._window.reflectance(self.background)), HIDDEN_GROUND_ERROR)
-        return change * (_SLOPE_CORRECTION_SHARE if self.setup.settings.terrain else 1)
+        if self.setup.settings.terrain:
+            return _SLOPE_CORRECTION_SHARE * change
+        brightness = self.spectra[:, [self.sampled.atmosphere.bands.nearest(nm) for nm in _SHADING_NM]].sum(axis=1)
+        return _shade_shown(shading.sun_ratio[is_land], brightness[is_land]) * change
 
     def _geometry_error(self) -> np.ndarray:
         """Beyond its edge the table is held constant. It would have changed about as much as it does just inside."""
@@ -256,6 +292,20 @@ def _without_samples(aerosol: AerosolSolution) -> ExpectedError:
 def _rms(spectra: np.ndarray) -> np.ndarray:
     """Over the last axis, which is the band."""
     return np.sqrt(np.mean(np.square(spectra), axis=-1, dtype=float))
+
+
+def _shade_shown(sun_ratio: np.ndarray, brightness: np.ndarray) -> float:
+    """From 0 to 1: how fully brightness follows the sunlight on the slopes, with any doubt in the slopes' favour.
+
+    An elevation model may be noisy, misplaced or a stand-in, and then its relief shades nothing.
+    """
+    known = brightness > 0
+    if known.sum() < _FEWEST_SHADED or not np.ptp(sun_ratio[known]):
+        return 1.0
+    light, seen = (values[known] / values[known].mean(dtype=float) - 1 for values in (sun_ratio, brightness))
+    response = light @ seen / (light @ light)
+    error = np.std(seen - response * light) / np.linalg.norm(light)
+    return float(np.clip(response + _ALLOWED_ERRORS * error, 0, 1))
 
 
 def _mirrored_zenith(zenith: np.ndarray, edge: float) -> np.ndarray:

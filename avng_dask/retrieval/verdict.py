@@ -25,7 +25,9 @@ USUAL_PER_AOD = 0.06
 
 SUN_WARNING = "The sun in obs"
 """Starts the warning of a sun that is not that of the line's time and place. It names obs's zenith, and then that."""
-_CHANCE_THAT_OBS_IS_WRONG = 0.5  # and not the time or the place, which are often nominal
+_OBS_MISTAKE, _PLACE_MISTAKE = "It would agree if its", "It would agree if longitude"
+"""Start the sentence of that warning which names a mistake in obs, or in the place, that explains it."""
+_CHANCE_THAT_OBS_IS_WRONG = 0.3  # where no mistake explains it: times and places are often nominal, and obs seldom is
 _HORIZON_DEGREES = 90
 
 _MAIN_SHARE = 0.15  # of the variance
@@ -41,10 +43,13 @@ class Cause(NamedTuple):
 
 CAUSES = {
     "aod": Cause("the uncertain AOD", "Give a photometer's file with --atmosphere, or a measured value with --aod."),
+    "given_aod": Cause("a given AOD that the scene contradicts", "Check it, or leave --aod out."),
     "aerosol_type": Cause(
         "the uncertain aerosol type", "Give an AERONET inversion with --atmosphere, or the type with --aerosol."
     ),
-    "water_vapour": Cause("the assumed water vapour", "Give a measured value with --water-vapour."),
+    "water_vapour": Cause(
+        "water vapour that was not retrieved", "Give a sounding with --atmosphere, or a value with --water-vapour."
+    ),
     "terrain": Cause("uncorrected terrain shade", "Process the line with --terrain."),
     "slopes": Cause("steep or poorly lit slopes", "Mask the pixels flagged poorly_lit."),
     "elevation": Cause("the assumed elevation", "Give the ground's height with --elevation."),
@@ -131,8 +136,8 @@ def sunlight_error(warnings: Iterable[str]) -> float:
     for warning in warnings:
         if zeniths := re.match(rf"{SUN_WARNING} \(zenith ([-\d.]+),.*\(zenith ([-\d.]+),", warning):
             stated, true = map(float, zeniths.groups())
-            if true >= _HORIZON_DEGREES:  # there was light, so it is the time or the place that is wrong
+            if true >= _HORIZON_DEGREES or _PLACE_MISTAKE in warning:  # there was light, so it was not night
                 return 0.0
             error = abs(math.cos(math.radians(stated)) / math.cos(math.radians(true)) - 1)
-            return _CHANCE_THAT_OBS_IS_WRONG * min(error, 1)
+            return min(error, 1) * (1 if _OBS_MISTAKE in warning else _CHANCE_THAT_OBS_IS_WRONG)
     return 0.0
