@@ -63,6 +63,8 @@ _BLUE_OVER_AEROSOL, _BLUE_OVER_RED = _Bound(1.22, 0.003), _Bound(1.8)
 _PEAT_MAX_NEAR, _PEAT_BLACK_UNDER_RED, _PEAT_GREEN_OVER_LINE = 0.008, _Bound(0.5), _Bound(1.1)
 # Land brightens towards 1640 nm; water, aerosol and glint do not.
 _SWIR_UNDER_BLACK, _SWIR_UNDER_GREEN = _Bound(1, 0.003), _Bound(0.6, 0.02)
+# Asphalt is grey to 1640 nm. What is nearly as bright there as in the green must fade from 1040 nm as glint does.
+_SWIR_OF_GREY, _SWIR_OF_GLINT = _Bound(0.6, 0.003), _Bound(0.92, 0.001)
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,10 @@ class WaterMask:
         clear_sky = bands.reflectance(packed_radiance, state.viewing, 0, state.water_vapour) + adjacency_change(
             bands, packed_radiance, state
         )
-        return dark.unpack(_is_water(*clear_sky), found)
+        return dark.unpack(has_water_spectrum(*clear_sky), found)
 
 
-def _is_water(
+def has_water_spectrum(
     blue: np.ndarray, green: np.ndarray, red: np.ndarray, near: np.ndarray, black: np.ndarray, swir: np.ndarray
 ) -> np.ndarray:
     """From Rayleigh-corrected reflectance. `black` is at 1040 nm, where water leaves almost no light."""
@@ -113,7 +115,8 @@ def _is_water(
 
     not_leaves = near < _RED_EDGE_OF_LEAVES.of(red)
     not_land = (swir < _SWIR_UNDER_BLACK.of(black)) & (swir < _SWIR_UNDER_GREEN.of(green))
-    return (((green_water | blue_water | peaty_water) & not_leaves) | muddy_water) & not_land
+    not_grey = (swir < _SWIR_OF_GREY.of(green)) | (swir < _SWIR_OF_GLINT.of(black))
+    return (((green_water | blue_water | peaty_water) & not_leaves) | muddy_water) & not_land & not_grey
 
 
 class WaterResult(NamedTuple):
