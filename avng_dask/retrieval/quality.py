@@ -11,6 +11,7 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import in_windows
+from avng_dask.raster.line import STRIP_ROWS
 from avng_dask.retrieval.grids import Cells, cell_size
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.setup import Setup
@@ -31,6 +32,7 @@ _DROPLET_FAR_OVER_NEAR, _DROPLET_FAR_OVER_SWIR = 0.8, 0.92
 _SURFACE_BLUE_OVER_RED, _THIN_MIN_WHITE, _THIN_MIN_BLUE, _THIN_MIN_NEAR = 0.6, 0.012, 0.035, 0.15
 _THIN_DRIER, _THIN_DRIER_PER_WHITE, _THIN_DRIER_G_CM2 = 0.025, 0.3, 0.05
 _THIN_MAX_CONTRAST = 0.3  # a cloud is soft, and at a hard edge the vapour cannot be trusted
+_THIN_MIN_NEIGHBOURS = 3  # of eight, as in a patch of 2 x 2: a roof or a road passes those tests only in specks
 
 EDGE_NM = 1040
 """Edges are judged between the two vapour bands."""
@@ -95,7 +97,8 @@ def surface_flags(
         return radiance[:, band] * to_reflectance / float(atmosphere.irradiance[band])
 
     green, near, plateau, swir, far = map(inputs.reflectance, (550, 865, 1240, 1650, 2130))
-    cloud = is_cloud(inputs) & ~water
+    thick = _is_thick_cloud(inputs)
+    cloud = (thick | _without_specks(thick | _is_thin_cloud(inputs))) & ~water
 
     cirrus = at_sensor(_CIRRUS_NM) > _CIRRUS_AT_SENSOR
     cirrus &= inputs.reflectance(_CIRRUS_NM) > _CIRRUS_OVER_PLATEAU * plateau + _CIRRUS_EXCESS
@@ -133,22 +136,47 @@ def is_snow(inputs: FlagInputs) -> np.ndarray:
 
 
 def is_cloud(inputs: FlagInputs) -> np.ndarray:
-    """Thick cloud is white, and either high or full of droplets. Thin cloud is whitish, soft and dry."""
+    """By the spectrum alone, for cells and samples."""
+    return _is_thick_cloud(inputs) | _is_thin_cloud(inputs)
+
+
+def _is_thick_cloud(inputs: FlagInputs) -> np.ndarray:
+    """White, and either high or full of droplets."""
     violet, blue, red, near, swir, far = map(inputs.reflectance, (395, 450, 660, 865, 1650, 2130))
     before, oxygen, after = map(inputs.reflectance, (752, 762, 777))
-    snow, drier = is_snow(inputs), inputs.vapour_field - inputs.vapour
 
     white = (violet > _CLOUD_VIOLET_OVER_RED * red) & (red > _CLOUD_RED_OVER_NEAR * near)
     white &= (blue > _CLOUD_MIN_BLUE) & (swir > _CLOUD_MIN_SWIR)
     high = (oxygen > _HIGH_OXYGEN_PEAK * (before + after) / 2) | (inputs.vapour < _HIGH_DRYNESS * inputs.vapour_field)
     droplets = (far < _DROPLET_FAR_OVER_NEAR * near) & (far < _DROPLET_FAR_OVER_SWIR * swir)
-    droplets &= (blue > _THICK_MIN_BLUE) & (violet > _THICK_VIOLET_OVER_RED * red) & ~snow
+    droplets &= (blue > _THICK_MIN_BLUE) & (violet > _THICK_VIOLET_OVER_RED * red) & ~is_snow(inputs)
+    return white & (high | droplets)
 
+
+def _is_thin_cloud(inputs: FlagInputs) -> np.ndarray:
+    """Whitish, soft and dry."""
+    blue, red, near = map(inputs.reflectance, (450, 660, 865))
+    drier = inputs.vapour_field - inputs.vapour
     added_white = blue - _SURFACE_BLUE_OVER_RED * red
     least_drier = (_THIN_DRIER + _THIN_DRIER_PER_WHITE * added_white) * inputs.vapour_field
-    thin = (added_white > _THIN_MIN_WHITE) & (blue > _THIN_MIN_BLUE) & (near > _THIN_MIN_NEAR) & ~snow
+    thin = (added_white > _THIN_MIN_WHITE) & (blue > _THIN_MIN_BLUE) & (near > _THIN_MIN_NEAR) & ~is_snow(inputs)
     thin &= (drier > np.maximum(least_drier, _THIN_DRIER_G_CM2)) & (inputs.contrast < _THIN_MAX_CONTRAST)
-    return (white & (high | droplets)) | thin
+    return thin
+
+
+def _without_specks(mask: np.ndarray) -> np.ndarray:
+    """The pixels of a `mask` that have enough neighbours in it. It starts at a strip's first row.
+
+    Each strip is mirrored at its ends, so chunks cannot change the result. One of a single row is left as it is.
+    """
+    kept = mask.copy()
+    for start in range(0, len(mask) - 1, STRIP_ROWS):
+        strip = kept[start : start + STRIP_ROWS]
+        if strip.any():
+            padded = np.pad(np.pad(strip.astype(np.uint8), ((1, 1), (0, 0)), "reflect"), ((0, 0), (1, 1)))
+            down = padded[:-2] + padded[1:-1] + padded[2:]
+            strip &= down[:, :-2] + down[:, 1:-1] + down[:, 2:] > _THIN_MIN_NEIGHBOURS
+    return kept
 
 
 def clear_cells(setup: Setup, atmosphere: Atmosphere, cells: Cells, aod: float) -> tuple[np.ndarray, float]:
