@@ -13,12 +13,10 @@ import numpy as np
 
 from avng_dask.atmosphere.aerosols import Scattering
 from avng_dask.atmosphere.geometry import MAX_AOD
-from avng_dask.retrieval.aerosol.boxes import BoxLikelihoods as BoxLikelihoods
 from avng_dask.retrieval.aerosol.classes import LEAST_CLASS, MeasuredSignatures, SurfaceClasses
-from avng_dask.retrieval.aerosol.estimation import Estimate
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import SamplePixels
-from avng_dask.retrieval.grids import BOX, Blur, bilinear, box_sums, denoise
+from avng_dask.retrieval.grids import BOX, bilinear, box_sums, denoise
 from avng_dask.retrieval.pixels import in_batches
 
 # A class's mean and covariance hold some of the variation that is still to be found, so each pass finds only most.
@@ -123,51 +121,3 @@ def _under_one_aod(likelihood: Likelihood, aod: np.ndarray, level: float) -> Lik
 
     apparent, background = in_batches(of_batch, (2, *likelihood.apparent.shape))
     return replace(likelihood, apparent=apparent, background=background)
-
-
-_FREEDOM, _REWEIGHTINGS, _OFFSET, _LEAST_BOX_ERROR = 1, 3, 0.15, 0.2
-
-
-class _Scale(NamedTuple):
-    """One pass of the smoothing."""
-
-    width_km: float
-    departure: float
-    """How far log(AOD + offset) typically departs from the wider field's."""
-    effective_size: float
-    """How many independent surfaces a window of this width counts as."""
-
-
-# The finest comes twice, since one pass flattens a plume that is only a few boxes wide.
-_SCALES = (_Scale(0.6, 0.1, 12), _Scale(0.1, 0.02, 12), _Scale(0.1, 0.02, 12))
-
-
-def smooth_field(
-    boxes: Estimate, is_constrained: np.ndarray, start: np.ndarray, pixel_km: tuple[float, float]
-) -> np.ndarray:
-    """The AOD by box: a wide field to `start` from, bent towards the boxes' estimates at ever finer scales.
-
-    Each box that `is_constrained` counts by its inverse variance. `pixel_km` is along and across the track.
-    """
-    field, measured = np.log(start + _OFFSET), np.log(boxes.aod + _OFFSET)
-    precision = is_constrained / ((boxes.error / (boxes.aod + _OFFSET)) ** 2 + _LEAST_BOX_ERROR**2)
-    extent_km = max(np.multiply(start.shape, pixel_km)) * BOX
-    for scale in _SCALES:
-        if 2 * scale.width_km > extent_km:
-            continue
-        along, across = (max(scale.width_km / (BOX * size), 1) for size in pixel_km)
-        # The other boxes stay in with no weight, so a gap keeps the wider field.
-        residuals = np.stack([precision * (measured - field), precision], axis=-1)
-        nearby = scale.effective_size * Blur(np.ones(start.shape), [(along, across)]).of(residuals, np.ones((1, 1)))
-        weighted, total = np.moveaxis(nearby, -1, 0)
-        field = field + _departure(weighted, total, scale.departure)
-    return (np.exp(field) - _OFFSET).clip(0, MAX_AOD)
-
-
-def _departure(weighted: np.ndarray, precision: np.ndarray, typical: float) -> np.ndarray:
-    """The measured departure, drawn towards none by a Student prior whose scale is `typical`."""
-    departure = weighted / np.maximum(precision, 1e-6)
-    for _ in range(_REWEIGHTINGS):
-        variance = (_FREEDOM * typical**2 + departure**2) / (_FREEDOM + 1)
-        departure = weighted / (precision + 1 / variance)
-    return departure
