@@ -69,8 +69,8 @@ class Errors(NamedTuple):
     read_variance: np.ndarray
     shot_factor: np.ndarray
     """By band: the noise's variance is the first plus this x radiance, in the cube's own units."""
-    calibration: float
-    """A share of the radiance."""
+    calibration: np.ndarray
+    """By band: a share of the radiance."""
     has_adjacency: bool
     adjacency_share: float
     """A share of the adjacency correction."""
@@ -174,7 +174,7 @@ def variance_band(
     """After `invert_band`: fills `budget[VARIANCE]` with the sum over sensor, adjacency, vapour, slope and aerosols."""
     radiance, errors = row[channels.source[band]], sensitivities.errors
     node, blend = channels.node[band], channels.blend[band]
-    water, calibration = as_scalars(channels.water[band]), F(errors.calibration)
+    water, calibration = as_scalars(channels.water[band]), errors.calibration[band]
     read_variance, shot_factor = errors.read_variance[band], errors.shot_factor[band]
     width = budget.shape[1] if slope_terms is None else len(radiance)  # the slopes' arrays have no padding
     for x in range(len(radiance)):

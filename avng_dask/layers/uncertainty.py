@@ -7,8 +7,14 @@ from avng_dask.layers.variables import Cube, Values
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
 
+_COMMENT = (
+    "Allows 3% for the radiometric calibration, rising from 500 nm to 16% at 400 nm and below: most sensors read low "
+    "in the violet. Give vicarious gains with --gains to mend that."
+)
 UNCERTAINTY = Cube(
-    "reflectance_uncertainty", {"units": "1", "long_name": "one standard deviation of reflectance"}, REFLECTANCE_SCALE
+    "reflectance_uncertainty",
+    {"units": "1", "long_name": "one standard deviation of reflectance", "comment": _COMMENT},
+    REFLECTANCE_SCALE,
 )
 
 

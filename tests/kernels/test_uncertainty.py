@@ -57,7 +57,8 @@ def test_it_agrees_with_inverting_again(aod, has_adjacency, illumination):
     def by_band(value):
         return np.full(len(NM), value, np.float32)
 
-    errors = Errors(by_band(READ), by_band(SHOT), CALIBRATION, has_adjacency, ADJACENCY, plane(MORE_VAPOUR), plane(0))
+    sensor = by_band(READ), by_band(SHOT), by_band(CALIBRATION)
+    errors = Errors(*sensor, has_adjacency, ADJACENCY, plane(MORE_VAPOUR), plane(0))
     aerosols = (OWN, aod + AOD_ERROR), (OTHER, aod)
     uncertainties = InputUncertainties(
         errors,
@@ -84,7 +85,7 @@ def test_rows_that_share_an_aerosols_factors_never_take_them_from_a_pixel_with_n
     def sigma(valid):
         stand_in = scenes.viewing_for(dataclasses.replace(STATE, sun_zenith=69), shape)
         seen = np.where(valid[:, None], viewing, stand_in)
-        errors = Errors(0 * by_band, 0 * by_band, 0.0, False, 0.0, vapour, 0 * aod)
+        errors = Errors(0 * by_band, 0 * by_band, 0 * by_band, False, 0.0, vapour, 0 * aod)
         uncertainties = InputUncertainties(errors, (AerosolState(OTHER.kernel_table, seen, aod),), None)
         state = (
             BackgroundRadiance.by_pixel(radiance),
