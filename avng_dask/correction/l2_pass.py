@@ -32,8 +32,9 @@ from avng_dask.raster.line import Block, LineInfo
 from avng_dask.raster.products import l1, l2
 from avng_dask.raster.products.l1 import L1, LineStore
 from avng_dask.raster.products.product import Run
-from avng_dask.raster.zarr import ArraySpec, Manifest, SmallArray
+from avng_dask.raster.zarr import ArraySpec, Manifest, SmallArray, small_array
 from avng_dask.retrieval.correction import Corrector
+from avng_dask.retrieval.instrument.mending import mended
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
 from avng_dask.retrieval.scene import Scene
@@ -94,7 +95,22 @@ def small_arrays(setup: Setup, scene: Scene, row_seconds: np.ndarray) -> list[Sm
     windowed = (each for each in _variables(setup) if isinstance(each, Cube) and each.window_nm)
     band_axes = {cube.axis: cube.wavelength(setup.info) for cube in windowed}
     of_layers = [array for layer in chosen_layers(setup.settings.products) for array in layer.small_arrays(scene)]
-    return l2.coordinates(setup.info, band_axes, row_seconds) + of_layers
+    return l2.coordinates(setup.info, band_axes, row_seconds) + of_layers + _instrument_arrays(setup)
+
+
+def _instrument_arrays(setup: Setup) -> list[SmallArray]:
+    """Each band's noise, in standard units, and as a reflectance."""
+    noise, in_reflectance = setup.instrument.noise, setup.instrument.reflectance_noise
+    read, shot = np.sqrt(noise.read_variance) * setup.to_standard, noise.shot_factor * setup.to_standard
+    by_band = {
+        "read_noise": (read, "standard deviation of the noise at no radiance", "uW cm-2 nm-1 sr-1"),
+        "shot_noise_factor": (shot, "variance of the noise for each unit of radiance", "uW cm-2 nm-1 sr-1"),
+        "reflectance_noise": (in_reflectance, "noise-equivalent reflectance at the line's median radiance", "1"),
+    }
+    return [
+        small_array(name, ("wavelength",), values.astype(np.float32), long_name=long_name, units=units)
+        for name, (values, long_name, units) in by_band.items()
+    ]
 
 
 def attributes(
@@ -141,8 +157,9 @@ class Mapper:
         return cls(corrector, layers, solution.fits, pixel_arrays(setup), solution.edges)
 
     def rows(self, start: int, block: Block) -> Rows:
-        """The block that starts at row `start`, with its geometry, and its neighbours' halo if slopes are needed."""
-        rows = Rows.of(start, block, self.corrector.setup.info, self.corrector.setup.settings)
+        """The block that starts at row `start`, mended, with its geometry, and its halo if slopes are needed."""
+        setup = self.corrector.setup
+        rows = mended(Rows.of(start, block, setup.info, setup.settings), setup.instrument)
         return replace(rows, halo=Halo.of(start // rows.info.block_rows, self.edges)) if self.edges else rows
 
     def map(self, rows: Rows) -> dict[str, np.ndarray]:
@@ -218,7 +235,7 @@ def commit_l2(
     run: Run, source: RadianceSource, setup: Setup, settings: Settings, scene: Scene, blocks: list[WrittenBlock]
 ) -> None:
     """Writes overview.npz, and then L2's metadata, without which it does not open."""
-    info, seconds = source.info, line_seconds([block.row_seconds for block in blocks])
+    info, seconds = setup.info, line_seconds([block.row_seconds for block in blocks])
     write_arrays(run.overview, _line_overview([block.overview for block in blocks], info, scene, seconds))
     made_from = provenance_of(info, source.identity, with_copies(run, settings), setup.prior)
     attrs = attributes(info, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)

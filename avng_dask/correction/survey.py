@@ -2,6 +2,8 @@
 
 A long line's scene is solved from its thinned rows, a tenth of them. Where nothing needs the others and the delivery's
 layout allows, only those rows are read.
+
+The survey also shows the instrument. If that has faults or smile, the line is surveyed again with its radiance mended.
 """
 
 from __future__ import annotations
@@ -23,7 +25,12 @@ from avng_dask.raster.products import l1
 from avng_dask.raster.products.l1 import L1, LineStore
 from avng_dask.raster.zarr import Manifest
 from avng_dask.retrieval.grids import cell_size
+from avng_dask.retrieval.instrument.measurement import measure_instrument
+from avng_dask.retrieval.instrument.mending import mended
+from avng_dask.retrieval.instrument.model import Instrument
+from avng_dask.retrieval.instrument.probe import ProbedRow, probe_rows
 from avng_dask.retrieval.rows import LAYER_ROWS, THINNED_STEP, Rows, thinned_rows
+from avng_dask.retrieval.samples import SampleSpectra
 from avng_dask.retrieval.scene import Survey
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.slopes import BlockEdges
@@ -77,6 +84,8 @@ class BlockSurvey(NamedTuple):
     """Of the rows that the scene saw."""
     edges: BlockEdges | None
     """The rows from which the neighbouring blocks get their slopes. None where nothing needs slopes."""
+    probed: list[ProbedRow]
+    """For measuring the instrument. Empty once the radiance is mended."""
 
 
 def survey_block(start: int, block: Block, setup: Setup) -> BlockSurvey:
@@ -91,8 +100,19 @@ def survey_block(start: int, block: Block, setup: Setup) -> BlockSurvey:
 
 
 def _survey_rows(for_scene: Rows, for_layers: Rows, setup: Setup, edges: BlockEdges | None) -> BlockSurvey:
-    by_layer = {layer.name: layer.survey(for_layers, setup) for layer in chosen_layers(setup.settings.products)}
-    return BlockSurvey(Survey.of(for_scene, setup), by_layer, l1.checksum(for_scene.block), edges)
+    probed = [] if setup.instrument.changes_radiance else probe_rows(for_scene)
+    rows = mended(for_scene, setup.instrument)
+    of_scene = Survey.of(rows, setup)
+    if for_layers is not for_scene:
+        rows = mended(for_layers, setup.instrument)
+    by_layer = {layer.name: layer.survey(rows, setup) for layer in chosen_layers(setup.settings.products)}
+    return BlockSurvey(of_scene, by_layer, l1.checksum(for_scene.block), edges, probed)
+
+
+def surveyed_instrument(setup: Setup, surveys: list[BlockSurvey]) -> Instrument:
+    """The instrument as every block's survey shows it."""
+    samples = SampleSpectra.join([survey.for_scene.samples for survey in surveys])
+    return measure_instrument(setup, [row for survey in surveys for row in survey.probed], samples)
 
 
 class BlockManifest(NamedTuple):
@@ -201,6 +221,20 @@ class RadianceSource(NamedTuple):
         rows = _task_rows(self.info, _THINNED_BLOCKS_IN_TASK * self.info.block_rows)
         parts = runner.submit_each("survey", _read_thinned_blocks, rows, runner.share(self.reader), runner.share(setup))
         return LineSurvey(Reading.gather(runner, "survey", parts), setup)
+
+    def with_instrument(self, runner: Runner, survey: LineSurvey) -> LineSurvey:
+        """The survey with the measured instrument in its setup; a new one if that changes the radiance."""
+        measuring = runner.submit("scene", _instrument_of_parts, runner.share(survey.setup), survey.reading.parts)
+        (instrument,) = runner.results("scene", [measuring])
+        setup = survey.setup.with_instrument(instrument)
+        if not instrument.changes_radiance:
+            return survey._replace(setup=setup)
+        survey.release()
+        return self.survey_thinned(runner, setup) or LineSurvey(self.read_whole(runner, None, setup, "survey"), setup)
+
+
+def _instrument_of_parts(setup: Setup, parts: list[SurveyPart]) -> Instrument:
+    return surveyed_instrument(setup, [survey for part in parts for survey in part.surveys])
 
 
 def _task_rows(info: LineInfo, rows_in_task: int) -> list[range]:

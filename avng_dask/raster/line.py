@@ -98,7 +98,7 @@ class LineInfo:
     dead_bands: list[int]
     """Those that hold no signal."""
     listed_bad_bands: list[int]
-    """Those that the delivery calls bad."""
+    """Those that the delivery calls bad; in L2, also those that are mostly noise."""
     earth_sun_distance: float
     """In AU."""
     radiance_units: str
