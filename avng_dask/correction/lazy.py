@@ -6,6 +6,7 @@ import atexit
 import dataclasses
 import logging
 import tempfile
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import dask
@@ -19,7 +20,7 @@ from avng_dask.correction.l2_pass import Mapper, attributes, small_arrays
 from avng_dask.correction.provenance import check_named_files, key_of, load_setup, provenance_of
 from avng_dask.correction.scene import Solution, solve
 from avng_dask.correction.sources import find_source, unpacked
-from avng_dask.correction.survey import BlockSurvey, survey_block
+from avng_dask.correction.survey import BlockSurvey, survey_block, surveyed_instrument
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import portable, shared
 from avng_dask.formats.deliveries.delivery import Delivery
@@ -28,6 +29,7 @@ from avng_dask.nodata import FILL
 from avng_dask.raster.line import Block, LineInfo, Obs, Placement
 from avng_dask.raster.products import l1, layout
 from avng_dask.raster.products.l1 import L1
+from avng_dask.retrieval.instrument.model import Instrument
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
 from avng_dask.retrieval.setup import Setup
 from avng_dask.settings import Settings
@@ -135,6 +137,20 @@ def _solve(setup: Setup, *blocks: _Surveyed) -> _Solved:
     return _Solved(solution, identity, surveyed, line_seconds([block.row_seconds for block in blocks]))
 
 
+def _measure_and_solve(setup: Setup, *blocks: _Surveyed) -> tuple[Instrument, _Solved | None]:
+    """The instrument, and the scene unless the radiance must first be mended."""
+    with threadpool_limits(1):
+        instrument = surveyed_instrument(setup, [block.survey for block in blocks])
+    return instrument, None if instrument.changes_radiance else _solve(setup.with_instrument(instrument), *blocks)
+
+
+def _after_survey(task: Callable[..., Any], blocks: Blocks, setup: Setup) -> Any:
+    """Surveys the blocks, and computes `task(setup, *surveys)`."""
+    tables = shared(setup)
+    surveys = Blocks.of_rows("survey", blocks.frame, _survey, blocks, tables).results.to_delayed()
+    return dask.delayed(portable(task), name="scene")(tables, *surveys).compute()
+
+
 def _correct(start: int, block: Block, mapper: Mapper) -> dict[str, np.ndarray]:
     return {name: array.copy() for name, array in mapper.map(mapper.rows(start, block)).items()}
 
@@ -147,9 +163,10 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     prior, unused = evidence_for(info, lambda row, _: Placement(*line.read_row(row)[1:]), sources, settings)
     with threadpool_limits(1), np.errstate(all="ignore"):
         setup = load_setup(info, settings, prior)
-    blocks, tables = Blocks.of_rows("block", info.frame, _as_block, *line.arrays), shared(setup)
-    surveys = Blocks.of_rows("survey", info.frame, _survey, blocks, tables).results.to_delayed()
-    solved: _Solved = dask.delayed(portable(_solve), name="scene")(tables, *surveys).compute()
+    blocks = Blocks.of_rows("block", info.frame, _as_block, *line.arrays)
+    instrument, unmended = _after_survey(_measure_and_solve, blocks, setup)
+    setup = setup.with_instrument(instrument)
+    solved: _Solved = unmended or _after_survey(_solve, blocks, setup)
     scene = solved.solution.scene._replace(warnings=[*solved.solution.scene.warnings, *unused])
     for warning in scene.warnings:
         log.warning("%s: %s", info.line, warning)
@@ -171,5 +188,5 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     made_from = provenance_of(info, solved.identity, settings, prior)
     key = key_of(provenance_of(info, solved.surveyed_identity, settings, prior))
     files = np.ravel(dataset.attrs.get("source_files", [])).tolist()
-    attrs = attributes(info, settings, scene, key, made_from, files)
+    attrs = attributes(setup.info, settings, scene, key, made_from, files)
     return xr.decode_cf(xr.Dataset(own_axes | variables, attrs=attrs))

@@ -262,10 +262,11 @@ class LineJob:
         if not (solution := scene.load_saved(run)):
             survey = survey or self._survey(runner, plan.source, setup)
             with self.timed("scene"):
+                survey = plan.source.with_instrument(runner, survey)
                 solution = scene.solve_and_save(runner, run, survey)
         if survey:
             survey.release()
-        return setup, solution
+        return setup.with_instrument(solution.scene.instrument), solution
 
     def _write_l2(self, runner: Runner, plan: Plan, run: Run, setup: Setup, solution: Solution) -> RadianceSource:
         """Runs the pass, and returns the source with its checksums.

@@ -10,7 +10,6 @@ import numpy as np
 
 from avng_dask.atmosphere.geometry import MAX_AOD, aerosol_below
 from avng_dask.atmosphere.model import Atmosphere, as_plane
-from avng_dask.bands import noise_terms
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.counts import Counts, Packing, invert_to_counts
 from avng_dask.kernels.inversion import BackgroundRadiance, InterpolatedTable
@@ -18,6 +17,7 @@ from avng_dask.kernels.uncertainty import AerosolState, Errors, InputUncertainti
 from avng_dask.retrieval import grids
 from avng_dask.retrieval.aerosol.solution import AerosolSolution
 from avng_dask.retrieval.error_budget import CLIPPED_AOD
+from avng_dask.retrieval.instrument.model import calibration_error
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, AtmosphericState, Selection, from_counts
 from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, pack_flags, surface_flags
 from avng_dask.retrieval.rows import Rows
@@ -30,7 +30,6 @@ from avng_dask.retrieval.water_vapour import VapourRetrieval, edge_contrast, pix
 _FILLED_VAPOUR_WEIGHT = 0.5  # under this, more of a pixel's value comes from the field than from itself
 
 # One standard deviation of each input.
-_CALIBRATION_ERROR = 0.03
 _LOCAL_AOD_SHARE = 0.05  # a retrieved field is smoother than the true one
 _VAPOUR_G_CM2, _RETRIEVED_VAPOUR_SHARE, _FILLED_VAPOUR_SHARE = 0.03, 0.03, 0.08
 _ADJACENCY_SHARE = 0.1  # of that correction: the environment function is a fit, and ground past the edge unseen
@@ -127,6 +126,7 @@ class Corrector:
         # Where all pixels lean on the field alike, it is their own mean, and came from nowhere else.
         is_vapour_filled = vapour.weight < _FILLED_VAPOUR_WEIGHT * scene.assessment.vapour_weight
         flags |= {Quality.NEGATIVE: counts.below_floor < 0, Quality.WATER_VAPOUR_FILLED: is_vapour_filled}
+        flags[Quality.BAD_PIXEL] = scene.instrument.faults.mask(rows.block.detector_column)
         quality = pack_flags(flags, rows.valid)
         cubes = counts.reflectance, counts.sigma
         return Corrected(self.setup, scene, self.atmosphere, rows, state, *cubes, quality, water, illumination)
@@ -208,13 +208,14 @@ class UncertaintyModel:
     aerosol: AerosolSolution
     read_variance: np.ndarray
     shot_factor: np.ndarray
+    calibration: np.ndarray
 
     @classmethod
     def of(cls, setup: Setup, atmosphere: Atmosphere, aerosol: AerosolSolution) -> UncertaintyModel:
         other = atmosphere.with_aerosol(setup.aerosols.scattering(aerosol.choice.alternative))
-        read, shot = noise_terms(atmosphere.bands.wavelength)
-        noise = read / setup.to_standard**2, shot / setup.to_standard
-        return cls(atmosphere, other, aerosol, *(term.astype(np.float32) for term in noise))
+        noise = setup.instrument.noise
+        by_band = noise.read_variance, noise.shot_factor, calibration_error(atmosphere.bands.wavelength)
+        return cls(atmosphere, other, aerosol, *(term.astype(np.float32) for term in by_band))
 
     def uncertainties(
         self, rows: Rows, state: AtmosphericState, is_vapour_filled: np.ndarray, illumination: np.ndarray | None
@@ -225,7 +226,7 @@ class UncertaintyModel:
         errors = Errors(
             self.read_variance,
             self.shot_factor,
-            _CALIBRATION_ERROR,
+            self.calibration,
             state.background is not None,
             _ADJACENCY_SHARE,
             as_plane(_VAPOUR_G_CM2 + state.water_vapour * (1 + vapour_share), state.viewing),

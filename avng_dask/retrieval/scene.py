@@ -17,6 +17,7 @@ from avng_dask.retrieval.aerosol.sampling import BlockSample
 from avng_dask.retrieval.aerosol.solution import AerosolInputs, AerosolSolution, by_dark_vegetation, by_likelihood
 from avng_dask.retrieval.error_budget import Assessment, CorrectedSamples, Neighbourhoods
 from avng_dask.retrieval.grids import Cells, cell_size
+from avng_dask.retrieval.instrument.model import Instrument
 from avng_dask.retrieval.quality import clear_cells
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import Examples, SampledState, SampleSpectra, pick_examples
@@ -62,6 +63,7 @@ class Scene(NamedTuple):
     sensor_height_km: float
     assessment: Assessment
     warnings: list[str]
+    instrument: Instrument
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
     prior_facts: dict[str, Any] | None = None
@@ -85,6 +87,7 @@ class Scene(NamedTuple):
             "adjacency": self.background is not None,
             "polishing": self.polishing.state,
             "polishing_pixels": self.polishing.pixels,
+            "instrument": self.instrument.facts(),
             "examples": self.examples.labels,
         }
         facts |= {"terrain_sharpness": self.terrain.sharpness} if self.terrain else {}
@@ -121,10 +124,9 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
         setup, sampled, aerosol, vapour, background, terrain.of_samples, spectra * polishing.gain, neighbourhoods
     ).assess()
     warnings = [*assessment.warnings, *_delivery_warnings(setup)]
-    warnings += [*spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings]
-    height_km = inputs.sensor_height_km
-    scene = Scene(spectral, vapour, aerosol, field, polishing, examples, height_km, assessment, warnings, terrain.model)
-    return scene._replace(prior_facts=setup.prior.facts()), sampled
+    warnings += [*spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings, *setup.instrument.warnings]
+    found = spectral, vapour, aerosol, field, polishing, examples, inputs.sensor_height_km, assessment
+    return Scene(*found, warnings, setup.instrument, terrain.model, setup.prior.facts()), sampled
 
 
 class _Terrain(NamedTuple):

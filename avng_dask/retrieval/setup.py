@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import LocalShift
 from avng_dask.raster.line import TO_STANDARD_UNITS, LineInfo
+from avng_dask.retrieval.instrument.model import Instrument
 from avng_dask.retrieval.priors import NO_PRIOR, Prior
 from avng_dask.science import ScienceSettings
 
@@ -27,6 +28,8 @@ class Setup:
     """By band: turns stored radiance into calibrated uW cm-2 nm-1 sr-1."""
     atmosphere: Atmosphere
     """At the calibrated wavelengths, and with the default aerosol."""
+    instrument: Instrument
+    """Nominal, until the survey has shown it."""
     prior: Prior = NO_PRIOR
 
     @classmethod
@@ -44,7 +47,14 @@ class Setup:
         atmosphere = Atmosphere.build(
             aerosols.scattering(aerosols.default), info.bands, settings.ozone, co2_ppm, to_standard
         )
-        return cls(info, settings, aerosols, to_standard, atmosphere, prior)
+        return cls(
+            info, settings, aerosols, to_standard, atmosphere, Instrument.nominal(info.bands, to_standard), prior
+        )
+
+    def with_instrument(self, instrument: Instrument) -> Setup:
+        """With the instrument as it was measured, whose noisy bands no longer count as good."""
+        bad_bands = sorted({*self.info.listed_bad_bands, *instrument.noisy_bands.tolist()})
+        return replace(self, info=replace(self.info, listed_bad_bands=bad_bands), instrument=instrument)
 
     def in_flight(
         self, shift_nm: float, co2_ppm: float, index: np.ndarray | None = None, local: Iterable[LocalShift] = ()
