@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.terrain import HIDDEN_SKY, SUN_RATIO
+from avng_dask.raster.line import Obs
 from avng_dask.retrieval.rows import Rows
-from avng_dask.retrieval.slopes import Slopes
+from avng_dask.retrieval.slopes import Positions, Slopes, bordered_slopes
 
 _POOR_SUN_RATIO = 0.3  # above `LEAST_IRRADIANCE`, so that every pixel whose correction is cut short is flagged
 _SLOPE_ERROR_SHARE = 0.1  # assumed: no delivery states the error of its elevation model
@@ -46,9 +47,19 @@ class Shading(NamedTuple):
         smoothed = rows.without_border(_local_mean(on_slopes))
         return cls(sun_ratio, np.where(hidden_sky > 0, smoothed, sun_ratio), hidden_sky)
 
+    @classmethod
+    def thinned(cls, rows: Rows) -> Shading:
+        """Of thinned rows, whose columns are thinned alike to spare most of the work. Nothing is smoothed."""
+        columns = np.s_[..., :: rows.step]
+        obs, valid = rows.block.obs[columns].copy(), rows.valid[columns]
+        obs[:, Obs.PATH_LENGTH][~valid] = np.nan
+        bordered = bordered_slopes(obs, Positions(*(field[columns] for field in rows.positions)))
+        slopes = Slopes(*(np.where(valid, field[1:-1], np.float32(1)) for field in bordered))
+        return cls(_sun_ratio(slopes), _sun_ratio(slopes), (1 - slopes.slope_cosine) / 2)
+
     def at(self, rows: Rows, places: Places) -> np.ndarray:
         """(field, pixel), at rows and columns of the line."""
-        return np.array([field[places[0] - rows.first_row, places[1]] for field in self])
+        return np.array([field[(places[0] - rows.first_row) // rows.step, places[1] // rows.step] for field in self])
 
     def illumination(self, sharpness: float) -> np.ndarray:
         """(row, field, column), as the kernels read it."""
@@ -65,12 +76,15 @@ class SlopeSurvey(NamedTuple):
     of_samples: np.ndarray
     of_aerosol_pixels: np.ndarray
     detail: np.ndarray
-    """As `_detail` gives it, at the samples."""
+    """As `_detail` gives it, at the samples. Thinned rows show none."""
 
     @classmethod
     def of(cls, rows: Rows, samples: Places, aerosol_pixels: Places) -> SlopeSurvey:
-        shading = Shading.of(rows)
-        detail = _detail(rows, shading)[:, samples[0] - rows.first_row, samples[1]]
+        if rows.step > 1:
+            shading, detail = Shading.thinned(rows), np.empty((2, 0), np.float32)
+        else:
+            shading = Shading.of(rows)
+            detail = _detail(rows, shading)[:, samples[0] - rows.first_row, samples[1]]
         return cls(shading.at(rows, samples), shading.at(rows, aerosol_pixels), detail)
 
     @classmethod
