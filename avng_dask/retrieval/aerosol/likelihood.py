@@ -23,7 +23,7 @@ from avng_dask.retrieval.aerosol import dark_vegetation
 from avng_dask.retrieval.aerosol.sampling import BlockSample, SamplePixels, StratifiedSample
 from avng_dask.retrieval.pixels import batches, in_batches, normalised_difference
 from avng_dask.retrieval.surface_prior import WINDOWS_NM, SurfaceDensity
-from avng_dask.retrieval.water import _is_water as has_water_spectrum
+from avng_dask.retrieval.water import has_water_spectrum
 
 _WINDOW_REACH_NM = 15  # a sensor lacks a window if its bands there centre further off than this
 _WATER_TEST_NM = (442, 562, 662, 865, 1040, 1640)
