@@ -141,7 +141,7 @@ class Corrector:
         y, x = rows.places
         return {
             Quality.OUTSIDE_TABLE: outside | (aod > CLIPPED_AOD),
-            Quality.AOD_FILLED: np.isnan(field.box_aod[y // grids.BOX, x // grids.BOX]),
+            Quality.AOD_FILLED: field.is_filled[y // grids.BOX, x // grids.BOX],
         }
 
     def _water_vapour(

@@ -17,14 +17,12 @@ from avng_dask.atmosphere import geometry as limits
 from avng_dask.atmosphere.geometry import MAX_AOD, Geometry
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.inversion import BackgroundRadiance
-from avng_dask.raster.line import Obs
 from avng_dask.retrieval.aerosol.solution import AerosolSolution
 from avng_dask.retrieval.pixels import AtmosphericState
 from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, surface_flags
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledState, SampleSpectra
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.slopes import Positions, bordered_slopes
 from avng_dask.retrieval.terrain import Shading, levelled
 from avng_dask.retrieval.verdict import (
     HIDDEN_GROUND_ERROR,
@@ -67,30 +65,18 @@ class Neighbourhoods(NamedTuple):
     """The fields of `Shading`, whether or not terrain is corrected."""
 
     @classmethod
-    def of(cls, rows: Rows, samples: SampleSpectra) -> Neighbourhoods:
+    def of(cls, rows: Rows, samples: SampleSpectra, shading: np.ndarray) -> Neighbourhoods:
         y, x = (samples.rows - rows.first_row) // rows.step, samples.columns
         plane = np.where(rows.valid, rows.radiance[:, rows.info.bands.nearest(EDGE_NM)], np.nan)
         if rows.step == 1:
             contrast = edge_contrast(plane)
         else:  # thinned rows are not neighbours
             contrast = np.concatenate([edge_contrast(row[None]) for row in plane])
-        return cls(contrast[y, x], _shading(rows, y, x))
+        return cls(contrast[y, x], shading)
 
     @classmethod
     def join(cls, parts: list[Neighbourhoods]) -> Neighbourhoods:
         return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
-
-
-def _shading(rows: Rows, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """At these pixels of a block. Where its rows are thinned, so are its columns, which spares most of the work."""
-    step = rows.step
-    obs = rows.block.obs[..., ::step].copy()
-    obs[:, Obs.PATH_LENGTH][~rows.valid[:, ::step]] = np.nan
-    slopes = bordered_slopes(obs, Positions(*(field[:, ::step] for field in rows.positions)))
-    incidence, slope, sun = (field[y + 1, x // step] for field in slopes)
-    is_known = rows.valid[y, x // step * step]
-    sun_ratio = np.where(is_known, np.maximum(incidence, 0) / sun, 1)
-    return np.array([sun_ratio, sun_ratio, np.where(is_known, (1 - slope) / 2, 0)], np.float32)
 
 
 class Assessment(NamedTuple):

@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     samples: SampleSpectra
     cells: Cells
     aerosol: BlockSample | VegetationBoxes
-    slopes: SlopeSurvey | None
+    slopes: SlopeSurvey
     neighbourhoods: Neighbourhoods
 
     @classmethod
@@ -43,11 +43,10 @@ class Survey(NamedTuple):
             aerosol = dark_vegetation.survey_boxes(setup.atmosphere, rows)
         else:
             aerosol = BlockSample.of(rows, setup.atmosphere)
-        samples, slopes = SampleSpectra.of(rows), None
-        if setup.settings.terrain:
-            pixels = aerosol.pixels if isinstance(aerosol, BlockSample) else samples
-            slopes = SlopeSurvey.of(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
-        return cls(samples, Cells.of(rows), aerosol, slopes, Neighbourhoods.of(rows, samples))
+        samples = SampleSpectra.of(rows)
+        pixels = aerosol.pixels if isinstance(aerosol, BlockSample) else samples
+        slopes = SlopeSurvey.of(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
+        return cls(samples, Cells.of(rows), aerosol, slopes, Neighbourhoods.of(rows, samples, slopes.of_samples))
 
 
 class Scene(NamedTuple):
@@ -82,6 +81,7 @@ class Scene(NamedTuple):
             "water_vapour_source": self.vapour.source,
             "aod_source": self.aerosol.source,
             "aod_error": round(self.aerosol.total_error, 3),
+            "aod_of_scene": self.aerosol.own and self.aerosol.own._asdict(),
             "aod_box_share": float(np.isfinite(self.aerosol.box_aod).mean()),
             "aerosol": self.aerosol.choice.facts(self.sensor_height_km),
             "adjacency": self.background is not None,
@@ -107,7 +107,7 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     clear, water_vapour = clear_cells(setup, sampled.atmosphere, cells, _first_aod(setup))
     image = CoarseImage(cells, size, clear, samples.pixel_size_km(), setup.info.earth_sun_distance)
     inputs = AerosolInputs(setup, sampled.atmosphere, image, water_vapour, samples.sensor_height_km)
-    terrain = _find_terrain(setup, [survey.slopes for survey in surveys if survey.slopes])
+    terrain = _find_terrain(setup, [survey.slopes for survey in surveys])
     aerosol = _find_aerosol(inputs, [survey.aerosol for survey in surveys], terrain.of_aerosol_pixels)
 
     atmosphere = sampled.atmosphere.with_aerosol(setup.aerosols.scattering(aerosol.choice.model))
@@ -139,13 +139,13 @@ class _Terrain(NamedTuple):
 
 
 def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
-    if not surveys:
-        return _Terrain()
     survey = SlopeSurvey.join(surveys)
-    model = TerrainModel.of(survey)
-    found = _Terrain(
-        model, model.illumination_at(survey.of_samples), model.illumination_at(survey.of_aerosol_pixels)[0]
-    )
+    model, has_slopes = TerrainModel.of(survey), Shading(*survey.of_aerosol_pixels).hidden_sky.any()
+    # Shade would pass for haze, so the aerosol retrieval allows for it even where the reflectance does not.
+    found = _Terrain(of_aerosol_pixels=model.illumination_at(survey.of_aerosol_pixels)[0] if has_slopes else None)
+    if not setup.settings.terrain:
+        return found
+    found = found._replace(model=model, of_samples=model.illumination_at(survey.of_samples))
     if setup.info.has_elevation or Shading(*survey.of_samples).hidden_sky.any():
         return found
     warning = "The delivery has neither slopes nor elevation, so terrain was not corrected. Add its loc or igm file."
