@@ -175,7 +175,7 @@ class VapourField(NamedTuple):
 
     by_box: np.ndarray
     """In g cm-2. A retrieved field is reduced to sea level, so that it can follow each pixel's height."""
-    source: Literal["given", "retrieved", "default"]
+    source: Literal["given", "retrieved", "prior", "default"]
     typical: float
     """The line's median column, in g cm-2."""
 
@@ -190,7 +190,7 @@ class VapourField(NamedTuple):
             return []
         return [
             f"No ground is bright enough to measure water vapour; {self.typical:g} g/cm2 was assumed. "
-            "Give a measured value with --water-vapour."
+            "Give a measured value with --water-vapour, or a sounding with --atmosphere."
         ]
 
 
@@ -230,6 +230,8 @@ def find_vapour(
     weight = cells.cover * clear * (estimate.reliability == 1) / (1 + (_error(estimate) / _LEAST_ERROR) ** 2)
     if settings.water_vapour is not None:
         return VapourField(np.full(shape, settings.water_vapour, np.float32), "given", settings.water_vapour), estimate
+    if not weight.any() and (prior := setup.prior.water_vapour):
+        return VapourField(np.full(shape, prior.mean, np.float32), "prior", prior.mean), estimate
     if not weight.any():
         assumed = settings.default_water_vapour
         return VapourField(np.full(shape, assumed, np.float32), "default", assumed), estimate
