@@ -1,4 +1,4 @@
-"""What a line's own spectra show of its bands: their wavelength shift, the effective CO2, and the polishing gain."""
+"""What a line's own spectra show of its bands: their wavelength shift, the effective CO2, and their polishing."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Windows
-from avng_dask.bands import Bands, LocalShift, in_windows
+from avng_dask.bands import Bands, LocalShift, in_windows, noise_terms
+from avng_dask.kernels import viewing_geometry as at
+from avng_dask.kernels.spikes import SpikeFilter
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.samples import SampledState
 from avng_dask.retrieval.setup import Setup, background_co2
+from avng_dask.retrieval.spikes import spike_filters, without_spikes
 from avng_dask.retrieval.water_vapour import VapourRetrieval, model_error, surface_shapes
 
 _FITTED_SAMPLES = 400
@@ -150,9 +153,15 @@ class SpectralFit(NamedTuple):
     def warnings(self) -> list[str]:
         if self.local:
             parts = (f"{each.shift_nm:+.1f} nm from {each.low_nm:g} to {each.high_nm:g} nm" for each in self.local)
-            return [f"No one shift fits the header's wavelengths; the bands were moved by {' and '.join(parts)}."]
+            return [
+                f"No one shift fits the header's wavelengths; the bands were moved by {' and '.join(parts)}. "
+                "Check the header's wavelengths, and distrust narrow features elsewhere."
+            ]
         if abs(self.shift_nm) > _NOTABLE_SHIFT_NM:
-            return [f"The bands lie {self.shift_nm:+.2f} nm from their calibrated wavelengths."]
+            return [
+                f"The bands lie {self.shift_nm:+.2f} nm from their calibrated wavelengths, which the correction allows "
+                "for. Add `wavelength_shift_nm` to the wavelengths before matching narrow features."
+            ]
         return []
 
 
@@ -222,6 +231,19 @@ class Polishing(NamedTuple):
     gain: np.ndarray
     state: Literal["applied", "no reference", "off"]
     pixels: int
+    spike_filters: Sequence[SpikeFilter] = ()
+    """For what the gain leaves in each pixel's gas bands. They need no reference pixels."""
+
+    def polished(self, spectra: np.ndarray) -> np.ndarray:
+        """Reflectance (pixel, band), as L2 would hold it."""
+        return without_spikes(self.spike_filters, spectra * self.gain)
+
+
+def _dark_noise(setup: Setup, sampled: SampledState) -> np.ndarray:
+    """One standard deviation of each band's noise where little light arrives, in apparent reflectance."""
+    read_variance = noise_terms(setup.info.bands.wavelength)[0] / setup.to_standard**2
+    to_reflectance = np.median(sampled.viewing[0, at.TO_REFLECTANCE]) if len(sampled.aod) else np.pi
+    return np.sqrt(read_variance) * to_reflectance / sampled.atmosphere.irradiance
 
 
 def find_polishing(setup: Setup, sampled: SampledState, spectra: np.ndarray) -> Polishing:
@@ -232,4 +254,6 @@ def find_polishing(setup: Setup, sampled: SampledState, spectra: np.ndarray) -> 
     depth = sampled.atmosphere.gases.depth(paths._replace(ozone=np.zeros(())), water_vapour)
     inside_table = ~sampled.samples.geometry.outside_table[0]
     gain, pixels = _polishing_gain(sampled.atmosphere.bands, depth, spectra[inside_table])
-    return Polishing(gain.astype(np.float32), "applied" if pixels else "no reference", pixels)
+    wet_paths = paths._replace(water=paths.water * water_vapour)
+    filters = spike_filters(sampled.atmosphere, wet_paths, gain, _dark_noise(setup, sampled))
+    return Polishing(gain.astype(np.float32), "applied" if pixels else "no reference", pixels, filters)
