@@ -23,6 +23,7 @@ from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, neg
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.scene import Scene
 from avng_dask.retrieval.setup import Setup
+from avng_dask.retrieval.spikes import remove_spikes
 from avng_dask.retrieval.terrain import is_poorly_lit, levelled, with_slope_error
 from avng_dask.retrieval.water import GLINT_REFLECTANCE, RRS_WINDOW_NM, WaterMask, WaterResult, WaterRetrieval
 from avng_dask.retrieval.water_vapour import VapourRetrieval, edge_contrast, pixel_weight
@@ -175,7 +176,7 @@ class Corrector:
     ) -> Counts:
         is_smoothed = vapour.weight < _FILLED_VAPOUR_WEIGHT
         gain, floor = self.scene.polishing.gain, negative_floor(rows.info.bands.wavelength)
-        return invert_to_counts(
+        counts = invert_to_counts(
             interpolated,
             self.atmosphere.channels(interpolated.nodes),
             rows.radiance,
@@ -188,6 +189,8 @@ class Corrector:
             illumination,
             self.uncertainty.uncertainties(rows, state, is_smoothed, illumination) if self.uncertainty else None,
         )
+        remove_spikes(self.scene.polishing.spike_filters, counts.reflectance)
+        return counts
 
     def _water(self, radiance: np.ndarray, state: AtmosphericState, is_water: np.ndarray) -> tuple[Water | None, Flags]:
         if not is_water.any():

@@ -118,7 +118,7 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
 
     spectra = sampled.reflectance(background, terrain.of_samples)
     polishing = find_polishing(setup, sampled, spectra)
-    examples = pick_examples(setup.info.bands, sampled, spectra * polishing.gain)
+    examples = pick_examples(setup.info.bands, sampled, polishing.polished(spectra))
     neighbourhoods = Neighbourhoods.join([survey.neighbourhoods for survey in surveys])
     assessment = CorrectedSamples(
         setup, sampled, aerosol, vapour, background, terrain.of_samples, spectra * polishing.gain, neighbourhoods
