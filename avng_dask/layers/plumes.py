@@ -10,10 +10,11 @@ import numpy as np
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.model import Atmosphere, Broadbands, Windows
 from avng_dask.layers.base import Layer
-from avng_dask.layers.variables import Picture, Plane, Values
+from avng_dask.layers.variables import Picture, Plane, Status, Values, status_plane
 from avng_dask.nodata import has_data
 from avng_dask.retrieval.correction import Corrected
-from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, train_filter, two_way_airmass
+from avng_dask.retrieval.look_alikes import Evidence
+from avng_dask.retrieval.matched_filter import MatchedFilter, apply_filter, robust_spread, train_filter, two_way_airmass
 from avng_dask.retrieval.pixels import AtmosphericState, apparent
 from avng_dask.retrieval.rows import LAYER_ROWS, Rows
 from avng_dask.retrieval.samples import SampledState
@@ -43,8 +44,10 @@ class PlumeFit(NamedTuple):
     """Optical depth of one ppm m, for every band."""
     ratio_offset: float
     """The line's median band ratio, in ppm m."""
+    ratio_noise: float
+    """The scatter of its band ratios, in ppm m."""
     matched: MatchedFilter | None = None
-    too_few_samples: bool = False
+    """It also checks what band ratios find. None where the line has too little land."""
 
 
 class Plume(Layer):
@@ -64,11 +67,10 @@ class Plume(Layer):
             f"{name}_enhancement_noise",
             {"long_name": f"one standard deviation of {name}_enhancement", "units": "ppm m"},
         )
-        self.variables = (self._amount, self._noise)
+        self._status = status_plane(name)
+        self.variables = (self._amount, self._noise, self._status)
 
-    def survey(self, rows: Rows, setup: Setup) -> Background | None:
-        if setup.settings.gas_method != "matched-filter":
-            return None
+    def survey(self, rows: Rows, setup: Setup) -> Background:
         stride = math.ceil(rows.info.lines / LAYER_ROWS)
         some, _ = rows.lattice(stride - stride % rows.step)
         radiance = rows.radiance[some]
@@ -89,21 +91,20 @@ class Plume(Layer):
             sampled.radiance,
             AtmosphericState(sampled.viewing, sampled.aod, sampled.water_vapour, None),
         )
-        fit = PlumeFit(depth, float(np.nanmedian(ratios)) if np.isfinite(ratios).any() else 0.0)
-        if setup.settings.gas_method != "matched-filter":
-            return fit
+        ratios = ratios[np.isfinite(ratios)] if np.isfinite(ratios).any() else np.zeros(1)
+        fit = PlumeFit(depth, float(np.median(ratios)), robust_spread(ratios))
         land = Background(*map(np.concatenate, zip(*surveys, strict=True)))
         kept = ~land.may_be_cloud
         if np.count_nonzero(kept) < max(_MIN_SAMPLES, _MIN_DARK_SHARE * len(kept)):
             kept[:] = True
         if np.count_nonzero(kept) < _MIN_SAMPLES:
-            return fit._replace(too_few_samples=True)
+            return fit
         index = setup.info.bands.between(*self._window_nm)
         by_band = (values[index] for values in (setup.info.bands.wavelength, depth, other_depth, setup.to_standard))
         return fit._replace(matched=train_filter(land.spectra[kept], land.detector_column[kept], *by_band))
 
     def warnings(self, fit: PlumeFit) -> list[str]:
-        if not fit.too_few_samples:
+        if fit.matched:
             return []
         return [
             "The line has too few land pixels for a matched filter; band ratios were used. "
@@ -114,13 +115,21 @@ class Plume(Layer):
         rows = block.rows
         if fit.matched:
             index = rows.info.bands.between(*self._window_nm)
-            amount, noise = apply_filter(
+            amount, usual_noise, evidence = apply_filter(
                 fit.matched, index, rows.radiance, block.state.viewing, rows.block.detector_column
             )
         else:
+            evidence = Evidence(*np.full((len(Evidence._fields), *rows.valid.shape), np.nan, np.float32))
+        if not fit.matched or block.setup.settings.gas_method == "band-ratio":
             amount = self._by_band_ratio(fit.depth, block.atmosphere, rows.radiance, block.state) - fit.ratio_offset
-            noise = np.full_like(amount, np.nan)
-        return {self._amount: amount, self._noise: noise}
+            usual_noise = np.where(np.isnan(amount), np.nan, np.float32(fit.ratio_noise))
+        status = np.select(
+            [np.isnan(amount), evidence.is_look_alike(amount, usual_noise)],
+            [Status.NOT_APPLICABLE, Status.POOR_FIT],
+            Status.FITTED,
+        )
+        noise = usual_noise * np.sqrt(evidence.variance)
+        return {self._amount: amount, self._noise: noise, self._status: status.astype(np.uint8)}
 
     def _by_band_ratio(
         self, depth: np.ndarray, atmosphere: Atmosphere, radiance: np.ndarray, state: AtmosphericState
