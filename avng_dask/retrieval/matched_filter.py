@@ -10,6 +10,7 @@ from avng_dask.bands import noise_terms
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.pixels import filter_by_column
 from avng_dask.raster.line import STRIP_ROWS
+from avng_dask.retrieval.instrument.noise import spread
 from avng_dask.retrieval.look_alikes import Evidence, LookAlikes
 
 _OWN_STATISTICS = 50  # a detector column with fewer samples takes the pooled ones
@@ -46,8 +47,8 @@ class Filtered(NamedTuple):
 
 
 def robust_spread(scores: np.ndarray) -> float:
-    """The standard deviation that the median absolute deviation implies."""
-    return float(1.4826 * np.median(abs(scores - np.median(scores)))) + 1e-6
+    """Never zero."""
+    return float(spread(scores, 0)) + 1e-6
 
 
 def train_filter(

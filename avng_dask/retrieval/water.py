@@ -119,9 +119,6 @@ def has_water_spectrum(
     return (((green_water | blue_water | peaty_water) & not_leaves) | muddy_water) & not_land & not_grey
 
 
-_is_water = has_water_spectrum
-
-
 class WaterResult(NamedTuple):
     """For packed pixels. `rrs` is (row, band, column) in sr-1, `aod` is at 550 nm, and `glint` is a reflectance."""
 
