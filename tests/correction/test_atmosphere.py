@@ -9,7 +9,8 @@ import xarray as xr
 
 import avng_dask
 from tests.support import avng, refused, small_scene
-from tools.scenes import LINE
+from tools.priors import modtran_with_photometer
+from tools.scenes import LINE, corrected
 
 TITLES = "name,latitude,longitude,time,aod550,water_vapour\n"
 NEAR = "Roof,23.01,73.0,2016-02-10T06:10Z,0.31,1.7\n"
@@ -196,3 +197,19 @@ def test_the_option_may_be_repeated(out, tmp_path):
     files = table(tmp_path / "a.csv", NEAR), table(tmp_path / "b.csv", OTHER_DAY)
     assert " done " in avng("status", out, "--atmosphere", files[0], "--atmosphere", files[1]).stdout
     assert " done " in avng("status", out).stdout
+
+
+def test_a_sounding_and_a_photometer_stand_in_for_the_defaults(tmp_path):
+    water = small_scene()
+    water.radiance[:] = water.radiance[:, :, -1:]
+    l2 = corrected(water, atmosphere=table(tmp_path / "roof.csv", NEAR), aod_method="dark-vegetation")
+    scene = json.loads(l2.scene)
+    assert (scene["aod_source"], scene["water_vapour_source"]) == ("prior", "prior")
+    assert (float(l2.aod550.median()), float(l2.water_vapour.median())) == pytest.approx((0.31, 1.7), abs=0.002)
+
+
+@pytest.mark.slow
+def test_red_soils_in_thick_haze_with_a_photometer(data):
+    score = modtran_with_photometer(data, "red soils", 0.5)
+    assert score.rmse <= 0.012
+    assert score.aod == pytest.approx(0.5, abs=0.06)
