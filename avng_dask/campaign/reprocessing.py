@@ -64,7 +64,7 @@ def _target(product: Product, settings: Settings, sources: list[Source], reset: 
     if latest is None:
         return _Target(None, settings, False, sources)
     sources = sources or read_sources(settings)
-    prior, warnings = evidence_for(latest.info, latest.read_placement, sources, settings)
+    prior, warnings = evidence_for(latest.info, latest.read_placement, sources, settings, product)
     made_from = provenance_of(latest.info, outdated_by or latest.identity, settings, prior)
     return _Target(l1, settings, is_made_from(run, made_from), sources, warnings)
 

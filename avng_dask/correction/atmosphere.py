@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from avng_dask import flight_ids
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, is_permanent
 from avng_dask.formats.deliveries.geometry import Position
 from avng_dask.formats.field.observation import DAILY_MEAN, SPECTRAL, Observation
 from avng_dask.formats.field.reading import is_field_file, read_field_file, read_folder
@@ -45,7 +45,7 @@ _DIRECT = ""
 _ROWS_SEARCHED = (5, 64, 512)
 _TRACK_POINTS = 5
 _DECIMALS = 5
-_LINE_DECIMALS = {"aod550": 2, "water_vapour": 1}
+_SLIGHT_CHANGE = 0.3  # of a line's stated error
 
 # One standard deviation of an instrument's reading: a constant, and a share of the value.
 _AOD_ERROR = (0.015, 0.03)  # AERONET states 0.01 to 0.02, and a hand-held photometer does a little worse
@@ -77,8 +77,10 @@ def read_sources(settings: Settings) -> list[Source]:
     return [Source(place.name, _read(place, settings.date_order)) for place in map(Location.of, settings.atmosphere)]
 
 
-def evidence_for(info: LineInfo, read: PlacementReader, sources: list[Source], settings: Settings) -> Evidence:
-    """The line's prior, from every reading but its own, and but for what the settings fix."""
+def evidence_for(
+    info: LineInfo, read: PlacementReader, sources: list[Source], settings: Settings, product: Product | None = None
+) -> Evidence:
+    """The line's prior, from every reading but its own, and but for what the settings fix. `product` is its own."""
     if not sources:
         return Evidence()
     track, fixed = _track(info, read, settings), _fixed_quantities(settings)
@@ -99,6 +101,7 @@ def evidence_for(info: LineInfo, read: PlacementReader, sources: list[Source], s
             warnings.append(f"No prior evidence was taken from {source.name}: {why}.")
     # A station's own file prevails over what a neighbour once took from it, which may since have been corrected.
     stations = set(map(_station, direct))
+    of_lines = _settled(of_lines, product) if of_lines and product else of_lines
     readings = direct + [each for each in of_lines if _station(each) not in stations]
     prior = Prior.of((each for each in readings if each.quantity not in fixed), track)
     return Evidence(prior, tuple(dict.fromkeys(warnings)))
@@ -106,6 +109,28 @@ def evidence_for(info: LineInfo, read: PlacementReader, sources: list[Source], s
 
 def _station(reading: Reading) -> tuple[object, ...]:
     return reading.quantity, reading.kind == PRODUCT, reading.latitude, reading.longitude
+
+
+def _settled(readings: list[Reading], product: Product) -> list[Reading]:
+    """With other lines' values as the published run took them, where they have hardly changed since.
+
+    A line's own AOD moves a little with its prior, so lines that serve each other would never all be current.
+    """
+    try:
+        run = product.current()
+        taken = evidence.read_readings(run.folder / evidence.COPY) if run else []
+    except AvngError as error:
+        if not is_permanent(error):
+            raise
+        return readings
+    earlier = {(each.name, *_station(each)): each for each in taken if each.kind == PRODUCT}
+
+    def settled(now: Reading) -> Reading:
+        then = earlier.get((now.name, *_station(now)), now)
+        change = max(abs(now.value - then.value), abs(now.error - then.error))
+        return then if change <= _SLIGHT_CHANGE * now.error else now
+
+    return list(map(settled, readings))
 
 
 def _fixed_quantities(settings: Settings) -> set[str]:
@@ -269,8 +294,7 @@ def _of_committed_run(run: Run, _version: Entry | None) -> tuple[str, tuple[Read
         measured["water_vapour"] = Normal(column, _instrument_error("water_vapour", column, None))
     for quantity, found in measured.items():
         if found:
-            # Coarsely, so that correcting a line again does not outdate its neighbours for nothing.
-            value, error = (round(number, _LINE_DECIMALS[quantity]) for number in found)
+            value, error = (round(number, _DECIMALS) for number in found)
             readings.append(Reading(quantity, PRODUCT, time, *place, elevation, value, error, info.line, info.line))
     return info.line, tuple(readings)
 

@@ -160,7 +160,8 @@ class LineJob:
     def _prior(self, info: LineInfo, placed_by: Delivery | LineStore) -> Prior:
         """Found once, so that the run's key, its copy and its scene agree though the files change meanwhile."""
         if self._evidence is None:
-            self._evidence = evidence_for(info, placed_by.read_placement, self._sources, self._settings)
+            product = Product(self._request.out / info.line)
+            self._evidence = evidence_for(info, placed_by.read_placement, self._sources, self._settings, product)
         return self._evidence.prior
 
     def _setup(self, source: RadianceSource, settings: Settings) -> Setup:

@@ -140,8 +140,11 @@ def test_lines_serve_each_other_but_never_themselves(folder, neighbour, tmp_path
     assert used["error"] == pytest.approx(report(first)["scene"]["aod_error"], abs=0.015)
     assert avng_dask.reprocess(out, atmosphere=out, **cluster)["published"] == [LINE]
     back = json.loads(avng_dask.open_l2(out / LINE).scene)["atmosphere"]
-    assert {each["name"] for quantity in back.values() for each in quantity["sources"]} == {NEIGHBOUR}
+    assert [each["name"] for each in back["aod550"]["sources"]] == [NEIGHBOUR]
+    assert back["aod550"]["error"] > 0.9 * used["error"]  # its own AOD did not come back to sharpen it
     assert states(out, atmosphere=out) == ["done", "done"]
+    avng_dask.reprocess(out, lines=[NEIGHBOUR], aod=0.9, **cluster)
+    assert states(out, atmosphere=out)[0] == "stale"
 
 
 def test_a_default_aod_is_no_evidence(folder, neighbour, tmp_path, cluster, caplog):
