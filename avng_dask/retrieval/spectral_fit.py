@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere, Windows
-from avng_dask.bands import Bands, LocalShift, in_windows, noise_terms
+from avng_dask.bands import Bands, LocalShift, in_windows
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.spikes import SpikeFilter
 from avng_dask.retrieval.pixels import normalised_difference
@@ -241,9 +241,8 @@ class Polishing(NamedTuple):
 
 def _dark_noise(setup: Setup, sampled: SampledState) -> np.ndarray:
     """One standard deviation of each band's noise where little light arrives, in apparent reflectance."""
-    read_variance = noise_terms(setup.info.bands.wavelength)[0] / setup.to_standard**2
     to_reflectance = np.median(sampled.viewing[0, at.TO_REFLECTANCE]) if len(sampled.aod) else np.pi
-    return np.sqrt(read_variance) * to_reflectance / sampled.atmosphere.irradiance
+    return np.sqrt(setup.instrument.noise.read_variance) * to_reflectance / sampled.atmosphere.irradiance
 
 
 def find_polishing(setup: Setup, sampled: SampledState, spectra: np.ndarray) -> Polishing:
@@ -255,5 +254,5 @@ def find_polishing(setup: Setup, sampled: SampledState, spectra: np.ndarray) -> 
     inside_table = ~sampled.samples.geometry.outside_table[0]
     gain, pixels = _polishing_gain(sampled.atmosphere.bands, depth, spectra[inside_table])
     wet_paths = paths._replace(water=paths.water * water_vapour)
-    filters = spike_filters(sampled.atmosphere, wet_paths, gain, _dark_noise(setup, sampled))
+    filters = spike_filters(sampled.atmosphere, setup.info.good_band, wet_paths, gain, _dark_noise(setup, sampled))
     return Polishing(gain.astype(np.float32), "applied" if pixels else "no reference", pixels, filters)

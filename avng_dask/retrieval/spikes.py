@@ -104,12 +104,17 @@ def _filter(index: np.ndarray, surface: np.ndarray, error: np.ndarray, depth: np
     )
 
 
-def spike_filters(atmosphere: Atmosphere, paths: gas.Paths, gain: np.ndarray, noise: np.ndarray) -> list[SpikeFilter]:
-    """For a line's typical `paths` (water in g cm-2), polishing `gain`, and `noise` in apparent reflectance."""
+def spike_filters(
+    atmosphere: Atmosphere, good: np.ndarray, paths: gas.Paths, gain: np.ndarray, noise: np.ndarray
+) -> list[SpikeFilter]:
+    """For a line's typical `paths` (water in g cm-2), polishing `gain`, and `noise` in apparent reflectance.
+
+    Bands that are not `good` are neither read nor changed.
+    """
     filters, bands = [], atmosphere.bands
     for low, high in WINDOWS_NM:
         index = bands.between(low, high)
-        index = index[bands.good[index]]
+        index = index[good[index]]
         if len(index) < _LEAST_BANDS:
             continue
         wavelength, gases = bands.wavelength[index], atmosphere.subset(index).gases
