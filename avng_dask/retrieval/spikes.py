@@ -1,4 +1,4 @@
-"""The spikes that dark ground keeps at 940, 1130 and 2000 nm, and the filters that take them out of each pixel.
+"""The spikes that dark ground keeps at 940, 1130, 2000 and 2450 nm, and the filters that take them out.
 
 Little light crosses those gas bands, so the inversion magnifies whatever did not take the modelled way: the sensor's
 stray light, path radiance that a cloud has shaded, skylight that came a long way round. Such errors do not grow with
@@ -18,7 +18,7 @@ from avng_dask.nodata import NO_DATA
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
 from avng_dask.retrieval.water_vapour import surface_shapes
 
-WINDOWS_NM = ((860, 1050), (1050, 1270), (1965, 2140))
+WINDOWS_NM = ((860, 1050), (1050, 1270), (1965, 2140), (2360, 2470))
 """Each gas band, with the clear bands beside it. No other band is changed."""
 
 _LIMITS = Limits(spike=0.002 / REFLECTANCE_SCALE, spike_share=0.01, least_brightness=0.01 / REFLECTANCE_SCALE)
