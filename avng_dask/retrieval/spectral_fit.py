@@ -31,7 +31,8 @@ _BEND, _MINERAL_BEND = 0.002, 0.03  # typical third difference of a surface's lo
 class _Unknown(NamedTuple):
     """A quantity to fit in some `windows`. With `free_depth`, the depth of the gas bands there is fitted too.
 
-    `step` is a small change. A result beyond `reach` of the start, or less sure than `max_error`, is void.
+    `step` is a small change. A result beyond `reach` of the start, or less sure than `max_error`, is void. With
+    `free_offset`, an offset in the radiance is fitted too, where there are bands enough.
     """
 
     windows: Windows
@@ -39,12 +40,13 @@ class _Unknown(NamedTuple):
     reach: float
     max_error: float
     free_depth: bool
+    free_offset: bool = False
 
 
 _SHIFT_NM = _Unknown(((742, 788), (792, 850), (875, 1005), (1080, 1200)), 0.1, 3.0, 0.2, True)
 """How far the bands lie from their calibrated wavelengths, by the O2-A and water bands."""
 
-_CO2_PPM = _Unknown(((1980, 2105),), 10.0, 200.0, 40.0, False)
+_CO2_PPM = _Unknown(((1980, 2105),), 10.0, 200.0, 40.0, free_depth=False, free_offset=True)
 """An effective amount: it also takes up the error of the sensor's line shape in these deep bands."""
 
 
@@ -52,24 +54,26 @@ _LOCAL_SHIFTS_NM = tuple(_Unknown((window,), 0.2, 4.0, 1.0, True) for window in 
 """For a header that no one shift fits. In humid air the vapour bands are so steep that 1 nm leaves a spike of 15%."""
 
 _ROUNDS = 6
-_LEAST_FREEDOM = 5
+_LEAST_FREEDOM, _FREEDOM_FOR_OFFSET = 5, 15
 _SIGNIFICANT = 2  # standard errors
 
 
 class _Misfit:
     """The residual of a log spectrum in some windows, in model errors, once smooth surface shapes are taken out."""
 
-    def __init__(self, windows: Windows, free_depth: bool, atmosphere: Atmosphere) -> None:
-        members = [atmosphere.bands.between(*window) for window in windows]
+    def __init__(self, unknown: _Unknown, atmosphere: Atmosphere) -> None:
+        members = [atmosphere.bands.between(*window) for window in unknown.windows]
         self.index = np.concatenate(members)
         subset = atmosphere.subset(self.index)
         window = np.repeat(np.arange(len(members)), [len(member) for member in members])
         depth = subset.gases.water_depth(4.0) + subset.gases.dry_depth(2.0)
         self._sigma, self._nuisance = model_error(depth), np.zeros((len(self.index), 0))
         for inside in (window == number for number in range(len(members))):
-            shapes = surface_shapes(subset.bands.wavelength[inside], 3 if free_depth else 2)
-            if free_depth:  # so that an error in a band's depth cannot pass for one in its position
+            shapes = surface_shapes(subset.bands.wavelength[inside], 3 if unknown.free_depth else 2)
+            if unknown.free_depth:  # so that an error in a band's depth cannot pass for one in its position
                 shapes = np.column_stack([shapes, depth[inside]])
+            if unknown.free_offset and len(shapes) - shapes.shape[1] > _FREEDOM_FOR_OFFSET:
+                shapes = np.column_stack([shapes, np.exp(depth[inside])])  # else stray light passes for an amount
             columns = np.zeros((len(self.index), shapes.shape[1]))
             columns[inside] = shapes / self._sigma[inside, None]
             self._nuisance = np.hstack([self._nuisance, columns])
@@ -110,7 +114,7 @@ def _estimate(
     nominal: Atmosphere,
 ) -> tuple[float, float] | None:
     """The value and its standard error, by Gauss-Newton. `atmosphere_at` takes a value and the bands."""
-    misfit = _Misfit(unknown.windows, unknown.free_depth, nominal)
+    misfit = _Misfit(unknown, nominal)
     if misfit.freedom < _LEAST_FREEDOM or not bright_samples.count:
         return None
 

@@ -1,5 +1,7 @@
 """The spikes in the gas bands of dark ground go, and real features stay. tools/spikes.py holds the methods."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -75,3 +77,10 @@ def test_a_missing_band_stays_missing_and_spoils_no_other():
     assert np.flatnonzero(np.isnan(found[:, 150]) & BANDS.good).tolist() == [lost]
     np.testing.assert_allclose(found[window, 150], unfiltered(scene, l2)[window, 0, 150], atol=1.1e-4)
     assert np.ptp(np.delete(found[FILTERED], 150, axis=1), axis=1).max() == 0
+
+
+def test_stray_light_does_not_pass_for_less_carbon_dioxide():
+    fitted = KNOWN | {"co2": None}
+    scenes = by_own_model(side_by_side([np.full_like(NM, 0.3)])), with_stray_light([np.full_like(NM, 0.3)])
+    clean, offset = (json.loads(corrected(scene, **fitted).scene)["effective_co2_ppm"] for scene in scenes)
+    assert offset == pytest.approx(clean, abs=10)
