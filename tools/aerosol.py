@@ -17,9 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+import avng_dask
 from avng_dask.atmosphere import sixs
 from avng_dask.bands import Bands, in_windows
+from avng_dask.retrieval.aerosol.estimation import disagreement
+from avng_dask.retrieval.priors import Normal
 from avng_dask.retrieval.quality import Quality
+from avng_dask.simulation import surfaces
+from avng_dask.validation.statistics import carder_error
 from tools import scenes
 from tools.scenes import BANDS, NM, Scene, corrected
 from tools.surface_spectra import COVERS, read_surfaces
@@ -176,6 +181,56 @@ def real_scenes(data: Path) -> dict[str, float]:
     }
 
 
+REAL_SCENES = (
+    "scenes/hills",
+    "scenes/apron",
+    "scenes/coast",
+    "scenes/thin-cloud",
+    "scenes/cloud-shadow",
+    "yuma",
+    "india",
+)
+_COMPARED_NM = (440, 900)
+
+
+class Halves(NamedTuple):
+    """How a real scene's top, bottom, left and right compare when each is corrected alone. It needs no truth."""
+
+    aod: float
+    """Of the whole."""
+    worst_difference: float
+    """The RMS of a half's mean spectrum less the whole's over the same pixels."""
+    disagreements: tuple[float, float]
+    """Of the AODs of top and bottom, and of left and right, in stated standard deviations."""
+
+    @classmethod
+    def of(cls, folder: Path) -> Halves:
+        radiance = avng_dask.open_delivery(folder).load()
+        whole = avng_dask.correct(radiance).load()
+        differences, aods = [], []
+        for axis in ("y", "x"):
+            middle = radiance.sizes[axis] // 2
+            for part in ({axis: slice(middle)}, {axis: slice(middle, None)}):
+                half = avng_dask.correct(radiance.isel(part)).load()
+                change = (half.reflectance - whole.reflectance.isel(part).values).sel(wavelength=slice(*_COMPARED_NM))
+                differences.append(float(np.sqrt((change.mean(("y", "x")) ** 2).mean())))
+                aods.append(Normal(float(half.aod550.mean()), json.loads(half.scene)["aod_error"]))
+        return cls(float(whole.aod550.mean()), max(differences), (disagreement(*aods[:2]), disagreement(*aods[2:])))
+
+
+LOW_OVER_WATER = sixs.State(36, 14, 90, 0.8, 0, 2)
+"""Thick continental haze, much of it above the sensor: a wrong type or height costs Rrs most here."""
+
+
+def over_water(state: sixs.State) -> tuple[float, str]:
+    """The worst Carder error (%) over 420-700 nm of three turbid waters, and the type that is reported."""
+    truth = scenes.side_by_side([surfaces.water_rrs(NM, sediment) for sediment in (0.4, 1, 3)], 4)
+    l2 = corrected(scenes.by_direct_6s(np.pi * truth, state).noisy(), adjacency=False)
+    found, wanted = l2.rrs.sel(wavelength_rrs=slice(420, 700)).values, truth[0, in_windows(NM, ((420, 700),))]
+    by_water = [np.mean([carder_error(rrs, wanted[:, x]) for rrs in found[..., x].T]) for x in range(wanted.shape[1])]
+    return float(max(by_water)), json.loads(l2.scene)["aerosol"]["type"]
+
+
 def main(data: Path) -> None:
     def show(name: str, score: Score) -> None:
         state_found = f"AOD {score.aod:.2f}, vapour {score.water_vapour:.2f}, {score.aerosol}"
@@ -196,6 +251,9 @@ def main(data: Path) -> None:
         print(f"disc of {radius_m} m from {height_km} km: {disc.before:.4f} to {disc.after:.4f}, {disc.removed:.0%}")
     for name, value in real_scenes(data).items():
         print(f"{name}: {value:.4f}")
+    for name in REAL_SCENES:
+        print(f"{name}: {Halves.of(data / name)}", flush=True)
+    print("Rrs under continental 0.8 from 2 km: {:.0f}%, {}".format(*over_water(LOW_OVER_WATER)))
 
 
 if __name__ == "__main__":

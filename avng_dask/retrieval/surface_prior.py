@@ -51,13 +51,14 @@ class SurfacePrior(NamedTuple):
 class SurfaceDensity:
     """The prior in the windows that a sensor has, widened by the errors of measurement."""
 
+    present: np.ndarray
+    """Marks those windows among `WINDOWS_NM`."""
     log_weights: np.ndarray
     whitening: np.ndarray
     """(component x window, window + 1): takes a spectrum, with a 1 appended, to its deviations from each mean."""
 
     @classmethod
     def of(cls, present: np.ndarray) -> SurfaceDensity:
-        """`present` marks the windows that the sensor has."""
         with np.load(PRIOR_FILE) as stored:
             prior = SurfacePrior(**stored)
         wavelength, means = np.mean(WINDOWS_NM, axis=1)[present], prior.means[:, present]
@@ -68,7 +69,9 @@ class SurfaceDensity:
         inverse = np.linalg.inv(np.linalg.cholesky(prior.covariances[:, present][..., present] + errors))
         log_weights = np.log(prior.weights) + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum(axis=1)
         whitening = np.concatenate([inverse, -inverse @ means[..., None]], axis=2)
-        return cls(log_weights.astype(np.float32), whitening.reshape(-1, len(wavelength) + 1).astype(np.float32))
+        return cls(
+            present, log_weights.astype(np.float32), whitening.reshape(-1, len(wavelength) + 1).astype(np.float32)
+        )
 
     def log_density(self, spectra: np.ndarray) -> np.ndarray:
         """By pixel, less a constant, for surface reflectance (window, pixel)."""

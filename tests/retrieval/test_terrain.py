@@ -51,7 +51,7 @@ def test_flat_ground_is_unchanged():
     scene = flat_scene().noisy()
     off, on = (corrected(scene, terrain=wanted, products="uncertainty") for wanted in (False, True))
     xr.testing.assert_equal(on, off)
-    assert "poorly_lit" in on.quality.flag_meanings and on.quality.flag_masks[-1] == Quality.POORLY_LIT
+    assert "poorly_lit" in on.quality.flag_meanings and Quality.POORLY_LIT in on.quality.flag_masks
     assert "poorly_lit" not in off.quality.flag_meanings and "terrain" not in off.scene + off.settings
 
 

@@ -6,7 +6,8 @@ they are as likely as that reflectance is for a real surface. The modules, in th
 - `sampling` takes a few pixels from each box, and from those a small stratified sample for each segment of the line.
 - `likelihood` scores any trial at those pixels.
 - `classes` compares like ground with like, and from that `field` finds how the AOD varies about the line's level.
-- `selection` weighs the candidate aerosol models on the stratified sample, and takes their mean.
+- `evidence` pools the stratified sample's land and water, for the line's level and for any aerosol model.
+- `selection` weighs the candidate aerosol models by that evidence, and takes their mean.
 - `estimation` turns likelihoods into an AOD for the line, and `boxes` into one for each box.
 - `solution` runs these steps. Start reading at its `by_likelihood`.
 

@@ -25,9 +25,9 @@ _LEAST_ERROR, _LEAST_ERROR_SHARE = 0.03, 0.1
 _FREEDOM = 3  # of the Student tails of that error, since some ground is quite unlike the prior
 
 TRIAL_AODS = MAX_AOD * np.linspace(0, 1, 19) ** _CROWDING
-_FINE_AODS = MAX_AOD * np.linspace(0, 1, (len(TRIAL_AODS) - 1) * _REFINEMENT + 1) ** _CROWDING
-_LOG_STEP = np.log(np.gradient(_FINE_AODS)).astype(np.float32)
-_LOG_PRIOR = _LOG_STEP - (_FINE_AODS / _PRIOR_MEAN_AOD).astype(np.float32)
+FINE_AODS = MAX_AOD * np.linspace(0, 1, (len(TRIAL_AODS) - 1) * _REFINEMENT + 1) ** _CROWDING
+_LOG_STEP = np.log(np.gradient(FINE_AODS)).astype(np.float32)
+_LOG_PRIOR = _LOG_STEP - (FINE_AODS / _PRIOR_MEAN_AOD).astype(np.float32)
 
 
 class Estimate(NamedTuple):
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
 @cache
 def _cubic_interpolation() -> np.ndarray:
     """The matrix (trial AOD, fine AOD) of cubics through each four neighbouring trials."""
-    place = np.arange(len(_FINE_AODS)) / _REFINEMENT
+    place = np.arange(len(FINE_AODS)) / _REFINEMENT
     first = (place.astype(int) - 1).clip(0, len(TRIAL_AODS) - 4)
     matrix = np.zeros((len(TRIAL_AODS), len(place)), np.float32)
     for node in range(4):
@@ -52,16 +52,22 @@ def _cubic_interpolation() -> np.ndarray:
     return matrix
 
 
+def at_fine_aods(log_likelihood: np.ndarray) -> np.ndarray:
+    """Interpolates a log likelihood from `TRIAL_AODS` to `FINE_AODS`, unless it is at those already."""
+    log_likelihood = log_likelihood.astype(np.float32)
+    return log_likelihood if log_likelihood.shape[-1] == len(FINE_AODS) else log_likelihood @ _cubic_interpolation()
+
+
 def least_error(aod: float) -> float:
     """One standard deviation of an AOD from a scene, however sharp its likelihood."""
     return float(np.hypot(_LEAST_ERROR, _LEAST_ERROR_SHARE * aod))
 
 
 def log_prior_of(measured: Normal | None) -> np.ndarray:
-    """At `_FINE_AODS`: of the AOD that a scene will show, given any outside measurement."""
+    """At `FINE_AODS`: of the AOD that a scene will show, given any outside measurement."""
     if measured is None:
         return _LOG_PRIOR
-    deviations = (_FINE_AODS - measured.mean) / np.hypot(measured.error, least_error(measured.mean))
+    deviations = (FINE_AODS - measured.mean) / np.hypot(measured.error, least_error(measured.mean))
     return (_LOG_STEP - (_FREEDOM + 1) / 2 * np.log1p(deviations**2 / _FREEDOM)).astype(np.float32)
 
 
@@ -80,12 +86,12 @@ def combined(of_scene: Normal, measured: Normal | None) -> Normal:
 
 
 def posterior_mean(log_likelihood: np.ndarray, log_prior: np.ndarray = _LOG_PRIOR) -> Estimate:
-    """The mean AOD and its spread, from a log likelihood at `TRIAL_AODS` and a log prior at `_FINE_AODS`."""
-    posterior = log_likelihood.astype(np.float32) @ _cubic_interpolation() + log_prior
+    """The mean AOD and its spread, from a log likelihood at the trial or fine AODs, and a log prior at the fine."""
+    posterior = at_fine_aods(log_likelihood) + log_prior
     best = posterior.max(axis=-1, keepdims=True)
     weight = np.exp(posterior - best)
     total = weight.sum(axis=-1)
-    mean, square = (weight @ (_FINE_AODS**power).astype(np.float32) / total for power in (1, 2))
+    mean, square = (weight @ (FINE_AODS**power).astype(np.float32) / total for power in (1, 2))
     return Estimate(mean, np.sqrt(np.maximum(square - mean**2, 0)), best[..., 0] + np.log(total))
 
 

@@ -20,7 +20,7 @@ from avng_dask.atmosphere.model import Atmosphere, Broadbands, Terms
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.retrieval.adjacency import BackgroundField
 from avng_dask.retrieval.aerosol import dark_vegetation
-from avng_dask.retrieval.aerosol.sampling import BlockSample, SamplePixels, StratifiedSample
+from avng_dask.retrieval.aerosol.sampling import BlockSample, SamplePixels
 from avng_dask.retrieval.pixels import batches, in_batches, normalised_difference
 from avng_dask.retrieval.surface_prior import WINDOWS_NM, SurfaceDensity
 from avng_dask.retrieval.water import has_water_spectrum
@@ -98,6 +98,15 @@ class Likelihood:
             None if self.illumination is None else self.illumination.take(index, axis=-1),
         )
 
+    def in_windows(self, is_kept: np.ndarray) -> Likelihood:
+        """For some of the windows, under the surface prior's marginal density in them."""
+        present = self.prior.present.copy()
+        present[present] = is_kept
+        windows, prior = self.windows.subset(np.flatnonzero(is_kept)), SurfaceDensity.of(present)
+        return replace(
+            self, windows=windows, prior=prior, apparent=self.apparent[is_kept], background=self.background[is_kept]
+        )
+
     def apparent_at(self, wavelength_nm: float) -> np.ndarray:
         """By pixel, in the nearest window."""
         return self.apparent[self.windows.bands.nearest(wavelength_nm)]
@@ -118,10 +127,6 @@ class Likelihood:
         terms = self.windows.terms(self.windows.viewing_array(self.pixels.geometry)[0], 0)
         surface = terms.surface(self.apparent, self.background)
         return has_water_spectrum(*(surface[self.windows.bands.nearest(nm)] for nm in _WATER_TEST_NM))
-
-    def by_segment(self, sample: StratifiedSample, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
-        """The log likelihood (segment, AOD): the weighted sum over a stratified sample."""
-        return (self.subset(sample.members).by_pixel(scattering, aods) @ sample.weights).T
 
     def by_pixel(self, scattering: Scattering, aods: np.ndarray) -> np.ndarray:
         """The log likelihood (AOD, pixel), under the aerosol model of `scattering`, at trial AODs at 550 nm."""

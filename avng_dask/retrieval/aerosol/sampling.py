@@ -118,7 +118,8 @@ class StratifiedSample(NamedTuple):
     members: np.ndarray
     """Their indices among the sample pixels."""
     weights: np.ndarray
-    """(member, segment). A segment's add up to its effective sample size, plus 1 for its darkest pixels."""
+    """They add up to the segments' mean effective sample size, plus 1 for the darkest pixels. A mean, because the
+    segments of one line repeat its covers and its calibration, and so are not independent evidence."""
 
 
 def stratify(
@@ -138,9 +139,7 @@ def stratify(
         darkest = _draw_darkest(apparent_at, np.flatnonzero(inside & pixels.is_darkest))
         members += [representative, darkest]
         weights += [weight, np.full(len(darkest), 1 / max(len(darkest), 1))]
-    index = np.concatenate(members)
-    by_segment = np.concatenate(weights)[:, None] * (segment_of_pixel[index, None] == segments)
-    return StratifiedSample(index, by_segment)
+    return StratifiedSample(np.concatenate(members), np.concatenate(weights) / len(segments))
 
 
 def _strata(apparent_at: Callable[[float], np.ndarray], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

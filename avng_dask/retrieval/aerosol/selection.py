@@ -8,10 +8,8 @@ import numpy as np
 
 from avng_dask.atmosphere.aerosols import AerosolLibrary, AerosolModel
 from avng_dask.atmosphere.table import WAVELENGTHS_NM, scale_height_range
-from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, Estimate, log_prior_of, posterior_mean
+from avng_dask.retrieval.aerosol.evidence import LineEvidence
 from avng_dask.retrieval.aerosol.field import Variation
-from avng_dask.retrieval.aerosol.likelihood import Likelihood
-from avng_dask.retrieval.aerosol.sampling import StratifiedSample
 from avng_dask.retrieval.priors import ANGSTROM_RANGE_NM, NO_PRIOR, Normal, Prior
 from avng_dask.retrieval.setup import Setup
 from avng_dask.science import ScienceSettings
@@ -32,9 +30,6 @@ _MIXTURES = (
 )
 _SCALE_HEIGHTS_KM = {0.8: 0.17, 1.3: 0.33, 2.0: 0.35, 3.2: 0.15}  # likewise
 
-# Land's pixels all depart from the surface prior together, by calibration, moisture and shade, so its log evidence
-# counts only this much. Water's counts in full: it is black in the infrared, where it shows the aerosol's own spectrum.
-_LAND_EVIDENCE_SHARE = 0.5
 # Dark ground passes for soot, and a correction for soot that is not there does great harm. So unless the albedo was
 # measured, a candidate below this albedo is applied at these odds against it. The stated errors allow for it in full.
 _SOOTY_ALBEDO, _SOOT_ODDS = 0.85, 0.01
@@ -137,31 +132,18 @@ def assumed(
     return choice._replace(model=model, source=source, albedo=_albedo(library, model))
 
 
-def retrieved(
-    setup: Setup, sensor_height_km: float, likelihood: Likelihood, sample: StratifiedSample, variation: Variation
-) -> AerosolChoice:
-    """Weighs each candidate by its evidence on the stratified sample, over all AODs or at the one that is given."""
-    library, settings = setup.aerosols, setup.settings
+def retrieved(setup: Setup, sensor_height_km: float, evidence: LineEvidence, variation: Variation) -> AerosolChoice:
+    """Weighs each candidate by the line's evidence, over all AODs or at the one that is given."""
+    library, settings, given = setup.aerosols, setup.settings, setup.settings.aod
     options = candidates(library, settings, sensor_height_km)
-    trials = TRIAL_AODS if settings.aod is None else np.array([settings.aod])
-    members, log_prior = likelihood.subset(sample.members), log_prior_of(setup.prior.aod550)
-    weights = np.array([sample.weights, sample.weights * members.is_water()[:, None]])
     log_evidence, aods = [], []
     for model, _ in options:
         scattering = library.scattering(model)
-        curves = (members.by_pixel(scattering, trials) @ weights).swapaxes(1, 2)
-        found = posterior_mean(curves, log_prior) if settings.aod is None else _at_given_aod(curves, trials)
-        # Segments of one line repeat its covers and its calibration, so they are not independent evidence.
-        of_all, of_water = (each.mean() for each in found.log_evidence)
-        of_land = _LAND_EVIDENCE_SHARE * (of_all - of_water)
-        log_evidence.append(of_water + of_land + variation.log_likelihood(scattering))
-        aods.append(found.aod[0].mean())
+        fit = evidence.fit(scattering, setup.prior.aod550) if given is None else evidence.fit_at(scattering, given)
+        log_evidence.append(fit.log_evidence + variation.log_likelihood(scattering))
+        aods.append(fit.aod)
     choice = _weighted_mean(library, setup.prior, options, np.array(log_evidence), np.array(aods))
     return choice._replace(source="given") if _is_given(settings) else choice
-
-
-def _at_given_aod(curves: np.ndarray, aod: np.ndarray) -> Estimate:
-    return Estimate(np.broadcast_to(aod, curves.shape), np.zeros_like(curves), curves)
 
 
 def _albedo(library: AerosolLibrary, model: AerosolModel) -> float:
@@ -203,7 +185,7 @@ def _weighted_mean(
         return float(np.sqrt(posterior @ (values - applied @ values) ** 2))
 
     def mean_model(weight: np.ndarray) -> AerosolModel:
-        mixed = np.maximum((weight * aods) @ shares, 0)
+        mixed = np.maximum(weight @ shares, 0)
         mixed[mixed < _LEAST_SHARE * mixed.sum()] = 0
         height = np.exp(weight @ np.log(heights)).clip(heights.min(), heights.max())
         kept = {name: round(float(share), 3) for name, share in zip(names, mixed / mixed.sum(), strict=True) if share}

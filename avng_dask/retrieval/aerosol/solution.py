@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.atmosphere.aerosols import Scattering
 from avng_dask.atmosphere.geometry import MAX_AOD
 from avng_dask.atmosphere.model import Atmosphere, Broadbands
 from avng_dask.retrieval import grids
@@ -15,7 +14,8 @@ from avng_dask.retrieval.adjacency import BackgroundField, CoarseImage, backgrou
 from avng_dask.retrieval.aerosol import dark_vegetation, selection
 from avng_dask.retrieval.aerosol.boxes import BoxLikelihoods
 from avng_dask.retrieval.aerosol.dark_vegetation import VegetationBoxes
-from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, combined, disagreement, least_error, posterior_mode
+from avng_dask.retrieval.aerosol.estimation import TRIAL_AODS, combined, disagreement
+from avng_dask.retrieval.aerosol.evidence import LineEvidence
 from avng_dask.retrieval.aerosol.field import Variation, aod_field, without_variation
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import BlockSample, StratifiedSample, stratify
@@ -122,18 +122,12 @@ def by_likelihood(
             choice, "given", aod, _MEASURED_ERROR, box_aod, box_error, ~by_box.has_pixels, _soot_warnings(choice)
         )
 
-    own = _own_level(without_variation(likelihood, first.aod), first.sample, scattering)
+    own = LineEvidence.of(without_variation(likelihood, first.aod), first.sample).level(scattering)
     level = combined(own, inputs.setup.prior.aod550)
     aod = aod_field(likelihood, first.aod, level.mean, inputs.image.pixel_km)
     found = AerosolSolution(choice, "retrieved", aod, level.error, box_aod, box_error, ~by_box.has_pixels, [])
     found = _beside_prior(found, own, inputs.setup.prior.aod550)
     return found._replace(warnings=found.warnings + _weakness_warnings(found) + _soot_warnings(choice))
-
-
-def _own_level(likelihood: Likelihood, sample: StratifiedSample, scattering: Scattering) -> Normal:
-    """The line's mean AOD from its own pixels. Its segments repeat its covers, so they are not independent evidence."""
-    found = posterior_mode(likelihood.by_segment(sample, scattering, TRIAL_AODS).mean(axis=0))
-    return Normal(float(found.aod), float(np.hypot(found.error, least_error(float(found.aod)))))
 
 
 def _beside_prior(found: AerosolSolution, own: Normal, prior: Normal | None) -> AerosolSolution:
@@ -170,12 +164,12 @@ def _first_pass(inputs: AerosolInputs, samples: list[BlockSample], illumination:
     usable = _screen(inputs, likelihood)
     likelihood = replace(likelihood, illumination=illumination).subset(usable)
     sample = stratify(likelihood.pixels, likelihood.apparent_at, setup.info.lines, inputs.image.pixel_km[0])
-    guess = combined(_own_level(likelihood, sample, inputs.atmosphere.scattering), setup.prior.aod550)
+    guess = combined(LineEvidence.of(likelihood, sample).level(inputs.atmosphere.scattering), setup.prior.aod550)
     variation = Variation.of(likelihood, guess.mean, inputs.box_shape, inputs.image.pixel_km)
-    likelihood = without_variation(likelihood, variation.aod)
-    choice = selection.retrieved(setup, inputs.sensor_height_km, likelihood, sample, variation)
+    evidence = LineEvidence.of(without_variation(likelihood, variation.aod), sample)
+    choice = selection.retrieved(setup, inputs.sensor_height_km, evidence, variation)
     scattering = setup.aerosols.scattering(choice.model)
-    level = combined(_own_level(likelihood, sample, scattering), setup.prior.aod550)
+    level = combined(evidence.level(scattering), setup.prior.aod550)
     return _FirstPass(usable, sample, choice, variation.under(scattering, level.mean))
 
 
