@@ -25,17 +25,21 @@ from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import StratifiedSample
 from avng_dask.retrieval.priors import Normal
 
-_LAND_SHARE = 0.5  # of its log evidence for a model; halves of real scenes differ in that by several units
+# Halves of real scenes differ by several units in a model's log evidence, and the more so the more covers they have. So
+# for that evidence land counts as this share of its effective sample size, and as no more pixels than this.
+_LAND_SHARE, _MOST_LAND_SIZE = 0.6, 3
 _BLACK_FROM_NM = 740
 _LEAST_BLACK_WINDOWS = 3  # with fewer, a sensor cannot show the aerosol's slope, and its water is scored as land is
-_MOST_WATER_PIXELS = 16
-_MOST_WATER_WEIGHT = 1  # whatever its colours, a line's water shows one infrared spectrum, with one set of errors
+_MOST_WATER_PIXELS, _MOST_WATER_SIZE = 16, 4  # that are scored, and that they count as: a line's water is much alike
 
 
 class ModelFit(NamedTuple):
     """How well one aerosol model explains a line, and at what mean AOD."""
 
-    log_evidence: float
+    of_water: float
+    """The log evidence of the water alone."""
+    of_land: float
+    """What the land adds to it, already discounted."""
     aod: float
 
 
@@ -64,7 +68,7 @@ class LineEvidence(NamedTuple):
         if not on_water.size:
             return cls(land, _Weighted(members.subset(on_water), weights[on_water]))
         kept = on_water[:: 1 + (len(on_water) - 1) // _MOST_WATER_PIXELS]
-        kept_weights = weights[kept] / weights[kept].sum() * min(weights[on_water].sum(), _MOST_WATER_WEIGHT)
+        kept_weights = weights[kept] / weights[kept].sum() * min(weights[on_water].sum(), _MOST_WATER_SIZE)
         return cls(land, _Weighted(members.subset(kept).in_windows(is_black), kept_weights))
 
     def level(self, scattering: Scattering) -> Normal:
@@ -77,12 +81,17 @@ class LineEvidence(NamedTuple):
         land, water = self._curves(scattering)
         found = posterior_mean(np.array([land + water, water]), log_prior_of(measured))
         of_both, of_water = found.log_evidence
-        return ModelFit(float(of_water + _LAND_SHARE * (of_both - of_water)), float(found.aod[0]))
+        return ModelFit(float(of_water), self._land_share * float(of_both - of_water), float(found.aod[0]))
 
     def fit_at(self, scattering: Scattering, aod: float) -> ModelFit:
         """At an AOD that is given."""
         land, water = (part.log_likelihood(scattering, np.array([aod])).item() for part in self)
-        return ModelFit(water + _LAND_SHARE * land, aod)
+        return ModelFit(water, self._land_share * land, aod)
+
+    @property
+    def _land_share(self) -> float:
+        size = self.land.weights @ ~self.land.pixels.pixels.is_darkest
+        return min(_LAND_SHARE, _MOST_LAND_SIZE / max(float(size), 1))
 
     def _curves(self, scattering: Scattering) -> tuple[np.ndarray, np.ndarray]:
         """Land's and water's log likelihoods at `FINE_AODS`. Water's peak is too sharp to interpolate."""

@@ -17,18 +17,26 @@ from avng_dask.science import ScienceSettings
 UNDETERMINED = "undetermined"
 """The `type` of a line whose evidence singles out none."""
 
-# Each mixture with its prior probability. 6S's desert model is left to the user: it absorbs only in the blue, and so
+
+class _Mixture(NamedTuple):
+    shares: dict[str, float]
+    size: str
+    """Of the particles. Mixtures of one size differ mostly in their soot."""
+    probability: float
+
+
+# 6S's desert model is left to the user: it absorbs only in the blue, and so
 # passes for soot or for poor calibration.
 _MIXTURES = (
-    ({"continental": 1.0}, 0.25),
-    ({"rural": 1.0}, 0.21),
-    ({"water-soluble": 1.0}, 0.12),
-    ({"water-soluble": 0.8, "urban": 0.2}, 0.08),
-    ({"continental": 0.5, "urban": 0.5}, 0.04),
-    ({"rural": 0.5, "maritime": 0.5}, 0.15),
-    ({"maritime": 1.0}, 0.15),
+    _Mixture({"continental": 1.0}, "mixed", 0.34),
+    _Mixture({"rural": 1.0}, "mixed", 0.12),
+    _Mixture({"continental": 0.5, "urban": 0.5}, "mixed", 0.04),
+    _Mixture({"water-soluble": 1.0}, "fine", 0.12),
+    _Mixture({"water-soluble": 0.8, "urban": 0.2}, "fine", 0.08),
+    _Mixture({"rural": 0.5, "maritime": 0.5}, "mostly coarse", 0.15),
+    _Mixture({"maritime": 1.0}, "coarse", 0.15),
 )
-_SCALE_HEIGHTS_KM = {0.8: 0.17, 1.3: 0.33, 2.0: 0.35, 3.2: 0.15}  # likewise
+_SCALE_HEIGHTS_KM = {0.8: 0.15, 1.3: 0.3, 2.0: 0.37, 3.2: 0.18}  # likewise
 
 # Dark ground passes for soot, and a correction for soot that is not there does great harm. So unless the albedo was
 # measured, a candidate below this albedo is applied at these odds against it. The stated errors allow for it in full.
@@ -48,6 +56,7 @@ Source = Literal["given", "retrieved", "prior", "default"]
 
 class Candidate(NamedTuple):
     model: AerosolModel
+    size: str
     probability: float
     """Before the scene is seen."""
 
@@ -102,7 +111,7 @@ def _fixed_type(library: AerosolLibrary, settings: ScienceSettings) -> str:
 
 def candidates(library: AerosolLibrary, settings: ScienceSettings, sensor_height_km: float) -> list[Candidate]:
     """The aerosol models that the settings leave open, with scale heights that the table holds for this sensor."""
-    mixtures = [({_fixed_type(library, settings): 1.0}, 1.0)] if _is_given(settings) else _MIXTURES
+    mixtures = [_Mixture({_fixed_type(library, settings): 1.0}, "given", 1.0)] if _is_given(settings) else _MIXTURES
     wanted = {settings.aerosol_height: 1.0} if settings.aerosol_height else _SCALE_HEIGHTS_KM
     if not all(each.has_heights for each in library.types.values()):
         wanted = {library.default.scale_height_km: 1.0}
@@ -111,8 +120,8 @@ def candidates(library: AerosolLibrary, settings: ScienceSettings, sensor_height
         in_table = float(np.clip(height, *scale_height_range(sensor_height_km)))
         heights[in_table] = heights.get(in_table, 0) + probability
     return [
-        Candidate(AerosolModel(shares, km), of_mixture * of_height)
-        for shares, of_mixture in mixtures
+        Candidate(AerosolModel(shares, km), size, of_mixture * of_height)
+        for shares, size, of_mixture in mixtures
         for km, of_height in heights.items()
     ]
 
@@ -127,7 +136,7 @@ def assumed(
         return choice._replace(source="prior")
     height = settings.aerosol_height or library.default.scale_height_km
     fixed = settings.model_copy(update={"aerosol": _fixed_type(library, settings), "aerosol_height": height})
-    ((model, _),) = candidates(library, fixed, sensor_height_km)
+    model = candidates(library, fixed, sensor_height_km)[0].model
     source: Source = "given" if _is_given(settings) else "default"
     return choice._replace(model=model, source=source, albedo=_albedo(library, model))
 
@@ -136,14 +145,22 @@ def retrieved(setup: Setup, sensor_height_km: float, evidence: LineEvidence, var
     """Weighs each candidate by the line's evidence, over all AODs or at the one that is given."""
     library, settings, given = setup.aerosols, setup.settings, setup.settings.aod
     options = candidates(library, settings, sensor_height_km)
-    log_evidence, aods = [], []
-    for model, _ in options:
-        scattering = library.scattering(model)
-        fit = evidence.fit(scattering, setup.prior.aod550) if given is None else evidence.fit_at(scattering, given)
-        log_evidence.append(fit.log_evidence + variation.log_likelihood(scattering))
-        aods.append(fit.aod)
-    choice = _weighted_mean(library, setup.prior, options, np.array(log_evidence), np.array(aods))
+    tables, measured = [library.scattering(each.model) for each in options], setup.prior.aod550
+    fits = [evidence.fit(table, measured) if given is None else evidence.fit_at(table, given) for table in tables]
+    of_water, of_land, aods = np.array(fits).T
+    of_variation = np.array([variation.log_likelihood(table) for table in tables])
+    log_evidence = _pooled_by_size(options, of_water) + of_land + of_variation
+    choice = _weighted_mean(library, setup.prior, options, log_evidence, aods)
     return choice._replace(source="given") if _is_given(settings) else choice
+
+
+def _pooled_by_size(options: list[Candidate], log_evidence: np.ndarray) -> np.ndarray:
+    """Gives candidates that differ only in soot the best evidence of any among them.
+
+    Over black water, a thicker and sootier aerosol looks like a thinner and cleaner one.
+    """
+    kinds = [(each.size, each.model.scale_height_km) for each in options]
+    return np.array([log_evidence[[other == kind for other in kinds]].max() for kind in kinds])
 
 
 def _albedo(library: AerosolLibrary, model: AerosolModel) -> float:
