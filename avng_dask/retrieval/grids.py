@@ -33,6 +33,7 @@ _ROWS_AT_ONCE = 16
 
 _NARROWEST = 0.3  # cells of the grid; such a Gaussian leaves each cell as it is
 _DETAIL_VARIANCE = 0.4  # of the difference between two Gaussian means an octave apart, over that of the narrower
+_LEAST_SUPPORT = 1  # cells: power is averaged at least this widely, so that one odd cell does not stand out
 _SIGNIFICANCE = 2  # standard deviations
 _GAP_PRECISION = 1  # far below that of any measurement, so that only a gap keeps the wider mean
 
@@ -240,21 +241,24 @@ def denoise(values: np.ndarray, precision: np.ndarray, finest: np.ndarray, least
     octaves = int(np.floor(np.log2(max(values.shape / finest) / 2)))
     kept = wider = np.full(values.shape, np.average(values, weights=precision))
     for octave in range(octaves, -1, -1):
-        along, across = np.maximum(finest * 2**octave, _NARROWEST)
-        blur, whole = Blur(np.ones(values.shape), [(along, across)]), np.ones((1, 1))
-        total, weight = np.moveaxis(blur.of(np.stack([precision * (values - wider), precision], axis=-1), whole), -1, 0)
-        detail = total / (weight + _GAP_PRECISION)
-        cells = np.outer(_cells_in_window(len(values), along), _cells_in_window(values.shape[1], across))
+        widths = np.maximum(finest * 2**octave, _NARROWEST)
+        weighted, weight = _gaussian_means([precision * (values - wider), precision], widths)
+        detail = weighted / (weight + _GAP_PRECISION)
+        cells = np.outer(*map(_cells_in_window, values.shape, widths))
         variance = _DETAIL_VARIANCE / (weight * cells + _GAP_PRECISION) + least_error**2
-        power = blur.of((detail**2 / variance)[..., None], whole)[..., 0]
+        (power,) = _gaussian_means([detail**2 / variance], np.maximum(widths, _LEAST_SUPPORT))
         kept = kept + detail * (1 - _SIGNIFICANCE**2 / np.maximum(power, _SIGNIFICANCE**2))
         wider = wider + detail
     return kept
 
 
+def _gaussian_means(planes: list[np.ndarray], widths: np.ndarray) -> np.ndarray:
+    blur = Blur(np.ones(planes[0].shape), [(widths[0], widths[1])])
+    return np.moveaxis(blur.of(np.stack(planes, axis=-1), np.ones((1, 1))), -1, 0)
+
+
 def _cells_in_window(count: int, width: float) -> np.ndarray:
     """At each of so many cells in a row, how many a Gaussian mean is worth: fewer near the ends."""
-    reach = min(int(_BLUR_REACH * width), count - 1)
-    window = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    total, squares = (np.convolve(np.ones(count), window**power)[reach : reach + count] for power in (1, 2))
+    half = np.exp(-0.5 * (np.arange(count) / width) ** 2)
+    total, squares = (sums + sums[::-1] - 1 for sums in (np.cumsum(half), np.cumsum(half**2)))
     return total**2 / squares

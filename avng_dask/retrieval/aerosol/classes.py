@@ -13,7 +13,8 @@ import numpy as np
 from avng_dask.atmosphere.aerosols import Scattering
 from avng_dask.atmosphere.geometry import MAX_AOD
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
-from avng_dask.retrieval.grids import BOX
+from avng_dask.retrieval.aerosol.sampling import SamplePixels
+from avng_dask.retrieval.grids import BOX, bilinear
 from avng_dask.retrieval.pixels import in_batches
 
 # Classes are told apart in the infrared, where aerosol matters little, by the log of reflectance plus an offset. The
@@ -29,12 +30,9 @@ _AOD_STEP = 0.1  # of that finite difference
 _PIVOT_NM = 500  # where a change of Angstrom exponent leaves the signature as it is
 
 _NOISE, _RELATIVE_NOISE = 0.002, 0.01  # differences of reflectance that are too small to mean anything
-_MODEL_ERROR = 0.2  # how far each part of the signature may be out, times the spread of the AOD, and with room to spare
+_MODEL_ERROR = 0.25  # of each part of a signature: more than a plume leaves behind under the wrong aerosol model
 _FREEDOM = 4  # Student tails: a pixel that is unlike its class has little weight
 _BOX_CORRELATION = 0.3  # between the errors of one class's pixels in one box, which are often of one field or roof
-
-# No candidate is the true aerosol, so a misfit to the measured signature has no known scale, and counts by its log.
-_MISFIT_POWER = 1.5
 
 
 class Signatures(NamedTuple):
@@ -83,50 +81,54 @@ class MeasuredSignatures(NamedTuple):
     """(class, window)"""
 
     def fit(self, scattering: Scattering) -> tuple[float, float]:
-        """How much AOD of this model matches a unit of that which was measured, and the model's log likelihood."""
+        """How much AOD of this model matches a unit of that which was measured, and the chi-square of that match."""
         modelled = np.einsum("cij,cj->ci", self.whitening, Signatures.of(self.examples, scattering, self.aod).total)
         scale = max(np.sum(modelled * self.whitened) / np.sum(modelled**2), 0)
-        return float(scale), float(-_MISFIT_POWER * np.log1p(np.sum((self.whitened - scale * modelled) ** 2)))
+        return float(scale), float(np.sum((self.whitened - scale * modelled) ** 2))
 
 
 class SurfaceClasses(NamedTuple):
-    """The representative sample pixels, under the aerosol model of their likelihood."""
+    """The representative sample pixels, corrected under their likelihood's aerosol model and some AOD field."""
 
-    sample: Likelihood
+    pixels: SamplePixels
+    aod: np.ndarray
+    surface: np.ndarray
+    """(window, pixel): reflectance."""
     members: list[np.ndarray]
     """The indices of each class's pixels."""
     independence: np.ndarray
     """By pixel, the share of an independent measurement that it counts as."""
+    examples: Likelihood
+    """A few pixels of each class, spread along the line."""
 
     @classmethod
-    def of(cls, likelihood: Likelihood) -> SurfaceClasses:
+    def of(cls, likelihood: Likelihood, field: np.ndarray) -> SurfaceClasses:
+        """`field` is the AOD by box."""
         sample = likelihood.subset(np.flatnonzero(~likelihood.pixels.is_darkest))
+        rows, columns = sample.pixels.rows, sample.pixels.columns
         infrared = sample.apparent[sample.windows.bands.between(*_INFRARED_NM)].astype(float)
-        rows, columns = sample.pixels.rows // BOX, sample.pixels.columns // BOX
         members = _bisect(np.log(np.maximum(infrared, 0) + _DARK_OFFSET), np.arange(len(rows)), _MOST_SPLITS)
-        box, independence = rows * (columns.max() + 1) + columns, np.empty(len(rows))
+
+        box, independence = np.ravel_multi_index((rows // BOX, columns // BOX), field.shape), np.empty(len(rows))
         for index in members:
             independence[index] = 1 / (1 + _BOX_CORRELATION * (np.bincount(box[index])[box[index]] - 1))
-        return cls(sample, members, independence)
-
-    @property
-    def examples(self) -> np.ndarray:
-        """The indices of a few pixels of each class, spread along the line."""
         places = (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES
-        return np.concatenate([index[(places * len(index)).astype(int)] for index in self.members])
+        examples = sample.subset(np.concatenate([index[(places * len(index)).astype(int)] for index in members]))
+        aod = bilinear(field, rows, columns)
+        return cls(sample.pixels, aod, _surface(sample, aod), members, independence, examples)
 
     def anomalies(self, aod: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By pixel, what to add to its `aod` to make it most like its class, and the inverse variance of that.
+        """By pixel, what to add to a trial `aod` to make it most like its class, and the inverse variance of that.
 
         It is a matched filter. So a difference counts only as far as the class's other differences do not explain it.
         """
-        windows, surface = self.sample.windows, self._surface(aod)
-        signatures = Signatures.of(self.sample.subset(self.examples), windows.scattering, float(aod.mean()))
+        windows = self.examples.windows
+        signatures = Signatures.of(self.examples, windows.scattering, float(self.aod.mean()))
         # Without this, the filter would learn to cancel a plume by whatever sets its signature off from the model's.
         of_model = signatures.model_covariance(windows.bands.wavelength)
         anomaly, precision = np.empty((2, len(aod)))
         for index, signature, model_covariance in zip(self.members, signatures.total, of_model, strict=True):
-            centred, noise = _centred(surface[:, index])
+            centred, noise = _centred(self.surface[:, index] - np.outer(signature, aod[index] - self.aod[index]))
             inverse = np.linalg.inv(centred @ centred.T / len(index) + noise + model_covariance)
             matched = inverse @ signature / (signature @ inverse @ signature)
             distance = np.sum(centred * (inverse @ centred), axis=0)
@@ -135,35 +137,34 @@ class SurfaceClasses(NamedTuple):
             precision[index] = (_FREEDOM + distance.mean()) / (_FREEDOM + distance) / variance
         return anomaly, precision * self.independence
 
-    def measured_signatures(self, aod: np.ndarray, examples: Likelihood) -> MeasuredSignatures:
-        """From each class's regression on an `aod` by pixel. `examples` are as if under its mean."""
-        level, surface = float(aod.mean()), self._surface(aod)
-        modelled = Signatures.of(examples, self.sample.windows.scattering, level).total
-        whitening, whitened = [], []
-        for index, signature in zip(self.members, modelled, strict=True):
-            (centred, noise), departure = _centred(surface[:, index]), aod[index] - aod[index].mean()
+    def measured_signatures(self, aod: np.ndarray) -> MeasuredSignatures:
+        """From each class's regression on what the `aod` by pixel adds to that which it was corrected under."""
+        excess, whitening, whitened = aod - self.aod, [], []
+        for index in self.members:
+            (centred, noise), departure = _centred(self.surface[:, index]), excess[index] - excess[index].mean()
             squares = max(np.sum(departure**2), np.finfo(np.float32).eps)
-            left_over = np.sum(centred * departure, axis=1) / squares
-            residual = centred - left_over[:, None] * departure
+            signature = np.sum(centred * departure, axis=1) / squares
+            residual = centred - np.outer(signature, departure)
             covariance = residual @ residual.T / len(index) / self.independence[index].sum() + noise
             # The classes share the model's errors, so together they count as one measurement.
             whitening.append(np.linalg.inv(np.linalg.cholesky(covariance)) * np.sqrt(squares / len(aod)))
-            whitened.append(whitening[-1] @ (signature + left_over))
-        return MeasuredSignatures(examples, level, np.array(whitening), np.array(whitened))
+            whitened.append(whitening[-1] @ signature)
+        return MeasuredSignatures(self.examples, float(aod.mean()), np.array(whitening), np.array(whitened))
 
-    def _surface(self, aod: np.ndarray) -> np.ndarray:
-        """Surface reflectance (window, pixel), for an AOD by pixel."""
-        windows = self.sample.windows
 
-        def of_batch(index: np.ndarray) -> np.ndarray:
-            part = self.sample.subset(index)
-            terms = windows.terms(windows.viewing_array(part.pixels.geometry)[0], aod[index], part.illumination)
-            surface = terms.surface(part.apparent, part.background)
-            if part.illumination is None:
-                return surface
-            return surface / terms.relative_irradiance(part.illumination, part.background)
+def _surface(sample: Likelihood, aod: np.ndarray) -> np.ndarray:
+    """Surface reflectance (window, pixel), for an AOD by pixel."""
+    windows = sample.windows
 
-        return in_batches(of_batch, self.sample.apparent.shape)
+    def of_batch(index: np.ndarray) -> np.ndarray:
+        part = sample.subset(index)
+        terms = windows.terms(windows.viewing_array(part.pixels.geometry)[0], aod[index], part.illumination)
+        surface = terms.surface(part.apparent, part.background)
+        if part.illumination is None:
+            return surface
+        return surface / terms.relative_irradiance(part.illumination, part.background)
+
+    return in_batches(of_batch, sample.apparent.shape)
 
 
 def _bisect(features: np.ndarray, index: np.ndarray, splits: int) -> list[np.ndarray]:

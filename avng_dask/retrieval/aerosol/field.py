@@ -17,13 +17,14 @@ from avng_dask.retrieval.aerosol.classes import LEAST_CLASS, MeasuredSignatures,
 from avng_dask.retrieval.aerosol.likelihood import Likelihood
 from avng_dask.retrieval.aerosol.sampling import SamplePixels
 from avng_dask.retrieval.grids import BOX, bilinear, box_sums, denoise
-from avng_dask.retrieval.pixels import in_batches
 
 # A class's mean and covariance hold some of the variation that is still to be found, so each pass finds only most.
-_FIRST_PASSES, _LAST_PASSES = 3, 2
-_FINEST_KM = 0.1  # the narrowest Gaussian; finer detail is more often the ground's than the air's
+_PASSES = 3
+_FINEST_KM = 0.07  # the narrowest Gaussian; finer detail is more often the ground's than the air's
 _LEAST_ERROR = 0.003  # of the AOD at any scale, however many pixels show it
 _CLEAREST_PERCENTILE = 10  # the level is raised if more of the line than this would have an AOD below zero
+# No candidate is the true aerosol, so a misfit to the measured signature has no known scale, and counts by its log.
+_MISFIT_POWER = 1.5
 
 
 class Variation(NamedTuple):
@@ -33,6 +34,8 @@ class Variation(NamedTuple):
     """By box."""
     signatures: MeasuredSignatures | None = None
     """None if the field is flat."""
+    significant_share: float = 1
+    """Of the variation in the sample pixels, how much the field kept. The rest may be the ground's."""
 
     @classmethod
     def of(
@@ -42,17 +45,20 @@ class Variation(NamedTuple):
         flat = np.full(shape, level, np.float32)
         if flat.size == 1 or np.count_nonzero(~likelihood.pixels.is_darkest) < LEAST_CLASS:
             return cls(flat)
-        classes = SurfaceClasses.of(likelihood)
-        aod = _refine(classes, flat, level, pixel_km, _FIRST_PASSES)
+        classes = SurfaceClasses.of(likelihood, flat)
+        aod = _refine(classes, flat, level, pixel_km)
         if not np.ptp(aod):
-            return cls(flat)
-        by_pixel = _at(aod, classes.sample.pixels)
-        examples = _under_one_aod(classes.sample.subset(classes.examples), aod, float(by_pixel.mean()))
-        return cls(aod, classes.measured_signatures(by_pixel, examples))
+            return cls(aod)
+        signatures = classes.measured_signatures(_at(aod, classes.pixels))
+        scale, _ = signatures.fit(likelihood.windows.scattering)
+        return cls(aod, signatures, 1 / max(scale, 1))
 
     def log_likelihood(self, scattering: Scattering) -> float:
         """Of an aerosol model, from how well it explains the differences between thick and thin aerosol."""
-        return self.signatures.fit(scattering)[1] if self.signatures else 0
+        if not self.signatures:
+            return 0
+        _, chi_square = self.signatures.fit(scattering)
+        return float(-_MISFIT_POWER * np.log1p(self.significant_share**2 * chi_square))
 
     def under(self, scattering: Scattering, level: float) -> np.ndarray:
         """The field as another aerosol model would have it, about another level."""
@@ -62,9 +68,23 @@ class Variation(NamedTuple):
         return _about(level, scale * (self.aod - self.signatures.aod))
 
 
-def without_variation(likelihood: Likelihood, aod: np.ndarray) -> Likelihood:
-    """The sample pixels as they would look if the field `aod` were everywhere at its mean."""
-    return _under_one_aod(likelihood, aod, _mean(aod, likelihood.pixels)) if np.ptp(aod) else likelihood
+def without_variation(likelihood: Likelihood, aod: np.ndarray, members: np.ndarray | slice = slice(None)) -> Likelihood:
+    """With the pixels `members` as they would look if the field `aod` were everywhere at its mean."""
+    if not np.ptp(aod):
+        return likelihood
+    windows, part = likelihood.windows, likelihood.subset(np.arange(len(likelihood.pixels.rows))[members])
+    viewing = windows.viewing_array(part.pixels.geometry)[0]
+    own, even = (windows.terms(viewing, each) for each in (_at(aod, part.pixels), _mean(aod, likelihood.pixels)))
+    background = own.surface(part.background, part.background)
+
+    def under_mean(apparent: np.ndarray) -> np.ndarray:
+        """By eq. 1, with the adjacency effect."""
+        seen = background + even.direct_share * (own.surface(apparent[:, members], part.background) - background)
+        changed = apparent.copy()
+        changed[:, members] = even.path + even.transmittance * seen / (1 - even.spherical_albedo * background)
+        return changed
+
+    return replace(likelihood, apparent=under_mean(likelihood.apparent), background=under_mean(likelihood.background))
 
 
 def aod_field(likelihood: Likelihood, start: np.ndarray, level: float, pixel_km: tuple[float, float]) -> np.ndarray:
@@ -72,15 +92,13 @@ def aod_field(likelihood: Likelihood, start: np.ndarray, level: float, pixel_km:
     if not np.ptp(start):
         return np.full_like(start, level)
     start = _about(level, start - _mean(start, likelihood.pixels))
-    return _refine(SurfaceClasses.of(likelihood), start, level, pixel_km, _LAST_PASSES)
+    return _refine(SurfaceClasses.of(likelihood, start), start, level, pixel_km)
 
 
-def _refine(
-    classes: SurfaceClasses, aod: np.ndarray, level: float, pixel_km: tuple[float, float], passes: int
-) -> np.ndarray:
+def _refine(classes: SurfaceClasses, aod: np.ndarray, level: float, pixel_km: tuple[float, float]) -> np.ndarray:
     """Adds each box's mean anomaly to the field, and keeps what is significant of the sum."""
-    pixels, box_km = classes.sample.pixels, np.multiply(pixel_km, BOX)
-    for _ in range(passes):
+    pixels, box_km = classes.pixels, np.multiply(pixel_km, BOX)
+    for _ in range(_PASSES):
         anomaly, precision = classes.anomalies(_at(aod, pixels))
         total, weight = (
             box_sums(values, pixels.rows, pixels.columns, aod.shape) for values in (precision * anomaly, precision)
@@ -105,19 +123,3 @@ def _at(field: np.ndarray, pixels: SamplePixels) -> np.ndarray:
 
 def _mean(field: np.ndarray, pixels: SamplePixels) -> float:
     return float(_at(field, pixels)[~pixels.is_darkest].mean())
-
-
-def _under_one_aod(likelihood: Likelihood, aod: np.ndarray, level: float) -> Likelihood:
-    """Corrects the pixels and their backgrounds under the field `aod`, and puts them under `level` by eq. 1."""
-    windows = likelihood.windows
-
-    def of_batch(index: np.ndarray) -> np.ndarray:
-        part = likelihood.subset(index)
-        viewing = windows.viewing_array(part.pixels.geometry)[0]
-        own, even = windows.terms(viewing, _at(aod, part.pixels)), windows.terms(viewing, level)
-        surface, background = (own.surface(values, part.background) for values in (part.apparent, part.background))
-        seen = background + even.direct_share * np.array([surface - background, np.zeros_like(surface)])
-        return even.path + even.transmittance * seen / (1 - even.spherical_albedo * background)
-
-    apparent, background = in_batches(of_batch, (2, *likelihood.apparent.shape))
-    return replace(likelihood, apparent=apparent, background=background)
