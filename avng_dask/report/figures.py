@@ -120,12 +120,12 @@ def spectra(
 
 
 def scatter(retrieved: np.ndarray, reference: np.ndarray, quantity: str, figures: dict[str, Any]) -> bytes:
-    """A PNG of retrieved against field values, with the expected error and the line fitted in `figures`."""
+    """A PNG of retrieved against field values, with the envelope and the line fitted in `figures`."""
     with new_figure(3.9, 3.7) as drawing:
         axes, (constant, share) = drawing.axes[0], ENVELOPES[quantity]
         span = np.array([min(0, retrieved.min(), reference.min()), 1.15 * max(retrieved.max(), reference.max(), 1e-3)])
         margin = constant + share * abs(span)
-        axes.fill_between(span, span - margin, span + margin, color="#eeeeee", label="expected error")
+        axes.fill_between(span, span - margin, span + margin, color="#eeeeee", label="envelope")
         axes.plot(span, span, color=GREY, linewidth=0.8, label="1:1")
         if figures["slope"] is not None:
             axes.plot(span, figures["intercept"] + figures["slope"] * span, color=ORANGE, linewidth=1, label="fitted")

@@ -79,6 +79,12 @@ def _keyed_map(plane: Plane, codes: np.ndarray, valid: np.ndarray, shares: dict[
     return {"title": plane.picture.title, "image": figures.coded_map(codes, valid, colours), "key": key}
 
 
+def _band_ranges(wavelength: np.ndarray, bands: list[int]) -> list[str]:
+    """Each run of neighbouring `bands`, by its wavelengths in nm."""
+    runs = np.split(np.sort(bands), np.flatnonzero(np.diff(np.sort(bands)) > 1) + 1) if bands else []
+    return ["-".join(f"{nm:.0f}" for nm in np.unique(wavelength[run[[0, -1]]])) for run in runs]
+
+
 def render_report(
     report: dict[str, Any], info: LineInfo, overview: dict[str, np.ndarray], calibration: tuple[dict, bytes] | None
 ) -> str:
@@ -118,6 +124,7 @@ def render_report(
             turned=rows > 1.5 * columns,
             strip=max(rows, columns) > 2.5 * min(rows, columns),
             images={name: figures.true_colour(overview[name], valid, white) for name in ("before", "after")},
+            noisy_ranges=_band_ranges(wavelength, report["scene"].get("instrument", {}).get("noisy_bands", [])),
             maps=maps,
             keyed=keyed,
             plots=plots,

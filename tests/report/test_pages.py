@@ -37,5 +37,11 @@ def test_pages_work_offline_fit_the_screen_and_keep_names_as_text(width, bench, 
         assert len([url for url in requests if not url.startswith("data:")]) == 2
 
 
+def test_the_report_gives_the_expected_error_by_cause_and_the_instrument(landscape_product):
+    page, facts = Path(landscape_product.report).read_text(), avng_dask.info(landscape_product)
+    assert f"expected error of reflectance is <b>{facts['expected_error']:.3f}</b>" in page
+    assert all(words in page for words in ("the uncertain AOD", "noisy band", "Bad detector elements", "Smile"))
+
+
 def test_a_simulated_scene_says_so(landscape_product):
     assert "simulated scene" in Path(landscape_product.report).read_text()
