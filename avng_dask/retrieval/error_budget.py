@@ -162,20 +162,19 @@ class CorrectedSamples:
         def on_ground(error: np.ndarray) -> float:
             return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
 
-        of_aod = on_ground(self._aod_error())
+        of_aod, of_given_aod = on_ground(self._aod_error()), on_ground(self._given_aod_error())
         causes = {
             "aod": of_aod,
+            "given_aod": of_given_aod,
             "aerosol_type": on_ground(self._aerosol_type_error()),
             "slopes" if self.setup.settings.terrain else "terrain": on_ground(self._slope_error(is_land)),
             "outside_table": on_ground(self._geometry_error() + HIDDEN_GROUND_ERROR * self._is_aod_clipped),
             "sun": on_ground(sunlight_error(self.setup.info.warnings) * _rms(self._reflectance)),
-            "negative": self._negative_error(is_ground),
+            "negative": max(self._negative_error(is_ground) - of_given_aod, 0),  # it may show the same error
             "cloud": HIDDEN_GROUND_ERROR * clouded.mean() + on_ground(flags[Quality.CIRRUS] * self._cirrus()),
             "saturated": HIDDEN_GROUND_ERROR * saturated.mean(),
             "method": _METHOD_ERROR,
         }
-        if self.aerosol.source == "given":
-            causes["given_aod"] = of_aod / self.aerosol.error * self._contradicted_aod()
         if vapour_error := self._vapour_error():
             wetter = np.maximum(self._window.water_vapour + vapour_error, 0)
             causes["water_vapour"] = on_ground(self._change(replace(self._window, water_vapour=wetter)))
@@ -203,13 +202,18 @@ class CorrectedSamples:
         aod, error = self._window.aod, self.aerosol.error
         return self._change(replace(self._window, aod=aod + np.where(aod + error > MAX_AOD, -error, error)))
 
-    def _contradicted_aod(self) -> float:
-        """How far the typical box puts the AOD from the given one, beyond what its own error allows."""
-        aerosol = self.aerosol
-        departure, allowed = aerosol.box_aod - aerosol.aod, _ALLOWED_ERRORS * aerosol.box_error
-        is_known = np.isfinite(departure + allowed)
-        excess = (departure - departure.clip(-allowed, allowed))[is_known]
-        return abs(float(np.median(excess))) if excess.size else 0.0
+    def _given_aod_error(self) -> np.ndarray:
+        """From an AOD of --aod or --atmosphere, as far as the line, or its typical box, rules that out."""
+        aerosol, prior = self.aerosol, self.setup.prior.aod550
+        if aerosol.own and prior:
+            departures = _beyond_error(
+                np.array([aerosol.own.mean - prior.mean]), np.hypot(aerosol.own.error, prior.error)
+            )
+        else:
+            departures = _beyond_error(aerosol.box_aod - aerosol.aod, aerosol.box_error) * (aerosol.source == "given")
+        if not (departures.size and (departure := float(np.median(departures)))):
+            return np.zeros(len(self.spectra))
+        return self._change(replace(self._window, aod=(self._window.aod + departure).clip(0, MAX_AOD)))
 
     def _vapour_error(self) -> float:
         """In g cm-2, for a column that the line did not measure. A given one is judged by the samples' own."""
@@ -278,6 +282,12 @@ def _without_samples(aerosol: AerosolSolution) -> ExpectedError:
 def _rms(spectra: np.ndarray) -> np.ndarray:
     """Over the last axis, which is the band."""
     return np.sqrt(np.mean(np.square(spectra), axis=-1, dtype=float))
+
+
+def _beyond_error(departure: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Each departure that is known, less in quadrature what its standard `error` allows."""
+    excess = np.sign(departure) * np.sqrt(np.maximum(departure**2 - (_ALLOWED_ERRORS * error) ** 2, 0))
+    return excess[np.isfinite(excess)]
 
 
 def _shade_shown(sun_ratio: np.ndarray, brightness: np.ndarray) -> float:

@@ -43,7 +43,7 @@ class Cause(NamedTuple):
 
 CAUSES = {
     "aod": Cause("the uncertain AOD", "Give a photometer's file with --atmosphere, or a measured value with --aod."),
-    "given_aod": Cause("a given AOD that the scene contradicts", "Check it, or leave --aod out."),
+    "given_aod": Cause("a given AOD that the scene contradicts", "Check what --aod or --atmosphere gives."),
     "aerosol_type": Cause(
         "the uncertain aerosol type", "Give an AERONET inversion with --atmosphere, or the type with --aerosol."
     ),
