@@ -1,6 +1,20 @@
 import re
 
-_ADVICE = ["Add", "Check", "Compare", "Distrust", "Give", "Leave", "Mask", "Mend", "Process", "Read", "Treat", "Use"]
+_ADVICE = [
+    "Add",
+    "Check",
+    "Choose",
+    "Compare",
+    "Distrust",
+    "Give",
+    "Leave",
+    "Mask",
+    "Mend",
+    "Process",
+    "Read",
+    "Treat",
+    "Use",
+]
 
 
 def says_what_to_do(warning):
