@@ -30,7 +30,8 @@ _COASTAL_CORRELATION = 0.4  # rivers and stirred beds bring nutrients, silt and 
 _MINERAL_BACKSCATTER = 0.51 * 0.0183  # m2 g-1: scattering of Babin et al. 2003, and Petzold's backward share
 _ALGAL_BACKSCATTER = 1.0 * 0.008  # m2 g-1: their open-sea scattering, and the backward share of living cells
 _DETRITUS_ABSORPTION = 0.031  # m2 g-1, Babin et al. 2003
-_MISJUDGED_SHARE, _MISJUDGED_PER_SR = 0.1, (5e-4, 4e-3)
+_MISJUDGED_SHARE, _MISJUDGED_PER_SR = 0.5, (5e-4, 4e-3)  # an AOD that is 0.1 off leaves 1e-3 to 3e-3 in the violet
+_VAPOUR_ERROR = 0.1  # of the column, which over water is borrowed from the land
 _PATCHINESS = 0.3  # Dirichlet's parameter: under 1, one kind of bottom usually covers most of a pixel
 
 
@@ -261,12 +262,18 @@ class Population:
         size = self.between(2e-5, 1.5e-3)
         return gain * rrs + size * (self.normal(0.3, 1) + self.normal(0, 1) * (wavelength / 400) ** -3)
 
-    def correction_errors(self, wavelength: np.ndarray) -> np.ndarray:
-        """The far greater errors of an image, in sr-1, where its aerosol, shore or calibration was misjudged."""
+    def as_corrected(self, rrs: np.ndarray, wavelength: np.ndarray, vapour_depth: np.ndarray) -> np.ndarray:
+        """With the far greater errors of an image, whose aerosol, vapour, shore or calibration was misjudged.
+
+        `vapour_depth` is the optical depth of a usual path of water vapour. Its bands at 720 and 820 nm lie just where
+        a bottom shows, and an error in the path radiance leaves their shape behind.
+        """
         glint = self.chance(0.25) * self.between(5e-4, 0.01)
-        aerosol = self.normal(0.5, 1) * (wavelength / 400) ** -self.between(1, 4)
+        aerosol = self.normal(0, 1) * (wavelength / 400) ** -self.between(0.5, 4)
         violet = self.normal(-0.5, 1) * np.exp((400 - wavelength) / 25)
         leaves = self.normal(0, 0.2) * (1 + np.tanh((wavelength - 715) / 20)) / 2
-        smooth = np.log(self.ripple(wavelength, 0.1, 60))
+        smooth = np.log(self.ripple(wavelength, 0.15, 60))
+        vapour = self.normal(0, 1.5) * vapour_depth
         size = self.chance(_MISJUDGED_SHARE) * self.between(*_MISJUDGED_PER_SR)
-        return glint + size * (aerosol + violet + leaves + smooth)
+        transmitted = np.exp(self.normal(0, _VAPOUR_ERROR) * vapour_depth)
+        return transmitted * rrs + glint + size * (aerosol + violet + leaves + smooth + vapour)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.atmosphere import gas
 from avng_dask.bands import Bands
 from avng_dask.models.inversion import Table
 from avng_dask.models.water.optics import Bottoms, Column, Constants, Population, Sample, Water, constants
@@ -26,6 +27,7 @@ _ERROR, _KNEE_PER_SR = 0.05, 0.0015
 _NOISE_PER_SR = (2e-5, 2e-4)  # in a channel, from a ship's radiometer to an aircraft's single pixel
 _GLINT_FROM_NM = 840
 _GLINT_WEIGHT = 0.15  # at full weight, glint would decide which entries are neighbours
+_USUAL_VAPOUR_PATH = 4.0  # g cm-2, down and up
 _BOTH_WAYS = 2.2  # the path down and back, over the depth
 _ENOUGH_BOTTOM_LIGHT = 0.1
 
@@ -73,15 +75,22 @@ class Channels(NamedTuple):
             total[self.of_band[band]] += values[band]
         return total / counts.astype(np.float32).reshape(-1, *(1,) * (values.ndim - 1))
 
+    def vapour_depth(self, bands: Bands) -> np.ndarray:
+        fine = gas.water_depth(gas.fine_spectra(), _USUAL_VAPOUR_PATH)
+        return self.pooled(gas.band_depth(_narrowed(bands), fine))
+
     def constants(self, bands: Bands) -> Constants:
-        fine = constants()
-        narrow = Bands.of(bands.wavelength, bands.fwhm.clip(2, _WIDEST_NM))
+        fine, narrow = constants(), _narrowed(bands)
 
         def in_channels(spectra: np.ndarray) -> np.ndarray:
             by_band = np.moveaxis(narrow.convolve(fine.wavelength, spectra), -1, 0)
             return np.moveaxis(self.pooled(by_band), 0, -1)
 
         return Constants(*map(in_channels, fine))
+
+
+def _narrowed(bands: Bands) -> Bands:
+    return Bands.of(bands.wavelength, bands.fwhm.clip(2, _WIDEST_NM))
 
 
 def _usable(bands: Bands) -> np.ndarray:
@@ -107,11 +116,13 @@ class Sensor(NamedTuple):
     channels: Channels
     tabulated: Constants
     """By channel."""
+    vapour_depth: np.ndarray
+    """By channel: the optical depth of a usual path of water vapour."""
 
     @classmethod
     def of(cls, bands: Bands) -> Sensor:
         channels = Channels.of(bands)
-        return cls(channels, channels.constants(bands))
+        return cls(channels, channels.constants(bands), channels.vapour_depth(bands))
 
     @property
     def sees_glint(self) -> bool:
@@ -123,7 +134,7 @@ class Sensor(NamedTuple):
         sample = population.sample(self.tabulated, shallow_share)
         rrs = sample.rrs + population.between(*_NOISE_PER_SR) * population.white(sample.rrs.shape[1])
         if self.sees_glint:
-            rrs += population.correction_errors(self.tabulated.wavelength)
+            rrs = population.as_corrected(rrs, self.tabulated.wavelength, self.vapour_depth)
         return sample._replace(rrs=rrs)
 
     def table(self, rrs: np.ndarray, states: np.ndarray) -> Table:
