@@ -18,7 +18,14 @@ from avng_dask.retrieval.water import RRS_WINDOW_NM
 
 REFLECTANCE = Cube(
     "reflectance",
-    {"units": "1", "standard_name": "surface_bidirectional_reflectance", "long_name": "surface reflectance"},
+    {
+        "units": "1",
+        "standard_name": "surface_bidirectional_reflectance",
+        "long_name": "surface reflectance",
+        "comment": "Below 480 nm most sensors read low, by up to a third of the radiance at 400 nm; the cause is their "
+        "calibration, which --gains can mend. Unless polish is false, spikes are filtered out at 860-1270, 1965-2140 "
+        "and 2360-2470 nm, which also weakens a real feature under 50 nm wide at 940 or 1135 nm on dark ground.",
+    },
     REFLECTANCE_SCALE,
     noisy=True,
 )
