@@ -67,7 +67,7 @@ class Plume(Layer):
             f"{name}_enhancement_noise",
             {"long_name": f"one standard deviation of {name}_enhancement", "units": "ppm m"},
         )
-        self._status = status_plane(name)
+        self._status = status_plane(name, picture=Picture(f"{title.capitalize()}: what explains it"))
         self.variables = (self._amount, self._noise, self._status)
 
     def survey(self, rows: Rows, setup: Setup) -> Background:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.patches import project
+from avng_dask.retrieval.neighbours import without_holes, without_specks
 
 _FEATURE_NM = 25  # the correlation length of a surface's departure from the background
 _FEATURE_DEPTHS = np.array([0, 0.01, 0.04, 0.16])  # its sizes that are tried, as shares of the spectrum
@@ -19,7 +20,8 @@ _RARITY = 4  # of such a departure, in -2 log of the odds: one pixel in eight
 _SHAPES = 11  # of those departures: enough for a window of 340 nm
 _PRIOR_BANDS = 8  # the noise that a pixel's albedo predicts counts as much as the residuals of so many bands
 _OTHER_GAS_SIGMAS = 100  # so wide a prior that any amount of it passes
-_STANDS_OUT, _CONFIRMED = 4, 3  # standard deviations
+# In standard deviations. A plume spreads over pixels, so a patch needs less evidence than a speck at an object's edge.
+_STANDS_OUT, _CONFIRMED_ALONE, _CONFIRMED_IN_PATCH = 4, 4.5, 2.5
 
 
 class Evidence(NamedTuple):
@@ -31,9 +33,11 @@ class Evidence(NamedTuple):
     """Of the matched filter's result, over that of a usual pixel."""
 
     def is_look_alike(self, enhancement: np.ndarray, usual_noise: np.ndarray) -> np.ndarray:
-        """Where a value stands out, from the line's noise or from its own, and the gas is not shown to be the cause."""
+        """Where a value (row, column) stands out, from the line's noise or its own, and gas is not shown to be why."""
         stands_out = abs(enhancement) > _STANDS_OUT * usual_noise * np.sqrt(np.fmin(self.variance, 1))
-        return stands_out & ~((self.for_gas > _CONFIRMED) & (enhancement > 0))
+        in_patch = without_holes(without_specks(self.for_gas > _CONFIRMED_IN_PATCH))
+        confirmed = in_patch | (self.for_gas > _CONFIRMED_ALONE)
+        return stands_out & ~(confirmed & (enhancement > 0))
 
 
 class LookAlikes(NamedTuple):

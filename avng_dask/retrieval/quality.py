@@ -11,8 +11,8 @@ import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import in_windows
-from avng_dask.raster.line import STRIP_ROWS
 from avng_dask.retrieval.grids import Cells, cell_size
+from avng_dask.retrieval.neighbours import without_specks
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.water_vapour import edge_contrast, find_vapour
@@ -32,7 +32,6 @@ _DROPLET_FAR_OVER_NEAR, _DROPLET_FAR_OVER_SWIR = 0.8, 0.92
 _SURFACE_BLUE_OVER_RED, _THIN_MIN_WHITE, _THIN_MIN_BLUE, _THIN_MIN_NEAR = 0.6, 0.012, 0.035, 0.15
 _THIN_DRIER, _THIN_DRIER_PER_WHITE, _THIN_DRIER_G_CM2 = 0.025, 0.3, 0.05
 _THIN_MAX_CONTRAST = 0.3  # a cloud is soft, and at a hard edge the vapour cannot be trusted
-_THIN_MIN_NEIGHBOURS = 3  # of eight, as in a patch of 2 x 2: a roof or a road passes those tests only in specks
 
 EDGE_NM = 1040
 """Edges are judged between the two vapour bands."""
@@ -98,7 +97,7 @@ def surface_flags(
 
     green, near, plateau, swir, far = map(inputs.reflectance, (550, 865, 1240, 1650, 2130))
     thick = _is_thick_cloud(inputs)
-    cloud = (thick | _without_specks(thick | _is_thin_cloud(inputs))) & ~water
+    cloud = (thick | without_specks(thick | _is_thin_cloud(inputs))) & ~water  # roofs and roads pass in specks
 
     cirrus = at_sensor(_CIRRUS_NM) > _CIRRUS_AT_SENSOR
     cirrus &= inputs.reflectance(_CIRRUS_NM) > _CIRRUS_OVER_PLATEAU * plateau + _CIRRUS_EXCESS
@@ -162,21 +161,6 @@ def _is_thin_cloud(inputs: FlagInputs) -> np.ndarray:
     thin = (added_white > _THIN_MIN_WHITE) & (blue > _THIN_MIN_BLUE) & (near > _THIN_MIN_NEAR) & ~is_snow(inputs)
     thin &= (drier > np.maximum(least_drier, _THIN_DRIER_G_CM2)) & (inputs.contrast < _THIN_MAX_CONTRAST)
     return thin
-
-
-def _without_specks(mask: np.ndarray) -> np.ndarray:
-    """The pixels of a `mask` that have enough neighbours in it. It starts at a strip's first row.
-
-    Each strip is mirrored at its ends, so chunks cannot change the result. One of a single row is left as it is.
-    """
-    kept = mask.copy()
-    for start in range(0, len(mask) - 1, STRIP_ROWS):
-        strip = kept[start : start + STRIP_ROWS]
-        if strip.any():
-            padded = np.pad(np.pad(strip.astype(np.uint8), ((1, 1), (0, 0)), "reflect"), ((0, 0), (1, 1)))
-            down = padded[:-2] + padded[1:-1] + padded[2:]
-            strip &= down[:, :-2] + down[:, 1:-1] + down[:, 2:] > _THIN_MIN_NEIGHBOURS
-    return kept
 
 
 def clear_cells(setup: Setup, atmosphere: Atmosphere, cells: Cells, aod: float) -> tuple[np.ndarray, float]:
