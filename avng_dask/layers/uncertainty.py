@@ -8,7 +8,7 @@ from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE
 
 _COMMENT = (
-    "Allows 3% for the radiometric calibration, rising from 500 nm to 16% at 400 nm and below: most sensors read low "
+    "Allows 3% for the radiometric calibration, rising from 500 nm to 18% at 400 nm and below: most sensors read low "
     "in the violet. Give vicarious gains with --gains to mend that."
 )
 UNCERTAINTY = Cube(

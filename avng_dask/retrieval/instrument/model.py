@@ -8,9 +8,10 @@ import numpy as np
 
 from avng_dask.bands import Bands, noise_terms
 
-# Lamps are faint in the violet. The error there is the rms, over five sensors' lines, of what green vegetation shows.
+# Lamps are faint in the violet. The error there is what green vegetation shows in four lines of three sensors, as
+# tools/violet.py prints it.
 _CALIBRATION_NM = (400, 420, 440, 460, 480, 500)
-_CALIBRATION_ERROR = (0.16, 0.12, 0.085, 0.055, 0.035, 0.03)
+_CALIBRATION_ERROR = (0.18, 0.135, 0.095, 0.06, 0.035, 0.03)
 
 _MANY_NOISY_BANDS = 0.1  # of all the bands
 _MANY_FAULTY_ELEMENTS = 0.01  # AVIRIS-NG has a fiftieth of that before its own processing mends them
