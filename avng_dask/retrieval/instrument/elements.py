@@ -26,9 +26,11 @@ _NOISE_SIGMAS = 6
 _HARMLESS_SIGMAS = 3  # a steady error under this is lost in a pixel's noise
 _USUAL_SPIKES = 12  # times the band's median spike, which its flat field or its scans may leave in every column
 _USUAL_FLICKERS = 20  # times the band's mean count in the other columns
+_NEARBY_COLUMNS = 5
 _WIDE_COLUMNS = 25  # AVIRIS-NG has rows of eight dead elements
-_FLICKERING_SHARE, _FLICKERING_ROWS = 0.05, 2
-_STUCK_ROWS = 8
+_FLICKERING_SHARE, _FLICKERING_ROWS = 0.05, 3
+_SEVERAL_ROWS = 8
+_GAP_WIDTHS = 2  # band widths between two centres
 _ABRUPT = 0.25  # of a spike: what may be left of it in the next band
 
 
@@ -60,9 +62,11 @@ def beside(values: np.ndarray) -> np.ndarray:
 
 def _running_median(values: np.ndarray, size: int) -> np.ndarray:
     """Along the first axis, of two."""
-    padded = np.pad(values, ((size // 2, size // 2), (0, 0)), "reflect")
-    if size > 5:
-        return np.sort(sliding_window_view(padded, size, axis=0))[..., size // 2]
+    if size > 5:  # the window stops at either end, since a mirror would count a cluster there twice
+        size = min(size, len(values))
+        inside = np.sort(sliding_window_view(values, size, axis=0))[..., size // 2]
+        return np.pad(inside, ((size // 2, (size - 1) // 2), (0, 0)), "edge")
+    padded = np.pad(values, ((2, 2), (0, 0)), "reflect")
     one, other = _middle_two(padded[:-4], padded[1:-3], padded[3:-1], padded[4:])
     return np.minimum(np.maximum(values, np.minimum(one, other)), np.maximum(one, other))
 
@@ -85,16 +89,20 @@ def _spikes(
     ratio = (radiance + dark) / scale
     smooth = _running_median(ratio, test.bands)
     contrast = abs(smooth - 1)
-    contrast = np.maximum(contrast, contrast.mean(axis=0))
+    # Light that crossed less gas than its neighbours', as a fire's has, stands out more where the gas absorbs.
+    level = scale.mean(axis=1, keepdims=True)
+    dip = abs(_running_median(level, test.bands) / level - 1)
+    overall = contrast.mean(axis=0)  # several times its neighbours' light, as a causeway has, tells nothing
+    by_contrast = test.per_contrast * np.maximum(contrast, overall * (1 + overall)) + dip * contrast
     by_noise = sigma / scale * np.float32(np.hypot(_NOISE_SIGMAS / np.sqrt(rows), _HARMLESS_SIGMAS))
     size = abs(ratio - smooth)
-    return _Spikes(size > test.floor + test.per_contrast * contrast + by_noise, size, smooth * scale - dark)
+    return _Spikes(size > test.floor + by_contrast + by_noise, size, smooth * scale - dark)
 
 
-def _with_adjacent_bands(values: np.ndarray) -> np.ndarray:
-    """The largest of each band's value and those of the two beside it."""
-    padded = np.pad(values, ((1, 1), (0, 0)))
-    return np.maximum(values, np.maximum(padded[:-2], padded[2:]))
+def _running_maximum(values: np.ndarray, size: int = 3) -> np.ndarray:
+    """Along the first axis, of two."""
+    padded = np.pad(values, ((size // 2, size // 2), (0, 0)))
+    return np.max([padded[first : first + len(values)] for first in range(size)], axis=0)
 
 
 def _gross(mean: np.ndarray, sigma: np.ndarray, rows: np.ndarray) -> _Spikes:
@@ -103,9 +111,9 @@ def _gross(mean: np.ndarray, sigma: np.ndarray, rows: np.ndarray) -> _Spikes:
     Over a cloud the vapour bands fill in as much, but by degrees.
     """
     spikes = _spikes(mean, _running_median(mean.T, _WIDE_COLUMNS).T, sigma, rows, _GROSS)
-    is_gradual = spikes.found & (_with_adjacent_bands(spikes.size * ~spikes.found) > _ABRUPT * spikes.size)
+    is_gradual = spikes.found & (_running_maximum(spikes.size * ~spikes.found) > _ABRUPT * spikes.size)
     for _ in range(_GROSS.bands // 2):
-        is_gradual = spikes.found & _with_adjacent_bands(is_gradual)
+        is_gradual = spikes.found & _running_maximum(is_gradual)
     return spikes._replace(found=spikes.found & ~is_gradual)
 
 
@@ -117,13 +125,15 @@ def _steady(mean: np.ndarray, sigma: np.ndarray, rows: np.ndarray) -> np.ndarray
 
 def _flickering(probe: Probe, bands: np.ndarray, sigma: np.ndarray, steady: np.ndarray) -> np.ndarray:
     """The elements that are far wrong in some of the rows."""
-    count, near_steady = np.zeros(steady.shape, np.int16), beside(steady.astype(np.float32)) > 0
+    count = np.zeros(steady.shape, np.int16)
     for radiance, seen in zip(probe.radiance, probe.seen, strict=True):
         if seen.sum() >= LEAST_COLUMNS:
             pixels = slice(None) if seen.all() else seen
             row = radiance[bands][:, pixels]
             count[:, pixels] += _spikes(row, beside(row), sigma[:, pixels], 1, _FLICKER).found
-    count[steady | near_steady] = 0
+    # A fault moves the reference of the columns beside it, which then seem to flicker at the ground's edges.
+    near_steady, most_nearby = (_running_maximum(each.T, _NEARBY_COLUMNS).T for each in (steady, count))
+    count[near_steady | (2 * count < most_nearby)] = 0
     usual = (count.sum(axis=1, keepdims=True) - count) / (count.shape[1] - 1)
     return count >= max(_FLICKERING_SHARE * len(probe.seen), _FLICKERING_ROWS) + np.floor(_USUAL_FLICKERS * usual)
 
@@ -134,9 +144,14 @@ def _stuck(probe: Probe, bands: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     swing = (probe.radiance.max(0, initial=-np.inf, where=seen) - probe.radiance.min(0, initial=np.inf, where=seen))[
         bands
     ]
-    is_still = swing == 0
-    can_tell = (probe.seen.sum(axis=0) >= _STUCK_ROWS) & (is_still.mean(axis=0) < 0.5)
-    return is_still & can_tell & (beside(swing) > _NOISE_SIGMAS * sigma)
+    can_tell = (probe.seen.sum(axis=0) >= _SEVERAL_ROWS) & ((swing > _NOISE_SIGMAS * sigma).mean(axis=0) > 0.5)
+    return (swing == 0) & can_tell & (beside(swing) > _NOISE_SIGMAS * sigma)
+
+
+def _shows_slight_faults(bands: Bands) -> np.ndarray:
+    """By band. In the deepest vapour bands a little less vapour makes a spike, and so does a gap in the bands."""
+    before_gap = np.diff(bands.wavelength) > _GAP_WIDTHS * bands.fwhm[1:]
+    return bands.good & ~np.append(before_gap, False) & ~np.insert(before_gap, 0, False)
 
 
 def find_elements(probe: Probe, bands: Bands, noise: Noise) -> tuple[np.ndarray, np.ndarray]:
@@ -146,6 +161,7 @@ def find_elements(probe: Probe, bands: Bands, noise: Noise) -> tuple[np.ndarray,
     gross = _gross(mean, sigma, rows)  # first, since they would spoil their neighbours' tests
     steady = _steady(np.where(gross.found, gross.expected, mean), sigma, rows)
     slight = steady | _flickering(probe, index, sigma, gross.found | steady)
-    # Beside the deepest vapour bands, a little less vapour makes a spike of its own.
-    band, column = np.nonzero(gross.found | _stuck(probe, index, sigma) | (slight & bands.good[index, None]))
+    slight &= _shows_slight_faults(bands.subset(index))[:, None]
+    slight &= noise.source == "measured" or len(probe.seen) >= _SEVERAL_ROWS  # or unknown noise could pass for one
+    band, column = np.nonzero(gross.found | _stuck(probe, index, sigma) | slight)
     return index[band], probe.columns[column]

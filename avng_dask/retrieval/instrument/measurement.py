@@ -63,25 +63,24 @@ def measure_instrument(setup: Setup, rows: list[ProbedRow], samples: SampleSpect
     """From a survey that was made with the nominal instrument, which is kept as far as the line cannot tell."""
     if not rows or not len(samples.rows) or not (probe := Probe.of(rows, setup.info.bands.valid)).seen.any():
         return setup.instrument
-    typical = _TypicalState(setup, samples)
-    instrument = _with_noise(setup, probe, typical)
+    typical, nominal, valid_bands = _TypicalState(setup, samples), setup.instrument, setup.info.bands.valid
+    faults, examined_columns = nominal.faults, 0
+    noise = measure_noise(spectra := probe.spectra(NOISE_PIXELS), valid_bands, nominal.noise)
     if len(probe.columns) >= elements.LEAST_COLUMNS and len(probe.seen) >= elements.LEAST_ROWS:
-        faults = _find_and_mend(setup, probe, instrument.noise)
-        if len(faults.faulty_columns):
-            instrument = _with_noise(setup, probe, typical)
-        instrument = instrument._replace(faults=faults, examined_columns=len(probe.columns))
-    return instrument._replace(smile=_find_smile(setup, probe, typical))
+        faults, examined_columns = _find_and_mend(setup, probe, noise), len(probe.columns)
+    if len(faults.faulty_columns):
+        noise = measure_noise(spectra := probe.spectra(NOISE_PIXELS), valid_bands, nominal.noise)
+    found = _with_noise(setup, noise, spectra, typical)
+    return found._replace(faults=faults, smile=_find_smile(setup, probe, typical), examined_columns=examined_columns)
 
 
-def _with_noise(setup: Setup, probe: Probe, typical: _TypicalState) -> Instrument:
-    """The nominal instrument, with the noise that the `probe` shows."""
-    spectra, bands = probe.spectra(NOISE_PIXELS), setup.info.bands
-    noise = measure_noise(spectra, bands.valid, setup.instrument.noise)
+def _with_noise(setup: Setup, noise: Noise, spectra: np.ndarray, typical: _TypicalState) -> Instrument:
+    """The nominal instrument with each band's own `noise`, what bands share of it in `spectra`, and the noisy bands."""
     own = noise.at(np.median(spectra, axis=1, keepdims=True))[:, 0] / typical.per_reflectance
     if noise.source == "nominal":
         return setup.instrument._replace(reflectance_noise=own)
     reflectance = typical.reflectance(spectra)
-    shared = shared_variance(reflectance, bands, own)
+    shared = shared_variance(reflectance, setup.info.bands, own)
     noise = noise._replace(read_variance=noise.read_variance + np.nan_to_num(shared * typical.per_reflectance**2))
     total, most = np.sqrt(own**2 + shared), np.fmax(_NOISY_SHARE * np.median(reflectance, axis=1), _NOISY_REFLECTANCE)
     noisy_bands = np.flatnonzero(setup.info.good_band & (total > most))
@@ -89,13 +88,13 @@ def _with_noise(setup: Setup, probe: Probe, typical: _TypicalState) -> Instrumen
 
 
 def _find_and_mend(setup: Setup, probe: Probe, noise: Noise) -> Faults:
-    """The faults. They are mended in the `probe`, elements first, so that none passes for a stripe's colour."""
-    valid_bands = setup.info.bands.valid
-    in_probe = probe.radiance, np.broadcast_to(probe.columns, probe.seen.shape), probe.seen, valid_bands
-    faults = Faults(*elements.find_elements(probe, setup.info.bands, noise), [])
-    mend_faults(*in_probe, faults, noise)
-    stripes = find_stripes(probe, setup.info.good_band, setup.instrument.noise)
+    """The faults, which are mended in the `probe`. Stripes go first: an offset is a spike wherever light is weak."""
+    bands = setup.info.bands
+    in_probe = probe.radiance, np.broadcast_to(probe.columns, probe.seen.shape), probe.seen, bands.valid
+    stripes = find_stripes(probe, bands.valid, setup.instrument.noise)
     mend_faults(*in_probe, Faults.none()._replace(stripes=stripes), noise)
+    faults = Faults(*elements.find_elements(probe, bands, noise), [])
+    mend_faults(*in_probe, faults, noise)
     return faults._replace(stripes=stripes)
 
 

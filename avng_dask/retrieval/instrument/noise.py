@@ -19,6 +19,7 @@ _LEAST_PIXELS = 200
 _PREDICTORS = 16
 _RIDGE = 0.01  # of the nominal variance: it keeps the regression solvable on radiance with no noise
 _ROUNDS = 5
+_TAME_QUANTILE = 0.9
 _SIGMA_PER_MAD = 1.4826
 
 _SHARED_FROM_NM = 1400  # below it, light that the air scattered leaves dark ground rough as well
@@ -62,7 +63,11 @@ def measure_noise(spectra: np.ndarray, valid_bands: np.ndarray, nominal: Noise) 
     unit = nominal.at(spectra.mean(axis=1, keepdims=True))[valid_bands].astype(float)
     radiance = spectra[valid_bands]
     centred = (radiance - radiance.mean(axis=1, keepdims=True)) / unit
-    weights = _regression(centred)
+    # A few wild pixels would bend the regression, and so hide the very faults that made them wild.
+    roughness = abs(np.diff(centred, 2, axis=0))
+    wildness = (roughness / (roughness.mean(axis=1, keepdims=True) + 1)).max(axis=0, initial=0)
+    tame = centred[:, wildness <= np.quantile(wildness, _TAME_QUANTILE)]
+    weights = _regression(tame - tame.mean(axis=1, keepdims=True))
     residual = (centred - weights @ centred).astype(np.float32)
 
     # The darker and the brighter half of each band's pixels tell read noise from shot noise.
