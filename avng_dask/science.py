@@ -52,7 +52,8 @@ class ScienceSettings(BaseSettings):
     wavelength_shift: float | None = Field(None, ge=-5, le=5)
     """Added to the header's wavelengths, in nm. By default it is fitted to the line; 0 turns the fit off."""
     polish: bool = True
-    """Spectral polishing: one gain for each band, which removes spikes that the whole scene shares."""
+    """Spectral polishing: one gain for each band, which removes spikes that the whole scene shares, and a filter for
+    those that each pixel keeps in its gas bands."""
     water_method: Literal["table", "single-scattering"] = "table"
     """How the aerosol over water is removed: table uses the 6S tables, and single-scattering follows Mishra et al.
     2019, eq. 10-17."""
