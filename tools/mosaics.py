@@ -87,7 +87,7 @@ class Pass:
     origin: tuple[float, float] = (EAST, NORTH)
 
     @property
-    def _right(self) -> np.ndarray:
+    def rightward(self) -> np.ndarray:
         return np.array([math.cos(math.radians(self.heading)), -math.sin(math.radians(self.heading))])
 
     @property
@@ -99,12 +99,12 @@ class Pass:
     def shape(self) -> tuple[int, int]:
         if self.geometry != "north-up":
             return self.lines, self.samples
-        cos, sin = abs(self._right).round(9)
+        cos, sin = abs(self.rightward).round(9)
         return math.ceil(self.lines * cos + self.samples * sin), math.ceil(self.lines * sin + self.samples * cos)
 
     @property
     def grid(self) -> MapGrid:
-        east, north = (-self._right if self.geometry != "north-up" else np.array([1.0, 0])).round(12) * PIXEL_M
+        east, north = (-self.rightward if self.geometry != "north-up" else np.array([1.0, 0])).round(12) * PIXEL_M
         steps = np.array([[east, north], [north, -east]])  # by column and by row
         c, f = self._centre - steps @ np.array(self.shape[::-1]) / 2
         return MapGrid(self.crs, tuple(float(each) + 0.0 for each in (*steps[0], c, *steps[1], f)))
@@ -116,13 +116,13 @@ class Pass:
     def _seen(self, wavelength: np.ndarray) -> tuple[np.ndarray, Look, np.ndarray]:
         """Reflectance, the look, and which pixels lie in the swath."""
         offset = np.stack(self.centres(self.crs), axis=-1) - self._centre
-        right = offset @ self._right / (self.samples * PIXEL_M / 2)
-        ahead = offset @ np.array([-self._right[1], self._right[0]]) / (self.lines * PIXEL_M / 2)
+        right = offset @ self.rightward / (self.samples * PIXEL_M / 2)
+        ahead = offset @ np.array([-self.rightward[1], self.rightward[0]]) / (self.lines * PIXEL_M / 2)
         zenith = np.degrees(np.arctan(abs(right) * math.tan(math.radians(HALF_FIELD))))
         azimuth = (self.heading - 90 * np.where(right < 0, -1, 1)) % 360
         sun = (np.full(self.shape, angle, float) for angle in (self.sun_zenith, self.sun_azimuth))
         x, y = self.centres()
-        look = Look(right, right * np.sign(self._right[0]), zenith, azimuth, *sun, self.ground.kind(x, y) == 0)
+        look = Look(right, right * np.sign(self.rightward[0]), zenith, azimuth, *sun, self.ground.kind(x, y) == 0)
         values = self.ground.reflectance(x, y, wavelength) * np.float32(self.brightening(look))
         return values, look, (abs(right) < 1) & (abs(ahead) < 1)
 
@@ -164,7 +164,7 @@ class Pass:
 
 def abreast(first: Pass, count: int = 2, overlap: float = 0.3, opposite: bool = False) -> list[Pass]:
     """Side by side, from west to east."""
-    step = first._right * np.sign(first._right[0]) * first.samples * PIXEL_M * (1 - overlap)
+    step = first.rightward * np.sign(first.rightward[0]) * first.samples * PIXEL_M * (1 - overlap)
     return [
         replace(
             first,

@@ -45,8 +45,8 @@ class _AnglesFromL1(Reader):
         info = self.l1.info
         starts = [at for at in (start - info.block_rows, start, start + info.block_rows) if 0 <= at < info.lines]
         near = [own if at == start else self._placement(at) for at in starts]
-        rims = [BlockEdges.of(each.obs, _positions(each), each.obs[:, Obs.PATH_LENGTH] > 0) for each in near]
-        return bordered_slopes(own.obs, _positions(own), Halo.of(starts.index(start), rims)).incidence_cosine[1:-1]
+        edges = [BlockEdges.of(each.obs, _positions(each), each.obs[:, Obs.PATH_LENGTH] > 0) for each in near]
+        return bordered_slopes(own.obs, _positions(own), Halo.of(starts.index(start), edges)).incidence_cosine[1:-1]
 
     def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
         step, blocks = self.l1.info.block_rows, []
