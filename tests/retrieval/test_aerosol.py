@@ -6,10 +6,14 @@ import json
 import numpy as np
 import pytest
 
+from avng_dask.atmosphere.aerosols import shipped_scattering
 from avng_dask.raster.line import Obs
+from avng_dask.retrieval.aerosol.estimation import combined
+from avng_dask.retrieval.priors import Normal
 from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation import surfaces
 from tests.support import refused, small_scene
+from tools import priors, scenes
 from tools.scenes import BANDS, NM, STATE, by_own_model, corrected, side_by_side
 
 HAZY = dataclasses.replace(STATE, aod550=0.5)
@@ -90,3 +94,54 @@ def test_a_shift_of_the_bands_does_not_move_the_aod():
     surface = side_by_side([surfaces.vegetation(NM), surfaces.soil(NM)], 10, 5)
     found = [float(corrected(by_own_model(surface, shift=nm).noisy()).aod550.mean()) for nm in (-0.6, 0, 0.6)]
     assert np.ptp(found) < 0.02
+
+
+def under_type(name, spectra):
+    """Uniform surfaces side by side, under an AOD of 0.5 of one shipped type."""
+    surface = side_by_side(spectra, 4, 2)
+    atmosphere = scenes.atmosphere_for().with_aerosol(shipped_scattering(name))
+    radiance = atmosphere.radiance(surface, scenes.viewing_for(HAZY, surface.shape[::2]), 0.5, scenes.WATER_VAPOUR)
+    return scenes.Scene.under(HAZY, radiance).noisy()
+
+
+def facts_of(scene, **settings):
+    return json.loads(corrected(scene, adjacency=False, **settings).scene)
+
+
+def station(folder, aod, angstrom, albedo=None):
+    aods = aod * (np.array([440, 675, 870, 1020]) / 550) ** -angstrom
+    (file := folder / "station.lev15").write_text(priors.aeronet(aods, 300, albedo and np.full(4, albedo)))
+    return file
+
+
+def test_water_tells_coarse_aerosol_from_fine_where_soil_tells_no_type():
+    water = [np.pi * surfaces.water_rrs(NM, sediment) for sediment in (0.4, 1)]
+    coarse, fine = (facts_of(under_type(name, water))["aerosol"] for name in ("maritime", "water-soluble"))
+    assert coarse["type"] == "maritime" and fine["shares"]["water-soluble"] > 0.8
+    assert facts_of(under_type("maritime", [surfaces.soil(NM)]))["aerosol"]["type"] == "undetermined"
+
+
+def test_dark_ground_is_not_taken_for_soot():
+    covers = [0.5 * surface(NM) for surface in (surfaces.vegetation, surfaces.soil, surfaces.clay)]
+    assert facts_of(under_type("rural", covers))["aerosol"]["albedo"] > 0.89
+
+
+def test_a_measured_albedo_brings_soot_and_a_measured_exponent_coarse_particles(tmp_path):
+    scene = under_type("urban", [surfaces.vegetation(NM), surfaces.soil(NM)])
+    assert facts_of(scene, atmosphere=station(tmp_path, 0.5, 1.3, 0.75))["aerosol"]["albedo"] < 0.82
+    cloudy = facts_of(under_type("rural", [surfaces.cloud(NM)]), atmosphere=station(tmp_path, 0.4, 0.2))
+    assert cloudy["aod_source"] == cloudy["aerosol"]["source"] == "prior" and cloudy["aod_of_scene"] is None
+    assert cloudy["aerosol"]["shares"]["maritime"] > 0.7 and "default of" not in str(cloudy["warnings"])
+
+
+def test_a_photometer_that_contradicts_the_scene_gets_a_warning(tmp_path):
+    scene = under_type("continental", [np.pi * surfaces.water_rrs(NM)])
+    agreeing, contradicting = (facts_of(scene, atmosphere=station(tmp_path, aod, 1.1)) for aod in (0.5, 0.05))
+    assert "but --atmosphere gives" in str(contradicting["warnings"])
+    assert "but --atmosphere gives" not in str(agreeing["warnings"])
+    assert agreeing["aod_error"] < agreeing["aod_of_scene"]["error"]
+
+
+def test_a_scene_that_is_sure_but_far_off_gives_way_to_a_measurement():
+    assert combined(Normal(0.46, 0.04), Normal(0.5, 0.04)) == pytest.approx((0.48, 0.04 / np.sqrt(2)))
+    assert combined(Normal(0.05, 0.04), Normal(0.5, 0.04)).mean > 0.47

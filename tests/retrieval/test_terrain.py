@@ -34,6 +34,7 @@ def has(l2, flag):
 def test_real_hills_lose_their_shading(data):
     before, after = terrain.real_hills(data), terrain.real_hills(data, terrain=True)
     given_aod = terrain.real_hills(data, terrain=True, aod=0.1)
+    assert before["aod"] == after["aod"] < 0.3  # shade is no haze, whether or not it is corrected
     for band in ("865 nm", "1650 nm"):
         assert before[band] > 0.5
         assert abs(after[band]) <= 0.2 and abs(given_aod[band]) <= 0.2
