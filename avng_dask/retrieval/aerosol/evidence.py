@@ -29,7 +29,6 @@ from avng_dask.retrieval.priors import Normal
 # for that evidence land counts as this share of its effective sample size, and as no more pixels than this.
 _LAND_SHARE, _MOST_LAND_SIZE = 0.6, 3
 _BLACK_FROM_NM = 740
-_LEAST_BLACK_WINDOWS = 3  # with fewer, a sensor cannot show the aerosol's slope, and its water is scored as land is
 _MOST_WATER_PIXELS, _MOST_WATER_SIZE = 16, 4  # that are scored, and that they count as: a line's water is much alike
 
 
@@ -62,7 +61,7 @@ class LineEvidence(NamedTuple):
     def of(cls, likelihood: Likelihood, sample: StratifiedSample) -> LineEvidence:
         members, weights = likelihood.subset(sample.members), sample.weights
         is_black = members.windows.bands.wavelength >= _BLACK_FROM_NM
-        is_water = members.is_water() & ~members.pixels.is_darkest & (is_black.sum() >= _LEAST_BLACK_WINDOWS)
+        is_water = members.is_water() & ~members.pixels.is_darkest
         on_land, on_water = np.flatnonzero(~is_water), np.flatnonzero(is_water)
         land = _Weighted(members.subset(on_land), weights[on_land])
         if not on_water.size:

@@ -116,16 +116,16 @@ def by_likelihood(
     is_constrained = by_box.has_pixels & (boxes.error < _LARGEST_BOX_ERROR)
     box_aod = np.where(is_constrained, boxes.aod, np.nan)
     box_error = np.where(is_constrained, np.hypot(boxes.error, choice.relative_aod_error * boxes.aod), np.nan)
+    of_boxes = box_aod, box_error, ~by_box.has_pixels
     if given is not None:
         aod = np.full(shape, given, np.float32)
-        return AerosolSolution(
-            choice, "given", aod, _MEASURED_ERROR, box_aod, box_error, ~by_box.has_pixels, _soot_warnings(choice)
-        )
+        return AerosolSolution(choice, "given", aod, _MEASURED_ERROR, *of_boxes, _soot_warnings(choice))
 
-    own = LineEvidence.of(without_variation(likelihood, first.aod), first.sample).level(scattering)
+    even = without_variation(likelihood, first.aod, first.sample.members)
+    own = LineEvidence.of(even, first.sample).level(scattering)
     level = combined(own, inputs.setup.prior.aod550)
     aod = aod_field(likelihood, first.aod, level.mean, inputs.image.pixel_km)
-    found = AerosolSolution(choice, "retrieved", aod, level.error, box_aod, box_error, ~by_box.has_pixels, [])
+    found = AerosolSolution(choice, "retrieved", aod, level.error, *of_boxes, [])
     found = _beside_prior(found, own, inputs.setup.prior.aod550)
     return found._replace(warnings=found.warnings + _weakness_warnings(found) + _soot_warnings(choice))
 
@@ -166,7 +166,7 @@ def _first_pass(inputs: AerosolInputs, samples: list[BlockSample], illumination:
     sample = stratify(likelihood.pixels, likelihood.apparent_at, setup.info.lines, inputs.image.pixel_km[0])
     guess = combined(LineEvidence.of(likelihood, sample).level(inputs.atmosphere.scattering), setup.prior.aod550)
     variation = Variation.of(likelihood, guess.mean, inputs.box_shape, inputs.image.pixel_km)
-    evidence = LineEvidence.of(without_variation(likelihood, variation.aod), sample)
+    evidence = LineEvidence.of(without_variation(likelihood, variation.aod, sample.members), sample)
     choice = selection.retrieved(setup, inputs.sensor_height_km, evidence, variation)
     scattering = setup.aerosols.scattering(choice.model)
     level = combined(evidence.level(scattering), setup.prior.aod550)
