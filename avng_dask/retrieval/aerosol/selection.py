@@ -83,7 +83,8 @@ class AerosolChoice(NamedTuple):
     def type(self) -> str:
         """The type that the evidence singles out, or `UNDETERMINED`."""
         name, share = max(self.model.shares.items(), key=lambda item: item[1])
-        return name if share >= _NAMED_SHARE and self.source != "default" else UNDETERMINED
+        is_singled_out = share * (1 - self.unapplied_soot) >= _NAMED_SHARE and self.source != "default"
+        return name if is_singled_out else UNDETERMINED
 
     def facts(self, sensor_height_km: float) -> dict[str, Any]:
         """As L2's `scene` attribute holds them, under `aerosol`."""
