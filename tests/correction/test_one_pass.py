@@ -18,6 +18,7 @@ from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.raster.image import FileVariable
 from avng_dask.raster.products.l1 import L1
+from avng_dask.retrieval.quality import Quality
 from avng_dask.simulation.flight import LINE, Flight
 from avng_dask.storage.location import Location
 from tests.correction.support import before_writing, deny, forbid_solving
@@ -312,3 +313,18 @@ def test_without_l1_a_long_line_is_read_as_little(delivery, corrected, clean, tm
     assert rows_read == {"delivery": LINES + 25 + 5} and not any("radiance" in name for name in names(first))
     second = avng_dask.process(corrected, tmp_path / "out", keep_l1=False, **cluster)
     assert key(second) != key(first) and digests(first.l2) == digests(clean.l2)
+
+
+def test_a_faulty_line_is_surveyed_again_and_resumes_as_it_began(delivery, tmp_path, cluster, rows_read, monkeypatch):
+    folder = shutil.copytree(delivery, tmp_path / "faulty")
+    image(folder)[:, 114, 30] = 0
+    result = avng_dask.process(folder, tmp_path / "a", **cluster)
+    assert rows_read == {"delivery": LINES + 2 * 25 + 5}
+    l2 = avng_dask.open_l2(result)
+    assert np.flatnonzero((l2.quality & Quality.BAD_PIXEL).any("y")).tolist() == [30]
+
+    before_writing(monkeypatch, "l2.zarr/zarr.json", deny)
+    with pytest.raises(PermissionError):
+        avng_dask.process(folder, tmp_path / "b", **cluster)
+    forbid_solving(monkeypatch)
+    assert digests(avng_dask.process(folder, tmp_path / "b", **cluster).l2) == digests(result.l2)
