@@ -115,6 +115,7 @@ def test_stripes_are_found_and_mended(gain, offset, hills):
     assert (share, others) == (1, 0) and error < 0.005
 
 
+@pytest.mark.slow
 def test_faults_reach_neither_the_scene_nor_l2_and_stay_in_l1(sound, tmp_path, cluster):
     scene = sound.copy()
     scene.radiance[:, VAPOUR_BAND, 7], scene.radiance[:, GREEN, 12] = 0, FILL
@@ -133,6 +134,7 @@ def test_faults_reach_neither_the_scene_nor_l2_and_stay_in_l1(sound, tmp_path, c
     np.testing.assert_array_equal(dataset.radiance, before)
 
 
+@pytest.mark.slow
 def test_an_orthorectified_line_is_mended_by_its_detector_columns(sound, tmp_path):
     scene = sound.copy()
     scene.radiance[:, SWIR, 7] = 0

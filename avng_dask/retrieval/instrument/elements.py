@@ -134,7 +134,7 @@ def _flickering(probe: Probe, bands: np.ndarray, sigma: np.ndarray, steady: np.n
     # A fault moves the reference of the columns beside it, which then seem to flicker at the ground's edges.
     near_steady, most_nearby = (_running_maximum(each.T, _NEARBY_COLUMNS).T for each in (steady, count))
     count[near_steady | (2 * count < most_nearby)] = 0
-    usual = (count.sum(axis=1, keepdims=True) - count) / (count.shape[1] - 1)
+    usual = (count.sum(axis=1, keepdims=True) - count) / (len(probe.columns) - 1)
     return count >= max(_FLICKERING_SHARE * len(probe.seen), _FLICKERING_ROWS) + np.floor(_USUAL_FLICKERS * usual)
 
 

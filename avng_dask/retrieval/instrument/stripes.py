@@ -26,7 +26,8 @@ _TINY = 1e-9
 def _median(values: np.ndarray) -> np.ndarray:
     """Over the first axis, passing over NaN. NumPy's own takes ten times as long."""
     count, ordered = np.isfinite(values).sum(axis=0, keepdims=True), np.sort(values, axis=0)
-    return sum(np.take_along_axis(ordered, middle, axis=0)[0] for middle in ((count - 1) // 2, count // 2)) / 2
+    lower, upper = (np.take_along_axis(ordered, middle, axis=0)[0] for middle in ((count - 1) // 2, count // 2))
+    return (lower + upper) / 2
 
 
 def _either_side(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,10 +83,10 @@ def find_stripes(probe: Probe, valid_bands: np.ndarray, nominal: Noise) -> list[
     if not (can_tell := np.isfinite(radiance + expected)[:, 0].sum(axis=0) >= _LEAST_ROWS).any():
         return []
 
-    stripes = {}
+    stripes: dict[int, tuple[float, np.ndarray]] = {}
     for shape in (read_noise, np.ones_like(read_noise)):
         offsets = _sizes(radiance, expected, (averaging @ shape)[:, None], can_tell)
-        stripes |= {place: (1.0, offsets[place] * shape) for place in np.flatnonzero(offsets)}
+        stripes |= {place: (1.0, offsets[place] * shape) for place in np.flatnonzero(offsets).tolist()}
     gains = _sizes(radiance, expected, np.maximum(expected, (averaging @ read_noise)[:, None]), can_tell)
-    stripes |= {place: (1 + float(gains[place]), 0 * read_noise) for place in np.flatnonzero(gains)}
+    stripes |= {place: (1 + float(gains[place]), 0 * read_noise) for place in np.flatnonzero(gains).tolist()}
     return [Stripe(int(probe.columns[place]), *stripes[place]) for place in sorted(stripes)]
