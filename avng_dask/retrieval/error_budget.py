@@ -124,9 +124,8 @@ class CorrectedSamples:
         is_water = WaterMask.of(atmosphere).find(radiance, state, np.ones(aod.shape, bool))
 
         is_measured = (estimate.reliability == 1) & ~is_water & (self.vapour.source != "given")
-        weight = pixel_weight(estimate, field, contrast)[
-            is_measured & (self.setup.settings.water_vapour_method == "fit")
-        ]
+        is_weighed = self.setup.settings.water_vapour_method == "fit"  # band ratios are kept pixel by pixel
+        weight = pixel_weight(estimate, field, contrast)[is_measured & is_weighed]
 
         def reflectance(wavelength_nm: float) -> np.ndarray:
             return self.spectra[None, :, bands.nearest(wavelength_nm)]
@@ -134,7 +133,8 @@ class CorrectedSamples:
         inputs = FlagInputs(reflectance, np.where(is_measured, estimate.column, field), field, contrast)
         flags = surface_flags(atmosphere, radiance, viewing[:, at.TO_REFLECTANCE], inputs, is_water)
         flags[Quality.WATER] = is_water
-        flags[Quality.NEGATIVE] = (self.spectra < negative_floor(self.setup.info.bands.wavelength)).any(axis=1)[None]
+        floor = negative_floor(self.setup.info.bands.wavelength)
+        flags[Quality.NEGATIVE] = np.atleast_2d((self.spectra < floor).any(axis=1))
         flags[Quality.OUTSIDE_TABLE] = samples.geometry.outside_table | self._is_aod_clipped
         return flags, float(np.average(weight, weights=weight)) if weight.any() else 1.0
 
