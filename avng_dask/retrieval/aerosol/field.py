@@ -68,11 +68,11 @@ class Variation(NamedTuple):
         return _about(level, scale * (self.aod - self.signatures.aod))
 
 
-def without_variation(likelihood: Likelihood, aod: np.ndarray, members: np.ndarray | slice = slice(None)) -> Likelihood:
+def without_variation(likelihood: Likelihood, aod: np.ndarray, members: np.ndarray) -> Likelihood:
     """With the pixels `members` as they would look if the field `aod` were everywhere at its mean."""
     if not np.ptp(aod):
         return likelihood
-    windows, part = likelihood.windows, likelihood.subset(np.arange(len(likelihood.pixels.rows))[members])
+    windows, part = likelihood.windows, likelihood.subset(members)
     viewing = windows.viewing_array(part.pixels.geometry)[0]
     own, even = (windows.terms(viewing, each) for each in (_at(aod, part.pixels), _mean(aod, likelihood.pixels)))
     background = own.surface(part.background, part.background)
