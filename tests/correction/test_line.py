@@ -39,7 +39,7 @@ def test_l2_follows_the_format(landscape_product):
     l2 = xr.open_zarr(landscape_product.l2)
     assert (l2.reflectance.encoding["dtype"], l2.reflectance.encoding["scale_factor"]) == (np.int16, 1e-4)
     assert l2.rrs.encoding["scale_factor"] == 1e-5 and l2.aod550_box.shape == (13, 7)
-    assert len(l2.quality.flag_masks) == len(l2.quality.flag_meanings.split()) == 13
+    assert len(l2.quality.flag_masks) == len(l2.quality.flag_meanings.split()) == 14
     assert not l2.good_band.sel(wavelength=[1400, 1880], method="nearest").any() and l2.good_band.sum() > 340
     assert l2.format_version == 1 and "SIMULATED" in l2.title
     stored = {path.parent.name for path in Path(landscape_product.l2).glob("rrs/c/*/*/0")}

@@ -171,7 +171,7 @@ def test_uncertainty_covers_noise_calibration_vapour_aerosol_and_adjacency(bench
         {"water_vapour": WATER_VAPOUR, **KNOWN_ATMOSPHERE},
         {"water_vapour": WATER_VAPOUR, "aod": 0.2},
     )
-    blue, near, clear, wet = map(BANDS.nearest, (450, 865, 1040, 1135))
+    blue, near, clear, wet = map(BANDS.nearest, (500, 865, 1040, 1135))
     dark, bright = l2([0.02], **known), l2([0.5], **known).reflectance_uncertainty.mean("y")
     stated = dark.reflectance_uncertainty.mean("y")
     assert float(stated[-15]) == pytest.approx(float(dark.reflectance[-15].std()), rel=0.3)
