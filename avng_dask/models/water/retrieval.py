@@ -35,8 +35,9 @@ _QUALITY_ENTRIES, _QUALITY_SHALLOW_SHARE = 40_000, 0.2
 
 _SHALLOWS_ENTRIES, _SHALLOWS_SHALLOW_SHARE = 50_000, 0.7
 _FAINTLY_VISIBLE, _SURELY_VISIBLE = 0.5, 0.95
-# One standard deviation, over the depth. A spectrometer fixes a real bottom more tightly than a bloom that mimics one.
-_LOOSEST_DEPTH, _LOOSEST_BY_SPECTROMETER, _SPECTROMETER_CHANNELS = 0.3, 0.2, 20
+_LOOSEST_DEPTH = 0.3  # one standard deviation, over the depth
+# Water that is bright in the red may be turbid and deep. A spectrometer fixes a real bottom there more tightly.
+_BRIGHT_RED_PER_SR, _LOOSEST_IF_BRIGHT, _SPECTROMETER_CHANNELS = 0.005, 0.2, 20
 
 _COLOUR_NM = (440, 720)
 _INFRARED_NM, _DARK_INFRARED_NM, _SWIR_NM = (740, 900), (850, 900), (1550, 1700)
@@ -255,7 +256,9 @@ class ShallowsTables(NamedTuple):
         total = sum(cover)  # over 1 where a share was raised to 0
         shares = Bottoms(*(share / total for share in cover))
         depth = Estimate.of_logarithm(log_depth, spread)
-        loosest = _LOOSEST_BY_SPECTROMETER if len(observed) >= _SPECTROMETER_CHANNELS else _LOOSEST_DEPTH
+        red = _KNEE_PER_SR * np.sinh(observed[abs(self.sensor.tabulated.wavelength - _RED.wavelength).argmin()])
+        is_bright = (red > _BRIGHT_RED_PER_SR) & (len(observed) >= _SPECTROMETER_CHANNELS)
+        loosest = np.where(is_bright, _LOOSEST_IF_BRIGHT, _LOOSEST_DEPTH)
         return Shallows(spread < loosest, depth, shares, Bottoms(*cover_deviation), misfit)
 
 
