@@ -65,7 +65,7 @@ def test_specks_go_and_patches_stay_wherever_the_line_is_cut():
     mask = np.zeros((2 * STRIP_ROWS + 1, 12), bool)
     mask[3:5, 1:3] = mask[STRIP_ROWS - 2 : STRIP_ROWS + 3, 5:10] = mask[-1, 4] = True
     patches = mask.copy()
-    mask[8, 2] = mask[12, 1:9] = mask[13, 4] = True
+    mask[8, 2] = mask[14, 1:9] = mask[10, 7] = mask[9:12:2, 6:9:2] = True
     assert np.array_equal(without_specks(mask), patches)
     mask[STRIP_ROWS + 1, 7] = False
     assert without_holes(mask)[STRIP_ROWS + 1, 7]
