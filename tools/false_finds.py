@@ -41,6 +41,7 @@ def _methane_table() -> tuple[np.ndarray, np.ndarray]:
     """The wavelengths of the MODTRAN table in the mag1c wheel, and its radiance (amount, wavelength)."""
     folder = Path(str(distribution("mag1c").locate_file("mag1c")))
     fine = Header.parse((folder / "ch4.hdr").read_bytes(), "ch4.hdr").per_band("wavelength")
+    assert fine is not None
     return fine, np.fromfile(folder / "ch4.lut").reshape(-1, len(_TABLE_PPM_M)).T
 
 
