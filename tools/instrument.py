@@ -22,8 +22,8 @@ from avng_dask.correction.provenance import load_setup
 from avng_dask.formats.deliveries.discovery import find_line
 from avng_dask.retrieval.instrument.measurement import measure_instrument
 from avng_dask.retrieval.instrument.mending import mended
-from avng_dask.retrieval.instrument.model import Instrument
 from avng_dask.retrieval.instrument.probe import probe_rows
+from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.quality import Quality
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampleSpectra

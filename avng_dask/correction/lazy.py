@@ -29,7 +29,7 @@ from avng_dask.nodata import FILL
 from avng_dask.raster.line import Block, LineInfo, Obs, Placement
 from avng_dask.raster.products import l1, layout
 from avng_dask.raster.products.l1 import L1
-from avng_dask.retrieval.instrument.model import Instrument
+from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.rows import Rows, ground_elevation, line_seconds
 from avng_dask.retrieval.setup import Setup
 from avng_dask.settings import Settings

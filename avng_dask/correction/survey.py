@@ -27,8 +27,8 @@ from avng_dask.raster.zarr import Manifest
 from avng_dask.retrieval.grids import cell_size
 from avng_dask.retrieval.instrument.measurement import measure_instrument
 from avng_dask.retrieval.instrument.mending import mended
-from avng_dask.retrieval.instrument.model import Instrument
 from avng_dask.retrieval.instrument.probe import ProbedRow, probe_rows
+from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.rows import LAYER_ROWS, THINNED_STEP, Rows, thinned_rows
 from avng_dask.retrieval.samples import SampleSpectra
 from avng_dask.retrieval.scene import Survey

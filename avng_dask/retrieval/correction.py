@@ -17,7 +17,7 @@ from avng_dask.kernels.uncertainty import AerosolState, Errors, InputUncertainti
 from avng_dask.retrieval import grids
 from avng_dask.retrieval.aerosol.solution import AerosolSolution
 from avng_dask.retrieval.error_budget import CLIPPED_AOD
-from avng_dask.retrieval.instrument.model import calibration_error
+from avng_dask.retrieval.instrument_model import calibration_error
 from avng_dask.retrieval.pixels import REFLECTANCE_SCALE, AtmosphericState, Selection, from_counts
 from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, negative_floor, pack_flags, surface_flags
 from avng_dask.retrieval.rows import Rows

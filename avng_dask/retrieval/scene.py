@@ -17,7 +17,7 @@ from avng_dask.retrieval.aerosol.sampling import BlockSample
 from avng_dask.retrieval.aerosol.solution import AerosolInputs, AerosolSolution, by_dark_vegetation, by_likelihood
 from avng_dask.retrieval.error_budget import Assessment, CorrectedSamples, Neighbourhoods
 from avng_dask.retrieval.grids import Cells, cell_size
-from avng_dask.retrieval.instrument.model import Instrument
+from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.quality import clear_cells
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import Examples, SampledState, SampleSpectra, pick_examples

@@ -12,7 +12,7 @@ from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.bands import LocalShift
 from avng_dask.raster.line import TO_STANDARD_UNITS, LineInfo
-from avng_dask.retrieval.instrument.model import Instrument
+from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.priors import NO_PRIOR, Prior
 from avng_dask.science import ScienceSettings
 

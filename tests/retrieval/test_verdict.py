@@ -14,7 +14,7 @@ from avng_dask.atmosphere.sun import sun_direction
 from avng_dask.bands import LocalShift
 from avng_dask.layers.registry import all_layers
 from avng_dask.raster.line import Obs
-from avng_dask.retrieval.instrument.model import Faults, Instrument, Noise, Smile
+from avng_dask.retrieval.instrument_model import Faults, Instrument, Noise, Smile
 from avng_dask.retrieval.quality import Quality
 from avng_dask.retrieval.spectral_fit import SpectralFit
 from avng_dask.retrieval.verdict import CAUSES, ExpectedError, flag_warnings

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from avng_dask.retrieval.instrument.model import calibration_error
+from avng_dask.retrieval.instrument_model import calibration_error
 from tools.violet import LINES, VIOLET_NM, against_modtran, calibration_deficit, clear_references
 
 

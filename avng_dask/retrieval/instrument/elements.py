@@ -13,8 +13,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from avng_dask.bands import Bands
-from avng_dask.retrieval.instrument.model import Noise
 from avng_dask.retrieval.instrument.probe import Probe
+from avng_dask.retrieval.instrument_model import Noise
 
 LEAST_COLUMNS, LEAST_ROWS = 8, 2
 """A smaller line cannot tell its detector from its ground."""

@@ -8,10 +8,10 @@ from avng_dask.atmosphere.geometry import Geometry
 from avng_dask.atmosphere.model import Atmosphere
 from avng_dask.retrieval.instrument import elements, smile
 from avng_dask.retrieval.instrument.mending import mend_faults
-from avng_dask.retrieval.instrument.model import Faults, Instrument, Noise, Smile
 from avng_dask.retrieval.instrument.noise import NOISE_PIXELS, measure_noise, shared_variance
 from avng_dask.retrieval.instrument.probe import Probe, ProbedRow
 from avng_dask.retrieval.instrument.stripes import find_stripes
+from avng_dask.retrieval.instrument_model import Faults, Instrument, Noise, Smile
 from avng_dask.retrieval.samples import SampledState, SampleSpectra
 from avng_dask.retrieval.setup import Setup, background_co2
 from avng_dask.retrieval.spectral_fit import fit_spectrum

@@ -9,7 +9,7 @@ import numpy as np
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
 from avng_dask.retrieval.instrument.elements import DARK_SIGMAS
-from avng_dask.retrieval.instrument.model import Faults, Instrument, Noise
+from avng_dask.retrieval.instrument_model import Faults, Instrument, Noise
 from avng_dask.retrieval.rows import Rows
 
 _REACH_COLUMNS = 16

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from avng_dask.bands import Bands
-from avng_dask.retrieval.instrument.model import Noise
+from avng_dask.retrieval.instrument_model import Noise
 
 NOISE_PIXELS = 3000
 """So many tell a standard deviation to 3%."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.retrieval.instrument.model import Smile
+from avng_dask.retrieval.instrument_model import Smile
 from avng_dask.retrieval.water_vapour import model_error, surface_shapes
 
 STEP_NM = 1.0

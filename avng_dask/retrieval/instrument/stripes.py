@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from avng_dask.retrieval.instrument.elements import beside
-from avng_dask.retrieval.instrument.model import Noise, Stripe
 from avng_dask.retrieval.instrument.noise import spread
 from avng_dask.retrieval.instrument.probe import Probe
+from avng_dask.retrieval.instrument_model import Noise, Stripe
 
 _LEAST_ROWS = 8
 _BAND_GROUPS = 28  # enough for the deepest vapour bands, where an offset shows best, to have their own
