@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from avng_dask import flight_ids
 from avng_dask.atmosphere.geometry import Geometry, to_reflectance
 from avng_dask.kernels.buffers import scratch
 from avng_dask.nodata import has_data
-from avng_dask.raster.line import Block, LineInfo, Obs, usable_geometry
+from avng_dask.raster.line import STRIP_ROWS, Block, LineInfo, Obs, usable_geometry
 from avng_dask.retrieval.slopes import Halo, Positions, Slopes, bordered_slopes
 from avng_dask.science import ScienceSettings
 
@@ -108,6 +109,15 @@ class Rows:
         geometry = Geometry(*(field[:, columns] for field in self.geometry))
         valid = self.valid[:, columns].copy()
         return Rows(self.info, block, geometry, valid, self.first_row, columns.start, uncropped=self)
+
+    def strips(self) -> Iterator[Rows]:
+        """Its runs of `STRIP_ROWS` rows of the line, which are the same however the blocks were cut."""
+        height = STRIP_ROWS // self.step
+        for top in range(0, len(self.valid), height):
+            rows = slice(top, top + height)
+            block = Block(*(values[rows] for values in self.block))
+            geometry = Geometry(*(field[rows] for field in self.geometry))
+            yield Rows(self.info, block, geometry, self.valid[rows], self.first_row + top * self.step, step=self.step)
 
     def seconds(self) -> np.ndarray:
         """The time of each row since the line's start; NaN where obs gives none."""

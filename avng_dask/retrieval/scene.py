@@ -45,7 +45,8 @@ class Survey(NamedTuple):
             aerosol = BlockSample.of(rows, setup.atmosphere)
         samples = SampleSpectra.of(rows)
         pixels = aerosol.pixels if isinstance(aerosol, BlockSample) else samples
-        slopes = SlopeSurvey.of(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
+        survey_slopes = SlopeSurvey.of if setup.settings.terrain else SlopeSurvey.by_strips
+        slopes = survey_slopes(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
         return cls(samples, Cells.of(rows), aerosol, slopes, Neighbourhoods.of(rows, samples, slopes.of_samples))
 
 

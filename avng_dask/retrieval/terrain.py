@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.kernels.terrain import HIDDEN_SKY, SUN_RATIO
-from avng_dask.raster.line import Obs
+from avng_dask.raster.line import STRIP_ROWS, Obs
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.slopes import Positions, Slopes, bordered_slopes
 
@@ -79,6 +79,16 @@ class SlopeSurvey(NamedTuple):
     """As `_detail` gives it, at the samples. Thinned rows show none."""
 
     @classmethod
+    def by_strips(cls, rows: Rows, samples: Places, aerosol_pixels: Places) -> SlopeSurvey:
+        """As `of`, but the same however the blocks were cut. Both sets of places are in order of row.
+
+        The survey has no halo, so a slope near an edge sees one side only. Strips fix those edges to the line. They
+        also make more of them, which blurs the measure of sharpness too much for `terrain` itself.
+        """
+        parts = [cls.of(strip, _in(strip, samples), _in(strip, aerosol_pixels)) for strip in rows.strips()]
+        return cls.join(parts)
+
+    @classmethod
     def of(cls, rows: Rows, samples: Places, aerosol_pixels: Places) -> SlopeSurvey:
         if rows.step > 1:
             shading, detail = Shading.thinned(rows), np.empty((2, 0), np.float32)
@@ -90,6 +100,12 @@ class SlopeSurvey(NamedTuple):
     @classmethod
     def join(cls, parts: list[SlopeSurvey]) -> SlopeSurvey:
         return cls(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+
+
+def _in(strip: Rows, places: Places) -> Places:
+    rows, columns = places
+    is_inside = (rows >= strip.first_row) & (rows < strip.first_row + STRIP_ROWS)
+    return rows[is_inside], columns[is_inside]
 
 
 class TerrainModel(NamedTuple):
