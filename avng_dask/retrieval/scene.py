@@ -34,6 +34,9 @@ class Survey(NamedTuple):
     cells: Cells
     aerosol: BlockSample | VegetationBoxes
     slopes: SlopeSurvey
+    """For the aerosol, which is then the same with `terrain` and without."""
+    terrain: SlopeSurvey | None
+    """For the terrain correction, if that is on."""
     neighbourhoods: Neighbourhoods
 
     @classmethod
@@ -45,9 +48,11 @@ class Survey(NamedTuple):
             aerosol = BlockSample.of(rows, setup.atmosphere)
         samples = SampleSpectra.of(rows)
         pixels = aerosol.pixels if isinstance(aerosol, BlockSample) else samples
-        survey_slopes = SlopeSurvey.of if setup.settings.terrain else SlopeSurvey.by_strips
-        slopes = survey_slopes(rows, (samples.rows, samples.columns), (pixels.rows, pixels.columns))
-        return cls(samples, Cells.of(rows), aerosol, slopes, Neighbourhoods.of(rows, samples, slopes.of_samples))
+        places = (samples.rows, samples.columns), (pixels.rows, pixels.columns)
+        slopes = SlopeSurvey.by_strips(rows, *places)
+        terrain = SlopeSurvey.of(rows, *places) if setup.settings.terrain else None
+        neighbourhoods = Neighbourhoods.of(rows, samples, slopes.of_samples)
+        return cls(samples, Cells.of(rows), aerosol, slopes, terrain, neighbourhoods)
 
 
 class Scene(NamedTuple):
@@ -108,8 +113,8 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     clear, water_vapour = clear_cells(setup, sampled.atmosphere, cells, _first_aod(setup))
     image = CoarseImage(cells, size, clear, samples.pixel_size_km(), setup.info.earth_sun_distance)
     inputs = AerosolInputs(setup, sampled.atmosphere, image, water_vapour, samples.sensor_height_km)
-    terrain = _find_terrain(setup, [survey.slopes for survey in surveys])
-    aerosol = _find_aerosol(inputs, [survey.aerosol for survey in surveys], terrain.of_aerosol_pixels)
+    terrain = _find_terrain(setup, [survey.terrain for survey in surveys if survey.terrain])
+    aerosol = _find_aerosol(inputs, [survey.aerosol for survey in surveys], [survey.slopes for survey in surveys])
 
     atmosphere = sampled.atmosphere.with_aerosol(setup.aerosols.scattering(aerosol.choice.model))
     cell_aod = grids.bilinear(aerosol.aod, *cells.centres(size))
@@ -126,36 +131,50 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     ).assess()
     warnings = [*assessment.warnings, *_delivery_warnings(setup)]
     warnings += [*spectral.warnings, *vapour.warnings, *aerosol.warnings, *terrain.warnings, *setup.instrument.warnings]
-    found = spectral, vapour, aerosol, field, polishing, examples, inputs.sensor_height_km, assessment
-    return Scene(*found, warnings, setup.instrument, terrain.model, setup.prior.facts()), sampled
+    scene = Scene(
+        spectral=spectral,
+        vapour=vapour,
+        aerosol=aerosol,
+        background=field,
+        polishing=polishing,
+        examples=examples,
+        sensor_height_km=inputs.sensor_height_km,
+        assessment=assessment,
+        warnings=warnings,
+        instrument=setup.instrument,
+        terrain=terrain.model,
+        prior_facts=setup.prior.facts(),
+    )
+    return scene, sampled
 
 
 class _Terrain(NamedTuple):
-    """The terrain model, and the illumination of the surveyed pixels."""
+    """The terrain model, and the illumination of the sample spectra."""
 
     model: TerrainModel | None = None
     of_samples: np.ndarray | None = None
-    of_aerosol_pixels: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
 
 
 def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
+    if not surveys:
+        return _Terrain()
     survey = SlopeSurvey.join(surveys)
-    model, has_slopes = TerrainModel.of(survey), Shading(*survey.of_aerosol_pixels).hidden_sky.any()
-    # Shade would pass for haze, so the aerosol retrieval allows for it even where the reflectance does not.
-    found = _Terrain(of_aerosol_pixels=model.illumination_at(survey.of_aerosol_pixels)[0] if has_slopes else None)
-    if not setup.settings.terrain:
-        return found
-    found = found._replace(model=model, of_samples=model.illumination_at(survey.of_samples))
+    model = TerrainModel.of(survey)
+    found = _Terrain(model, model.illumination_at(survey.of_samples))
     if setup.info.has_elevation or Shading(*survey.of_samples).hidden_sky.any():
         return found
     warning = "The delivery has neither slopes nor elevation, so terrain was not corrected. Add its loc or igm file."
     return found._replace(warnings=(warning,))
 
 
-def _find_aerosol(inputs: AerosolInputs, surveys: list[Any], illumination: np.ndarray | None) -> AerosolSolution:
+def _find_aerosol(inputs: AerosolInputs, surveys: list[Any], slopes: list[SlopeSurvey]) -> AerosolSolution:
     if inputs.setup.settings.aod_method == "dark-vegetation":
         return by_dark_vegetation(inputs, VegetationBoxes.join(surveys))
+    # Shade would pass for haze, so the retrieval allows for it even where the reflectance does not.
+    survey = SlopeSurvey.join(slopes)
+    has_slopes = Shading(*survey.of_aerosol_pixels).hidden_sky.any()
+    illumination = TerrainModel.of(survey).illumination_at(survey.of_aerosol_pixels)[0] if has_slopes else None
     return by_likelihood(inputs, surveys, illumination)
 
 
