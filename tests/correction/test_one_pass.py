@@ -161,7 +161,8 @@ def test_a_correction_to_skipped_rows_never_harms_the_published_run(delivery, co
     before = Location.of(first.l2).parent.files()
     second = avng_dask.process(corrected, tmp_path / "out", **cluster)
     assert key(second) != key(first) and Location.of(first.l2).parent.files() == before
-    changed = (avng_dask.open_l2(second).reflectance[100] != avng_dask.open_l2(first.l2).reflectance[100]).any("x")
+    blue = 20  # a row's edges move its neighbours' water vapour, which does not absorb here
+    changed = (avng_dask.open_l2(second).reflectance[blue] != avng_dask.open_l2(first.l2).reflectance[blue]).any("x")
     assert np.flatnonzero(changed).tolist() == [SKIPPED_ROW]
     assert avng_dask.reprocess(tmp_path / "out", **cluster)["current"] == [LINE]
     again = avng_dask.process(delivery, tmp_path / "out", **cluster)
