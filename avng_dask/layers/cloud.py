@@ -10,7 +10,7 @@ import numpy as np
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.layers.base import Layer
 from avng_dask.layers.variables import Picture, Plane, Status, Values, status_of, status_plane, uncertainty_plane
-from avng_dask.models.cloud.retrieval import MOST_MISFIT, TYPES, CloudLine, Clouds, fit_line, isccp_type, may_be_cloud
+from avng_dask.models.cloud.retrieval import TYPES, CloudLine, Clouds, fit_line, isccp_type, may_be_cloud
 from avng_dask.models.cloud.top import TopRetrieval
 from avng_dask.retrieval.correction import Corrected
 from avng_dask.retrieval.pixels import Selection
@@ -62,6 +62,7 @@ _ERRORS = {plane: uncertainty_plane(plane) for plane in (DEPTH, RADIUS, WATER_PA
 
 _LIQUID, _ICE = 1, 2
 _ICE_NOT_SIZED, _TOO_THIN = len(Status), len(Status) + 1
+_POOR_MISFIT = 1.3  # a true cloud fits at about 0.6; near the limit for detection, its depth can be wrong by half
 _THINNEST_SIZED = 1.5  # under this optical depth, the radius is little more than its prior
 _WATER_PATH_FACTOR = 2 / 3  # g m-2 for an optical depth of 1 and a radius of 1 um, in a cloud that is alike throughout
 _CRYSTAL_DEPTH_SHARE = 0.5  # crystals, of asymmetry 0.75, are as bright as spheres of 0.87 and twice the depth
@@ -109,7 +110,7 @@ def _planes(clouds: Clouds, state: np.ndarray) -> dict[Plane, np.ndarray]:
     depth, radius = np.exp(state)
     depth_error, radius_error, path_error = fitted.relative_errors(state)
     too_thin = depth < _THINNEST_SIZED
-    status = status_of(np.where(np.isnan(depth), np.nan, fitted.misfit), MOST_MISFIT).astype(int)
+    status = status_of(np.where(np.isnan(depth), np.nan, fitted.misfit), _POOR_MISFIT).astype(int)
     status = np.select([status != Status.FITTED, is_ice, too_thin], [status, _ICE_NOT_SIZED, _TOO_THIN], status)
     values = {
         PRESSURE: clouds.pressure_hpa,
