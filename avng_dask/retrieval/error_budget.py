@@ -23,7 +23,7 @@ from avng_dask.retrieval.quality import EDGE_NM, FlagInputs, Flags, Quality, neg
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import SampledState, SampleSpectra
 from avng_dask.retrieval.setup import Setup
-from avng_dask.retrieval.terrain import Shading, levelled
+from avng_dask.retrieval.terrain import Shading, levelled, shade_response
 from avng_dask.retrieval.verdict import (
     HIDDEN_GROUND_ERROR,
     USUAL_PER_AOD,
@@ -48,7 +48,6 @@ _ASSUMED_ELEVATION_KM = 0.8
 _SLOPE_CORRECTION_SHARE = 0.2  # of the terrain correction: slopes, their registration, and ground that is not matt
 
 _ALLOWED_ERRORS = 2  # standard deviations
-_FEWEST_SHADED = 10  # samples, to tell whether slopes show
 _DARKEST_QUANTILE = 0.02  # lower ones may be a detector's faults
 _SCATTERING_FIELDS = [
     *(at.SUN_COSINE, at.VIEW_COSINE, at.SCATTERING_COSINE, at.SCATTERING_ANGLE, at.PRESSURE, at.AIR_BELOW),
@@ -242,7 +241,8 @@ class CorrectedSamples:
         if self.setup.settings.terrain:
             return _SLOPE_CORRECTION_SHARE * change
         brightness = self.spectra[:, [self.sampled.atmosphere.bands.nearest(nm) for nm in _SHADING_NM]].sum(axis=1)
-        return _shade_shown(shading.sun_ratio[is_land], brightness[is_land]) * change
+        _, most = shade_response(shading.sun_ratio[is_land], brightness[is_land])
+        return most * change
 
     def _geometry_error(self) -> np.ndarray:
         """Beyond its edge the table is held constant. It would have changed about as much as it does just inside."""
@@ -288,20 +288,6 @@ def _beyond_error(departure: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Each departure that is known, less in quadrature what its standard `error` allows."""
     excess = np.sign(departure) * np.sqrt(np.maximum(departure**2 - (_ALLOWED_ERRORS * error) ** 2, 0))
     return excess[np.isfinite(excess)]
-
-
-def _shade_shown(sun_ratio: np.ndarray, brightness: np.ndarray) -> float:
-    """From 0 to 1: how fully brightness follows the sunlight on the slopes, with any doubt in the slopes' favour.
-
-    An elevation model may be noisy, misplaced or a stand-in, and then its relief shades nothing.
-    """
-    known = brightness > 0
-    if known.sum() < _FEWEST_SHADED or not np.ptp(sun_ratio[known]):
-        return 1.0
-    light, seen = (values[known] / values[known].mean(dtype=float) - 1 for values in (sun_ratio, brightness))
-    response = light @ seen / (light @ light)
-    error = np.std(seen - response * light) / np.linalg.norm(light)
-    return float(np.clip(response + _ALLOWED_ERRORS * error, 0, 1))
 
 
 def _mirrored_zenith(zenith: np.ndarray, edge: float) -> np.ndarray:

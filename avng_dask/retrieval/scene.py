@@ -23,7 +23,7 @@ from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import Examples, SampledState, SampleSpectra, pick_examples
 from avng_dask.retrieval.setup import Setup
 from avng_dask.retrieval.spectral_fit import Polishing, SpectralFit, find_polishing, fit_spectrum
-from avng_dask.retrieval.terrain import Shading, SlopeSurvey, TerrainModel
+from avng_dask.retrieval.terrain import Shading, SlopeSurvey, TerrainModel, shows_shade
 from avng_dask.retrieval.water_vapour import VapourField, VapourRetrieval, find_vapour, pixel_weight
 
 
@@ -114,7 +114,8 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
     image = CoarseImage(cells, size, clear, samples.pixel_size_km(), setup.info.earth_sun_distance)
     inputs = AerosolInputs(setup, sampled.atmosphere, image, water_vapour, samples.sensor_height_km)
     terrain = _find_terrain(setup, [survey.terrain for survey in surveys if survey.terrain])
-    aerosol = _find_aerosol(inputs, [survey.aerosol for survey in surveys], [survey.slopes for survey in surveys])
+    illumination = _aerosol_illumination(setup, SlopeSurvey.join([survey.slopes for survey in surveys]), samples)
+    aerosol = _find_aerosol(inputs, [survey.aerosol for survey in surveys], illumination)
 
     atmosphere = sampled.atmosphere.with_aerosol(setup.aerosols.scattering(aerosol.choice.model))
     cell_aod = grids.bilinear(aerosol.aod, *cells.centres(size))
@@ -168,13 +169,18 @@ def _find_terrain(setup: Setup, surveys: list[SlopeSurvey]) -> _Terrain:
     return found._replace(warnings=(warning,))
 
 
-def _find_aerosol(inputs: AerosolInputs, surveys: list[Any], slopes: list[SlopeSurvey]) -> AerosolSolution:
+def _aerosol_illumination(setup: Setup, survey: SlopeSurvey, samples: SampleSpectra) -> np.ndarray | None:
+    """Shade would pass for haze, so the retrieval allows for any that the image shows, even without `terrain`."""
+    if not Shading(*survey.of_aerosol_pixels).hidden_sky.any():
+        return None
+    if not (setup.settings.terrain or shows_shade(survey, samples, setup.info.bands)):
+        return None
+    return TerrainModel.of(survey).illumination_at(survey.of_aerosol_pixels)[0]
+
+
+def _find_aerosol(inputs: AerosolInputs, surveys: list[Any], illumination: np.ndarray | None) -> AerosolSolution:
     if inputs.setup.settings.aod_method == "dark-vegetation":
         return by_dark_vegetation(inputs, VegetationBoxes.join(surveys))
-    # Shade would pass for haze, so the retrieval allows for it even where the reflectance does not.
-    survey = SlopeSurvey.join(slopes)
-    has_slopes = Shading(*survey.of_aerosol_pixels).hidden_sky.any()
-    illumination = TerrainModel.of(survey).illumination_at(survey.of_aerosol_pixels)[0] if has_slopes else None
     return by_likelihood(inputs, surveys, illumination)
 
 

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from avng_dask.bands import Bands
 from avng_dask.kernels.terrain import HIDDEN_SKY, SUN_RATIO
 from avng_dask.raster.line import STRIP_ROWS, Obs
 from avng_dask.retrieval.rows import Rows
+from avng_dask.retrieval.samples import SampleSpectra
 from avng_dask.retrieval.slopes import Positions, Slopes, bordered_slopes
 
 _POOR_SUN_RATIO = 0.3  # above `LEAST_IRRADIANCE`, so that every pixel whose correction is cut short is flagged
@@ -26,6 +28,8 @@ _LEAST_DETAIL = 0.02
 _LEAST_PIXELS = 50
 _LEAST_RESPONSE = 0.85  # of brightness to cos i, where the slopes are exact but the air is hazy
 _ALLOWED_ERRORS = 2  # standard errors, all in favour of the slopes as they stand
+_FEWEST_SHADED = 10  # samples, to tell whether slopes show
+_LEAST_SHOWN = 0.1  # a weaker response may be that of cover which differs between the sides of a hill
 
 Places = tuple[np.ndarray, np.ndarray]
 
@@ -124,6 +128,27 @@ class TerrainModel(NamedTuple):
     def illumination_at(self, surveyed: np.ndarray) -> np.ndarray:
         """For pixels of a `SlopeSurvey`, as a cube of one row."""
         return Shading(*surveyed).illumination(self.sharpness)
+
+
+def shade_response(sun_ratio: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:
+    """The least and the most that brightness may follow the sunlight on the slopes, from 0 (not at all) to 1 (fully).
+
+    An elevation model may be noisy, misplaced or a stand-in, and then its relief shades nothing.
+    """
+    known = brightness > 0
+    if known.sum() < _FEWEST_SHADED or np.std(sun_ratio[known]) < _LEAST_DETAIL:
+        return 0.0, 1.0
+    light, seen = (values[known] / values[known].mean(dtype=float) - 1 for values in (sun_ratio, brightness))
+    response = light @ seen / (light @ light)
+    margin = _ALLOWED_ERRORS * np.std(seen - response * light) / np.linalg.norm(light)
+    least, most = np.clip([response - margin, response + margin], 0, 1).tolist()
+    return least, most
+
+
+def shows_shade(survey: SlopeSurvey, samples: SampleSpectra, bands: Bands) -> bool:
+    """Whether the image bears out its slopes."""
+    least, _ = shade_response(Shading(*survey.of_samples).sun_ratio, samples.radiance[0, bands.nearest(_SHADING_NM)])
+    return least > _LEAST_SHOWN
 
 
 def levelled(illumination: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -48,6 +48,12 @@ def test_slopes_lit_by_6s(sky, from_elevation, data, real_6s):
     assert score.sharpness == 1
 
 
+def test_relief_that_the_image_does_not_show_leaves_the_aerosol_alone():
+    flat, tilted = flat_scene().noisy(), flat_scene().noisy()
+    tilted.obs[:, Obs.SLOPE], tilted.obs[:, Obs.ASPECT] = 25, 300
+    xr.testing.assert_equal(corrected(tilted).aod550, corrected(flat).aod550)
+
+
 def test_flat_ground_is_unchanged():
     scene = flat_scene().noisy()
     off, on = (corrected(scene, terrain=wanted, products="uncertainty") for wanted in (False, True))
