@@ -53,13 +53,14 @@ def test_an_archive_with_field_data_and_gains_opens_moves_validates_and_reproces
     assert [matchup["name"] for matchup in report["matchups"]] == ["playa", "sun", "dull"]
     assert avng_dask.calibrate(str(s3 / LINE), table, aod=0.2)["median_gain"] < 1
 
-    assert avng_dask.reprocess(str(s3), prune=True, **cluster)["published"] == [LINE, OTHER_LINE]
+    known = {"aerosol": "continental"}  # which one soil cannot tell, and which would blur the check of the gains
+    assert avng_dask.reprocess(str(s3), prune=True, **known, **cluster)["published"] == [LINE, OTHER_LINE]
     (s3 / LINE / "calibration").remove_tree()
     assert [line["state"] for line in avng_dask.status(str(s3))] == ["done", "done"]
     assert gains_of(s3 / LINE) == gains_of(s3 / OTHER_LINE) == made_with
     assert len(avng_dask.validate(str(s3 / LINE), [])["matchups"]) == 3
     corrected = avng_dask.open_l2(str(s3 / OTHER_LINE)).reflectance[100].mean()
-    assert float(corrected) == pytest.approx(surfaces.soil(NM, 0.55)[100], abs=0.005)
+    assert float(corrected) == pytest.approx(surfaces.soil(NM, 0.55)[100], abs=0.001)
 
 
 def test_other_gains_never_stand_in_for_those_that_were_lost(with_gains):
