@@ -39,7 +39,8 @@ def as_netcdf(store, file):
     for name, variable in l2.variables.items():
         variable.attrs.pop("_CRS", None)
         variable.encoding = {"_FillValue": None} if name in l2.dims else {}
-    l2.quality.attrs["flag_masks"] = np.array(l2.quality.flag_masks, l2.quality.dtype)
+        for codes in variable.attrs.keys() & {"flag_masks", "flag_values"}:
+            variable.attrs[codes] = np.array(variable.attrs[codes], variable.dtype)
     l2.to_netcdf(file, engine="h5netcdf")
     return str(file)
 
