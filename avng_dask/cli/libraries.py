@@ -69,7 +69,7 @@ def _records(library: "xr.Dataset") -> list[dict[str, Any]]:
     return records
 
 
-@app.command("list")
+@app.command("list", cls=Command)
 def list_spectra(sources: Libraries, metadata: Metadata = None, select: Select = None, as_json: Json = False) -> None:
     """List a library's spectra, with their metadata."""
     library = api.library(sources, metadata=metadata, select=select or ())
@@ -86,7 +86,7 @@ def list_spectra(sources: Libraries, metadata: Metadata = None, select: Select =
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-@app.command()
+@app.command(cls=Command)
 def plot(
     sources: Libraries,
     file: Annotated[str, Argument(help="Ends in .png.")],
@@ -101,7 +101,7 @@ def plot(
     _write(sources, file, (".png",), as_json, metadata=metadata, select=select, bands=bands, by=by, average=average)
 
 
-@app.command()
+@app.command(cls=Command)
 def compare(
     sources: Libraries,
     file: Annotated[str, Argument(help="Ends in .csv.")],
@@ -118,7 +118,7 @@ def compare(
     _write(sources, file, (".csv",), as_json, average=average, compare=measure or "angle", **steps)
 
 
-@app.command()
+@app.command(cls=Command)
 def resample(
     sources: Libraries,
     file: LibraryFile,

@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import logging
+from collections import Counter
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -9,6 +11,8 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from avng_dask.errors import AvngError
+
+log = logging.getLogger(__name__)
 
 Source = Annotated[str, Argument(help="A folder or prefix, a radiance file, an archive, or an L1 store.")]
 Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
@@ -59,7 +63,8 @@ def with_settings(*names: str, for_analysis: bool = False, has_set: bool = True)
             config, pairs = given.pop("config"), given.pop("pairs", None)
             options = only_given({name: given.pop(name) for name in names})
             kind = AnalysisSettings if for_analysis else Settings
-            command(**given, settings=kind.load(config, **({"progress": True} | _parse_pairs(pairs) | options)))
+            values = _last_of_each([*_parse_pairs(pairs), *options.items()])
+            command(**given, settings=kind.load(config, **({"progress": True} | values)))
 
         own = [each for each in inspect.signature(command).parameters.values() if each.name != "settings"]
         parameters = own + [
@@ -77,14 +82,21 @@ def only_given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _parse_pairs(pairs: list[str] | None) -> dict[str, str]:
-    values = {}
+def _parse_pairs(pairs: list[str] | None) -> list[tuple[str, str]]:
+    values = []
     for pair in pairs or ():
         name, equals, value = pair.partition("=")
         if not equals:
             raise AvngError(f"--set {pair}: write it as NAME=VALUE")
-        values[name.strip().replace("-", "_")] = value
+        values.append((name.strip().replace("-", "_"), value))
     return values
+
+
+def _last_of_each(settings: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in settings).items():
+        if count > 1:
+            log.warning("The setting %s is given %d times: its own option wins, or else the last --set.", name, count)
+    return dict(settings)
 
 
 def parse_bbox(bbox: str | None) -> list[float] | None:
@@ -103,6 +115,14 @@ def _setting_help(name: str) -> str:
 
 class Command(TyperCommand):
     """Takes help from the settings and the layers. Importing those takes a second, so only --help does it."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Warns of a repeated option that holds one value. It is no error, since scripts override defaults that way."""
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple:
+                log.warning("%s is given %d times but holds one value: only the last is used.", option.opts[0], count)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         option: Any

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import avng_dask
@@ -63,3 +64,26 @@ def test_a_commands_help_describes_every_setting():
     shown = "".join(CliRunner().invoke(app, ["process", "--help"]).stdout.split())
     for name in avng_dask.Settings.model_fields:
         assert "".join(description(name).split()) in shown, name
+
+
+def commands_of(group, path=()):
+    for name, command in group.commands.items():
+        yield from commands_of(command, (*path, name)) if hasattr(command, "commands") else [((*path, name), command)]
+
+
+def test_no_option_of_any_command_drops_a_repeated_value_in_silence(caplog):
+    tried = 0
+    for path, command in commands_of(get_command(app)):
+        for option in command.params:
+            if option.param_type_name == "option" and not option.is_flag:
+                caplog.clear()
+                command.make_context("avng", [option.opts[0], "1", option.opts[-1], "2"], resilient_parsing=True)
+                assert (f"{option.opts[0]} is given 2 times" in caplog.text) != option.multiple, (path, option.name)
+                tried += 1
+    assert tried > 200
+
+
+@pytest.mark.parametrize("last", [("--set", "aod=5"), ("--aod", "5")])
+def test_a_setting_given_twice_is_warned_of_and_the_last_is_used(last, caplog):
+    run = CliRunner().invoke(app, ["process", "line", "out", "--set", "aod=0.1", *last])
+    assert "The setting aod is given 2 times" in caplog.text and "\x27aod\x27" in str(run.exception)
