@@ -46,7 +46,7 @@ def own_environment(tmp_path_factory):
     """No test may meet the user's settings, cloud account or Prefect server."""
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
-            if name.startswith(USERS_VARIABLES) and name != "AVNG_TEST_DATA":
+            if name.startswith(USERS_VARIABLES) and not name.startswith("AVNG_TEST_"):
                 patch.delenv(name)
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "NETRC"):

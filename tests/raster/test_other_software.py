@@ -1,0 +1,63 @@
+"""Other people's programs find the right value at the right place in every format that we write."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import avng_dask
+from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
+from tests.analysis.cubes import GRID, TURNED, as_array
+
+GRIDS = {
+    "north-up": GRID,
+    "rotated": TURNED,
+    "south-up": MapGrid(GRID.crs, (5.0, 0.0, 250000.0, 0.0, 4.0, 2550000.0)),
+    "sheared": MapGrid(GRID.crs, (5.0, 2.0, 250000.0, 0.0, -5.0, 2550000.0)),
+    "rotated, oblong": MapGrid(GRID.crs, (4.0, 6.0, 250000.0, 3.0, -8.0, 2550000.0)),
+    "in degrees": MapGrid(WGS84, (1e-4, 0.0, 72.5, 0.0, -1e-4, 23.0)),
+}
+USUAL = ("north-up", "rotated")
+CASES = {".tif": GRIDS, ".hdr": USUAL}
+"""The grids on which each format is tried."""
+GDAL_NAMES = {".tif": "{}.tif", ".hdr": "{}.img", ".nc": 'NETCDF:"{}.nc":v', ".zarr": 'ZARR:"{}.zarr":/v'}
+VALUES = np.arange(1, 36, dtype=np.float32).reshape(7, 5) / 64
+
+
+def run(*command, text="", env=None):
+    done = subprocess.run(command, input=text, env=env, capture_output=True, text=True, check=False)
+    assert done.returncode == 0 and not done.stderr, done.stderr
+    return done.stdout
+
+
+def program(name, folder=None):
+    return shutil.which(name, path=folder) or pytest.skip(f"{name} is not installed")
+
+
+@pytest.fixture(scope="module")
+def gdals():
+    """`gdallocationinfo` and its environment, by release: Debian 12's on the PATH, and conda-forge's."""
+    folder = os.environ.get("AVNG_TEST_GDAL") or pytest.skip("set AVNG_TEST_GDAL to the folder of GDAL 3.12's programs")
+    own_data = {"PROJ_DATA": f"{folder}/../share/proj", "GDAL_DATA": f"{folder}/../share/gdal"}
+    return {"3.6": (program("gdallocationinfo"), {}), "3.12": (program("gdallocationinfo", folder), own_data)}
+
+
+def values_at(gdal, name, longitude, latitude):
+    """What GDAL finds in the first band at each place. NaN is outside the image."""
+    places = "".join(f"{x:.10f} {y:.10f}\n" for x, y in zip(longitude.flat, latitude.flat, strict=True))
+    lines = run(gdal[0], "-valonly", "-b", "1", "-wgs84", name, text=places, env=gdal[1]).splitlines()
+    return np.reshape([float(line or "nan") for line in lines], longitude.shape)
+
+
+@pytest.mark.parametrize(("suffix", "kind"), [(suffix, kind) for suffix, kinds in CASES.items() for kind in kinds])
+def test_both_gdals_find_each_value_at_its_place(suffix, kind, gdals, tmp_path):
+    grid = GRIDS[kind]
+    cube = as_array(np.stack([VALUES, VALUES]), [660, 860], grid)
+    avng_dask.derive(cube, tmp_path / f"map{suffix}", formula="v=R860")
+    places = transformer(grid.crs, WGS84).transform(*grid.centres(*np.indices(VALUES.shape)))
+    for release, gdal in gdals.items():
+        if (release, suffix) != ("3.6", ".zarr"):  # it predates Zarr 3
+            found = values_at(gdal, GDAL_NAMES[suffix].format(tmp_path / "map"), *places)
+            np.testing.assert_array_equal(found, VALUES, f"GDAL {release}")
