@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import uuid
@@ -17,6 +18,7 @@ from tools.servers import S3Server
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=200, database=None)
 hypothesis_settings.load_profile("seeded")
+gc.set_threshold(50_000)  # as the command line does; at 700, the collector takes a tenth of the time
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support import small_scene  # noqa: E402 - its asserts must be registered first
