@@ -1,7 +1,11 @@
-"""How each bucket is reached, as the variable AVNG_BUCKETS says. It names profiles, and never holds a key."""
+"""How each store is reached: a bucket as the variable AVNG_BUCKETS says, and a web server with a login in .netrc.
+
+AVNG_BUCKETS names profiles, and never holds a key.
+"""
 
 from __future__ import annotations
 
+import netrc
 import os
 import re
 from dataclasses import dataclass, replace
@@ -10,6 +14,9 @@ from functools import cache
 from avng_dask.errors import RefusedError
 
 VARIABLE = "AVNG_BUCKETS"
+
+ANY_HOST = "default"
+"""The entry of .netrc that other libraries send to every host. We never send it."""
 
 _PLACE = re.compile(r"(s3a?|gc?s|abfss?|az)://[^/:]+(/.*)?")
 _ADDRESS = re.compile(r"https?://[^@?#]+")
@@ -34,6 +41,19 @@ def access_to(url: str) -> Access:
     entries = _parse(os.environ.get(VARIABLE, ""))
     matching = [entry for entry in entries if f"{url}/".startswith(f"{entry.place}/")]
     return max(matching, key=lambda entry: len(entry.place), default=Access())
+
+
+def netrc_logins() -> dict[str, tuple[str, str]]:
+    """The user and password of each entry in .netrc, by its host in lower case. A file that is unreadable has none."""
+    files = [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]
+    file = next(filter(os.path.exists, map(os.path.expanduser, files)), os.devnull)
+    try:
+        entries = netrc.netrc(file).hosts
+    except (netrc.NetrcParseError, OSError, UnicodeError):
+        return {}
+    return {
+        host.lower(): (user or account or "", password or "") for host, (user, account, password) in entries.items()
+    }
 
 
 @cache

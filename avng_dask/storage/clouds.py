@@ -14,7 +14,7 @@ from typing import IO, Any
 from urllib.parse import quote
 
 from avng_dask.errors import RefusedError, StoreError
-from avng_dask.storage.access import Access
+from avng_dask.storage.access import ANY_HOST, Access, netrc_logins
 from avng_dask.storage.backend import (
     COPY_BYTES,
     Backend,
@@ -160,6 +160,9 @@ class Azure(_Cloud):
         self._account = found[1] if found else os.environ.get("AZURE_STORAGE_ACCOUNT_NAME")
         if not (self._account or self._connection):
             raise RefusedError(f"{url}: name the account, as in abfss://container@account.dfs.core.windows.net")
+        if ANY_HOST in netrc_logins():  # adlfs has no way to tell its HTTP client to ignore the file
+            advice = "remove that entry, or let NETRC name an empty file"
+            raise RefusedError(f"{url}: Azure's client would send it the default login in .netrc; {advice}")
 
     @property
     def fs(self) -> Any:

@@ -18,9 +18,9 @@ import requests
 import urllib3
 from requests.auth import HTTPBasicAuth
 from requests.cookies import RequestsCookieJar
-from requests.utils import get_netrc_auth
 
 from avng_dask.errors import AvngError, RefusedError, StoreError
+from avng_dask.storage.access import ANY_HOST, netrc_logins
 from avng_dask.storage.backend import (
     COPY_BYTES,
     Backend,
@@ -49,7 +49,10 @@ _NOT_THERE = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 _REFUSALS = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN)
 _LOST = (requests.RequestException, urllib3.exceptions.HTTPError)
 
-_ADVICE = "give a login in .netrc, or in AVNG_HTTP_HOSTS with AVNG_HTTP_TOKEN or AVNG_HTTP_USER and AVNG_HTTP_PASSWORD"
+_ADVICE = (
+    "give a login for that machine in .netrc, "
+    "or in AVNG_HTTP_HOSTS with AVNG_HTTP_TOKEN or AVNG_HTTP_USER and AVNG_HTTP_PASSWORD"
+)
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 _own = threading.local()
@@ -67,8 +70,8 @@ def _with_login(request: requests.PreparedRequest) -> requests.PreparedRequest:
         request.headers["Authorization"] = f"Bearer {token}"
     elif is_named and (user := os.environ.get("AVNG_HTTP_USER")):
         HTTPBasicAuth(user.encode(), os.environ.get("AVNG_HTTP_PASSWORD", "").encode())(request)
-    elif login := get_netrc_auth(str(request.url)):
-        HTTPBasicAuth(*login)(request)
+    elif address.hostname != ANY_HOST and (login := netrc_logins().get(str(address.hostname))):
+        HTTPBasicAuth(*map(str.encode, login))(request)
     return request
 
 

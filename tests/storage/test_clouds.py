@@ -78,3 +78,14 @@ def test_an_azure_url_may_name_its_account_and_no_key(monkeypatch):
     )
     with refused("for another account"):
         avng_dask.info("abfss://avng@dummy.dfs.core.windows.net/line")
+
+
+def test_azure_is_never_sent_the_default_login(tmp_path, monkeypatch):
+    (tmp_path / "netrc").write_text("default login anyone password for-every-host")
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    with Proxy("http://127.0.0.1", when(DENIED)) as store:  # it answers every request itself
+        connection = f"AccountName=dummy;BlobEndpoint={store.url}/dummy;SharedAccessSignature=sig=dummy"
+        monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
+        with refused("default login in .netrc"):
+            avng_dask.info("abfss://avng@dummy.dfs.core.windows.net/line")
+    assert store.requests == []

@@ -203,3 +203,14 @@ def test_what_a_web_server_cannot_do_is_refused_at_once(site, folder, monkeypatc
     monkeypatch.delenv("REQUESTS_CA_BUNDLE")
     with refused("certificate is not trusted"):
         avng_dask.info(f"{site.url}/{ARCHIVE}")
+
+
+@pytest.mark.parametrize(("machine", "sent"), [("example.invalid", None), ("127.0.0.1", BASIC)])
+def test_only_a_named_machines_login_is_sent_and_never_the_default(machine, sent, sites, tmp_path, monkeypatch):
+    first, second = sites(), sites()
+    entries = f"machine {machine} login me password {PASSWORD}\ndefault login anyone password for-every-host\n"
+    (tmp_path / "netrc").write_text(entries)
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    first.gate = lambda request: (302, {"Location": second.url + request.path})
+    assert Location(f"{first.url}/{ARCHIVE}").entry()
+    assert first.logins == second.logins == [sent]
