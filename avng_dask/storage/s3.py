@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache, partial
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
 
 import botocore.exceptions
@@ -59,6 +59,9 @@ _SET_UP_FAULTS = (
     botocore.exceptions.ParamValidationError,
 )
 
+_KMS_METHODS = ("aws:kms", "aws:kms:dsse")
+_YES = ("1", "true", "on", "yes", "y")
+
 LEAST_BULK_BYTES = 2**16
 """A transfer of this size or more is first tried with obstore."""
 
@@ -84,6 +87,43 @@ def s3_backend(access: Access) -> S3:
 @lru_cache(32)
 def _cached(access: Access, _environment: object, _process: int) -> S3:
     return S3(access)
+
+
+def region_of(access: Access) -> str | None:
+    """The first that is set: the bucket's own, its profile's, AWS_REGION, AWS_DEFAULT_REGION, the usual profile's.
+
+    botocore alone ignores AWS_REGION, and prefers AWS_DEFAULT_REGION even to a profile that is named for the bucket.
+    """
+    session = botocore.session.Session(profile=access.profile)
+    own = access.region or (access.profile and session.get_scoped_config().get("region"))
+    return own or os.environ.get("AWS_REGION") or session.get_config_variable("region")
+
+
+class _Encryption(NamedTuple):
+    """How the store is to encrypt what we write. The variables are those that obstore would read by itself."""
+
+    method: str | None
+    kms_key: str | None
+    uses_bucket_key: bool | None
+
+    @classmethod
+    def from_environment(cls) -> _Encryption:
+        key, bucket_key = os.environ.get("AWS_SSE_KMS_KEY_ID") or None, os.environ.get("AWS_SSE_BUCKET_KEY_ENABLED")
+        method = os.environ.get("AWS_SERVER_SIDE_ENCRYPTION") or (_KMS_METHODS[0] if key else None)
+        return cls(method, key, bucket_key.lower() in _YES if bucket_key and method in _KMS_METHODS else None)
+
+    def check(self) -> None:
+        """Raises rather than let an object be stored otherwise than was asked."""
+        allowed = _KMS_METHODS if self.kms_key else ("AES256", *_KMS_METHODS)
+        if self.method not in (None, *allowed):
+            with_key = " with AWS_SSE_KMS_KEY_ID" if self.kms_key else ""
+            raise RefusedError(f"AWS_SERVER_SIDE_ENCRYPTION must be one of {', '.join(allowed)}{with_key}")
+        if os.environ.get("AWS_SSE_CUSTOMER_KEY_BASE64"):
+            raise RefusedError("AWS_SSE_CUSTOMER_KEY_BASE64: a customer's key cannot be used; give AWS_SSE_KMS_KEY_ID")
+
+    def named(self, *names: str) -> dict[str, Any]:
+        """The fields that are set, under a client's own names for them."""
+        return {name: value for name, value in zip(names, self, strict=True) if value is not None}
 
 
 def _split(url: str) -> tuple[str, str]:
@@ -116,8 +156,8 @@ class _Bulk:
     whatever fails here is asked again of s3fs, whose answer counts.
     """
 
-    def __init__(self, fs: Any, bucket: str) -> None:
-        self._fs, self._bucket = fs, bucket
+    def __init__(self, fs: Any, bucket: str, encryption: _Encryption) -> None:
+        self._fs, self._bucket, self._encryption = fs, bucket, encryption
         self._store: S3Store | None = None
         self._failures = 0
 
@@ -149,6 +189,7 @@ class _Bulk:
             credential_provider=self._keys,
             client_options={"allow_http": True, "read_timeout": _SILENCE, "timeout": _WHOLE_REQUEST},
             retry_config={"max_retries": 0},
+            **self._encryption.named("server_side_encryption", "sse_kms_key_id", "sse_bucket_key_enabled"),
         )
 
     def _attempt(self, key: str, size: int, transfer: Callable[[S3Store], object]) -> bool:
@@ -184,6 +225,7 @@ class S3(Backend):
     def __init__(self, access: Access) -> None:
         self._access, self.made = access, time.monotonic()
         self.is_keyless = False
+        self._encryption = _Encryption.from_environment()
         self._bulks: dict[str, _Bulk] = {}
 
     @cached_property
@@ -201,12 +243,18 @@ class S3(Backend):
         access, own = self._access, fsspec.config.conf.get("s3", {})
         if not (access.anonymous or access.profile or own or "AWS_ACCESS_KEY_ID" in os.environ):
             self.is_keyless = botocore.session.Session().get_credentials() is None
+        client = dict(own.get("client_kwargs", {}))
+        if access.region or access.profile or not (own.get("profile") or "region_name" in client):
+            client["region_name"] = region_of(access) or client.get("region_name")
+        encryption = self._encryption.named("ServerSideEncryption", "SSEKMSKeyId", "BucketKeyEnabled")
         chosen = {
             "anon": access.anonymous or self.is_keyless,
             "requester_pays": access.requester_pays,
             "profile": access.profile,
             "endpoint_url": self._endpoint if access.endpoint or access.profile else None,
-            "client_kwargs": {"region_name": access.region} if access.region else None,
+            "client_kwargs": client,
+            # s3fs adds these to every call that takes them: a put, a copy, and the start of an upload in parts.
+            "s3_additional_kwargs": own.get("s3_additional_kwargs", {}) | encryption,
         }
         fs = s3fs.S3FileSystem(
             use_listings_cache=False,  # it would hide what other processes write
@@ -224,7 +272,7 @@ class S3(Backend):
         if fsspec.config.conf.get("s3") or fsspec.config.conf.get("s3a"):
             return None
         bucket, _ = _split(url)
-        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, _Bulk(self.fs, bucket))
+        return self._bulks.get(bucket) or self._bulks.setdefault(bucket, _Bulk(self.fs, bucket, self._encryption))
 
     @contextlib.contextmanager
     def _asking(self, url: str, action: str, right: str) -> Iterator[None]:
@@ -336,6 +384,7 @@ class S3(Backend):
             return self._call(method, url, Key=_split(url)[1], **arguments)
 
     def write(self, url: str, content: bytes | IO[bytes]) -> None:
+        self._encryption.check()
         if isinstance(content, bytes):
             self._write_whole(url, content)
             return
@@ -381,6 +430,7 @@ class S3(Backend):
 
     def check_writable(self, url: str) -> None:
         """A listing of the prefix shows that the bucket is there. HeadBucket needs the right to list all of it."""
+        self._encryption.check()
         self.is_folder(url)
 
     def browser_address(self, url: str) -> str:

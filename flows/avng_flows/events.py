@@ -28,6 +28,7 @@ from starlette.routing import Route
 from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.storage.access import access_to
 from avng_dask.storage.location import Location
+from avng_dask.storage.s3 import region_of
 
 log = logging.getLogger("avng_dask.flows.events")
 
@@ -182,7 +183,7 @@ class Queue:
         self.url, access = url, access_to(inbox.url)
         with self._asking("sqs:ReceiveMessage"):
             session = botocore.session.Session(profile=access.profile)
-            region = in_aws["region"] if in_aws else access.region or session.get_config_variable("region")
+            region = in_aws["region"] if in_aws else region_of(access)
             # Not AWS_ENDPOINT_URL, which is the store's.
             self._client = session.create_client(
                 "sqs", region or "us-east-1", endpoint_url=parts["endpoint"], config=Config(connect_timeout=10)

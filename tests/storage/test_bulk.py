@@ -1,5 +1,7 @@
 """The short cut for large S3 transfers reaches the same objects, as the same user, as s3fs does."""
 
+import contextlib
+import io
 import os
 import uuid
 
@@ -78,6 +80,76 @@ def test_it_signs_with_the_environments_keys_and_region(s3, proxy, monkeypatch):
     first = proxy.requests[0]
     assert clients(proxy)[0] == "obstore" and first.access_key == os.environ["AWS_ACCESS_KEY_ID"]
     assert "/eu-west-2/s3/" in first.headers["authorization"] and first.headers["x-amz-security-token"] == "temporary"
+
+
+def refused_writes(file, proxy):
+    """The requests that begin a small write, a large one and one in parts. The server need not know the options."""
+    proxy.rule = when(DENIED)
+    for content in (b"x", CONTENT, io.BytesIO(CONTENT)):
+        with pytest.raises(PermissionError), pytest.MonkeyPatch.context() as patch:
+            patch.setattr("avng_dask.storage.s3.PART_BYTES", LEAST_BULK_BYTES)
+            file.write(content)
+    assert clients(proxy) == ["s3fs", "obstore", "s3fs", "s3fs"] and "uploads" in proxy.requests[-1].query
+    return proxy.requests
+
+
+@pytest.mark.parametrize(
+    ("variables", "region"),
+    [
+        ({"AWS_REGION": "eu-west-2"}, "eu-west-2"),
+        ({"AWS_REGION": "eu-west-2", "AVNG_BUCKETS": "s3://avng profile=lab"}, "ap-south-1"),
+        ({"AWS_REGION": "eu-west-2", "AVNG_BUCKETS": "s3://avng profile=lab region=ca-west-1"}, "ca-west-1"),
+        ({"AWS_PROFILE": "lab", "AWS_DEFAULT_REGION": None}, "ap-south-1"),
+        ({"AWS_PROFILE": "lab"}, "us-east-1"),
+    ],
+)
+def test_every_request_is_signed_for_the_most_specific_region(variables, region, s3, proxy, tmp_path, monkeypatch):
+    config = tmp_path / "config"
+    config.write_text("[profile lab]\nregion = ap-south-1\naws_access_key_id = theirs\naws_secret_access_key = x\n")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(config))
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value) if value else monkeypatch.delenv(name)
+    assert all(f"/{region}/s3/" in request.headers["authorization"] for request in refused_writes(s3 / "a", proxy))
+
+
+@pytest.mark.parametrize(
+    ("variables", "asked"),
+    [
+        ({}, {}),
+        ({"SERVER_SIDE_ENCRYPTION": "AES256"}, {"": "AES256"}),
+        ({"SSE_KMS_KEY_ID": "alias/lab"}, {"": "aws:kms", "-aws-kms-key-id": "alias/lab"}),
+        (
+            {"SERVER_SIDE_ENCRYPTION": "aws:kms", "SSE_KMS_KEY_ID": "alias/lab", "SSE_BUCKET_KEY_ENABLED": "true"},
+            {"": "aws:kms", "-aws-kms-key-id": "alias/lab", "-bucket-key-enabled": "true"},
+        ),
+    ],
+)
+def test_every_write_and_copy_asks_for_the_same_encryption(variables, asked, s3, proxy, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    requests, prefix = refused_writes(s3 / "a", proxy), "x-amz-server-side-encryption"
+    with contextlib.suppress(PermissionError):
+        s3.fs.call_s3("copy_object", Bucket="avng", Key="b", CopySource="avng/a")
+    assert "x-amz-copy-source" in requests[-1].headers
+    for request in requests:
+        sent = {name.removeprefix(prefix): value for name, value in request.headers.items() if name.startswith(prefix)}
+        assert sent == asked
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"AWS_SERVER_SIDE_ENCRYPTION": "kms"},
+        {"AWS_SERVER_SIDE_ENCRYPTION": "AES256", "AWS_SSE_KMS_KEY_ID": "alias/lab"},
+        {"AWS_SSE_CUSTOMER_KEY_BASE64": "dummy"},
+    ],
+)
+def test_nothing_is_written_without_the_encryption_that_was_asked_for(variables, s3, proxy, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(PermissionError, match=".*".join(variables)):
+        (s3 / "a").write(b"x")
+    assert proxy.requests == []
 
 
 def test_it_pays_only_when_asked(s3, proxy, monkeypatch):
