@@ -73,8 +73,8 @@ def test_gdal_reads_every_level_and_finds_them_in_a_cogs_order(
             np.testing.assert_array_equal(image.read(), values[:, ::step, ::step])
             for ((down, across), _), band in itertools.product(image.block_windows(1), image.indexes):
                 offsets.append(int(image.get_tag_item(f"BLOCK_OFFSET_{across}_{down}", "TIFF", band) or 0))
-    written = list(filter(None, offsets))
-    assert written == sorted(written) and len(offsets) - len(written) == bands  # one tile holds no data
+    assert offsets == sorted(offsets) and all(offsets)
+    assert len(offsets) - len(set(offsets)) == bands - 1  # one tile holds no data, and its bands share their bytes
     with rasterio.open(file) as image:
         assert image.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG" and image.overviews(1) == steps
         assert image.crs == GRID.crs and image.transform[:6] == GRID.transform

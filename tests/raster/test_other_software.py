@@ -6,10 +6,12 @@ import subprocess
 
 import numpy as np
 import pytest
+import rasterio
 
 import avng_dask
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 from tests.analysis.cubes import GRID, TURNED, as_array
+from tests.exports.test_tiles import export, stored
 
 GRIDS = {
     "north-up": GRID,
@@ -61,3 +63,14 @@ def test_both_gdals_find_each_value_at_its_place(suffix, kind, gdals, tmp_path):
         if (release, suffix) != ("3.6", ".zarr"):  # it predates Zarr 3
             found = values_at(gdal, GDAL_NAMES[suffix].format(tmp_path / "map"), *places)
             np.testing.assert_array_equal(found, VALUES, f"GDAL {release}")
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_libtiff_reads_tiles_of_no_data(dtype, tmp_path):
+    where, values = stored(tmp_path, dtype)
+    file = export(where, tmp_path / "a.tif")
+    # tiffcp is given the full image alone: it fails on separate bands that are narrower than a tile, even on GDAL's.
+    for command in (["tiffinfo", "-D", file], ["tiffcp", "-c", "none", f"{file},0", tmp_path / "copy.tif"]):
+        subprocess.run([program(command[0]), *command[1:]], capture_output=True, check=True)
+    with pytest.warns(rasterio.errors.NotGeoreferencedWarning), rasterio.open(tmp_path / "copy.tif") as copy:
+        np.testing.assert_array_equal(copy.read(), values)

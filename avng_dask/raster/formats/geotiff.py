@@ -118,8 +118,8 @@ class _Planes(NamedTuple):
 
 class _Packed(NamedTuple):
     level: int
-    place: tuple[slice, int, int]
-    """In the arrays of its `tiff_layout.Level`."""
+    place: tuple[int, int, int]
+    """The tile's row and column, and the first band."""
     tiles: tiff_layout.Encoded
 
 
@@ -146,6 +146,7 @@ class _Encoder:
         self.bands = sum(variable.count for variable in variables)
         self.dtype: np.dtype = self.alone.dtype if self.alone else np.dtype("f4")
         self.fill: Any = self.alone.fill if self.alone else np.nan
+        self.empty = tiff_layout.encode(np.full((1, TILE, TILE), self.fill, self.dtype))
         self._to_float = {each.name: each.converter(self.dtype, np.nan) for each in variables if not self.alone}
 
     def tags(self, view: View, attrs: dict[Any, Any]) -> dict[int, tiff_layout.Tag]:
@@ -155,6 +156,7 @@ class _Encoder:
         profile = {"height": 1, "width": 1, "count": self.bands, "dtype": self.dtype, "nodata": self.fill}
         profile |= {"crs": view.grid.crs, "transform": rasterio.Affine(*view.grid.transform)} if view.grid else {}
         profile |= {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "interleave": "band", "sparse_ok": True}
+        profile["photometric"] = "minisblack"  # or GDAL takes four bands of bytes for colours and alpha
         with (
             warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
             rasterio.MemoryFile() as file,
@@ -184,9 +186,7 @@ class _Encoder:
 
         if is_fill(planes.values[:, ::_GLANCE_STEP, ::_GLANCE_STEP]).all() and is_fill(planes.values).all():
             return None
-        bands = slice(planes.first_band, planes.first_band + len(planes.values))
-        encoded = tiff_layout.encode(planes.values)
-        return _Packed(planes.level, (bands, planes.down, planes.across), encoded)
+        return _Packed(planes.level, (planes.down, planes.across, planes.first_band), tiff_layout.encode(planes.values))
 
 
 def _first_overview(view: View, step: int) -> list[Window]:
@@ -220,21 +220,17 @@ def _with_coarser(finer: Iterable[_Planes], level: int, fill: Any) -> Iterator[_
     yield from building.values()
 
 
-def _append(packed: Iterable[_Packed | None], levels: list[tiff_layout.Level], stream: IO[bytes]) -> None:
-    """Writes the tiles, and notes in `levels` where each went."""
-    for level, place, tiles in filter(None, packed):
-        levels[level].offsets[place] = stream.tell() + tiles.offsets
-        levels[level].sizes[place] = tiles.sizes
-        stream.write(tiles.data)
+class _Waiting(NamedTuple):
+    """A run of an overview's tiles in the scratch file."""
 
+    first: int
+    offset: int
+    length: int
+    sizes: np.ndarray
 
-def _move(level: tiff_layout.Level, scratch: IO[bytes], stream: IO[bytes]) -> None:
-    """Copies an overview's tiles from `scratch` to `stream`, into the order of its rows."""
-    for down, across, band in np.argwhere(level.sizes.transpose(1, 2, 0)):
-        tile = band, down, across
-        scratch.seek(int(level.offsets[tile]) - tiff_layout.LEADER_BYTES)
-        level.offsets[tile] = stream.tell() + tiff_layout.LEADER_BYTES
-        stream.write(scratch.read(tiff_layout.LEADER_BYTES + int(level.sizes[tile]) + tiff_layout.TRAILER_BYTES))
+    def read(self, scratch: IO[bytes]) -> tiff_layout.Run:
+        scratch.seek(self.offset)
+        return tiff_layout.Run(self.first, tiff_layout.Encoded(scratch.read(self.length), self.sizes))
 
 
 def _write_overviews(
@@ -246,10 +242,13 @@ def _write_overviews(
     )
     for level in range(2, len(levels)):
         tiles = _with_coarser(tiles, level, encoder.fill)
+    waiting: dict[int, list[_Waiting]] = {level: [] for level in range(1, len(levels))}
     with tempfile.TemporaryFile(dir=folder) as scratch:
-        _append(source.in_order(encoder.pack, tiles), levels, scratch)
-        for overview in reversed(levels[1:]):
-            _move(overview, scratch, stream)
+        for level, place, (data, sizes) in filter(None, source.in_order(encoder.pack, tiles)):
+            waiting[level].append(_Waiting(levels[level].number(*place), scratch.tell(), len(data), sizes))
+            scratch.write(data)
+        for level, runs in reversed(waiting.items()):
+            levels[level].write((run.read(scratch) for run in sorted(runs)), encoder.empty, stream)
 
 
 def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
@@ -261,7 +260,9 @@ def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> l
             _write_overviews(encoder, source, layout.levels, stream, file.parent)
             share -= _OVERVIEWS_SHARE
         tiles = source.each(variables, view.windows(), lambda tile: encoder.pack(encoder.planes(tile)), share)
-        _append(tiles, layout.levels, stream)
+        full = layout.levels[0]
+        runs = (tiff_layout.Run(full.number(*each.place), each.tiles) for each in tiles if each)
+        full.write(runs, encoder.empty, stream)
     with file.open("r+b") as target:
         target.write(layout.head())
     return [file]

@@ -8,8 +8,8 @@ from __future__ import annotations
 import itertools
 import math
 import struct
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import IO, NamedTuple
 
 import numpy as np
 from isal import isal_zlib
@@ -32,7 +32,7 @@ _LAYOUT = (
     "LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
     "BLOCK_TRAILER=LAST_4_BYTES_REPEATED\n{}KNOWN_INCOMPATIBLE_EDITION=NO\n "
 )
-LEADER_BYTES = TRAILER_BYTES = 4
+_LEADER_BYTES = _TRAILER_BYTES = 4
 
 
 class Tag(NamedTuple):
@@ -69,7 +69,7 @@ class Encoded(NamedTuple):
     @property
     def offsets(self) -> np.ndarray:
         """Of each in `data`, after its leader."""
-        return np.cumsum(self.sizes + LEADER_BYTES + TRAILER_BYTES) - self.sizes - TRAILER_BYTES
+        return np.cumsum(self.sizes + _LEADER_BYTES + _TRAILER_BYTES) - self.sizes - _TRAILER_BYTES
 
 
 def _differenced(tile: np.ndarray) -> np.ndarray:
@@ -86,12 +86,20 @@ def _differenced(tile: np.ndarray) -> np.ndarray:
 def encode(tiles: np.ndarray) -> Encoded:
     """Deflates each plane of `tiles` (band, row, column)."""
     packed = [isal_zlib.compress(_differenced(tile), _DEFLATE_LEVEL) for tile in tiles]
-    framed = ((len(data).to_bytes(LEADER_BYTES, "little"), data, data[-TRAILER_BYTES:]) for data in packed)
+    framed = ((len(data).to_bytes(_LEADER_BYTES, "little"), data, data[-_TRAILER_BYTES:]) for data in packed)
     return Encoded(b"".join(itertools.chain.from_iterable(framed)), np.array([len(data) for data in packed]))
 
 
+class Run(NamedTuple):
+    """Tiles that follow each other in a level."""
+
+    first: int
+    """See `Level.number`."""
+    tiles: Encoded
+
+
 class Level(NamedTuple):
-    """One image. The arrays are (band, tile row, tile column), and are 0 for a tile of no data."""
+    """One image. The arrays are (tile row, tile column, band), which is the order of the tiles in the file."""
 
     step: int
     """In pixels of the full image."""
@@ -102,8 +110,32 @@ class Level(NamedTuple):
     @classmethod
     def of(cls, shape: tuple[int, int], bands: int, halvings: int) -> Level:
         height, width = (-(-size >> halvings) for size in shape)
-        tiles = bands, math.ceil(height / TILE), math.ceil(width / TILE)
+        tiles = math.ceil(height / TILE), math.ceil(width / TILE), bands
         return cls(2**halvings, (height, width), np.zeros(tiles, np.uint64), np.zeros(tiles, np.uint32))
+
+    def number(self, down: int, across: int, band: int) -> int:
+        """A tile's place in the order of the file."""
+        return int(np.ravel_multi_index((down, across, band), self.sizes.shape))
+
+    def write(self, runs: Iterable[Run], empty: Encoded, stream: IO[bytes]) -> None:
+        """Writes `runs`, which ascend, and notes where each tile went. All other tiles become the one in `empty`.
+
+        GDAL would leave those out, but libtiff then fails, and geotiff.js reads zeros. So the tiles of each gap share
+        one copy, which costs next to nothing, and keeps the offsets in the order that a COG promises.
+        """
+        offsets, sizes = self.offsets.reshape(-1), self.sizes.reshape(-1)
+
+        def put(start: int, stop: int, tiles: Encoded) -> None:
+            if start < stop:
+                offsets[start:stop], sizes[start:stop] = stream.tell() + tiles.offsets, tiles.sizes
+                stream.write(tiles.data)
+
+        done = 0
+        for first, tiles in runs:
+            put(done, first, empty)
+            done = first + len(tiles.sizes)
+            put(first, done, tiles)
+        put(done, len(sizes), empty)
 
 
 class Layout:
@@ -146,8 +178,8 @@ class Layout:
             yield tags | {
                 _HEIGHT: Tag.of(_LONG, level.shape[0]),
                 _WIDTH: Tag.of(_LONG, level.shape[1]),
-                _TILE_OFFSETS: Tag.of(_LONG8 if self._is_big else _LONG, level.offsets),
-                _TILE_BYTES: Tag.of(_LONG, level.sizes),
+                _TILE_OFFSETS: Tag.of(_LONG8 if self._is_big else _LONG, level.offsets.transpose(2, 0, 1)),
+                _TILE_BYTES: Tag.of(_LONG, level.sizes.transpose(2, 0, 1)),
             }
             tags = {code: tag for code, tag in tags.items() if code not in _OF_FULL_IMAGE_ONLY}
             tags[_SUBFILE] = Tag.of(_LONG, _REDUCED)
