@@ -21,7 +21,7 @@ _TYPE_BYTES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 7: 1, 12: 8, _LONG8: 8}
 _SUBFILE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR, _TILE_OFFSETS, _TILE_BYTES = 254, 256, 257, 259, 317, 324, 325
 _OF_FULL_IMAGE_ONLY = (33550, 33922, 34264, 34735, 34736, 34737, 42112)  # its place on the map, and GDAL's metadata
 _REDUCED, _DEFLATE, _BY_DIFFERENCE, _BY_FLOAT_BYTES = 1, 8, 2, 3
-_DEFLATE_LEVEL = 1
+_DEFLATE_LEVEL = 3  # at 1 and 2, the bytes that ISA-L gives now and then depend on the thread that calls it
 _MOST_BANDS_HALVED = 25  # of a larger cube, an overview at half size would cost a fifth of the time and bytes
 
 CLASSIC_BYTES = 2**32
