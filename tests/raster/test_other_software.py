@@ -65,11 +65,11 @@ def test_both_gdals_find_each_value_at_its_place(suffix, kind, gdals, tmp_path):
             np.testing.assert_array_equal(found, VALUES, f"GDAL {release}")
 
 
-@pytest.mark.parametrize("dtype", ["int16", "float32"])
-def test_libtiff_reads_tiles_of_no_data(dtype, tmp_path):
-    where, values = stored(tmp_path, dtype)
+@pytest.mark.parametrize(("dtype", "bands"), [("int16", 1), ("float32", 1), ("uint8", 3)])
+def test_libtiff_reads_tiles_of_no_data(dtype, bands, tmp_path):
+    where, values = stored(tmp_path, dtype, bands)
     file = export(where, tmp_path / "a.tif")
-    # tiffcp is given the full image alone: it fails on separate bands that are narrower than a tile, even on GDAL's.
+    # tiffcp copies separate bands, GDAL's too, only if they are bytes and wider than a tile. So it gets no overview.
     for command in (["tiffinfo", "-D", file], ["tiffcp", "-c", "none", f"{file},0", tmp_path / "copy.tif"]):
         subprocess.run([program(command[0]), *command[1:]], capture_output=True, check=True)
     with pytest.warns(rasterio.errors.NotGeoreferencedWarning), rasterio.open(tmp_path / "copy.tif") as copy:
