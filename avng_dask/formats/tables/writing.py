@@ -29,6 +29,13 @@ def _short(value: float | np.floating) -> str:
     return str(value) if math.isfinite(value) else ""
 
 
+def _line(cells: list[str]) -> str:
+    """One row. `csv` quotes only the line breaks that its own line ending has, so it is given both."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\r\n").writerow(cells)
+    return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+
 def as_typed(cell: str) -> str:
     """A cell without the apostrophe that `table_bytes` puts before text that would run as a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].lstrip(" ").startswith(_FORMULA_MARKS) else cell
@@ -43,9 +50,7 @@ def table_bytes(titles: Sequence[object], rows: Iterable[Sequence[object]], *, k
     def cell(value: object) -> str:
         return value if keep_numbers and isinstance(value, str) and _NEGATIVE.fullmatch(value) else _cell(value)
 
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in (titles, *rows))
-    text = buffer.getvalue()
+    text = "".join(_line([cell(value) for value in row]) for row in (titles, *rows))
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to know UTF-8
 
 
