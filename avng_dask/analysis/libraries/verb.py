@@ -27,6 +27,7 @@ from avng_dask.formats.libraries.metadata import Contents, sidecar_of
 from avng_dask.formats.libraries.tables import as_csv
 from avng_dask.formats.tables.titles import unique_title
 from avng_dask.formats.tables.writing import table_bytes
+from avng_dask.names import folded
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
@@ -173,8 +174,8 @@ def _selected(library: Library, patterns: Sequence[str]) -> Library:
 
 def _matching(library: Library, pattern: str) -> np.ndarray:
     def fits(cells: Sequence[str], wanted: str) -> np.ndarray:
-        plain = [cell.casefold() for cell in cells]
-        return np.array([cell == wanted.casefold() or fnmatch.fnmatchcase(cell, wanted.casefold()) for cell in plain])
+        plain = [folded(cell) for cell in cells]
+        return np.array([cell == folded(wanted) or fnmatch.fnmatchcase(cell, folded(wanted)) for cell in plain])
 
     found = fits(library.names, pattern) | fits(library.labels(), pattern)
     field, is_pair, value = pattern.partition("=")

@@ -17,6 +17,7 @@ from avng_dask.formats.libraries.grid import Grid
 from avng_dask.formats.tables import titles
 from avng_dask.formats.tables.cells import as_number
 from avng_dask.formats.tables.spectra import in_nanometres, widths_in_nanometres, without_fill
+from avng_dask.names import folded, spelt_as_first
 from avng_dask.nodata import has_data
 from avng_dask.raster.wavelengths import ascending
 from avng_dask.version import __version__
@@ -106,7 +107,7 @@ class Library:
 
     def find_field(self, wanted: str) -> str | None:
         """The title of the field that is `wanted`, in whatever case; None if there is no single such field."""
-        alike = [title for title in self.metadata if title.casefold() == wanted.strip().casefold()]
+        alike = [title for title in self.metadata if folded(title) == folded(wanted.strip())]
         return wanted if wanted in self.metadata else alike[0] if len(alike) == 1 else None
 
     def cells(self, field: str) -> tuple[str, ...]:
@@ -121,12 +122,15 @@ class Library:
         raise AvngError(f"{self.source}: has no field {field[:40]!r}; {fields}")
 
     def labels(self, field: str | None = None) -> list[str]:
-        """A class for each spectrum: `field`, which may be empty; by default its `class`, or else its name's stem."""
+        """A class for each spectrum: `field`, which may be empty; by default its `class`, or else its name's stem.
+
+        Classes that differ only by case, or by the encoding of accents, are one.
+        """
         if field is not None:
-            return list(self.cells(field))
+            return spelt_as_first(self.cells(field))
         by_name = without_replicates(self.names)
         stated = self.cells(CLASS) if self.find_field(CLASS) else by_name
-        return [label or fallback for label, fallback in zip(stated, by_name, strict=True)]
+        return spelt_as_first(label or fallback for label, fallback in zip(stated, by_name, strict=True))
 
     def numbers(self, field: str) -> np.ndarray:
         """A field as numbers (spectrum,), NaN where a cell is empty or holds fill such as -9999 or 999.99."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import logging
 import re
-import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
@@ -16,6 +15,7 @@ from avng_dask.formats.tables.layout import Table, check_not_wider, fields_of
 from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.titles import NAMED, UNNAMED, name_rank, unique_title
 from avng_dask.formats.tables.writing import as_typed, table_bytes
+from avng_dask.names import folded
 from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
@@ -40,8 +40,7 @@ def sidecar_of(file: Location) -> Location:
 
 def _loosely(name: str) -> str:
     """A name as people retype it: in any case, and with or without its file's folder and suffix."""
-    name = unicodedata.normalize("NFC", name)  # macOS names files in another form
-    return _FILE_SUFFIX.sub("", name.strip().casefold().replace("\\", "/").rsplit("/", 1)[-1]).removesuffix(".0")
+    return _FILE_SUFFIX.sub("", folded(name.strip()).replace("\\", "/").rsplit("/", 1)[-1]).removesuffix(".0")
 
 
 def _rows_for(names: Sequence[str], keys: Sequence[str], file: Location) -> list[int | None]:
