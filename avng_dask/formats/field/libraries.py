@@ -22,7 +22,7 @@ from avng_dask.formats.libraries.envi import is_sli, read_sli
 from avng_dask.formats.libraries.library import Library, from_xarray, merged
 from avng_dask.formats.libraries.metadata import joined_if_named, sidecars, with_metadata
 from avng_dask.formats.libraries.spectrum import Fix, Spectrum
-from avng_dask.formats.libraries.tables import band_row, library_spectra, wavelength_title
+from avng_dask.formats.libraries.tables import band_row, library_spectra, wavelength_title, with_names_on_top
 from avng_dask.formats.tables import titles
 from avng_dask.formats.tables.cells import is_record, is_text, key
 from avng_dask.formats.tables.layout import NoTableError, Sheet, Table, check_not_wider, fields_of
@@ -235,7 +235,7 @@ def _with_sidecar(library: Library, file: Location) -> Library:
 
 def _of_tables(source: Source) -> list[Library]:
     found = []
-    for sheet in source.sheets():
+    for sheet in map(with_names_on_top, source.sheets()):
         with contextlib.suppress(NoTableError):  # a workbook's other sheets may hold notes
             listed = library_spectra(sheet)
             only = _one_target(sheet, listed)
@@ -277,7 +277,7 @@ def holds_spectra(file: Location) -> bool:
     except AvngError as error:
         return not isinstance(error, NoSpectrumError)
     try:
-        sheets = list(source.sheets())
+        sheets = [with_names_on_top(sheet) for sheet in source.sheets()]
         if _listing(source) or any(band_row(sheet) is not None for sheet in sheets):
             return True
         if titled_rows := [sheet.rows[axis[0]] for sheet in sheets if (axis := wavelength_title(sheet))]:

@@ -130,6 +130,27 @@ def _untitled_wavelengths(sheet: Sheet) -> tuple[int, int] | None:
     return (0, 0) if spans and spans[0] and not (is_titled and any(spans[1:])) else None
 
 
+def with_names_on_top(sheet: Sheet) -> Sheet:
+    """A table that has rows of metadata in place of titles, as SPECCHIO writes, under a title row of its names.
+
+    Any other sheet comes back as it is.
+    """
+    first = next((at for at, row in enumerate(sheet.rows[:HEAD_ROWS]) if is_number(row.cell(0))), 0)
+    above, body = sheet.rows[:first], sheet.rows[first:]
+    described = [row for row in above if not is_comment(row) and any(row.cells[1:])]
+    if sheet.spaced_lines or len(described) < 2 or any(titles.is_wavelength(row.cell(0)) for row in described):
+        return sheet
+    width = max(at + 1 for at, cell in enumerate(body[0].cells) if cell)
+    named = [row for row in described if name_rank(row.cell(0)) < UNNAMED and all(map(row.cell, range(width)))]
+    named = [row for row in named if not band_titles(row.cells) and not any(map(titles.is_wavelength, row.cells))]
+    if not named or not _span_nm([row.cell(0) for row in body]):
+        return sheet
+    names = min(named, key=lambda row: (is_number(row.cell(1)), name_rank(row.cell(0))))  # a name before a number
+    notes = [row for row in above if row not in described]
+    header = Row(names.line, ["wavelength", *names.cells[1:]])
+    return dataclasses.replace(sheet, rows=[*notes, header, *(row for row in described if row is not names), *body])
+
+
 # A spectrum to a row
 
 

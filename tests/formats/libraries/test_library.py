@@ -19,3 +19,20 @@ def test_a_class_spelt_in_two_ways_is_one(tmp_path):
     assert means.spectrum.values.tolist() == ["For\u00eat", "eau"]
     np.testing.assert_allclose(means[:, 0], [0.2, 0.5])
     assert avng_dask.library(file, select="class=FOR\u00caT").spectrum.values.tolist() == ["a", "b"]
+
+
+def test_specchio_names_its_spectra_in_a_row_of_metadata(data):
+    found = avng_dask.library(data / "awkward/cubes/specchio-export/space.csv")
+    assert found.spectrum.values.tolist() == ["pine_a", "pine_b", "birch_a"]
+    assert found["Number of internal Scans"].values.tolist() == [10] * 3 and found.Latitude[0] == 60
+    assert found["Loading Time"][2] == "2020-01-01 10:00:02"
+    np.testing.assert_allclose(found.reflectance.sel(wavelength=400), [0.1, 0.1026, 0.1333])
+
+
+def test_the_row_of_names_may_be_anywhere_among_the_metadata(tmp_path):
+    above = ["Latitude,60,60,61", "Spectrum ID,7,8,9", "Comment,,wet,", "File Name,a,b,c", "Altitude,340,544,680"]
+    (file := tmp_path / "space.csv").write_text("\n".join([*above, *(f"{nm},0.1,0.2,0.3" for nm in NM[:9])]))
+    found = avng_dask.library(tmp_path)
+    assert found.spectrum.values.tolist() == ["a", "b", "c"] and found.sizes["wavelength"] == 9
+    assert found.Comment.values.tolist() == ["", "wet", ""] and found.Altitude.values.tolist() == [340, 544, 680]
+    assert found.identical(avng_dask.library(file))
