@@ -107,7 +107,7 @@ def _of_one(source: OneSource, metadata: Location | None) -> Library:
     if not isinstance(source, _LOCATIONS):
         if not hasattr(source, "coords"):
             raise AvngError(f"a library is a location or an xarray object, and not a {type(source).__name__}")
-        return from_xarray(source)
+        return from_xarray(source).without_zeroed_bands()
     where = Location.of(source)
     file, _ = split_choice(where)
     if not file.entry() and file.is_folder():
@@ -189,7 +189,7 @@ def _is_file_of_spectra(file: Location) -> bool:
 
 def _of_file(where: Location) -> Library:
     file, choice = split_choice(where)
-    library = _with_sidecar(merged(_parts_of(file), str(where)), file)
+    library = _with_sidecar(merged(_parts_of(file), str(where)).without_zeroed_bands(), file)
     if not choice:
         return library
     rows = [row for row, names in enumerate(zip(library.names, library.labels(), strict=True)) if choice in names]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from avng_dask.bands import Bands
+from avng_dask.bands import Bands, in_windows
 from avng_dask.errors import AvngError
 from avng_dask.formats.libraries.grid import Grid
 from avng_dask.formats.tables import titles
@@ -39,6 +39,10 @@ _HALVINGS = 8
 _SAME_GRID_NM = 0.005
 """More than float32 loses of a wavelength."""
 _XARRAY_SOURCE = "the library"
+_GIVEN_UP_NM = ((0, 399), (1300, 1500), (1750, 2050), (2400, np.inf))
+"""The water vapour bands and the ends of the range, as widely as people blank them."""
+_CLIFF = 0.1
+"""Of a library's highest value. A dark spectrum fades to zero, and does not fall to it from this high."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,20 @@ class Library:
     def on(self, bands: Bands) -> np.ndarray:
         """Its values resampled to (spectrum, band of `bands`), NaN where a spectrum does not cover a band."""
         return self.grid.to_bands(bands).apply(self.values)
+
+    def without_zeroed_bands(self) -> Library:
+        """With gaps where zero stands for no measurement, as many libraries have it in the water vapour bands."""
+        is_given_up = in_windows(self.wavelength, _GIVEN_UP_NM)
+        values = self.values.copy()
+        for spectrum in values:
+            for run in _runs(spectrum == 0):
+                if is_given_up[run].all() and np.nan_to_num(spectrum).any():
+                    spectrum[run] = np.nan
+        highest = np.nan_to_num(abs(self.values)).max(axis=0)
+        for run in _runs(highest == 0):  # elsewhere, only bands that were blanked in every spectrum
+            if highest[max(run.start - 1, 0) : run.stop + 1].max() > _CLIFF * highest.max():
+                values[:, run] = np.nan
+        return dataclasses.replace(self, values=values)
 
     def take(self, rows: Sequence[int] | np.ndarray) -> Library:
         """The library of the spectra at these indices."""
@@ -161,6 +179,12 @@ class Library:
         attrs["units"] = "sr-1" if is_rrs else "1"
         variables = {"reflectance": (("spectrum", "wavelength"), self.values, attrs)}
         return xr.Dataset(variables, coords, {"source": f"avng-dask {__version__}"})
+
+
+def _runs(mask: np.ndarray) -> list[slice]:
+    """Each unbroken stretch in which `mask` is True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def without_replicates(names: tuple[str, ...], *, may_be_one: bool = False) -> list[str]:

@@ -36,3 +36,13 @@ def test_the_row_of_names_may_be_anywhere_among_the_metadata(tmp_path):
     assert found.spectrum.values.tolist() == ["a", "b", "c"] and found.sizes["wavelength"] == 9
     assert found.Comment.values.tolist() == ["", "wet", ""] and found.Altitude.values.tolist() == [340, 544, 680]
     assert found.identical(avng_dask.library(file))
+
+
+def test_zeroed_bands_are_gaps_but_a_black_spectrum_is_not(tmp_path):
+    is_gas, is_seam = (NM > 1330) & (NM < 1440), (NM > 990) & (NM < 1020)
+    water = 0.05 * np.clip((900 - NM) / 500, 0, None)
+    spectra = {"soil": np.where(is_gas | is_seam, 0, GROUNDS["soil"]), "crop": GROUNDS["crop"] * ~is_seam}
+    found = avng_dask.library(save_table(tmp_path / "lib.csv", spectra | {"water": water})).reflectance
+    np.testing.assert_array_equal(found.isnull(), [is_gas | is_seam, is_seam, is_seam])
+    alone = avng_dask.library(save_table(tmp_path / "water.csv", {"water": water})).reflectance
+    assert alone.notnull().all()
