@@ -254,7 +254,8 @@ def test_real_field_files_and_tables(data):
     mixed = read_library([*files, data / "field/ribb00001.asd"])
     bands = Bands.of(np.arange(450.0, 2400, 10), np.full(195, 10))
     for spectrum, file in zip(mixed.on(bands), files, strict=False):
-        assert np.median(abs(spectrum - read_library(file).on(bands)[0])) < 1e-4
+        errors = abs(spectrum - read_library(file).on(bands)[0])
+        assert np.median(errors[bands.good]) < 1e-4  # one of them has zeros, which are gaps, in a water vapour band
     assert read_library(data / "analysis/snow.csv").numbers("cosine illumination")[1] == 0.40604
     coast = read_library(data / "analysis/water-coastcolour.csv")
     assert coast.values.shape == (336, 9) and np.isnan(coast.numbers("X.TSM..mg.l.")[0])
