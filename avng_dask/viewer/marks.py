@@ -14,6 +14,7 @@ import shapely
 
 from avng_dask.analysis.maps.inputs import QUALITY, Input
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import library_of_files
 from avng_dask.formats.libraries.envi import as_sli
 from avng_dask.formats.libraries.library import CLASS, NAME, Library
 from avng_dask.formats.tables.writing import table_bytes
@@ -21,8 +22,8 @@ from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.settings import AnalysisSettings
+from avng_dask.storage.memory import HeldFile
 from avng_dask.viewer.image import ViewedImage
-from avng_dask.viewer.libraries import PickedFile, picked_library
 from avng_dask.viewer.patches import blocks
 from avng_dask.viewer.pixels import pixel_positions
 
@@ -177,7 +178,7 @@ def as_table(viewed: ViewedImage, marks: Sequence[Mark]) -> bytes:
     fields = zip(library.names, *library.metadata.values(), strict=True)
     table = table_bytes(titles, ([*cells, *values] for cells, values in zip(fields, library.values, strict=True)))
     # Readers of tables take a row named "mean" or "fwhm" for something else.
-    read = picked_library({f"{_STEM}.csv": table})
+    read = library_of_files({f"{_STEM}.csv": table})
     if lost := [name for name in library.names if name not in read.names]:
         raise AvngError(f"{lost[0][:60]!r} would not be read back from a table as a spectrum's name; choose another")
     return table
@@ -187,7 +188,7 @@ def as_envi(viewed: ViewedImage, marks: Sequence[Mark]) -> bytes:
     """An ENVI spectral library as a zip file, since a .sli comes with a header and a table of classes."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for file, content in as_sli(_library(viewed, marks), PickedFile.folder({}) / f"{_STEM}.sli").items():
+        for file, content in as_sli(_library(viewed, marks), HeldFile.folder({}) / f"{_STEM}.sli").items():
             if content is not None:
                 archive.writestr(file.name, content)
     return buffer.getvalue()

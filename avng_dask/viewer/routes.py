@@ -131,10 +131,11 @@ class Handlers:
             return self._overlays
 
     def picked(self, asked: PickedRequest) -> dict[str, Any]:
-        from avng_dask.viewer.libraries import overlay, picked_library
+        from avng_dask.formats.field.libraries import library_of_files
+        from avng_dask.viewer.libraries import overlay
 
         files = {name: base64.b64decode(text) for name, text in asked.files.items()}
-        return overlay(picked_library(files), self._viewed.spectra_cube())
+        return overlay(library_of_files(files), self._viewed.spectra_cube())
 
     def save(self, asked: SaveRequest) -> bytes:
         from avng_dask.viewer.marks import WRITERS, Mark

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import io
 import logging
 import math
 import os
 import re
-from collections.abc import Sequence
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, one_line
 from avng_dask.formats.field import spectra, stations
 from avng_dask.formats.field.reading import is_field_file
 from avng_dask.formats.libraries.ecostress_usgs import NoSpectrumError
@@ -30,8 +33,9 @@ from avng_dask.formats.tables.sniffer import Source, split_choice
 from avng_dask.formats.tables.spectra import Relevance, table_spectra
 from avng_dask.formats.tables.titles import band_titles, has_titles
 from avng_dask.formats.tables.writing import as_typed
-from avng_dask.storage import naming
+from avng_dask.storage import memory, naming
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.text import FIELD_FILE_BYTES, read_limited
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -78,7 +82,7 @@ def is_library(where: Location) -> bool:
     """Whether a location holds spectra, even damaged ones, and is no cube, label raster or table of points."""
     file, _ = split_choice(where)
     if file.entry():
-        return _is_file_of_spectra(file)
+        return _is_zipped_library(file) if _is_zip(file.name) else _is_file_of_spectra(file)
     if not file.is_folder():
         return file.name.lower().endswith(".sli")
     if _is_store(file):
@@ -112,6 +116,8 @@ def _of_one(source: OneSource, metadata: Location | None) -> Library:
     file, _ = split_choice(where)
     if not file.entry() and file.is_folder():
         return _of_folder(where, metadata)
+    if file.entry() and _is_zip(file.name):
+        return _of_zip(where)
     if file.entry() and (file.name.lower().endswith(".npz") or not is_field_file(file)):
         raise AvngError(f"{file}: is no library: not an ENVI .sli, a table of spectra or a spectrometer's file")
     return _of_file(where)
@@ -184,7 +190,79 @@ def _is_file_of_spectra(file: Location) -> bool:
     return not _NEVER_SPECTRA.search(file.name) and is_field_file(file) and holds_spectra(file)
 
 
+# Files in memory, and zip files
+
+
+def library_of_files(files: Mapping[str, bytes]) -> Library:
+    """Reads files, given by name, as one library. Headers, metadata and listed files go with their owner."""
+    unpacked: dict[str, bytes] = {}
+    for name, content in files.items():
+        unpacked |= _unzipped(content, name) if _is_zip(name) else {name: content}
+    folder = memory.HeldFile.folder(unpacked)
+    held = [folder / name for name in unpacked]
+    try:
+        own = [file for file in held if not naming.is_header(file.name)] or held
+        parts = {side.name for file in own for side in sidecars(file) if not holds_spectra(side)}
+        parts |= {other.name for file in own if file.name not in parts for other in listed_files(file)}
+        return read_library([file for file in own if file.name not in parts])
+    except AvngError as error:
+        raise AvngError(one_line(error).replace(f"{memory.ROOT}/", "")) from None
+
+
+def _is_zip(name: str) -> bool:
+    return name.lower().endswith(".zip")
+
+
+def _is_zipped_library(file: Location) -> bool:
+    """By its list of members alone, since a zip file may as well be a delivery or a Shapefile."""
+    try:
+        with file.open() as stream, zipfile.ZipFile(stream) as archive:
+            return any(name.lower().endswith(".sli") for name in archive.namelist())
+    except zipfile.BadZipFile:
+        return False
+
+
+def _unzipped(content: bytes, name: str) -> dict[str, bytes]:
+    """The files in the zip file `name` that can be part of a library, without their folders."""
+
+    def is_wanted(path: str) -> bool:
+        is_other = _NEVER_SPECTRA.search(path.rsplit("/", 1)[-1]) and not path.endswith("metadata.csv")
+        return not (is_other or path.endswith("/") or naming.is_hidden(path) or naming.is_archive(path))
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = [member for member in archive.infolist() if is_wanted(member.filename)]
+            if sum(member.file_size for member in members) > FIELD_FILE_BYTES:
+                raise AvngError(f"{name}: unpacks to more than the limit of {FIELD_FILE_BYTES:,} bytes")
+            files = {member.filename.rsplit("/", 1)[-1]: archive.read(member) for member in members}
+    except (zipfile.BadZipFile, zlib.error, RuntimeError):  # the last is for a password, or an unknown compression
+        raise AvngError(f"{name}: is no readable zip file") from None
+    if not files:
+        raise AvngError(f"{name}: holds no file of spectra")
+    if len(files) < len(members):
+        raise AvngError(f"{name}: holds two files of one name; unpack it, and give the folder")
+    return files
+
+
+def _of_zip(where: Location) -> Library:
+    """As the viewer saves an ENVI library, with its header and its table of classes."""
+    file, choice = split_choice(where)
+    files = _unzipped(read_limited(file, FIELD_FILE_BYTES), str(file))
+    try:
+        library = dataclasses.replace(library_of_files(files), source=str(where))
+    except AvngError as error:
+        raise AvngError(f"{file}: {error}") from None
+    if choice and not (rows := _rows_called(library, choice)):
+        raise AvngError(f"{file}: has no spectrum or class {choice[:60]!r}; `avng library list` shows them")
+    return library.take(rows) if choice else library
+
+
 # Single files
+
+
+def _rows_called(library: Library, choice: str) -> list[int]:
+    """The spectra that have this name or class."""
+    return [row for row, names in enumerate(zip(library.names, library.labels(), strict=True)) if choice in names]
 
 
 def _of_file(where: Location) -> Library:
@@ -192,7 +270,7 @@ def _of_file(where: Location) -> Library:
     library = _with_sidecar(merged(_parts_of(file), str(where)).without_zeroed_bands(), file)
     if not choice:
         return library
-    rows = [row for row, names in enumerate(zip(library.names, library.labels(), strict=True)) if choice in names]
+    rows = _rows_called(library, choice)
     return library.take(rows) if rows else _of_spectrum(spectra.read_one(file, choice=choice), str(where))
 
 

@@ -46,3 +46,32 @@ def test_zeroed_bands_are_gaps_but_a_black_spectrum_is_not(tmp_path):
     np.testing.assert_array_equal(found.isnull(), [is_gas | is_seam, is_seam, is_seam])
     alone = avng_dask.library(save_table(tmp_path / "water.csv", {"water": water})).reflectance
     assert alone.notnull().all()
+
+
+def zipped(file, members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    file.write_bytes(buffer.getvalue())
+    return file
+
+
+def test_a_library_opens_in_a_zip_file(tmp_path):
+    (folder := tmp_path / "saved").mkdir()
+    table = avng_dask.library(save_table(tmp_path / "lib.csv", GROUNDS))
+    avng_dask.library(table.assign_coords({"class": ("spectrum", ["bare", "green", "bare"])}), folder / "a.sli")
+    members = {f"saved/{file.name}": file.read_bytes() for file in folder.iterdir()}
+    file = zipped(tmp_path / "a.zip", members | {"__MACOSX/._a.sli": b"\0", "README.md": b"Ours"})
+    assert avng_dask.library(file).identical(avng_dask.library(folder / "a.sli"))
+    assert avng_dask.library(f"{file}#bare").spectrum.values.tolist() == ["soil", "clay"]
+    assert avng_dask.derive(file, layers="ndvi").ndvi.sel(spectrum="crop") > 0.7
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [({"a.png": b""}, "no file of spectra"), ({"a/b.sli": b"", "b.sli": b""}, "one name"), ({"b.sli": b"1"}, "header")],
+)
+def test_a_zip_file_that_is_no_library_is_refused(members, cause, tmp_path):
+    with refused("a.zip", cause):
+        avng_dask.library(zipped(tmp_path / "a.zip", members))
