@@ -24,7 +24,7 @@ from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.libraries import is_library, read_library
 from avng_dask.formats.libraries.library import Library
-from avng_dask.formats.vectors.shapes import Shapes, is_shapes, read_shapes
+from avng_dask.formats.vectors.shapes import Shapes, is_rois, is_shapes, read_shapes
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, Piece
 from avng_dask.raster.opening import open_image
@@ -197,7 +197,7 @@ def open_labelled(source: Any) -> Library | Shapes | Image:
     if not isinstance(source, str | os.PathLike):
         return read_shapes(source)
     where = Location.of(source)
-    if is_library(where):
+    if not is_rois(where) and is_library(where):
         return read_library(where)
     is_table = where.name.lower().endswith((".csv", ".xlsx"))  # if it has no positions, `read_shapes` says so best
     return read_shapes(where) if is_shapes(where) or is_table else open_image(where)

@@ -243,6 +243,12 @@ def _none_on(shapes: Shapes, crs: str | None, image: Image, extent: Sequence[flo
 def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
     """Finds the pixels of each shape. It refuses shapes that all miss the image, and warns if some do."""
     frame, crs = image.frame, _crs_on(shapes, image)
+    if shapes.image_shape and shapes.image_shape != frame.shape:
+        lines, samples = shapes.image_shape
+        raise AvngError(
+            f"{shapes.source}: counts the pixels of an image of {lines} lines and {samples} samples, "
+            f"and {image.name} has {frame.lines} and {frame.samples}"
+        )
     if crs is None:
         placed = _place_on_grid(shapes.geometries, crs, frame)
         outline = shapely.box(0, 0, frame.samples, frame.lines)

@@ -1,16 +1,17 @@
-"""Readers of GeoJSON, KML, Shapefiles and GeoPackages, plain or zipped.
+"""Readers of GeoJSON, Shapefiles and GeoPackages, plain or zipped; and what the readers of shapes share.
 
-No file can lead a reader elsewhere. GDAL would fetch a GeoJSON's linked `crs` and a KML's schemas, so those two are
-parsed here. For the others it sees only a private copy of files whose first bytes were checked.
+No file can lead a reader elsewhere. GDAL would fetch a GeoJSON's linked `crs`, so that is parsed here. For the others
+it sees only a private copy of files whose first bytes were checked.
 """
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import io
 import json
 import math
-import re
+import sqlite3
 import tempfile
 import warnings
 import zipfile
@@ -25,17 +26,21 @@ import shapely
 import shapely.geometry
 
 from avng_dask.errors import AvngError
-from avng_dask.raster.mapgrid import WGS84, crs_text
+from avng_dask.raster.mapgrid import crs_text
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import decode, read_limited
 
 UNSTATED = "unstated"
 """For a `crs`: the image will tell whether these are degrees, its own map's units, or pixels."""
 MAX_BYTES = 256 * 2**20
+MAX_DEPTH = 200
+"""Of nested XML elements or WKT brackets."""
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0"}
 _RECORD_MARK = "\x1e"  # RFC 8142
-_PREFIX = re.compile(r"(</?|\s)[A-Za-z]\w*:(?=\w+(?:[\s/]*>|\s*=\s*[\"']|\s+[\w:]+=))")
+_JOURNALS = (".gpkg-wal", ".gpkg-journal")
+"""While a GIS has the file open, SQLite keeps saved edits in the first, or what undoes unsaved ones in the second."""
+_SNAPSHOT_TRIES = 3
 Parts = Mapping[str, bytes]
 """A file and its companions, by suffix."""
 
@@ -51,6 +56,8 @@ class Features(NamedTuple):
 
     features: list[Feature]
     crs: str | None
+    image_shape: tuple[int, int] | None = None
+    """The lines and samples of the image whose pixels they count, if the file says."""
 
 
 def as_text(value: Any) -> str:
@@ -84,7 +91,7 @@ def _documents(text: str, name: str) -> list[Any]:
                 at += 1
             document, at = decoder.raw_decode(text, at)
             found.append(document)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise AvngError(f"{name}: not valid JSON: {error}") from None
     return found
 
@@ -126,59 +133,36 @@ def _entries(document: Any) -> list[Any]:
     return [document]
 
 
+def crs_member(source: Any) -> Any:
+    """The coordinate system as a GeoJSON mapping or an object such as a GeoDataFrame states it, or None."""
+    return source.get("crs") if isinstance(source, Mapping) else getattr(source, "crs", None)
+
+
 def from_object(source: Any, name: str) -> Features:
     """Reads GeoJSON from a mapping, an object with `__geo_interface__`, or a list of those."""
     features = [_feature(entry, f"{name}: feature {number}") for number, entry in enumerate(_entries(source), 1)]
     first = source[0] if isinstance(source, list | tuple) and source else source
-    stated = first.get("crs") if isinstance(first, Mapping) else getattr(first, "crs", None)
-    return Features(features, _stated_crs(stated, name))
+    return Features(features, _stated_crs(crs_member(first), name))
 
 
 def read_geojson(data: bytes, name: str) -> Features:
     return from_object(_documents(decode(data, name), name), name)
 
 
-def _positions(element: ElementTree.Element) -> list[tuple[float, float]]:
-    text = re.sub(r"\s*,\s*", ",", element.findtext(".//{*}coordinates") or "")
-    return [(float(longitude), float(latitude)) for longitude, latitude, *_ in (at.split(",") for at in text.split())]
-
-
-def _geometry(mark: ElementTree.Element) -> Any:
-    """The geometry of a KML placemark."""
-    parts = [shapely.MultiPoint(_positions(point)) for point in mark.iterfind(".//{*}Point")]
-    parts += [shapely.LineString(_positions(line)) for line in mark.iterfind(".//{*}LineString")]
-    polygons = [shapely.Polygon(_positions(ring)) for ring in mark.iterfind("{*}LinearRing")]
-    for polygon in mark.iterfind(".//{*}Polygon"):
-        holes = [_positions(ring) for ring in polygon.iterfind("{*}innerBoundaryIs/{*}LinearRing")]
-        polygons += [shapely.Polygon(_positions(ring), holes) for ring in polygon.iterfind("{*}outerBoundaryIs")]
-    parts = polygons or parts  # a point beside a polygon only carries its label
-    return parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts)
-
-
-def _properties(mark: ElementTree.Element, folder: str | None) -> dict[str, Any]:
-    own = {"name": mark.findtext("{*}name"), "description": mark.findtext("{*}description"), "folder": folder}
-    properties: dict[str, Any] = {title: text for title, text in own.items() if text}
-    properties |= {data.get("name", ""): data.findtext("{*}value") for data in mark.iterfind(".//{*}Data")}
-    return properties | {data.get("name", ""): data.text for data in mark.iterfind(".//{*}SimpleData")}
-
-
-def _placemarks(element: ElementTree.Element, folder: str | None = None) -> Iterator[Feature]:
-    kind = element.tag.rpartition("}")[2]
-    if kind == "Placemark":
-        yield Feature(_geometry(element), _properties(element, folder))
-        return
-    for child in element:
-        yield from _placemarks(child, element.findtext("{*}name") if kind == "Folder" else folder)
-
-
-def read_kml(data: bytes, name: str) -> Features:
-    text = _PREFIX.sub(r"\1", decode(data, name).strip())  # ArcGIS uses prefixes that it does not declare
+def parse_xml(text: str, name: str) -> ElementTree.Element:
+    """The root element. Entities and deep nesting are refused, since either lets a small file cost much."""
     if "<!ENTITY" in text:
-        raise AvngError(f"{name}: defines XML entities, which KML has no use for")
+        raise AvngError(f"{name}: defines XML entities, which shapes have no use for")
     try:
-        return Features(list(_placemarks(ElementTree.fromstring(text))), WGS84)
-    except (ElementTree.ParseError, ValueError, RecursionError, shapely.errors.ShapelyError) as error:
-        raise AvngError(f"{name}: not readable KML: {str(error)[:80]}") from None
+        root = ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise AvngError(f"{name}: not readable XML: {str(error)[:80]}") from None
+    level = [root]
+    for _ in range(MAX_DEPTH):
+        level = [child for element in level for child in element]
+    if level:
+        raise AvngError(f"{name}: is nested too deeply, beyond the limit of {MAX_DEPTH} levels")
+    return root
 
 
 def suffix_of(name: str) -> str:
@@ -204,27 +188,57 @@ def shapefile_parts(file: Location) -> Parts:
     return parts
 
 
+def geopackage_parts(file: Location) -> Parts:
+    """A GeoPackage with its journals, as they were at one moment."""
+    for _ in range(_SNAPSHOT_TRIES):
+        before, parts = file.entry(), {".gpkg": read_limited(file, MAX_BYTES)}
+        for suffix in _JOURNALS:
+            journal = file.parent / f"{file.name}{suffix.removeprefix('.gpkg')}"
+            if journal.visible_entry():
+                with contextlib.suppress(FileNotFoundError):  # merged into the file just now, which the check sees
+                    parts[suffix] = read_limited(journal, MAX_BYTES)
+        if file.entry() == before:
+            return parts
+    raise AvngError(f"{file}: keeps changing while it is read; try again when it has been saved")
+
+
 def zipped_names(archive: zipfile.ZipFile, suffixes: Sequence[str]) -> list[str]:
     """The members that have one of `suffixes`, without the resource forks that macOS adds."""
     names = (name for name in archive.namelist() if not PurePosixPath(name).name.startswith("._"))
     return [name for name in names if suffix_of(name) in suffixes]
 
 
+@contextlib.contextmanager
+def opened_zip(data: bytes, name: str) -> Iterator[zipfile.ZipFile]:
+    """The archive. Damage that shows while it is open is reported as the file's."""
+    try:
+        yield zipfile.ZipFile(io.BytesIO(data))
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+        raise AvngError(f"{name}: not a readable zip file: {error}") from None
+
+
+def unpacked(archive: zipfile.ZipFile, members: Sequence[str], name: str) -> dict[str, bytes]:
+    if sum(archive.getinfo(member).file_size for member in members) > MAX_BYTES:
+        raise AvngError(f"{name}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
+    return {member: archive.read(member) for member in members}
+
+
 def unzipped(data: bytes, suffixes: Sequence[str], choice: str, name: str) -> tuple[str, Parts]:
     """The suffix of the one file of shapes in a zip file, and its parts."""
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
+    with opened_zip(data, name) as archive:
         members = zipped_names(archive, suffixes)
         stems = [PurePosixPath(member).stem for member in members]
         layers = stems if len(set(stems)) == len(stems) else members
         main = PurePosixPath(members[layers.index(chosen_layer(layers, choice, name))])
-        wanted = {str(main.with_suffix(suffix)).lower() for suffix in (main.suffix, *SHAPEFILE_PARTS)}
-        parts = [member for member in archive.infolist() if member.filename.lower() in wanted]
-        if sum(member.file_size for member in parts) > MAX_BYTES:
-            raise AvngError(f"{name}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
-        return main.suffix.lower(), {suffix_of(member.filename): archive.read(member) for member in parts}
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-        raise AvngError(f"{name}: not a readable zip file: {error}") from None
+        wanted = {str(main.with_suffix(suffix)).lower() for suffix in (main.suffix, *SHAPEFILE_PARTS, *_JOURNALS)}
+        parts = unpacked(archive, [member for member in archive.namelist() if member.lower() in wanted], name)
+    return main.suffix.lower(), {suffix_of(member): content for member, content in parts.items()}
+
+
+def _apply_journals(copy: Path) -> None:
+    """Has SQLite bring our copy of a GeoPackage to its last saved state, which GDAL, only reading, may not."""
+    with contextlib.closing(sqlite3.connect(copy)) as database:
+        database.execute("PRAGMA journal_mode = DELETE")
 
 
 def _read_layer(file: Path, choice: str, name: str) -> Features:
@@ -252,8 +266,10 @@ def read_gis(suffix: str, parts: Parts, choice: str, name: str) -> Features:
         for ending, data in parts.items():
             Path(folder, f"shapes{ending}").write_bytes(data)
         try:
+            if suffix == ".gpkg" and parts.keys() & _JOURNALS:
+                _apply_journals(Path(folder, "shapes.gpkg"))
             found = _read_layer(Path(folder, f"shapes{suffix}"), choice, name)
-        except (DataSourceError, DataLayerError, shapely.errors.ShapelyError, UnicodeError) as error:
+        except (DataSourceError, DataLayerError, sqlite3.Error, shapely.errors.ShapelyError, UnicodeError) as error:
             raise AvngError(f"{name}: not a readable {kind}: {str(error).replace(folder, '')[:120]}") from None
     if suffix == ".shp" and len(parts[".shp"]) < 2 * int.from_bytes(parts[".shp"][24:28]):  # its length, in words
         raise AvngError(f"{name}: the file is cut off")

@@ -1,7 +1,9 @@
-"""A table of points, placed by latitude and longitude, by x and y, or by row and column; or of WKT outlines."""
+"""A table of points, placed by latitude and longitude, by x and y, or by row and column; or of WKT or GeoJSON."""
 
 from __future__ import annotations
 
+import itertools
+import json
 import math
 import re
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from avng_dask.formats.tables.layout import Table, fields_of
 from avng_dask.formats.tables.positions import LATITUDE, LONGITUDE, Coordinate, has_positions
 from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.titles import band_titles, has_titles
-from avng_dask.formats.vectors.gis import UNSTATED, Feature, Features
+from avng_dask.formats.vectors.gis import MAX_DEPTH, UNSTATED, Feature, Features, from_object
 from avng_dask.raster.mapgrid import WGS84
 
 _MAP_TITLES = (
@@ -27,6 +29,8 @@ _PIXEL_TITLES = ((r"(pixel|image)?col(umn)?", r"(pixel|image)?row"), ("sample", 
 _GROUPED = re.compile(r"-?\d{1,2}(?P<mark>[,.])\d{2,3}(?P=mark)\d{3}([,.]\d+)?")
 _UNIT = re.compile(r"(?!n/?an?$)\D*[a-z°]\D*", re.IGNORECASE)
 _WKT_TITLE = r"wkt(geom)?|(the)?geom(etry)?"
+_EARTH_ENGINE_TITLE = ".geo"
+_EMPTY_GEOJSON = re.compile(r'"coordinates" *: *\[ *\]')  # what Earth Engine writes for no geometry
 _PAIRS = {_MAP_TITLES: UNSTATED} | dict.fromkeys(_PIXEL_TITLES)
 
 
@@ -40,7 +44,9 @@ class _GeometryColumns(NamedTuple):
 
 def _is_header(cells: list[str]) -> bool:
     is_note = any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells[:2]) and len(cells) <= 4
-    return has_positions(cells) or (not is_note and any(has_titles(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE])))
+    if has_positions(cells) or _EARTH_ENGINE_TITLE in cells:
+        return True
+    return not is_note and any(has_titles(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE]))
 
 
 def _point(x: float, y: float, row: Row, name: str) -> Any:
@@ -73,10 +79,14 @@ def _by_numbers(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
     return _GeometryColumns(read, columns, crs)
 
 
-def _by_outline(table: Table, name: str) -> _GeometryColumns:
-    column = table.column(_WKT_TITLE)
+def _nesting(wkt: str) -> int:
+    return max(itertools.accumulate(1 if mark == "(" else -1 for mark in re.findall(r"[()]", wkt)), default=0)
 
+
+def _by_wkt(column: int | None, name: str) -> _GeometryColumns:
     def read(row: Row) -> Any:
+        if _nesting(row.cell(column)) > MAX_DEPTH:  # GEOS reads by recursion, and would crash
+            raise AvngError(f"{name}: line {row.line} is nested too deeply, beyond the limit of {MAX_DEPTH} levels")
         try:
             return shapely.from_wkt(row.cell(column) or None)
         except shapely.errors.ShapelyError:
@@ -85,13 +95,42 @@ def _by_outline(table: Table, name: str) -> _GeometryColumns:
     return _GeometryColumns(read, [column], UNSTATED)
 
 
+def _by_geojson(column: int | None, rows: list[Row], name: str) -> _GeometryColumns:
+    """As Earth Engine exports a table. A geometry that is not in degrees has a `crs` of its own."""
+
+    def parsed(row: Row) -> Features:
+        try:
+            return from_object([json.loads(row.cell(column))], f"{name}: line {row.line}")
+        except ValueError:
+            raise AvngError(f"{name}: line {row.line}: {row.cell(column)[:40]!r} is no GeoJSON geometry") from None
+
+    by_line = {row.line: parsed(row) for row in rows if _has_outline(row.cell(column))}
+    geometries = {line: each.geometry for line, found in by_line.items() for each in found.features}
+    systems = {found.crs for found in by_line.values()}
+    if len(systems) > 1:
+        raise AvngError(f"{name}: its geometries are in several coordinate systems; export them in one")
+    return _GeometryColumns(lambda row: geometries.get(row.line), [column], next(iter(systems), UNSTATED))
+
+
+def _has_outline(cell: str) -> bool:
+    return bool(cell) and not _EMPTY_GEOJSON.search(cell)
+
+
 def _geometry_columns(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
-    if (column := table.column(_WKT_TITLE)) is not None and any("(" in row.cell(column) for row in rows):
-        return _by_outline(table, name)
-    if has_positions(table.header.cells):
+    titles = table.header.cells
+    column = titles.index(_EARTH_ENGINE_TITLE) if _EARTH_ENGINE_TITLE in titles else table.column(_WKT_TITLE)
+    outlines = [row.cell(column) for row in rows if _has_outline(row.cell(column))]
+    if any(cell.startswith("{") for cell in outlines):
+        return _by_geojson(column, rows, name)
+    if any("(" in cell for cell in outlines):
+        return _by_wkt(column, name)
+    if has_positions(titles):
         return _by_angles(table, rows, name)
-    is_paired = any(has_titles(*titles)(table.header.cells) for titles in _PAIRS)
-    return _by_numbers(table, rows, name) if is_paired else _by_outline(table, name)
+    if any(has_titles(*pair)(titles) for pair in _PAIRS):
+        return _by_numbers(table, rows, name)
+    if _EARTH_ENGINE_TITLE in titles and not outlines:
+        raise AvngError(f"{name}: its column .geo holds no geometry; in Earth Engine, sample with `geometries: true`")
+    return _by_wkt(column, name)
 
 
 def _without_units(table: Table) -> Table:
