@@ -21,8 +21,9 @@ from avng_dask.errors import AvngError, one_line
 from avng_dask.raster import zarr
 from avng_dask.raster.products.l1 import L1, GeometryStore
 from avng_dask.raster.products.product import Product
-from avng_dask.settings import Settings
+from avng_dask.settings import Settings, explicit
 from avng_dask.storage.location import Location
+from avng_dask.validation.evidence import read_warnings
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,8 @@ class _Target(NamedTuple):
     """Of the setting `atmosphere`."""
     warnings: tuple[str, ...] = ()
     """Of those that say nothing of this line."""
+    inherited_warnings: tuple[str, ...] = ()
+    """Likewise of the sources that the published run was given, unless the setting is given anew."""
 
 
 def _target(product: Product, settings: Settings, sources: list[Source], reset: bool) -> _Target:
@@ -60,13 +63,14 @@ def _target(product: Product, settings: Settings, sources: list[Source], reset: 
         raise AvngError(f"{product.l1}: not a whole L1 store; process the delivery again")
     if run is None or not zarr.is_committed(run.l2):
         return _Target(l1, settings, False, sources)
+    inherited_warnings = () if reset or "atmosphere" in explicit(settings) else tuple(read_warnings(run))
     settings = settings if reset else inherited_settings(run, settings)
     if latest is None:
         return _Target(None, settings, False, sources)
     sources = sources or read_sources(settings)
     prior, warnings = evidence_for(latest.info, latest.read_placement, sources, settings, product)
     made_from = provenance_of(latest.info, outdated_by or latest.identity, settings, prior)
-    return _Target(l1, settings, is_made_from(run, made_from), sources, warnings)
+    return _Target(l1, settings, is_made_from(run, made_from), sources, warnings, inherited_warnings)
 
 
 def _line_status(out: Location, line: str, settings: Settings, sources: list[Source]) -> dict[str, Any]:
@@ -175,7 +179,7 @@ def _correct_again(target: _Target, out: Location, client: Client, summary: _Sum
     try:
         with Ledger(out).tracking(line, job=REPROCESS):
             job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}), target.sources)
-            with_retries(lambda: job.publish(job.correct(client, job.ingest(client))))
+            with_retries(lambda: job.publish(job.correct(client, job.ingest(client)), target.inherited_warnings))
     except Exception as error:  # one line's failure must not stop the rest
         summary.failed[line] = one_line(error)
     else:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -40,6 +40,7 @@ from avng_dask.retrieval.priors import Prior
 from avng_dask.retrieval.setup import Setup
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
+from avng_dask.validation.evidence import write_warnings
 
 log = logging.getLogger(__name__)
 
@@ -120,8 +121,11 @@ class LineJob:
             return self.correct(client, self.ingest(client))
         return self.correct(client, replace(failed, survey=None))  # it may have been released
 
-    def publish(self, run: Run) -> dict[str, Any]:
-        """Scores the run against field data, makes it the line's current run, and returns report.json."""
+    def publish(self, run: Run, inherited_warnings: Sequence[str] = ()) -> dict[str, Any]:
+        """Scores the run against field data, makes it the line's current run, and returns report.json.
+
+        `inherited_warnings` are those of an earlier run's `atmosphere`, where this job took that setting over.
+        """
         from avng_dask.correction import publish
         from avng_dask.formats.field.reading import read_beside
 
@@ -131,7 +135,7 @@ class LineJob:
                 observations, warnings = read_beside(delivery.folder, self._settings.date_order)
                 if observations:
                     publish.add_field_data(run, observations, self._settings)
-            warnings += self._evidence.warnings if self._evidence else ()
+            write_warnings(run, [*inherited_warnings, *(self._evidence.warnings if self._evidence else ())])
             report = publish.write_report(run, warnings, and_commit=True)
         for warning in report["warnings"]:
             log.warning("%s: %s", report["flight_id"], warning)

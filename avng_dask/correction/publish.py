@@ -12,7 +12,7 @@ from avng_dask.report import figures, pages
 from avng_dask.report.summary import summarise
 from avng_dask.settings import MATCH_SETTINGS, Settings
 from avng_dask.storage.records import read_arrays
-from avng_dask.validation import field_data
+from avng_dask.validation import evidence, field_data
 from avng_dask.validation.matchups import Matcher
 
 
@@ -43,7 +43,7 @@ def _write_report(run: Run, state: _FieldState, field_warnings: list[str]) -> di
     settings = Settings(**given.settings)
     matched = Matcher(run, overview, settings).match_all(given.observations)
     matched["match_windows"] = {name: getattr(settings, name) for name in MATCH_SETTINGS}
-    report, calibration = summarise(attrs, overview, matched, field_warnings), None
+    report, calibration = summarise(attrs, overview, matched, [*field_warnings, *evidence.read_warnings(run)]), None
     if (gains := state.calibration) and gains["input"] == attrs["provenance"]["input"]:
         calibration = gains, figures.calibration(gains)
         report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}

@@ -19,6 +19,7 @@ from avng_dask.storage.location import Location
 FORMAT_VERSION = 1
 COPY = "inputs/atmosphere.json"
 """Where they lie in the run's folder."""
+_WARNINGS = "inputs/atmosphere-warnings.json"
 
 # Another file of one instrument may round its place, its times and its values otherwise.
 _SAME_PLACE_M, _SAME_SECONDS, _SAME_VALUE = 1000, 60, 0.005
@@ -48,6 +49,25 @@ def read_readings(file: Location) -> list[Reading]:
     except (KeyError, TypeError):
         pass
     raise AvngError(f"{file}: not the readings that a run stores as {COPY}")
+
+
+def write_warnings(run: Run, warnings: Sequence[str]) -> None:
+    """Of the sources that said nothing. They change no L2, so they lie beside it, for every later report."""
+    file = run.folder / _WARNINGS
+    if warnings:
+        file.write_json({"format_version": FORMAT_VERSION, "warnings": list(warnings)})
+    elif file.entry():
+        file.remove()
+
+
+def read_warnings(run: Run) -> list[str]:
+    file = run.folder / _WARNINGS
+    match file.read_json():
+        case None:
+            return []
+        case {"warnings": [*warnings]}:
+            return list(map(str, warnings))
+    raise AvngError(f"{file}: not the warnings that a run stores; remove it")
 
 
 def readings_of(run: Run) -> list[Reading]:

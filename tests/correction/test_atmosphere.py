@@ -94,6 +94,23 @@ def test_a_file_with_nothing_near_says_how_far_and_changes_nothing(folder, tmp_p
     assert warning in json.loads(avng_dask.correct(avng_dask.open_delivery(folder), atmosphere=far).scene)["warnings"]
 
 
+def test_the_warning_of_a_file_with_nothing_near_stays_until_the_setting_is_given_anew(out, tmp_path, cluster):
+    def warned(found):
+        return [each for each in found["warnings"] if "far.csv" in each]
+
+    def reprocessed(**settings):
+        assert avng_dask.reprocess(out, **settings, **cluster)["published"] == [LINE]
+        run_key = avng_dask.open_l2(out / LINE).run_key
+        return json.loads((out / LINE / run_key / "report.json").read_text())
+
+    far, near = table(tmp_path / "far.csv", OTHER_DAY), table(tmp_path / "near.csv", NEAR)
+    (warning,) = warned(reprocessed(atmosphere=far))
+    far.unlink()
+    assert warned(avng_dask.validate(out / LINE, near)) == [warning]
+    assert warned(reprocessed(ozone=0.25)) == [warning]
+    assert not warned(reprocessed(atmosphere=near))
+
+
 def test_evidence_is_labelled_and_not_scored_but_other_stations_are(made, out, tmp_path):
     beside = report(made)
     labelled = {each["quantity"]: each.get("used_as_evidence", False) for each in beside["matchups"]}
