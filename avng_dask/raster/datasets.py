@@ -27,6 +27,7 @@ _STACK_AXES = ("endmember", "target", "component")  # ours, which stay axes with
 _RENAMED = {"lon": "longitude", "lat": "latitude"}
 _STORAGE = (*PACKING_ATTRS, "_CRS", "coordinates", "grid_mapping", "stored_chunks")
 _MAPPING_MARKS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
+_TRANSFORM_ATTRS = ("GeoTransform", "avng_geotransform")
 _UNEVEN_SHARE = 0.1  # of a pixel: float32 coordinates round by about this much
 
 
@@ -175,8 +176,8 @@ def _grid(dataset: xr.Dataset, row: Hashable, column: Hashable, name: str, *, ma
     if crs is None:
         return None
     stated = None
-    if mapping is not None and "GeoTransform" in mapping.attrs:
-        numbers = mapping.attrs["GeoTransform"]
+    if mapping is not None and (key := next((key for key in _TRANSFORM_ATTRS if key in mapping.attrs), None)):
+        numbers = mapping.attrs[key]
         c, a, b, f, d, e = map(float, numbers.replace(",", " ").split() if isinstance(numbers, str) else numbers)
         stated = MapGrid(crs, (a, b, c, d, e, f))
         if b or d or not has_axes:

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from isal import isal_zlib
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.nodata import FILL
 from avng_dask.raster import maps
 from avng_dask.raster.decoding import Packing, packing_in
 from avng_dask.raster.formats.base import SOFTWARE, RasterFormat
+from avng_dask.raster.formats.netcdf_writing import write_netcdf
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import POSITION, FileReader, FileVariable, Image, Reader, as_slice
-from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
-from avng_dask.raster.products.layout import POSITION_ATTRS
-from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
+from avng_dask.raster.image import FileReader, FileVariable, Image, Reader, as_slice
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 
@@ -32,7 +27,6 @@ if TYPE_CHECKING:
 
 _HDF5_MARK = b"\x89HDF"
 _CLASSIC_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_DEFLATE_LEVEL = 1
 _LAYERS, _ROWS, _COLUMNS = range(3)
 
 
@@ -199,138 +193,6 @@ def _open_image(file: Location) -> Image:
         return replace(image_of(dataset, str(file), reader, may_be_cropped=True), files=(file,))
 
 
-def _chunk_shape(view: View) -> tuple[int, ...]:
-    """About a tile, and an even part of the image: a line of 598 samples would leave a third of its last tile empty."""
-    return tuple(math.ceil(size / math.ceil(size / TILE)) for size in view.shape)
-
-
-def _shuffled_and_deflated(plane: np.ndarray) -> bytes:
-    """A chunk as HDF5's own two filters would leave it."""
-    by_byte = np.ascontiguousarray(plane).view(np.uint8).reshape(-1, plane.itemsize)
-    return isal_zlib.compress(np.ascontiguousarray(by_byte.T), _DEFLATE_LEVEL)
-
-
-def _pixel_axes(view: View) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
-    """The `y` and `x` of raw geometry, with their attributes.
-
-    GDAL takes the first row for the bottom one, unless both axes are marked and y descends. They have no units,
-    because GDAL passes over an axis whose units are "1".
-    """
-    (top, left), (lines, samples) = view.origin, view.shape
-    rows, columns = np.arange(top, top + lines, dtype="i4"), np.arange(left, left + samples, dtype="i4")
-    return {
-        "y": (-rows, {"axis": "Y", "long_name": "row of the line, negated"}),
-        "x": (columns, {"axis": "X", "long_name": "column of the line"}),
-    }
-
-
-def _set_attrs(target: Any, attrs: dict[str, Any]) -> None:
-    """Text goes in as characters: older netCDF readers, GDAL among them, pass over variable-length strings."""
-    import h5py
-
-    for name, value in attrs.items():
-        text = " ".join(value) if isinstance(value, list) and value and isinstance(value[0], str) else value
-        if isinstance(text, str) and not text.isascii():  # unmarked, it would be read back as broken ASCII
-            target.attrs[name] = np.array(text.encode(), h5py.string_dtype("utf-8", len(text.encode())))
-        else:
-            target.attrs[name] = np.bytes_(text.encode()) if isinstance(text, str) else text
-
-
-class _Layout:
-    """Defines the variables of a new file, whose h5netcdf `root` is open. `dataset` gives the attributes."""
-
-    def __init__(self, root: Any, view: View, dataset: xr.Dataset) -> None:
-        self._root, self._view, self._dataset = root, view, dataset
-        self._chunk_shape = _chunk_shape(view)
-        self._is_located = view.grid is not None or "longitude" in dataset.variables
-
-    def define(self, variables: list[OutputVariable]) -> list[OutputVariable]:
-        """Writes all but the pixels of `variables`. Returns those, and any positions, that are still to be written."""
-        root, view, attrs = self._root, self._view, self._dataset.attrs
-        root.dimensions = {"y": view.shape[0], "x": view.shape[1]}
-        _set_attrs(root, {name: value for name, value in attrs.items() if name not in ("line_info", "avng_level")})
-        axes = view.grid.cf_variables(*view.shape) if view.grid else _pixel_axes(view)
-        for name, (values, axis_attrs) in axes.items():
-            self._add(name, (name,) * values.ndim, values.dtype, axis_attrs, data=values)
-        if view.grid:
-            self._add_positions(view.grid)
-        elif self._is_located:
-            variables = [*variables, *(OutputVariable.of(self._dataset, name) for name in POSITION)]
-        unwritten = []
-        for variable in variables:
-            if variable.name not in root.variables:
-                self._add_variable(variable)
-                unwritten.append(variable)
-        return unwritten
-
-    def _add(
-        self, name: str, dims: tuple[str, ...], dtype: Any, attrs: dict[str, Any], fill: Any = None, data: Any = None
-    ) -> Any:
-        storage = {}
-        if len(dims) > 1:
-            chunks = (1,) * (len(dims) - 2) + self._chunk_shape
-            storage = {"chunks": chunks, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL, "shuffle": True}
-        added = self._root.create_variable(name, dims, dtype, data=data, fillvalue=fill, **storage)
-        _set_attrs(added, attrs)
-        return added
-
-    def _add_positions(self, grid: MapGrid) -> None:
-        positions = [self._add(name, ("y", "x"), "f8", POSITION_ATTRS[name]) for name in POSITION]
-        for window in self._view.windows(*self._chunk_shape):
-            degrees = transformer(grid.crs, WGS84).transform(*grid.centres(*window.places))
-            for position, values in zip(positions, degrees, strict=True):
-                position[window.rows, window.columns] = values
-
-    def _add_axis(self, axis: str, variable: OutputVariable) -> None:
-        """The bands or the labels of a stack."""
-        import h5py
-
-        self._root.dimensions[axis] = variable.count
-        arrays: dict[str, tuple[Any, np.ndarray]] = {axis: (h5py.string_dtype(), np.array(variable.labels, object))}
-        if bands := variable.spectral_bands:
-            arrays = {axis: ("f8", bands.wavelength), "fwhm": ("f8", bands.fwhm), "good_band": ("i1", bands.valid * 1)}
-        for name, (dtype, values) in arrays.items():
-            self._add(name, (axis,), dtype, self._dataset[name].attrs, data=values)
-
-    def _add_variable(self, variable: OutputVariable) -> None:
-        view, attrs = self._view, dict(variable.attrs)
-        if self._is_located and variable.name not in POSITION:
-            attrs |= {"coordinates": "latitude longitude"} | ({"grid_mapping": "crs"} if view.grid else {})
-        for codes in attrs.keys() & {"flag_masks", "flag_values"}:
-            attrs[codes] = np.array(attrs[codes], variable.dtype)
-        axis = "wavelength" if variable.bands else variable.axis
-        if axis and axis not in self._root.dimensions:
-            self._add_axis(axis, variable)
-        # A fill value would make xarray turn the codes to floats. Without one, empty tiles must be written out.
-        fill = None if variable.is_coded else variable.fill
-        added = self._add(variable.name, (axis, "y", "x") if axis else ("y", "x"), variable.dtype, attrs, fill)
-        for rows, columns in view.windows(*self._chunk_shape) if fill is None and view.lookup else ():
-            added[rows, columns] = variable.fill
-
-
-def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
-    """HDF5 would compress on one thread, so it is handed chunks that are compressed already."""
-    import h5netcdf
-    import h5py
-
-    shape = _chunk_shape(source.view)
-
-    def pack(tile: Tile) -> tuple[Tile, list[bytes]]:
-        return tile, [_shuffled_and_deflated(plane) for plane in padded(tile.values, shape, tile.variable.fill)]
-
-    with h5netcdf.File(file, "w") as root:
-        variables = _Layout(root, source.view, source.dataset).define(variables)
-    with h5py.File(file, "r+") as root:
-        datasets = {variable.name: root[variable.name].id for variable in variables}
-        for tile, chunks in source.each(variables, source.view.windows(*shape), pack, 1):
-            corner = tile.window.rows.start, tile.window.columns.start
-            for band, chunk in enumerate(chunks, tile.group.start):
-                datasets[tile.variable.name].write_direct_chunk(
-                    (band, *corner) if tile.variable.axis else corner, chunk
-                )
-    return [file]
-
-
 def _attribute(file: Location, name: str) -> str:
     """A global attribute, or nothing."""
     import h5netcdf
@@ -348,7 +210,7 @@ class Netcdf(RasterFormat):
     holds_rotation = False  # CF has no words for it
 
     open = staticmethod(_open_image)
-    write = staticmethod(_write)
+    write = staticmethod(write_netcdf)
 
     def recognises(self, where: Location, head: bytes | None) -> bool:
         return head is not None and head.startswith((_HDF5_MARK, *_CLASSIC_MARKS))
