@@ -22,7 +22,7 @@ GRIDS = {
     "in degrees": MapGrid(WGS84, (1e-4, 0.0, 72.5, 0.0, -1e-4, 23.0)),
 }
 USUAL = ("north-up", "rotated")
-CASES = {".tif": GRIDS, ".hdr": USUAL}
+CASES = {".tif": GRIDS, ".nc": GRIDS, ".hdr": USUAL}
 """The grids on which each format is tried."""
 GDAL_NAMES = {".tif": "{}.tif", ".hdr": "{}.img", ".nc": 'NETCDF:"{}.nc":v', ".zarr": 'ZARR:"{}.zarr":/v'}
 VALUES = np.arange(1, 36, dtype=np.float32).reshape(7, 5) / 64
