@@ -296,7 +296,7 @@ def send_patches(patches: Sequence[Patch]) -> dict[str, Piece]:
         readers = dict(patch.readers)
         for key, reader in patch.readers.items():
             if isinstance(array := reader.variable.reader, ObjectReader):
-                layers = np.unique(reader.variable.layers(reader.sources()))
+                layers = reader.variable.packing.layers_to_read(reader.variable.layers(reader.sources()))
                 pieces[_piece_name(patch, *key)] = Piece(array.later(patch.window, layers), _itself)  # type: ignore[arg-type]
                 readers[key] = reader.reading_from(_SentWindow(patch.window, layers))
         light.append(replace(patch, readers=readers))

@@ -9,12 +9,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.nodata import FILL, FILL_BELOW
+from avng_dask.nodata import FILL, FILL_BELOW, FLAT_FILLS, NO_DATA
 
 _FILL_ATTRS = ("_FillValue", "missing_value", "nodata")
 _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned", *_FILL_ATTRS, *_RANGE_ATTRS)
 
+_ROUNDING = 1e-6  # relative, of a count that was scaled in float32
 _ANY_VALUE = (-np.inf, np.inf)
 _DEFAULT_FILLS = {
     "i2": -(2**15) + 1,
@@ -61,6 +62,8 @@ class Packing(NamedTuple):
     """Whether stored integers are really signed or unsigned, where the file overrules their type."""
     applied: tuple[float, float] | None = None
     """The scale and offset that xarray has already applied to counts. The marks are still in those counts."""
+    probes: tuple[int, ...] = ()
+    """Of spectra: layers that are read along with any others, since they tell a flat fill from dark ground."""
 
     @property
     def is_scaled(self) -> bool:
@@ -73,6 +76,20 @@ class Packing(NamedTuple):
     def divided_by(self, divisor: float) -> Packing:
         """The packing whose physical values are so many times smaller."""
         return self._replace(scale=self.scale / divisor, offset=self.offset / divisor)
+
+    def of_spectra(self, good_layers: np.ndarray, *, is_integer: bool) -> Packing:
+        """For other processors' reflectance, which may hold fills that it does not declare.
+
+        `good_layers` are the reader's layers of the good bands, in order of wavelength.
+        """
+        count = len(good_layers)
+        probes = tuple(good_layers[[count // 8, count // 2]].tolist()) if count > 1 else ()
+        usual = (FILL, NO_DATA) if is_integer and not self.has_offset else ()  # far from any count of reflectance
+        return self._replace(probes=probes, missing=(*self.missing, *usual))
+
+    def layers_to_read(self, wanted: np.ndarray) -> np.ndarray:
+        """The reader's layers, ascending, that `decode` needs for the layers `wanted`."""
+        return np.union1d(wanted, np.array(self.probes, int))
 
     def as_delivered(self) -> Packing:
         """For a delivery, whose values L1 keeps to the bit. Decoding unscaled ones need not even look at them.
@@ -107,6 +124,8 @@ class Packing(NamedTuple):
             out[...] = values
         for mask in missing:
             out[..., mask] = no_data
+        if self.probes:
+            _blank_flat_fill(out, index.searchsorted(self.probes), no_data)
         return out
 
     def _declared(self, stored: np.ndarray) -> Iterator[np.ndarray]:
@@ -138,6 +157,15 @@ class Packing(NamedTuple):
                 # A fill such as AVIRIS Classic's -50 is the same in every band only until it is scaled.
                 is_flat = (stored == stored[:1]).all(axis=0)
                 yield is_flat if self.has_offset else is_flat & (stored[0] != 0)
+
+
+def _blank_flat_fill(values: np.ndarray, probes: np.ndarray, no_data: float) -> None:
+    """Blanks the pixels that hold one of FLAT_FILLS at all the places `probes`, and nothing above zero elsewhere."""
+    probed = values[probes]
+    for fill in FLAT_FILLS:
+        is_fill = (abs(probed - fill) < _ROUNDING * abs(fill)).all(axis=0)
+        if is_fill.any():
+            values[:, is_fill & ~(values > 0).any(axis=0)] = no_data
 
 
 def _as_kind(stored: np.ndarray, kind: str | None) -> np.ndarray:

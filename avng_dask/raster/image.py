@@ -206,8 +206,8 @@ class Decoding:
 
     def __init__(self, packing: Packing, layers: np.ndarray) -> None:
         self._packing = packing
-        self.index, order = np.unique(layers, return_inverse=True)
-        self._order = None if np.array_equal(self.index, layers) else order
+        self.index = packing.layers_to_read(layers)
+        self._order = None if np.array_equal(self.index, layers) else self.index.searchsorted(layers)
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         values = self._packing.decode(stored, self.index)

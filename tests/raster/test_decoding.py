@@ -60,3 +60,13 @@ def test_cf_attributes_may_be_arrays_and_a_fill_must_be_a_number():
     attrs = {"scale_factor": np.array([0.5]), "_FillValue": "none", "missing_value": np.int16(-1)}
     packing = packing_in(attrs, stored=np.dtype("i2"))
     np.testing.assert_array_equal(decoded(packing, np.int16([-1, 4])), [NAN, 2])
+
+
+def test_a_flat_fill_is_told_from_dark_ground_whichever_layers_are_wanted():
+    pixels = np.float32([[-0.005] * 4, [-0.01] * 4, [0.02, -0.005, -0.005, -0.005], [-0.005, 0, -0.004, -0.005]])
+    packing = Packing().of_spectra(np.arange(4), is_integer=False)
+    for wanted in ([0], [1], [3], [1, 3], [0, 1, 2, 3]):
+        index = packing.layers_to_read(np.array(wanted))
+        values = packing.decode(pixels.T[index, None], index)[:, 0]
+        assert np.isnan(values[:, :2]).all()
+        np.testing.assert_array_equal(values[:, 2:], pixels.T[index, 2:])
