@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -23,6 +22,7 @@ from avng_dask.raster.mapgrid import WGS84
 from avng_dask.raster.products import l1
 from avng_dask.raster.zarr import StoredArray
 from avng_dask.retrieval.quality import Quality
+from avng_dask.storage.nesting import parse_json
 
 Layers = slice | np.ndarray
 ALL = slice(None)
@@ -180,7 +180,10 @@ class Line(NamedTuple):
     def has_whole_swath(self) -> bool:
         """Whether it is an L2 of ours that was not cut down its side, so that a column tells its view angle."""
         described = self.image.attrs.get("line_info")
-        return isinstance(described, str) and json.loads(described).get("samples") == self.image.frame.samples
+        return (
+            isinstance(described, str)
+            and parse_json(described, self.image.name).get("samples") == self.image.frame.samples
+        )
 
     @property
     def is_zarr(self) -> bool:

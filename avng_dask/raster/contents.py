@@ -10,6 +10,7 @@ from urllib.parse import quote, unquote
 
 from avng_dask.errors import AvngError
 from avng_dask.raster.image import ImageVariable
+from avng_dask.storage.nesting import parse_json
 
 KEY = "avng_variables"
 
@@ -31,9 +32,9 @@ def describe(variables: Sequence[Content]) -> str:
 
 def _parse(text: str, name: str) -> list[Content]:
     try:
-        listed = [Content(**variable) for variable in json.loads(unquote(text))]
+        listed = [Content(**variable) for variable in parse_json(unquote(text), name)]
         return [variable._replace(labels=tuple(variable.labels) if variable.labels else None) for variable in listed]
-    except (ValueError, TypeError):
+    except (AvngError, TypeError):
         raise AvngError(f"{name}: its '{KEY}' is damaged") from None
 
 

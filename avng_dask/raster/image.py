@@ -113,7 +113,7 @@ class ImageVariable:
     @property
     def classes(self) -> dict[int, str] | None:
         """The name of each code, if it is coded."""
-        return maps.classes(self.attrs) if "flag_values" in self.attrs else None
+        return maps.classes(self.attrs, repr(self.name)) if "flag_values" in self.attrs else None
 
     def layers(self, index: np.ndarray | slice | None = None) -> np.ndarray:
         """The reader's layer for each of the variable's layers `index`; by default, for them all."""

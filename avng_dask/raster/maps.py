@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from avng_dask.raster.products import layout
 from avng_dask.raster.zarr import Manifest
 from avng_dask.storage.location import Location
+from avng_dask.storage.nesting import parse_json
 from avng_dask.version import __version__
 
 FORMAT_VERSION = 1
@@ -33,10 +33,12 @@ def attributes(title: str, verb: str) -> dict[str, Any]:
     }
 
 
-def classes(attrs: Mapping[str, Any]) -> dict[int, str]:
+def classes(attrs: Mapping[str, Any], variable: str = "a map") -> dict[int, str]:
     """The name of each code. `class_names` has them exactly, as CF's meanings can hold no spaces."""
     codes = [int(code) for code in np.ravel(attrs["flag_values"])]
-    names = json.loads(attrs["class_names"]) if "class_names" in attrs else str(attrs.get("flag_meanings", "")).split()
+    exact = attrs.get("class_names")
+    names = parse_json(exact, f"the class_names of {variable}") if isinstance(exact, str) else exact
+    names = names if isinstance(names, list) else str(attrs.get("flag_meanings", "")).split()
     return dict(zip(codes, names if len(names) == len(codes) else map(str, codes), strict=True))
 
 

@@ -15,9 +15,11 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from avng_dask.errors import DamagedError
+from avng_dask.errors import AvngError, DamagedError, one_line
 from avng_dask.raster.zarr import StoredArray, expected_chunks, is_as_we_write, read_root, stored_arrays
+from avng_dask.storage.backend import absent
 from avng_dask.storage.location import Location
+from avng_dask.storage.nesting import check_depth, too_deep
 
 AS_STORED: dict[str, Any] = {
     "chunks": None,
@@ -27,6 +29,7 @@ AS_STORED: dict[str, Any] = {
     "decode_timedelta": False,
 }
 """The options for values as they are stored, which are read whenever they are indexed."""
+_LONGEST_CAUSE = 200  # letters
 
 
 def open_dataset(store: Location, **options: Any) -> xr.Dataset:
@@ -50,8 +53,15 @@ def open_stored(store: Location) -> xr.Dataset:
 def open_foreign(store: Location, **options: Any) -> xr.Dataset:
     """A store that other software wrote, in which an absent chunk rightly means no data."""
     source: Any = store.url if store.is_local else LocationStore(store)
-    with warnings.catch_warnings(action="ignore"):  # of metadata that is not consolidated
-        return xr.open_dataset(source, engine="zarr", **options)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of metadata that is not consolidated
+            dataset = xr.open_dataset(source, engine="zarr", **options)
+    except RecursionError:
+        raise too_deep(str(store)) from None
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise AvngError(f"{store}: not a Zarr store that xarray can read: {one_line(error)[:_LONGEST_CAUSE]}") from None
+    check_depth([dataset.attrs, *(variable.attrs for variable in dataset.variables.values())], str(store))
+    return dataset
 
 
 class _LazyArray(xr.backends.BackendArray):
@@ -104,10 +114,10 @@ class LocationStore(Store):
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         try:
-            data = await asyncio.to_thread((self.root / key).read)
+            data = await asyncio.to_thread(_read_part, self.root / key, byte_range)
         except (FileNotFoundError, NotADirectoryError):
             return None
-        return prototype.buffer.from_bytes(_part(data, byte_range))
+        return prototype.buffer.from_bytes(data)
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
@@ -142,10 +152,17 @@ class LocationStore(Store):
             yield inner.name
 
 
-def _part(data: bytes, wanted: ByteRequest | None) -> bytes:
-    """Zarr asks for a part of an object only in a sharded store."""
+def _read_part(file: Location, wanted: ByteRequest | None) -> bytes:
+    """Zarr asks for a part of an object only in a sharded store: a shard's index, and then the chunks it needs."""
     if wanted is None:
-        return data
+        return file.read()
     if isinstance(wanted, RangeByteRequest):
-        return data[wanted.start : wanted.end]
-    return data[wanted.offset :] if isinstance(wanted, OffsetByteRequest) else data[-wanted.suffix :]
+        start, stop = wanted.start, wanted.end
+    elif entry := file.entry():
+        stop = entry.size
+        start = min(wanted.offset, stop) if isinstance(wanted, OffsetByteRequest) else max(stop - wanted.suffix, 0)
+    else:
+        raise absent(file.url)
+    part = np.empty(stop - start, np.uint8)
+    file.read_into([(start, part)])
+    return part.tobytes()

@@ -24,6 +24,7 @@ from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.access import access_to
 from avng_dask.storage.backend import Backend, Entry, in_parallel
 from avng_dask.storage.disk import Disk
+from avng_dask.storage.nesting import parse_json
 from avng_dask.storage.uncached import UncachedDisk
 
 __all__ = ["Entry", "Location", "PathLike"]
@@ -201,11 +202,9 @@ class Location:
     def read_json(self) -> Any | None:
         """The parsed content, or None if the file is absent."""
         try:
-            return json.loads(self.read())
+            return parse_json(self.read(), str(self))
         except (FileNotFoundError, NotADirectoryError):
             return None
-        except ValueError as error:
-            raise AvngError(f"{self}: not valid JSON: {error}") from None
 
     def read_into(self, pieces: Iterable[tuple[int, np.ndarray]]) -> None:
         """Fills each contiguous array from its byte offset."""

@@ -24,7 +24,7 @@ from avng_dask.version import __version__
 Record = TypeVar("Record")
 Arrays = dict[str, np.ndarray]
 
-DAMAGE = (LookupError, ValueError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (LookupError, ValueError, TypeError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile, zlib.error)
 """What unpacking and restoring raise for a file that is damaged, or that holds something else."""
 
 _CHECKPOINT_HEADER = "avng_checkpoint"

@@ -8,7 +8,6 @@ OUT/LINE/item.json      the STAC item, which names the published run
 from __future__ import annotations
 
 import hashlib
-import json
 import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,6 +19,7 @@ from avng_dask.raster.products import l2
 from avng_dask.raster.products.l1 import L1, GeometryStore, LineStore
 from avng_dask.raster.products.layout import check_format
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.nesting import parse_json
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,7 +90,8 @@ class Run:
         if attrs is None:
             raise AvngError(f"{self.l2}: not a whole Zarr store: zarr.json is missing")
         check_format(self.l2, attrs, "L2", l2.FORMAT_VERSION)
-        return attrs | {name: json.loads(attrs[name]) for name in ("line_info", "scene", "provenance", "settings")}
+        as_json = "line_info", "scene", "provenance", "settings"
+        return attrs | {name: parse_json(attrs[name], f"{self.l2}: its {name}") for name in as_json}
 
     def info(self) -> LineInfo:
         return LineInfo(**self.attrs()["line_info"])
