@@ -10,7 +10,7 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,11 +20,13 @@ import numpy as np
 from numcodecs import VLenUTF8, blosc
 
 from avng_dask.errors import AvngError, DamagedError, PassingError
-from avng_dask.storage.backend import in_parallel
+from avng_dask.storage.backend import Entry, in_parallel
 from avng_dask.storage.location import Location
 
 Manifest = dict[str, int]
 """The size of each object written, by its key in the store."""
+
+Separator = Literal["/", "."]
 
 _LEVEL = 3
 _BLOCK_BYTES = 2**17  # Blosc works within the level 2 cache
@@ -61,6 +63,8 @@ class ArraySpec:
     sparse: bool = False
     noisy: bool = False
     """Whether its lowest bits are noise. Sorted by bit, lz4 passes over those quickly and packs the rest better."""
+    separator: Separator = "/"
+    """Between the indices in a chunk's key."""
 
     @property
     def shuffle(self) -> _Shuffle:
@@ -69,7 +73,7 @@ class ArraySpec:
 
     def key(self, index: Iterable[int]) -> str:
         """The name in the store of the chunk at `index`."""
-        return "/".join([self.name, "c", *map(str, index)])
+        return self.separator.join([f"{self.name}/c", *map(str, index)])
 
     @property
     def chunk_counts(self) -> list[int]:
@@ -229,10 +233,27 @@ def commit(
     attrs: dict[str, Any],
 ) -> None:
     """Checks that every chunk arrived, then writes the metadata. The root's zarr.json marks a whole store."""
+    present = store.files()
+    metadata = last_objects(store, present, arrays, manifest, small, attrs)
+    for leftover in present.keys() - manifest.keys() - metadata.keys():
+        (store / leftover).remove()
+    root = metadata.pop("zarr.json")
+    store.write_many(metadata.items())
+    (store / "zarr.json").write(root)
+
+
+def last_objects(
+    store: Location,
+    present: Mapping[str, Entry],
+    arrays: Iterable[ArraySpec],
+    manifest: Manifest,
+    small: Iterable[SmallArray],
+    attrs: dict[str, Any],
+) -> dict[str, bytes]:
+    """The metadata and the `small` arrays' chunks, by key. Raises unless every other chunk is `present`."""
     import zarr
     from zarr.codecs import BloscCodec
 
-    present = store.files()
     objects: dict[str, Any] = {}
     group = zarr.create_group(zarr.storage.MemoryStore(objects), attributes=attrs)
     for spec, values in [*((spec, None) for spec in arrays), *small]:
@@ -248,6 +269,7 @@ def commit(
             dtype=spec.dtype,
             fill_value=spec.fill,
             compressors=BloscCodec(cname="lz4", clevel=_LEVEL, shuffle=spec.shuffle, blocksize=_BLOCK_BYTES),
+            chunk_key_encoding={"name": "default", "separator": spec.separator},
             dimension_names=spec.dims,
             attributes=array_attrs,
             config={"write_empty_chunks": True},
@@ -259,20 +281,30 @@ def commit(
     for key, size in manifest.items():
         if key not in present or present[key].size != size:
             raise PassingError(f"{store / key}: this chunk was lost after it was written")
-    metadata = {key: buffer.to_bytes() for key, buffer in objects.items()}
-    for leftover in present.keys() - manifest.keys() - metadata.keys():
-        (store / leftover).remove()
-    root = metadata.pop("zarr.json")
-    store.write_many(metadata.items())
-    (store / "zarr.json").write(root)
+    return {key: buffer.to_bytes() for key, buffer in objects.items()}
+
+
+def _separator(meta: dict[str, Any]) -> Separator:
+    return meta["chunk_key_encoding"].get("configuration", {}).get("separator", "/")
+
+
+def unused_separator(store: Location) -> Separator:
+    """Zarr allows two in chunks' keys. With the other one, a new store's chunks can lie beside the present store's."""
+    if not is_committed(store):
+        return "/"
+    try:
+        arrays = read_root(store)["consolidated_metadata"]["metadata"].values()
+        return "/" if all(_separator(meta) == "." for meta in arrays) else "."
+    except (AvngError, LookupError, TypeError):  # another tool's, which has the usual one
+        return "."
 
 
 def _stored_chunks(spec: ArraySpec, manifest: Manifest) -> str:
     """A bit for each chunk. It costs by those that were written, which in a mosaic may be few among millions."""
-    prefix, stored = f"{spec.key(())}/", np.zeros(spec.chunk_counts, bool)
+    prefix, stored = spec.key(()) + spec.separator, np.zeros(spec.chunk_counts, bool)
     for key in manifest:
         if key.startswith(prefix):
-            stored[tuple(map(int, key.removeprefix(prefix).split("/")))] = True
+            stored[tuple(map(int, key.removeprefix(prefix).split(spec.separator)))] = True
     return np.packbits(stored).tobytes().hex()
 
 
@@ -297,7 +329,8 @@ def stored_arrays(store: Location, root: dict[str, Any]) -> dict[str, StoredArra
         dtype = _TEXT if meta["data_type"] == "string" else meta["data_type"]
         fill = np.nan if meta["fill_value"] == "NaN" else meta["fill_value"]
         chunks = tuple(meta["chunk_grid"]["configuration"]["chunk_shape"])
-        spec = ArraySpec(name, tuple(meta.get("dimension_names", ())), tuple(meta["shape"]), chunks, dtype, fill)
+        dims = tuple(meta.get("dimension_names", ()))
+        spec = ArraySpec(name, dims, tuple(meta["shape"]), chunks, dtype, fill, separator=_separator(meta))
         bits = meta["attributes"].get("stored_chunks")
         arrays[name] = StoredArray(store, spec, bytes.fromhex(bits) if bits else None)
     return arrays
