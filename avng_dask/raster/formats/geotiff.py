@@ -5,8 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -16,94 +15,118 @@ import numpy as np
 from avng_dask.errors import AvngError
 from avng_dask.raster import contents, maps
 from avng_dask.raster.decoding import Packing
-from avng_dask.raster.formats import tiff_layout
+from avng_dask.raster.formats import tiff_files, tiff_layout
 from avng_dask.raster.formats.base import SOFTWARE, RasterFormat
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable, Reader, tile_for
 from avng_dask.raster.mapgrid import MapGrid, crs_text
-from avng_dask.raster.wavelengths import StatedBands, centres_in_names
+from avng_dask.raster.wavelengths import StatedBands, bands_in_tags
 from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
 from avng_dask.storage.location import Location
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
 _IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key")
+_ALPHA_NAME = re.compile("alpha|mask|transparen|opacity", re.IGNORECASE)
 _OVERVIEWS_SHARE = 0.2  # of the work
 _GLANCE_STEP = 16  # pixels between those that quickly show that most tiles hold data
 
 
-@contextmanager
-def _opened(file: Location) -> Iterator[Any]:
-    """The file as a rasterio dataset."""
-    import rasterio
-
-    def opener(path: str, mode: str = "rb") -> Any:
-        if path != file.name:  # GDAL's guesses at side files
-            raise FileNotFoundError(path)
-        return file.open()
-
-    try:
-        with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
-            opened = (
-                rasterio.open(file.url, driver="GTiff") if file.is_local else rasterio.open(file.name, opener=opener)
-            )
-        with opened:
-            yield opened
-    except rasterio.errors.RasterioIOError:
-        raise AvngError(f"{file}: not a readable GeoTIFF; is it cut off?") from None
-
-
 @dataclass(frozen=True)
 class _TiffReader(Reader):
+    """Bands are counted from 1, as GDAL does. What the file hides is masked."""
+
     file: Location
+    sides: tuple[Location, ...]
+    bands: tuple[int, ...]
+    """Those that hold values, one for each layer."""
+    alpha: tuple[int, ...]
+    has_masks: bool
+    """Whether GDAL's masks say more than the alpha bands and one no-data value do."""
 
     def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
-        with _opened(self.file) as tiff:
-            return tiff.read((index + 1).tolist(), window=tuple((span.start, span.stop) for span in window))
+        bands, spans = [self.bands[layer] for layer in index], tuple((span.start, span.stop) for span in window)
+        with tiff_files.opened(self.file, self.sides if self.has_masks else ()) as tiff:
+            values = tiff.read(bands, window=spans)
+            if not (self.alpha or self.has_masks):
+                return values
+            is_hidden = np.zeros(values.shape, bool)
+            if self.has_masks:
+                is_hidden |= tiff.read_masks(bands, window=spans) == 0
+            for band in self.alpha:
+                is_hidden |= tiff.read(band, window=spans) == 0
+        return np.ma.MaskedArray(values, is_hidden)
 
 
-def _per_band(tags: Sequence[Mapping[str, str]], whole: Mapping[str, str], *keys: str) -> np.ndarray | None:
-    """A number for each band, under the first of `keys` that has them.
-
-    They come from each band's `tags`, or from one list in the `whole` file's, as GDAL leaves an ENVI header's.
-    """
-    for key in keys:
-        texts = [band[key] for band in tags if key in band] or re.findall(r"[^\s,{}\[\]]+", whole.get(key, ""))
-        if len(texts) == len(tags) and all(re.match(r"\s*\.?\d", text) for text in texts):
-            return np.array([float(re.findall(r"[\d.]+(?:e[-+]?\d+)?", text, re.IGNORECASE)[0]) for text in texts])
-    return None
+def _stated_bands(tiff: Any, bands: Sequence[int], name: str) -> StatedBands | None:
+    tags = [tiff.tags(band, ns="IMAGERY") | tiff.tags(band) for band in bands]
+    return bands_in_tags(tags, tiff.tags(ns="ENVI") | tiff.tags(), _names(tiff, bands), name)
 
 
-def _stated_bands(tiff: Any) -> StatedBands | None:
-    def lower(tags: Mapping[str, str]) -> dict[str, str]:
-        return {key.lower(): value for key, value in tags.items()}
+def _names(tiff: Any, bands: Sequence[int]) -> list[str]:
+    descriptions = tiff.descriptions
+    return [descriptions[band - 1] or "" for band in bands]
 
-    tags = [lower(tiff.tags(band, ns="IMAGERY") | tiff.tags(band)) for band in tiff.indexes]
-    whole = lower(tiff.tags(ns="ENVI") | tiff.tags())
-    centres = _per_band(tags, whole, "wavelength", "wavelengths", "central_wavelength_um")
-    if centres is None:
-        centres = centres_in_names([description or "" for description in tiff.descriptions])
-    if centres is None:
+
+def _alpha_bands(tiff: Any, name: str) -> tuple[int, ...]:
+    """Unasked, GDAL marks the last of four bands of bytes as alpha. One with a wavelength or another name is data."""
+    marked = tuple(band for band, role in enumerate(tiff.colorinterp, 1) if role.name == "alpha")
+    if len(marked) in (0, tiff.count) or _stated_bands(tiff, tiff.indexes, name):
+        return ()
+    may_be_unasked = tiff.dtypes == ("uint8",) * 4
+    return () if may_be_unasked and not _ALPHA_NAME.search(tiff.descriptions[-1] or "alpha") else marked
+
+
+def _reader(tiff: Any, file: Location, sides: tuple[Location, ...]) -> _TiffReader:
+    alpha = _alpha_bands(tiff, str(file))
+    bands = tuple(band for band in tiff.indexes if band not in alpha)
+    # A mask of the whole image, inside the file or beside it, has the flag per_dataset. One of a single band has none.
+    kinds = [{flag.name for flag in flags} for flags in tiff.mask_flag_enums]
+    has_masks = any(kind in (set(), {"per_dataset"}, {"per_dataset", "nodata"}) for kind in kinds)
+    if not has_masks and (mask := next(filter(tiff_files.is_mask, sides), None)):
+        raise AvngError(f"{mask}: GDAL does not take it for a mask of {file.name}; mend or remove it")
+    return _TiffReader(file, sides, bands, alpha, has_masks or len(_fills(tiff, bands)) > 1)
+
+
+def _fills(tiff: Any, bands: Sequence[int]) -> list[float | None]:
+    """The distinct no-data values. The TIFF has room for one, but its .aux.xml may give each band its own."""
+    stated = tiff.nodatavals
+    return list({repr(stated[band - 1]): stated[band - 1] for band in bands}.values())  # NaN never equals NaN
+
+
+def _packing(tiff: Any, bands: Sequence[int]) -> Packing:
+    scales, offsets = (np.array(terms)[np.array(bands) - 1] for terms in (tiff.scales, tiff.offsets))
+    fills = _fills(tiff, bands)
+    return Packing(scales, offsets, fills[0] if len(fills) == 1 else None)
+
+
+def _grid(tiff: Any, sides: Sequence[Location]) -> MapGrid | None:
+    """GDAL gives the identity for a file that states no transform."""
+    import pyproj
+
+    if not tiff.crs:
         return None
-    good = _per_band(tags, whole, "bbl")
-    return StatedBands(centres, _per_band(tags, whole, "fwhm", "fwhm_um"), None if good is None else good != 0)
+    transform = tiff_files.world_transform(sides) if tiff.transform.is_identity else tuple(tiff.transform)[:6]
+    return MapGrid(crs_text(pyproj.CRS(tiff.crs)), transform) if transform else None
 
 
 def _open_image(file: Location) -> Image:
-    import pyproj
-
-    with _opened(file) as tiff:
-        grid = MapGrid(crs_text(pyproj.CRS(tiff.crs)), tuple(tiff.transform)[:6]) if tiff.crs else None
+    name, sides = str(file), tiff_files.side_files(file)
+    with tiff_files.opened(file, sides) as tiff:
+        if tiff.dtypes[0].startswith("complex"):
+            raise AvngError(f"{file}: holds complex numbers")
         is_striped = tiff.block_shapes[0][1] == tiff.width
-        frame = Frame(str(file), tiff.height, tiff.width, tile_for(tiff.height, tiff.width, by_rows=is_striped), grid)
-        packing = Packing(np.array(tiff.scales), np.array(tiff.offsets), tiff.nodata)
+        frame = Frame(name, *tiff.shape, tile_for(*tiff.shape, by_rows=is_striped), _grid(tiff, sides))
+        reader = _reader(tiff, file, sides)
+        bands, tags, units = reader.bands, tiff.tags(), tiff.units
+        is_one_unit = units[bands[0] - 1] and len({units[band - 1] for band in bands}) == 1
+        attrs = {"units": units[bands[0] - 1]} if is_one_unit else {}
+        attrs |= {key: tags[key] for key in ("units", "long_name") if key in tags}
         is_integer = np.dtype(tiff.dtypes[0]).kind != "f"
-        attrs = {key: value for key, value in tiff.tags().items() if key in ("units", "long_name")}
         whole = ImageVariable(
-            "reflectance", _TiffReader(file), packing, attrs, _stated_bands(tiff), is_integer=is_integer
+            "reflectance", reader, _packing(tiff, bands), attrs, _stated_bands(tiff, bands, name), is_integer=is_integer
         )
-        names = [description or "" for description in tiff.descriptions]
-        variables = contents.variables_in_bands(whole, tiff.count, names, tiff.tags().get(contents.KEY), str(file))
-        return Image(frame, variables, files=(file,))
+        variables = contents.variables_in_bands(whole, len(bands), _names(tiff, bands), tags.get(contents.KEY), name)
+        return Image(frame, variables, files=(*sides, file))
 
 
 class _Planes(NamedTuple):
@@ -271,7 +294,7 @@ def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> l
 def _tag(file: Location, name: str) -> str:
     """An item of GDAL's metadata, or nothing. In a large file it lies far from the start, past the tiles' offsets."""
     try:
-        with _opened(file) as tiff:
+        with tiff_files.opened(file) as tiff:
             return tiff.tags().get(name, "")
     except AvngError:  # no GeoTIFF, so not ours
         return ""
