@@ -20,6 +20,7 @@ import numpy as np
 from numcodecs import VLenUTF8, blosc
 
 from avng_dask.errors import AvngError, DamagedError, PassingError
+from avng_dask.raster.control_points import control_points
 from avng_dask.storage.backend import Entry, in_parallel
 from avng_dask.storage.location import Location
 
@@ -256,7 +257,8 @@ def last_objects(
 
     objects: dict[str, Any] = {}
     group = zarr.create_group(zarr.storage.MemoryStore(objects), attributes=attrs)
-    for spec, values in [*((spec, None) for spec in arrays), *small]:
+    every = [*((spec, None) for spec in arrays), *small]
+    for spec, values in every:
         array_attrs = spec.attrs
         if spec.sparse:
             array_attrs = array_attrs | {"stored_chunks": _stored_chunks(spec, manifest)}
@@ -281,7 +283,17 @@ def last_objects(
     for key, size in manifest.items():
         if key not in present or present[key].size != size:
             raise PassingError(f"{store / key}: this chunk was lost after it was written")
-    return {key: buffer.to_bytes() for key, buffer in objects.items()}
+    return {key: buffer.to_bytes() for key, buffer in objects.items()} | _side_files([spec for spec, _ in every])
+
+
+def _side_files(specs: list[ArraySpec]) -> dict[str, bytes]:
+    """What GDAL needs to place the arrays that lie on a map grid."""
+    mappings = {spec.name: spec.attrs for spec in specs if "GeoTransform" in spec.attrs}
+    files = {}
+    for spec in specs:
+        if mapping := mappings.get(spec.attrs.get("grid_mapping", "")):
+            files |= control_points(spec.name, spec.shape, mapping)
+    return files
 
 
 def _separator(meta: dict[str, Any]) -> Separator:

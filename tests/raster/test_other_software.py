@@ -3,10 +3,12 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 
 import avng_dask
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
@@ -22,7 +24,7 @@ GRIDS = {
     "in degrees": MapGrid(WGS84, (1e-4, 0.0, 72.5, 0.0, -1e-4, 23.0)),
 }
 USUAL = ("north-up", "rotated")
-CASES = {".tif": GRIDS, ".nc": GRIDS, ".hdr": USUAL}
+CASES = {".tif": GRIDS, ".nc": GRIDS, ".zarr": ("north-up", "south-up", "in degrees"), ".hdr": USUAL}
 """The grids on which each format is tried."""
 GDAL_NAMES = {".tif": "{}.tif", ".hdr": "{}.img", ".nc": 'NETCDF:"{}.nc":v', ".zarr": 'ZARR:"{}.zarr":/v'}
 VALUES = np.arange(1, 36, dtype=np.float32).reshape(7, 5) / 64
@@ -63,6 +65,25 @@ def test_both_gdals_find_each_value_at_its_place(suffix, kind, gdals, tmp_path):
         if (release, suffix) != ("3.6", ".zarr"):  # it predates Zarr 3
             found = values_at(gdal, GDAL_NAMES[suffix].format(tmp_path / "map"), *places)
             np.testing.assert_array_equal(found, VALUES, f"GDAL {release}")
+
+
+@pytest.mark.parametrize("kind", ["sheared", "rotated, oblong", "rotated, in degrees"])
+def test_gdal_places_a_rotated_zarr_by_its_control_points(kind, gdals, tmp_path):
+    """GDAL 3.12 has no rotated transform for Zarr, which `gdallocationinfo` needs. Warping takes control points."""
+    grid = GRIDS.get(kind, MapGrid(WGS84, (4e-5, 3e-5, 72.5, 3e-5, -4e-5, 23.0)))
+    cube = as_array(np.stack([VALUES**2, VALUES, VALUES / 2]), [850, 860, 870], grid)
+    location_info, env = gdals["3.12"]
+    avng_dask.derive(cube, tmp_path / "plane.zarr", formula="v=R860")
+    avng_dask.transform(cube, tmp_path / "cube.zarr", to="derivative")
+    places = np.reshape(grid.centres(*np.indices(VALUES.shape)), (2, -1)).T
+    for store, variable in (("plane", "v"), ("cube", "derivative")):
+        name, warped = f'ZARR:"{tmp_path}/{store}.zarr":/{variable}', tmp_path / f"{store}.tif"
+        run(Path(location_info).with_name("gdalwarp"), "-q", "-ts", "100", "100", name, warped, env=env)
+        with rasterio.open(warped) as image:
+            assert image.crs == grid.crs
+            found = np.array(list(image.sample(places)))
+        expected = xr.open_zarr(tmp_path / f"{store}.zarr")[variable].values
+        np.testing.assert_array_equal(found.T.ravel(), expected.ravel())
 
 
 @pytest.mark.parametrize(("dtype", "bands"), [("int16", 1), ("float32", 1), ("uint8", 3)])
