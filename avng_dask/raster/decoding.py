@@ -17,6 +17,7 @@ PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned", *_FILL_ATTRS, *_RANG
 
 _ROUNDING = 1e-6  # relative, of a count that was scaled in float32
 _ANY_VALUE = (-np.inf, np.inf)
+_FLOAT_FILL = 15 * 2.0**119  # 9.97e36
 _DEFAULT_FILLS = {
     "i2": -(2**15) + 1,
     "u2": 2**16 - 1,
@@ -24,8 +25,8 @@ _DEFAULT_FILLS = {
     "u4": 2**32 - 1,
     "i8": -(2**63) + 2,
     "u8": 2**64 - 2,
-    "f4": 15 * 2.0**119,
-    "f8": 15 * 2.0**119,
+    "f4": _FLOAT_FILL,
+    "f8": _FLOAT_FILL,
 }
 """What NetCDF leaves where nothing was written. Its users' guide says to assume none for bytes."""
 
@@ -35,7 +36,7 @@ class Undeclared(Enum):
 
     NOTHING = auto()
     IMPLAUSIBLE = auto()
-    """Infinity, and anything from FILL_BELOW down, except for counts whose file gives them an offset or a mark."""
+    """Anything from NetCDF's 9.97e36 up or FILL_BELOW down, except counts whose file gives an offset or a mark."""
     JPL_FILL = auto()
     """FILL itself, and the flat spectra that gains by band would disguise."""
 
@@ -132,7 +133,10 @@ class Packing(NamedTuple):
         """A mask for each of the file's own marks."""
         marks = self.missing if self.fill is None else (self.fill, *self.missing)
         if self.applied:
-            stored = np.rint((stored.astype(float) - self.applied[1]) / self.applied[0])
+            scale, offset = self.applied
+            stored = np.rint((stored.astype(float) - offset) / scale)
+        elif stored.dtype.kind == "f" and self.undeclared is Undeclared.IMPLAUSIBLE:
+            marks = tuple(mark for mark in marks if FILL_BELOW < mark < _FLOAT_FILL)  # others are found more cheaply
         for mark in marks:
             yield np.isnan(stored) if np.isnan(mark) else stored == _comparable(mark, stored.dtype)
         for is_beyond, limit in zip((np.less, np.greater), self.valid, strict=True):
@@ -148,8 +152,8 @@ class Packing(NamedTuple):
             # The extremes cost less than a mask, and usually show that none is needed.
             if may_be_fill and not stored.min(initial=0) > FILL_BELOW:
                 yield stored <= FILL_BELOW
-            if kind == "f" and not stored.max(initial=0) < np.inf:
-                yield stored == np.inf
+            if kind == "f" and not float(stored.max(initial=0)) < _FLOAT_FILL:
+                yield stored >= _FLOAT_FILL
         if self.undeclared is Undeclared.JPL_FILL:
             if kind == "f" or self.fill is None or not self.has_offset:  # otherwise the counts span their whole range
                 yield stored == FILL
@@ -263,6 +267,14 @@ def packing_in(
     return Packing(scale, offset, fill, dtype, missing=tuple(missing), valid=valid, integer_kind=kind)
 
 
+def _is_mark(fill_value: Any) -> bool:
+    """Whether what Zarr 3 gives for an absent chunk means no data. Every array has such a value, often just 0."""
+    if np.asarray(fill_value).dtype.kind not in "fiu":
+        return False
+    is_highest = isinstance(fill_value, np.integer) and fill_value == np.iinfo(fill_value.dtype).max
+    return bool(fill_value < 0 or is_highest)
+
+
 def packing_of(variable: Any, name: str, dtype: type = np.float32) -> Packing:
     """The packing of an xarray Variable or an h5py Dataset. `name` is for errors, and should include the file's.
 
@@ -270,9 +282,14 @@ def packing_of(variable: Any, name: str, dtype: type = np.float32) -> Packing:
     counts, and it knows no default fill.
     """
     attrs, encoding = dict(variable.attrs), getattr(variable, "encoding", {})
+    if "_FillValue" not in attrs and "flag_masks" not in attrs and _is_mark(encoding.get("fill_value")):
+        attrs.setdefault("nodata", encoding["fill_value"])
     applied = {key: encoding[key] for key in PACKING_ATTRS if encoding.get(key) is not None}
     if not applied or "dtype" not in encoding or attrs.keys() & {"scale_factor", "add_offset"}:
-        return packing_in(attrs, dtype, stored=variable.dtype, name=name)
+        packing = packing_in(attrs, dtype, stored=variable.dtype, name=name)
+        if any(np.ndim(term) and len(term) not in variable.shape for term in (packing.scale, packing.offset)):
+            raise AvngError(f"{name}: its scale_factor and add_offset must be one number, or one for each band")
+        return packing
     stored = np.dtype(encoding["dtype"])
     before = packing_in(applied | attrs, dtype, stored=stored, name=name)
     if stored.kind in "iu" and np.ndim(before.scale) == np.ndim(before.offset) == 0 and before.scale:
