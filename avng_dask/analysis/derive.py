@@ -134,8 +134,17 @@ def _sun(source: Input, layers: list[ReflectanceLayer]) -> tuple[ImageVariable |
     return (None, None) if typical is None else (angles, typical)
 
 
+def _check_quantity(source: Input, layers: list[ReflectanceLayer]) -> None:
+    """The named layers are defined on reflectance. The user's own formulas may be meant for radiance."""
+    for layer in layers:
+        if layer in derivable_layers().values():
+            source.cube.check_not_radiance(f"the layer '{layer.name}'")
+    source.cube.check_radiance_is_meant()
+
+
 def plan_layers(source: Input, layers: list[ReflectanceLayer]) -> MapPlan:
     """Plans one map of all `layers`. Bands that several need are read once."""
+    _check_quantity(source, layers)
     sources = [source if isinstance(layer, FormulaLayer) else source.as_quantity(layer.quantity) for layer in layers]
     for layer, each in zip(layers, sources, strict=True):
         layer.check_bands(each.cube.bands, each.cube.name)
@@ -178,7 +187,8 @@ def derive_table(source: Input, layers: list[ReflectanceLayer]) -> xr.Dataset:
     """
     table = source.table
     assert table is not None
-    groups = [(rows, Input.of_table(table.take(rows), source.settings)) for rows in group_by_coverage(table)]
+    _check_quantity(source, layers)
+    groups = [(rows, source.table_rows(rows)) for rows in group_by_coverage(table)]
     variables = {}
     for layer in layers:
         refusals = [_missing_bands(layer, group) for _, group in groups]

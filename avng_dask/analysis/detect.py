@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, left_out, match_library, without_short_spectra
 from avng_dask.analysis.maps.plan import MapPlan, Stack, distinct
 from avng_dask.analysis.maps.sampling import gather_statistics
 from avng_dask.analysis.maps.verb import MapOrFile, check_choice, make_map, plan_pixelwise
@@ -104,6 +104,7 @@ def _scores(detector: Detector, values: np.ndarray) -> list[np.ndarray]:
 
 def plan_detect(source: Input, runner: Runner, library: Library, method: str, bands: ChosenBands) -> MapPlan:
     """Plans the map of scores. ACE and the matched filter first take the whole cube's statistics as the background."""
+    given, library = library, without_short_spectra(library, source, bands)
     index, targets = match_library(library, source, bands)
     detector: Detector
     if method == "angle":
@@ -118,7 +119,8 @@ def plan_detect(source: Input, runner: Runner, library: Library, method: str, ba
     score = METHODS[method]
     attrs, picture = {"long_name": score.title, "units": score.units}, Picture(score.title, colours=score.colours)
     stack = Stack("score", attrs, "target", distinct(library.names), picture=picture)
-    return plan_pixelwise(source, index, partial(_scores, detector), (stack,), verb="detect", title="Targets")
+    report = left_out(given, library)
+    return plan_pixelwise(source, index, partial(_scores, detector), (stack,), "detect", "Targets", report)
 
 
 def run(

@@ -104,7 +104,7 @@ def _plan_shape(source: Input, to: str, index: np.ndarray) -> MapPlan:
         title, units = "First derivative", "nm-1"
     else:
         function = partial(continuum_removed, wavelength=bands.wavelength)
-        title, units = "Reflectance over its hull", "1"
+        title, units = f"{'Radiance' if source.cube.quantity == 'radiance' else 'Reflectance'} over its hull", "1"
     attrs = {"long_name": title.lower(), "units": units}
     stack = Stack(to.replace("-", "_"), attrs, bands=bands, picture=Picture(title))
     return plan_pixelwise(source, index, partial(_as_only_output, function), (stack,), verb="transform", title=title)
@@ -126,8 +126,8 @@ def _plan_sensor(source: Input, to: str, index: np.ndarray) -> MapPlan:
     except AvngError as error:
         raise AvngError(f"{cube.name}: {error}") from None
     conversion, title = BandConversion.of_weights(matrix), f"View by {sensor.name}"
-    units = "sr-1" if cube.quantity == "rrs" else "1"
-    attrs = {"long_name": f"{cube.quantity} in the bands of {sensor.name}", "units": units}
+    units = {"rrs": "sr-1", "reflectance": "1"}.get(cube.quantity) or cube.variable.attrs.get("units")
+    attrs = {"long_name": f"{cube.quantity} in the bands of {sensor.name}"} | ({"units": units} if units else {})
     stack = Stack(cube.quantity, attrs, bands=bands, picture=Picture(sensor.name))
     report = {"bands": list(names), "left_out": [name for name in sensor.band_names if name not in names]}
     convert = partial(_as_only_output, conversion.apply)
@@ -145,6 +145,7 @@ def plan_transform(
         raise AvngError("say what to transform it to, with --to")
     if files.to_save or components:
         raise AvngError(f"to: only pca and mnf have {'components' if components else 'a model to save'}")
+    source.cube.check_radiance_is_meant()
     return _plan_shape(source, method, index) if method in _SHAPE_METHODS else _plan_sensor(source, to, index)
 
 

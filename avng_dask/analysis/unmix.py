@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.inputs import ChosenBands, Input, Reading, Unpacker, match_library
+from avng_dask.analysis.maps.inputs import (
+    ChosenBands,
+    Input,
+    Reading,
+    Unpacker,
+    left_out,
+    match_library,
+    without_short_spectra,
+)
 from avng_dask.analysis.maps.models import ModelFiles, SavedModel
 from avng_dask.analysis.maps.plan import Output, Report, Stack, distinct
 from avng_dask.analysis.maps.sampling import gather_statistics
@@ -194,6 +202,7 @@ def _check_count(count: int, index: np.ndarray, source: object) -> None:
 
 
 def _of_library(source: Input, library: Library, constraint: str, bands: ChosenBands) -> tuple[Mixture, Report]:
+    given, library = library, without_short_spectra(library, source, bands)
     index, endmembers = match_library(library, source, bands)
     _check_count(len(endmembers), index, library.source)
     if (dependent := dependent_endmember(endmembers)) is not None:
@@ -201,7 +210,9 @@ def _of_library(source: Input, library: Library, constraint: str, bands: ChosenB
         raise AvngError(
             f"{library.source}: {name!r} is a copy or a mixture of the spectra before it, in the bands used"
         )
-    return Mixture(source.cube.bands.subset(index), distinct(library.names), endmembers, constraint), {}
+    return Mixture(source.cube.bands.subset(index), distinct(library.names), endmembers, constraint), left_out(
+        given, library
+    )
 
 
 def _by_purity(

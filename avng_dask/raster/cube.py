@@ -6,7 +6,6 @@ import dataclasses
 import logging
 import re
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -15,48 +14,41 @@ from avng_dask.errors import AvngError
 from avng_dask.raster import maps
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable, Piece, spread_rows
+from avng_dask.raster.quantity import (
+    RADIANCE_VARIABLE,
+    USUAL_COUNTS,
+    Quantity,
+    apparent_radiance,
+    brightness,
+    declared_radiance,
+    divisor_for,
+)
 from avng_dask.raster.wavelengths import SOLAR_NM, sorted_bands
 
 log = logging.getLogger(__name__)
 
-Quantity = Literal["reflectance", "rrs"]
-
 _REFLECTANCE = re.compile(r"(surface_)?refl(ectance)?|rfl|rho.*", re.IGNORECASE)
-_RADIANCE = re.compile(r"radiance|rdn|rad", re.IGNORECASE)
+_UNCORRECTED = ("rhot", "rhorc")  # ACOLITE's, beside the surface's rhos
 _PROBED_ROWS = (3, 40)  # at the first try, and at the second
 _PROBED_COLUMNS = 1024
 _FEWEST_TO_JUDGE = 16  # pixels
-_LARGEST_FRACTION, _LARGEST_PERCENT = 2.0, 130.0
-_USUAL_COUNTS = 10_000
+_CORRECT = "correct it first, with `avng process`"
+_INSIST = "give --quantity reflectance if it is that"
 _RRS_UNITS = ("sr-1", "1/sr", "sr^-1")
-
-
-def guessed_divisor(values: np.ndarray, name: str) -> float:
-    """What turns `values` into fractions, where their file `name` does not say that they are percent or counts."""
-    known = values[np.isfinite(values)]
-    if not len(known) or np.median(known) <= _LARGEST_FRACTION:
-        return 1.0
-    divisor = 100 if np.percentile(known, 99) <= _LARGEST_PERCENT else _USUAL_COUNTS
-    log.warning(
-        "%s: values near %.3g are no fractions, and are divided by %d; --scale sets that",
-        name,
-        np.median(known),
-        divisor,
-    )
-    return divisor
 
 
 def _spectral_variable(image: Image, quantity: Quantity | None) -> ImageVariable:
     spectral = {name: variable for name, variable in image.variables.items() if variable.bands}
     rrs = [name for name in spectral if name.lower() == "rrs"]
     named = [name for name in spectral if _REFLECTANCE.fullmatch(name)]
-    choices = (rrs if quantity == "rrs" else []) or named or rrs or list(spectral)
+    named = [name for name in named if name.lower() not in _UNCORRECTED] or named
+    radiance = [name for name in spectral if RADIANCE_VARIABLE.fullmatch(name)]
+    asked = rrs if quantity == "rrs" else radiance if quantity == "radiance" else []
+    choices = asked or named or rrs or radiance or list(spectral)
     if not choices:
-        raise AvngError(f"{image.name}: has no wavelengths, so it is no cube of reflectance")
+        raise AvngError(f"{image.name}: has no wavelengths, so it is no cube of reflectance; --wavelengths gives them")
     if len(choices) > 1:
         raise AvngError(f"{image.name}: holds several cubes ({', '.join(choices)}); name one 'reflectance'")
-    if _RADIANCE.fullmatch(choices[0]):
-        raise AvngError(f"{image.name}: holds radiance; correct it first, with `avng process`")
     return spectral[choices[0]]
 
 
@@ -89,7 +81,7 @@ def _has_signal(spectra: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Cube:
-    """The reflectance or Rrs of an Image. Its bands are counted in order of wavelength."""
+    """The reflectance, Rrs or radiance of an Image. Its bands are counted in order of wavelength."""
 
     image: Image
     variable: ImageVariable
@@ -99,6 +91,8 @@ class Cube:
     order: np.ndarray
     """Each band's place in the variable."""
     quantity: Quantity
+    radiance_sign: str | None = None
+    """What showed it to be radiance, if the user did not say that it is."""
 
     @classmethod
     def as_given(cls, image: Image, quantity: Quantity | None = None) -> Cube:
@@ -106,37 +100,80 @@ class Cube:
         variable = _spectral_variable(image, quantity)
         assert variable.bands is not None
         bands, order = sorted_bands(variable.bands, image.name)
-        # Zero is also a real value; a pixel of nothing but zeros is no data in any case.
-        packing = variable.packing._replace(fill=variable.packing.fill or None, dtype=np.float32)
-        says_rrs = variable.name.lower() == "rrs" or variable.attrs.get("units") in _RRS_UNITS
-        quantity = quantity or ("rrs" if says_rrs else "reflectance")
-        return cls(image, dataclasses.replace(variable, packing=packing), bands, order, quantity)
+        packing = variable.packing._replace(dtype=np.float32)
+        if "avng_level" not in image.attrs:
+            packing = packing.of_spectra(variable.layers(order[bands.good]), is_integer=variable.is_integer)
+        units = str(variable.attrs.get("units", ""))
+        says_rrs = variable.name.lower() == "rrs" or units in _RRS_UNITS
+        held = quantity or ("rrs" if says_rrs else "reflectance")
+        cube = cls(image, dataclasses.replace(variable, packing=packing), bands, order, held)
+        return cube if quantity else cube.showing(declared_radiance(variable.name, units))
+
+    def showing(self, radiance_sign: str | None, stated: Quantity | None = None) -> Cube:
+        """The cube as radiance, if there is a sign of that. A quantity that the user `stated` stands all the same."""
+        if radiance_sign is None or self.quantity == "radiance":
+            return self
+        if stated is None:
+            return dataclasses.replace(self, quantity="radiance", radiance_sign=radiance_sign)
+        log.warning("%s: looks like radiance, since %s, but is taken as %s", self.name, radiance_sign, stated)
+        return self
 
     @classmethod
     def of(
-        cls, image: Image, quantity: Quantity | None = None, *, scale: float | None = None, all_bands: bool = False
+        cls,
+        image: Image,
+        quantity: Quantity | None = None,
+        *,
+        scale: float | None = None,
+        all_bands: bool = False,
+        may_be_radiance: bool = False,
     ) -> Cube:
-        """Checking the file: some pixels show which bands are blank, and whether the values are fractions.
+        """Checking the file: some pixels show which bands are blank, and what the values are.
 
         `scale` is the value that stands for a reflectance of 1, after any scaling that the file states. `all_bands`
-        keeps those that are listed as bad, or that lie where the air absorbs.
+        keeps those that are listed as bad, or that lie where the air absorbs. Radiance is refused, unless it is the
+        `quantity` or the caller says that it `may_be_radiance`.
         """
-        given = cls.as_given(image, quantity)
-        variable, bands, packing = given.variable, given.bands, given.variable.packing
+        cube = cls.as_given(image, quantity)
+        variable, bands, packing = cube.variable, cube.bands, cube.variable.packing
         good = in_windows(bands.wavelength, (SOLAR_NM,)) if all_bands else bands.good
         is_as_we_wrote = image.run is not None or (bool(image.files) and maps.is_map(image.attrs))
-        if not is_as_we_wrote and not variable.reader.is_lazy:
-            spectra = _probe(image.frame, variable, given.order)
-            good = good & _has_signal(spectra)
-            scale = scale or guessed_divisor(spectra[good], image.name)
-        elif scale is None and variable.is_integer and np.all(packing.scale == 1):
-            log.warning("%s: its whole numbers are no fractions, and are divided by %d", image.name, _USUAL_COUNTS)
-            scale = _USUAL_COUNTS
+        # Our own files need no look, and a lazy cube is computed for one only to keep `scale` from spoiling it.
+        is_probed = not (is_as_we_wrote or variable.reader.is_lazy) or scale not in (None, 1)
+        spectra = np.zeros((0, len(good)), np.float32)
+        if is_probed:
+            spectra = _probe(image.frame, variable, cube.order).T
+            good = good & _has_signal(spectra.T)
+        if not is_as_we_wrote:
+            title = f"{image.name.rsplit('/', 1)[-1]} {'' if variable.name == 'reflectance' else variable.name}"
+            cube = cube.showing(apparent_radiance(spectra, Bands(bands.wavelength, bands.fwhm, good), title), quantity)
+        if not may_be_radiance:
+            cube.check_radiance_is_meant()
         if not good.any():
             windows = ", ".join(f"{low}-{high}" for low, high in USABLE_WINDOWS_NM)
             raise AvngError(f"{image.name}: has no good band with data in {windows} nm")
-        variable = dataclasses.replace(variable, packing=packing.divided_by(scale or 1))
-        return dataclasses.replace(given, variable=variable, bands=Bands(bands.wavelength, bands.fwhm, good))
+        divisor = divisor_for(brightness(spectra[:, good], bands.wavelength[good]), image.name, cube.quantity, scale)
+        are_counts = variable.is_integer and np.all(packing.scale == 1) and cube.quantity != "radiance"
+        if are_counts and not is_probed and scale is None:
+            log.warning("%s: its whole numbers are no fractions, and are divided by %d", image.name, USUAL_COUNTS)
+            divisor = USUAL_COUNTS
+        variable = dataclasses.replace(variable, packing=packing.divided_by(divisor))
+        return dataclasses.replace(cube, variable=variable, bands=Bands(bands.wavelength, bands.fwhm, good))
+
+    def check_not_radiance(self, needer: str) -> None:
+        """Refuses radiance, which `needer`, such as "the layer 'ndvi'", cannot work on."""
+        if self.quantity == "radiance":
+            since = f", since {self.radiance_sign}," if self.radiance_sign else ","
+            insist = f", or {_INSIST}" if self.radiance_sign else ""
+            raise AvngError(f"{self.name}: holds radiance{since} and {needer} needs reflectance; {_CORRECT}{insist}")
+
+    def check_radiance_is_meant(self) -> None:
+        """Refuses radiance that the user may be taking for reflectance."""
+        if self.radiance_sign:
+            raise AvngError(
+                f"{self.name}: holds radiance, since {self.radiance_sign}; {_CORRECT}, or give --quantity radiance "
+                f"to use it as it is, or {_INSIST}"
+            )
 
     @property
     def title(self) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.libraries.library import Library
-from avng_dask.raster.cube import Cube, guessed_divisor
+from avng_dask.raster.cube import Cube
 from avng_dask.spectroscopy.matching import shipped_references
 
 _DECIMALS = 6
@@ -19,6 +20,8 @@ def _described(title: str, names: list[str], values: np.ndarray, cube: Cube, qua
     values = np.where(cube.bands.valid, values, np.nan)
     if not np.isfinite(values).any():
         raise AvngError(f"{title}: covers none of the image's good bands")
+    if (quantity == "radiance") != (cube.quantity == "radiance"):
+        raise AvngError(f"{title}: is {quantity}, and the image is {cube.quantity}")
     if quantity != cube.quantity:
         values = values * (np.pi if quantity == "rrs" else 1 / np.pi)
     rows = [[value if math.isfinite(value) else None for value in row] for row in values.round(_DECIMALS).tolist()]
@@ -27,9 +30,8 @@ def _described(title: str, names: list[str], values: np.ndarray, cube: Cube, qua
 
 def overlay(library: Library, cube: Cube) -> dict[str, Any]:
     """The library's spectra for the page, in the cube's own bands and quantity."""
+    library = replace(library, quantity="radiance") if library.is_radiance else library.in_fractions()
     values = library.on(cube.bands)
-    if library.is_scaled:
-        values = values / guessed_divisor(values, library.source)
     return _described(library.source.rsplit("/", 1)[-1], list(library.names), values, cube, library.quantity)
 
 

@@ -57,7 +57,7 @@ def plot(library: Library, labels: list[str]) -> bytes:
     )
     listed = list(colours)[:_LEGEND_ENTRIES]
     more = f"{len(listed)} of {len(colours)}" if len(colours) > len(listed) else None
-    quantity = "value, as in the file" if library.is_scaled else UNITS[library.quantity]
+    quantity = "value, as in the file" if library.is_scaled else UNITS.get(library.quantity, library.quantity)
     with warnings.catch_warnings(), new_figure(9, 4.4) as drawing:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         axes = drawing.axes[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from typing import NamedTuple
 
@@ -94,9 +94,7 @@ class Sensor:
         values = self._from(library.grid).apply(library.values)
         kept = self._kept(np.isfinite(values).any(axis=0), library.wavelength, f"{library.source}: its bands")
         wavelength, fwhm = self.bands.wavelength[kept], self.bands.fwhm[kept]
-        return Library(
-            library.source, library.names, wavelength, values[:, kept], fwhm, library.quantity, library.metadata
-        )
+        return replace(library, wavelength=wavelength, values=values[:, kept], fwhm=fwhm)
 
 
 @functools.cache

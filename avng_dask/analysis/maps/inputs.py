@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from avng_dask.analysis.maps.geometry import ANGLES
-from avng_dask.bands import USABLE_WINDOWS_NM, Bands, in_windows
+from avng_dask.bands import USABLE_WINDOWS_NM, Bands
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.libraries import is_library, read_library
 from avng_dask.formats.libraries.grid import Grid
 from avng_dask.formats.libraries.library import Library
 from avng_dask.layers.base import Angles
-from avng_dask.raster.cube import Cube, Quantity, guessed_divisor
+from avng_dask.raster.cube import Cube
 from avng_dask.raster.datasets import open_object
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, ImageVariable, Piece
 from avng_dask.raster.opening import open_image
+from avng_dask.raster.quantity import Quantity, apparent_radiance
 from avng_dask.raster.wavelengths import choose_bands
 from avng_dask.retrieval.quality import Quality
 from avng_dask.settings import AnalysisSettings
@@ -38,6 +40,7 @@ _SUN_FIELD = "sun_zenith"
 _MAX_FILLED_GAP_NM = 30  # laboratory spectra lack a channel here and there
 _CLEAN_RANGE, _CLEAN_ROUGHNESS = (0, 1.2), 0.005
 _MIN_COVER, _FULL_COVER = 2 / 3, 0.9  # shares of the cube's bands, under which a library is refused or warned of
+_NAMED_SHORT = 5
 _NEAR_NM = 15  # the edges of the good bands move by a band or two from line to line
 
 
@@ -125,13 +128,25 @@ class Input:
 
     @classmethod
     def open(cls, source: Any, settings: AnalysisSettings) -> Input:
+        """The cube may be radiance, so a verb that needs reflectance must check it."""
         if _is_table(source):
-            return cls.of_table(read_library(source), settings)
+            return cls._of_table(read_library(source), settings)
         return cls(_cube(open_image(source), settings.quantity, settings), settings)
 
     @classmethod
-    def of_table(cls, table: Library, settings: AnalysisSettings) -> Input:
-        return cls(_table_as_cube(table, settings), settings, table)
+    def _of_table(cls, table: Library, settings: AnalysisSettings) -> Input:
+        is_declared = table.quantity == "radiance"
+        sign = "it says so" if is_declared else apparent_radiance(table.values, table.bands, title="")
+        quantity = settings.quantity or ("radiance" if sign else table.quantity)
+        table = dataclasses.replace(table, quantity=quantity).in_fractions(settings.scale)
+        cube = _table_as_cube(table, settings)
+        return cls(dataclasses.replace(cube, radiance_sign=None if settings.quantity else sign), settings, table)
+
+    def table_rows(self, rows: np.ndarray) -> Input:
+        """Some spectra of the table, with the bands that those cover."""
+        assert self.table is not None
+        part = self.table.take(rows)
+        return Input(_table_as_cube(part, self.settings), self.settings, part)
 
     @property
     def is_object(self) -> bool:
@@ -162,7 +177,7 @@ class Input:
 
 
 def _cube(image: Image, quantity: Quantity | None, settings: AnalysisSettings) -> Cube:
-    return Cube.of(image, quantity, scale=settings.scale, all_bands=settings.all_bands)
+    return Cube.of(image, quantity, scale=settings.scale, all_bands=settings.all_bands, may_be_radiance=True)
 
 
 def _is_table(source: Any) -> bool:
@@ -206,10 +221,8 @@ def _good_bands(values: np.ndarray, wavelength: np.ndarray, all_bands: bool) -> 
 
 
 def _table_as_cube(table: Library, settings: AnalysisSettings) -> Cube:
-    """A cube of one column, with a spectrum to a row."""
+    """A cube of one column, with a spectrum to a row. The `table` is in fractions."""
     values = _gaps_filled(table)
-    is_usable = in_windows(table.wavelength, USABLE_WINDOWS_NM)
-    values /= settings.scale or guessed_divisor(values[:, is_usable], table.source)
     coords: dict[str, Any] = {"wavelength": table.wavelength}
     coords |= {} if table.fwhm is None else {"fwhm": ("wavelength", table.fwhm)}
     dataset = xr.Dataset({table.quantity: (("y", "x", "wavelength"), values[:, None])}, coords)
@@ -217,7 +230,7 @@ def _table_as_cube(table: Library, settings: AnalysisSettings) -> Cube:
         dataset[ANGLES] = ("angle", "y", "x"), np.stack(Angles.at_nadir(table.numbers(_SUN_FIELD)[:, None]))
     image = open_object(dataset)
     image = dataclasses.replace(image, frame=dataclasses.replace(image.frame, name=table.source, tile=(len(values), 1)))
-    cube = Cube.as_given(image, settings.quantity)
+    cube = Cube.as_given(image, cast(Quantity, table.quantity))
     good = cube.bands.valid & _good_bands(values, table.wavelength, settings.all_bands)
     if not good.any():
         raise AvngError(f"{table.source}: has no band that half of its spectra cover")
@@ -244,9 +257,55 @@ def _span(wavelength: np.ndarray) -> str:
     return f"{np.floor(wavelength.min()):.0f}-{np.ceil(wavelength.max()):.0f}"
 
 
+def _in_unit_of(source: Input, library: Library) -> Library:
+    """The library in fractions, or as it is beside a cube of radiance. Radiance and reflectance are never compared."""
+    cube, stated, is_radiance = source.cube, source.settings.quantity, library.is_radiance
+    if cube.quantity != "radiance":
+        if is_radiance and stated is None:
+            raise AvngError(
+                f"{library.source}: holds radiance, and {cube.name} holds {cube.quantity}; "
+                "give --quantity reflectance if both are that"
+            )
+        return library.in_fractions(source.settings.scale) if library.is_scaled else library
+    if not (is_radiance or (is_radiance is None and stated)):
+        cube.check_not_radiance(f"a comparison with {library.source}")
+    return dataclasses.replace(library, quantity="radiance").in_fractions(source.settings.scale)
+
+
+def without_short_spectra(library: Library, source: Input, bands: ChosenBands) -> Library:
+    """The library without any spectra that would leave it too few of the chosen `bands`. A warning names them.
+
+    If none has enough bands, they all stay, for `match_library` to refuse.
+    """
+    is_known = np.isfinite(library.on(source.cube.bands)[:, source.chosen_bands(bands)])
+    common, is_kept = np.ones(is_known.shape[1], bool), np.zeros(len(is_known), bool)
+    for row in np.argsort(-is_known.sum(axis=1), kind="stable"):
+        if (common & is_known[row]).mean() >= _MIN_COVER:
+            common, is_kept[row] = common & is_known[row], True
+    if is_kept.all() or not is_kept.any():
+        return library
+    short = [repr(library.names[row][:60]) for row in np.flatnonzero(~is_kept)]
+    more = f" and {len(short) - _NAMED_SHORT} more" if len(short) > _NAMED_SHORT else ""
+    log.warning(
+        "%s: left out, for covering too few of the bands of %s: %s%s",
+        library.source,
+        source.cube.name,
+        ", ".join(short[:_NAMED_SHORT]),
+        more,
+    )
+    return library.take(np.flatnonzero(is_kept))
+
+
+def left_out(given: Library, kept: Library) -> dict[str, list[str]]:
+    """For a verb's report: the names of the spectra that `without_short_spectra` dropped, if there are any."""
+    names = list((Counter(given.names) - Counter(kept.names)).elements())
+    return {"spectra_left_out": names} if names else {}
+
+
 def match_library(library: Library, source: Input, bands: ChosenBands) -> MatchedLibrary:
     """Resamples and scales `library` to the chosen `bands` of the cube. It is refused if it covers too few of them."""
     cube, wanted = source.cube, source.chosen_bands(bands)
+    library = _in_unit_of(source, library)
     values, wavelength = library.on(cube.bands)[:, wanted], cube.bands.wavelength[wanted]
     is_known = np.isfinite(values)
     covered = is_known.all(axis=0)
@@ -259,8 +318,6 @@ def match_library(library: Library, source: Input, bands: ChosenBands) -> Matche
             raise AvngError(f"{cause} ({_span(wavelength)} nm){advice}")
         log.warning("%s; the others are left out", cause)
     values = values[:, covered]
-    if library.is_scaled:
-        values = values / (source.settings.scale or guessed_divisor(values, library.source))
     if library.quantity == "rrs" and cube.quantity == "reflectance":
         values = values * np.pi
     if (is_blank := ~values.any(axis=1)).any():

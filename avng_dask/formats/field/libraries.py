@@ -130,7 +130,7 @@ def _of_parts(parts: list[Library], source: str) -> Library:
     scaled, plain = ([part for part in parts if part.is_scaled is kind] for kind in (True, False))
     if scaled and plain:
         raise AvngError(
-            f"{scaled[0].source}: has values near {np.nanmedian(scaled[0].values):.3g} and no unit, where "
+            f"{scaled[0].source}: has values near {scaled[0].brightness:.3g} and no unit, where "
             f"{plain[0].source} has fractions; put % or x10000 in its titles, or give a 'reflectance scale factor'"
         )
     return merged(parts, source)

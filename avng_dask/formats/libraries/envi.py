@@ -16,6 +16,7 @@ from avng_dask.formats.tables import titles
 from avng_dask.formats.tables.spectra import in_nanometres, stated_widths, without_fill, without_fill_in_any_unit
 from avng_dask.raster.envi_header import Header, format_header
 from avng_dask.raster.formats.envi import data_variable
+from avng_dask.raster.quantity import declared_radiance
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import FIELD_FILE_BYTES, HEADER_BYTES, decode, read_limited
@@ -128,7 +129,9 @@ def read_sli(file: Location) -> Library:
     widths = _per_channel(stored.header, "fwhm")
     fwhm = None if widths is None else stated_widths(widths, stored.wavelength)
     unit = " ".join(stored.header.fields.get(name, "") for name in ("quantity", "z plot titles", "data units"))
-    return Library.of(str(file), stored.names, stored.wavelength, values, fwhm=fwhm, is_rrs=titles.says_rrs(unit))
+    library = Library.of(str(file), stored.names, stored.wavelength, values, fwhm=fwhm, is_rrs=titles.says_rrs(unit))
+    is_radiance = "radiance" in titles.words(unit) or declared_radiance("", unit)
+    return dataclasses.replace(library, quantity="radiance") if is_radiance else library
 
 
 def sli_files(file: Location) -> list[Location]:
@@ -143,7 +146,7 @@ def as_sli(library: Library, file: Location) -> Contents:
         "description": f"{{Spectral library; avng-dask {__version__}}}",
         "file type": "ENVI Spectral Library",
         "wavelength units": "Nanometers",
-        "z plot titles": ["Wavelength", "Rrs (1/sr)" if library.quantity == "rrs" else "Reflectance"],
+        "z plot titles": ["Wavelength", "Rrs (1/sr)" if library.quantity == "rrs" else library.quantity.title()],
         "spectra names": names,
         "wavelength": library.wavelength.round(6),
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,7 @@ from avng_dask.formats.tables.cells import as_number
 from avng_dask.formats.tables.spectra import in_nanometres, widths_in_nanometres, without_fill
 from avng_dask.names import folded, spelt_as_first
 from avng_dask.nodata import has_data
+from avng_dask.raster.quantity import LARGEST_FRACTION, brightness, declared_radiance, divisor_for, has_gas_bands
 from avng_dask.raster.wavelengths import ascending
 from avng_dask.version import __version__
 
@@ -30,9 +31,13 @@ NAME = "name"
 _REPLICATE = re.compile(r"(?P<stem>.*?[^\W_]\)?)(?: ?\(\d+\)|[_.\- ]+#?\d+|(?<=\D)\d{5})(?:\.(?:asd|sig|sed))?")
 """As in "oak (2)", "oak_03", pandas' "oak.1" and an ASD's "oak00003"."""
 _LISTED_FIELDS = 20
-_SCALED_ABOVE = 1.5
 _ALL_NINES = 999.99
 _DIMENSIONS = ("spectrum", "wavelength", "fwhm", "reflectance")
+_ATTRS = {
+    "reflectance": {"long_name": "reflectance", "units": "1"},
+    "rrs": {"long_name": "remote-sensing reflectance", "units": "sr-1"},
+    "radiance": {"long_name": "radiance"},
+}
 _CODE = re.compile(r"0\d.*|.*[,%' ].*|\d{16,}")
 """Text that a number would not give back, such as plot 007."""
 _HALVINGS = 8
@@ -58,9 +63,11 @@ class Library:
     """(spectrum, band), NaN in gaps. Fractions if the file gives its unit, and otherwise as they were written."""
     fwhm: np.ndarray | None = None
     quantity: str = "reflectance"
-    """Or rrs, in sr-1."""
+    """Or rrs, in sr-1; or radiance, in any unit."""
     metadata: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """For each field's title, a cell of text for each spectrum."""
+    whole_brightness: float | None = None
+    """The `brightness` of the library that this is a part of. A few dark spectra do not show their unit."""
 
     @classmethod
     def of(
@@ -94,10 +101,24 @@ class Library:
         return Bands.of(self.wavelength, grid.high - grid.low if self.fwhm is None else self.fwhm)
 
     @property
+    def brightness(self) -> float:
+        """A high value in its good bands, which shows its unit."""
+        return self.whole_brightness or brightness(self.values, self.wavelength)
+
+    @property
     def is_scaled(self) -> bool:
         """Whether the values are too large for fractions, as counts and percent are."""
-        known = self.values[np.isfinite(self.values)]
-        return bool(known.size and np.median(known) > _SCALED_ABOVE)
+        return self.brightness > LARGEST_FRACTION
+
+    @property
+    def is_radiance(self) -> bool | None:
+        """By what it states, or else by its spectra; None if its bands are too few to tell."""
+        return self.quantity == "radiance" or has_gas_bands(self.values, self.bands)
+
+    def in_fractions(self, scale: float | None = None) -> Library:
+        """Divided as its values, or the user's `scale`, call for. Radiance is divided only by `scale`."""
+        divisor = divisor_for(self.brightness, self.source, self.quantity, scale)
+        return dataclasses.replace(self, values=self.values / divisor, whole_brightness=self.brightness / divisor)
 
     def on(self, bands: Bands) -> np.ndarray:
         """Its values resampled to (spectrum, band of `bands`), NaN where a spectrum does not cover a band."""
@@ -121,7 +142,8 @@ class Library:
         """The library of the spectra at these indices."""
         metadata = {title: tuple(cells[row] for row in rows) for title, cells in self.metadata.items()}
         names = tuple(self.names[row] for row in rows)
-        return dataclasses.replace(self, names=names, values=self.values[list(rows)], metadata=metadata)
+        values, whole = self.values[list(rows)], self.brightness
+        return dataclasses.replace(self, names=names, values=values, metadata=metadata, whole_brightness=whole)
 
     def find_field(self, wanted: str) -> str | None:
         """The title of the field that is `wanted`, in whatever case; None if there is no single such field."""
@@ -162,8 +184,11 @@ class Library:
         numbers = np.array(values, float)
         return np.where(numbers == _ALL_NINES, np.nan, without_fill(numbers, divisor=np.inf))
 
-    def to_xarray(self) -> xr.Dataset:
-        """A Dataset of `reflectance` (spectrum, wavelength), with each field as a coordinate."""
+    def to_xarray(self, taken: Collection[Hashable] = ()) -> xr.Dataset:
+        """A Dataset of `reflectance` (spectrum, wavelength), with each field as a coordinate.
+
+        A field gains an underscore if its title is one of ours, or is `taken` by a result that the caller will add.
+        """
         import xarray as xr
 
         coords: dict[str, tuple] = {
@@ -173,10 +198,11 @@ class Library:
         if self.fwhm is not None:
             coords["fwhm"] = ("wavelength", self.fwhm, {"units": "nm"})
         for title, cells in self.metadata.items():
-            coords[f"{title}_" if title in _DIMENSIONS else title] = ("spectrum", _typed(cells))
-        is_rrs = self.quantity == "rrs"
-        attrs = {"long_name": "remote-sensing reflectance" if is_rrs else "reflectance", "quantity": self.quantity}
-        attrs["units"] = "sr-1" if is_rrs else "1"
+            name = title
+            while name in (*_DIMENSIONS, *taken) or (name != title and name in self.metadata):
+                name += "_"
+            coords[name] = ("spectrum", _typed(cells))
+        attrs = _ATTRS[self.quantity] | {"quantity": self.quantity}
         variables = {"reflectance": (("spectrum", "wavelength"), self.values, attrs)}
         return xr.Dataset(variables, coords, {"source": f"avng-dask {__version__}"})
 
@@ -318,4 +344,5 @@ def from_xarray(given: xr.Dataset | xr.DataArray) -> Library:
     is_rrs = titles.says_rrs(f"{spectra.name} {units} {spectra.attrs.get('quantity', '')}")
     values /= titles.stated_divisor(units) or 1
     library = Library.of(_XARRAY_SOURCE, names, wavelength, values, fwhm=fwhm, is_rrs=is_rrs)
-    return dataclasses.replace(library, metadata=fields)
+    is_radiance = spectra.attrs.get("quantity") == "radiance" or declared_radiance("", units)
+    return dataclasses.replace(library, metadata=fields, quantity="radiance" if is_radiance else library.quantity)

@@ -25,7 +25,7 @@ KEY = "spectra names"
 FULL_NAME = "full name"
 """In our sidecars: a name that an ENVI header cannot hold."""
 QUANTITY = "quantity"
-"""A field that says rrs for every spectrum makes the library one of Rrs."""
+"""A field that says rrs, or radiance, for every spectrum makes the library one of that."""
 _LIBRARY_SUFFIX = re.compile(r"(\.sli)?\.\w+$", re.IGNORECASE)
 _FILE_SUFFIX = re.compile(r"(\.(asd|sig|sed|txt|csv|sb|xlsx))+$")
 
@@ -103,10 +103,10 @@ def joined_if_named(library: Library, file: Location) -> Library | None:
     names = library.names
     if key(header.cell(column)) == key(KEY) and FULL_NAME in metadata:
         names = tuple(full or name for full, name in zip(metadata.pop(FULL_NAME), names, strict=True))
-    is_rrs = {cell.lower() for cell in metadata.get(QUANTITY, ())} == {"rrs"}
-    if is_rrs:
-        del metadata[QUANTITY]
-    return dataclasses.replace(library, names=names, metadata=metadata, quantity="rrs" if is_rrs else library.quantity)
+    quantity = library.quantity
+    if {cell.lower() for cell in metadata.get(QUANTITY, ())} in ({"rrs"}, {"radiance"}):
+        quantity = metadata.pop(QUANTITY)[0].lower()
+    return dataclasses.replace(library, names=names, metadata=metadata, quantity=quantity)
 
 
 def with_metadata(library: Library, file: Location) -> Library:

@@ -375,5 +375,5 @@ def as_csv(library: Library, file: Location) -> Contents:
     short = library.values.astype("f4")
     values = short if np.array_equal(short, library.values, equal_nan=True) else library.values
     rows = ([wavelength, *band] for wavelength, band in zip(library.wavelength, values.T, strict=True))
-    sidecar = sidecar_bytes(library, names, with_quantity=library.quantity == "rrs")
+    sidecar = sidecar_bytes(library, names, with_quantity=library.quantity != "reflectance")
     return {sidecar_of(file): sidecar, file: table_bytes(["wavelength", *names], rows)}
