@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 _PROJECTED_BLOCKS = 256  # of under 1 MB each, since every tile and overview needs some again
 _MAX_PIXELS = 4 * 10**9
+MOST_OVERSAMPLING = 10
+"""Output pixels along one of the source's. Finer ones add only copies, at a cost that grows as their square."""
+
+_SMALL_GRID_PIXELS = 10**6  # cheap at any resolution
 _USUAL_PIXEL_M = 5.0  # for a line in which no two neighbours are located
 
 
@@ -90,6 +94,25 @@ def _source(l2: xr.Dataset, frame: Frame, table: LookupTable | None) -> _Mapped 
     return _LookedUp(table) if table else _Swath(l2, frame)
 
 
+def check_resolution(
+    name: str, resolution: float, pixel_size: float, whole: Sequence[float], part: Sequence[float]
+) -> None:
+    """Refuses a `resolution` that can only be a slip, such as degrees given for metres.
+
+    `whole` bounds the source and `part` the output: west, south, east and north. All are in the map's units.
+    """
+    own = f"{name}: its pixels are {pixel_size:.3g} wide in the map's units, usually metres"
+    extent = max(whole[2] - whole[0], whole[3] - whole[1])
+    if resolution > max(extent, pixel_size):
+        raise AvngError(f"{own}, and a resolution of {resolution:g} is more than all of it, {extent:.4g}")
+    area = (part[2] - part[0]) * (part[3] - part[1])
+    if resolution < min(pixel_size / MOST_OVERSAMPLING, math.sqrt(area / _SMALL_GRID_PIXELS)):
+        raise AvngError(
+            f"{own}, and a resolution of {resolution:g} is over {MOST_OVERSAMPLING} times as fine; "
+            "give a box or a resolution nearer to theirs"
+        )
+
+
 def north_up_view(
     l2: xr.Dataset, frame: Frame, bbox: Sequence[float] | None, resolution: float | None, table: LookupTable | None
 ) -> View:
@@ -108,9 +131,11 @@ def north_up_view(
         box = _projected_box(bbox, source.crs)
         bounds = (*np.maximum(bounds[:2], box[:2]), *np.minimum(bounds[2:], box[2:]))
     west, south, east, north = map(float, bounds)
-    shape = math.ceil((north - south) / size), math.ceil((east - west) / size)
-    if min(shape) < 1:
+    if west >= east or south >= north:
         raise _misses(frame, bbox)
+    if resolution:
+        check_resolution(frame.name, resolution, source.pixel_size, source.bounds, bounds)
+    shape = math.ceil((north - south) / size), math.ceil((east - west) / size)
     if shape[0] * shape[1] > _MAX_PIXELS:
         raise AvngError(
             f"{frame.name}: a north-up grid would have {shape[0]} x {shape[1]} pixels; give a box or a resolution"

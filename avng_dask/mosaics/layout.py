@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from avng_dask.errors import AvngError
+from avng_dask.exports.views import check_resolution
 from avng_dask.mosaics.footprints import CELL, Footprint
 from avng_dask.mosaics.lines import Line
 from avng_dask.raster.frame import Frame, Window
@@ -152,19 +153,25 @@ def _no_data_error(name: str, bbox: Sequence[float] | None) -> AvngError:
     return AvngError(f"{name}: no line has a pixel with data{where}")
 
 
+def _within_box(crs: str, bounds: np.ndarray, bbox: Sequence[float], name: str) -> np.ndarray:
+    """The part of `bounds`, which are in the units of `crs`, within `bbox`, in degrees."""
+    # A box as large as a continent has no shape in one UTM zone, so it is first cut to the lines.
+    own = list(transformer(crs, WGS84).transform_bounds(*bounds))
+    own[2] += 360 * (own[2] < own[0])
+    turn = 360 * round((own[0] + own[2] - bbox[0] - bbox[2]) / 720) * np.array([1, 0, 1, 0])
+    box = np.array(bbox) + turn
+    box = np.r_[np.maximum(box[:2], own[:2]), np.minimum(box[2:], own[2:])]
+    if (box[:2] >= box[2:]).any():
+        raise _no_data_error(name, bbox)
+    box = np.array(transformer(WGS84, crs).transform_bounds(*box))
+    part = np.r_[np.maximum(bounds[:2], box[:2]), np.minimum(bounds[2:], box[2:])]
+    if (part[:2] >= part[2:]).any():
+        raise _no_data_error(name, bbox)
+    return part
+
+
 def _framed(lattice: MapGrid, bounds: np.ndarray, bbox: Sequence[float] | None, name: str) -> Frame:
-    """The part of the lattice that covers `bounds`, which are in its own units, within `bbox`, in degrees."""
-    if bbox is not None:
-        # A box as large as a continent has no shape in one UTM zone, so it is first cut to the lines.
-        own = list(transformer(lattice.crs, WGS84).transform_bounds(*bounds))
-        own[2] += 360 * (own[2] < own[0])
-        turn = 360 * round((own[0] + own[2] - bbox[0] - bbox[2]) / 720) * np.array([1, 0, 1, 0])
-        box = np.array(bbox) + turn
-        box = np.r_[np.maximum(box[:2], own[:2]), np.minimum(box[2:], own[2:])]
-        if (box[:2] >= box[2:]).any():
-            raise _no_data_error(name, bbox)
-        box = np.array(transformer(WGS84, lattice.crs).transform_bounds(*box))
-        bounds = np.r_[np.maximum(bounds[:2], box[:2]), np.minimum(bounds[2:], box[2:])]
+    """The part of the lattice that covers `bounds`, which are in its own units. `bbox` and `name` are for errors."""
     a, _, c, _, e, f = lattice.transform
     west, south, east, north = bounds
     left, top = (math.floor(edge + _ALIGNED) for edge in ((west - c) / a, (north - f) / e))
@@ -223,7 +230,11 @@ def lay_out(
     if not known:
         raise _no_data_error(images[0].name, None)
     lattice = _pixel_lattice(images, known, crs, resolution)
-    frame = _framed(lattice, _bounds(images, known, lattice), bbox, images[0].name)
+    name, whole = images[0].name, _bounds(images, known, lattice)
+    bounds = whole if bbox is None else _within_box(lattice.crs, whole, bbox, name)
+    if resolution:
+        check_resolution(name, resolution, min(each.pixel_size for each in known), whole.tolist(), bounds.tolist())
+    frame = _framed(lattice, bounds, bbox, name)
     # Chunks are as tall as the windows in which the analysis verbs read, so that they read each chunk once.
     side, (height, width) = _task_side(lines, known, lattice.transform[0]), frame.tile
     frame = Frame(frame.name, *frame.shape, (height, min(width, side)), frame.grid)

@@ -75,3 +75,22 @@ def test_a_table_that_points_outside_is_named_and_not_used(tmp_path, bench, capl
     product = bench.process(with_lookup(tmp_path / "line", line=2 * LINE))
     assert "lookup table points outside" in caplog.text
     assert set(small_scene().loc[:, 2].ravel()) <= set(exported(product, tmp_path / "a.tif")[0].ravel())
+
+
+@pytest.mark.parametrize(
+    ("resolution", "cause"),
+    [
+        (5e-5, "times as fine"),
+        (0.02, "times as fine"),
+        (1e-320, "times as fine"),
+        (1e4, "more than all"),
+        (1e300, "more"),
+    ],
+)
+@pytest.mark.parametrize("verb", [avng_dask.export, avng_dask.mosaic])
+def test_an_absurd_resolution_is_refused_before_anything_is_written(
+    verb, resolution, cause, landscape_product, tmp_path
+):
+    with refused("usually metres", f"resolution of {resolution:g}", cause):
+        verb(landscape_product.product, tmp_path / "a.tif", resolution=resolution)
+    assert list(tmp_path.iterdir()) == []
