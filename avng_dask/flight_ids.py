@@ -6,6 +6,7 @@ import re
 from datetime import UTC, datetime, timedelta
 
 _FLIGHT = re.compile(r"(?<![a-z])([a-z][a-z0-9]{2}\d{8}t\d{6})(?:_(\d{3})_l1b)?|(f\d{6}t\d\dp\d\dr\d\d)")
+_PIECE = re.compile(r"_p[1-9]\d*\Z")
 _MADE_PREFIX = "arr"
 _CLASSIC_HOUR = 18  # UTC; about noon in North America
 
@@ -26,8 +27,19 @@ def line_id(name: str) -> str | None:
 
 
 def is_line_id(name: str) -> bool:
-    """Whether all of `name` is a flight id, with or without a scene's number."""
-    return line_id(name + "_l1b") == name
+    """Whether all of `name` is a flight id, with or without the number of a scene and of a piece."""
+    delivered = as_delivered(name)
+    return line_id(delivered + "_l1b") == delivered
+
+
+def piece_id(line: str, number: int) -> str:
+    """The id under which a further delivery of `line` is kept, if it covers other ground."""
+    return f"{as_delivered(line)}_p{number}"
+
+
+def as_delivered(line: str) -> str:
+    """The id without the number of its piece."""
+    return _PIECE.sub("", line)
 
 
 def start_time(line: str) -> datetime | None:

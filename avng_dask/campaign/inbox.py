@@ -14,10 +14,10 @@ from urllib.parse import quote, unquote
 
 from avng_dask import flight_ids
 from avng_dask.campaign.ledger import SILENCE_S, Ledger, Record
+from avng_dask.correction.pieces import split_deliveries, stored_pieces
 from avng_dask.correction.sources import overrides_of
 from avng_dask.errors import AvngError, IncompleteError, is_permanent, one_line
 from avng_dask.formats.deliveries.discovery import Candidate, group_lines
-from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
 from avng_dask.storage import naming
 from avng_dask.storage.backend import Entry
@@ -141,7 +141,7 @@ class Watcher:
         """The seconds until the line should run: 0 for now, infinite for never. `record` is of these very files."""
         found, fingerprint = known.found, known.fingerprint
         line, unchanged_s = found.line, self.clock() - known.since
-        if record and (record.permanent or (record.state == "done" and Product(self.out / line).item.entry())):
+        if record and (record.permanent or (record.state == "done" and self._is_published(line))):
             log.info("%s: %s", line, f"failed: {record.reason}" if record.permanent else "published")
             return _NEVER
         if record and (record.state == "failed" or (record.state == "running" and record.attempts > 1)):
@@ -153,7 +153,8 @@ class Watcher:
             return _SETTLE_S
         is_recent = unchanged_s < PATIENCE_S
         try:
-            self._check_complete(found, is_recent)
+            for piece in split_deliveries(replace(found, overrides=overrides_of(self.settings))):
+                self._check_complete(piece, is_recent)
         except Exception as error:  # one line's trouble must hold up no other
             may_clear = isinstance(error, IncompleteError) or not isinstance(error, AvngError)
             if not (is_recent and may_clear):
@@ -164,11 +165,14 @@ class Watcher:
             return max(PATIENCE_S - unchanged_s, 1)
         return 0
 
+    def _is_published(self, line: str) -> bool:
+        return any(product.item.entry() for product in stored_pieces(self.out, line))
+
     def _check_complete(self, found: Candidate, is_recent: bool) -> None:
         """Raises if the delivery cannot be opened, or while it `is_recent`, if an optional file may yet arrive."""
         if found.archive:
             return
-        delivery = replace(found, overrides=overrides_of(self.settings)).open()
+        delivery = found.open()
         if delivery.loc is None and self.settings.elevation is None:
             raise IncompleteError(f"{delivery.radiance.file}: its loc file is missing, and no elevation is set")
         if delivery.awaits and is_recent and delivery.loc:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
+from avng_dask import flight_ids
 from avng_dask.errors import AvngError, is_permanent, one_line
 from avng_dask.storage.location import Location
 
@@ -36,12 +37,15 @@ class Record:
 
 @dataclass(frozen=True)
 class Ledger:
-    """The records of one OUT. A line has one for each kind of `job`: DELIVERY and REPROCESS."""
+    """The records of one OUT. A line has one for each kind of `job`: DELIVERY and REPROCESS.
+
+    The pieces of a flight share the first, since which piece a delivery is shows only once it is read.
+    """
 
     out: Location
 
     def _file(self, line: str, job: str) -> Location:
-        return self.out / ".status" / f"{line}.{job}.json"
+        return self.out / ".status" / f"{flight_ids.as_delivered(line) if job == DELIVERY else line}.{job}.json"
 
     def lines(self) -> set[str]:
         return {name.split(".")[0] for name in (self.out / ".status").files(depth=1) if name.endswith(".json")}

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Collection
 from contextlib import closing, nullcontext
 from typing import Any
 
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.atmosphere import read_sources
 from avng_dask.correction.line import LineJob, with_retries
+from avng_dask.correction.pieces import split_deliveries
 from avng_dask.correction.sources import check_no_overrides, every_line, find_source
 from avng_dask.engine.cluster import connect
 from avng_dask.errors import AvngError, one_line
@@ -33,8 +35,11 @@ def process_lines(source: Location, out: Location, settings: Settings) -> list[R
     read_sources(settings)  # a bad file would otherwise fail each line in turn
     results, failures = [], []
     for found in every_line(source, settings):
+        taken: list[str] = []
         try:
-            results.append(_process(found, out, settings))
+            for piece in split_deliveries(found) if isinstance(found, Candidate) else [found]:
+                results.append(_process(piece, out, settings, taken))
+                taken.append(Location(results[-1].product).name)
         except AvngError as error:
             log.warning("%s", error)
             failures.append(one_line(error))
@@ -56,8 +61,8 @@ def publish_and_list(job: LineJob, run: Run) -> dict[str, Any]:
     return report
 
 
-def _process(found: Candidate | L1, out: Location, settings: Settings) -> Result:
-    job = LineJob(found, out, settings)
+def _process(found: Candidate | L1, out: Location, settings: Settings, taken: Collection[str] = ()) -> Result:
+    job = LineJob(found, out, settings, taken=taken)
     record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
     place = found.root if isinstance(found, Candidate) else found.where
     with (

@@ -12,16 +12,18 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from distributed import Client
 
+from avng_dask import flight_ids
 from avng_dask.correction import l2_pass, provenance, scene
 from avng_dask.correction.atmosphere import Evidence, Source, evidence_for, read_sources
 from avng_dask.correction.ingest import commit_store, fill_store, make_current, new_l1, new_store, write_l1
+from avng_dask.correction.pieces import Placing
 from avng_dask.correction.plan import Finished, L1Stage, Plan, Request
 from avng_dask.correction.provenance import FileVersions, Provenance, load_setup, provenance_of
 from avng_dask.correction.scene import Solution
@@ -69,14 +71,22 @@ class LineJob:
     """The stages of one line. Making a job inspects the line, and `close` removes what it unpacked."""
 
     def __init__(
-        self, source: Candidate | L1, out: Location, settings: Settings, sources: list[Source] | None = None
+        self,
+        source: Candidate | L1,
+        out: Location,
+        settings: Settings,
+        sources: list[Source] | None = None,
+        taken: Collection[str] = (),
     ) -> None:
-        """`sources` are those of the setting `atmosphere`, from a caller that has read them already."""
+        """`sources` are those of the setting `atmosphere`, from a caller that has read them already.
+
+        `taken` are the pieces of this flight that the caller's other jobs have published by the time this one runs.
+        """
         self._sources = read_sources(settings) if sources is None else sources
         self._evidence: Evidence | None = None
         self._request = Request.of(source, out, settings)
         self._settings = settings
-        self._staging = Staging(out)
+        self._staging, self._placing = Staging(out), Placing(out, taken)
         self._seconds: dict[str, float] = {}
 
     @property
@@ -85,16 +95,18 @@ class LineJob:
 
     def ingest_alone(self, client: Client) -> L1:
         """Stores the line as L1, with no survey."""
-        if l1 := self._request.resume_l1():
+        if l1 := self._resume_l1():
             return l1
         source = self._open(client)
+        if source.info.line != (self.line or flight_ids.as_delivered(source.info.line)):
+            log.warning("%s", source.info.warnings[-1])  # no report will say that it is another piece
         with self.timed("ingest"):
             l1, _ = write_l1(self._runner(client, source.info.line), self._product(source), source, None)
         return l1
 
     def ingest(self, client: Client) -> Plan | Finished:
         """Reads as much of the line as is needed to choose its run, and returns the plan for the rest."""
-        if l1 := self._request.resume_l1():
+        if l1 := self._resume_l1():
             source = RadianceSource.of(l1, self._settings.chunk_rows)
             return Plan(source, L1Stage.EARLIER, provenance.file_versions(self._settings))
         return self._ingest_source(client)
@@ -147,6 +159,7 @@ class LineJob:
 
     def close(self) -> None:
         self._staging.remove()
+        self._placing.release()
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -174,19 +187,25 @@ class LineJob:
     def _provenance(self, source: RadianceSource, content: str) -> Provenance:
         return provenance_of(source.info, content, self._settings, self._prior(source.info, source.reader))
 
+    def _resume_l1(self) -> L1 | None:
+        if (l1 := self._request.resume_l1()) and not self._request.is_source(l1):
+            self._placing.resume(l1.info.line, l1.source_fingerprint)
+        return l1
+
     def _open(self, client: Client, stored_info: LineInfo | None = None) -> RadianceSource:
         def unpack_on_a_worker(file: Location, folder: Location, line: str | None) -> None:
             with self.timed("unpack"):
                 runner = self._runner(client, self.line)
                 (_,) = runner.results("unpack", [runner.submit("unpack", archive.unpack, file, folder, line)])
 
-        return self._request.open(self._staging, unpack_on_a_worker, stored_info)
+        return self._placing.placed(self._request.open(self._staging, unpack_on_a_worker, stored_info))
 
     def _ingest_source(self, client: Client, stored_info: LineInfo | None = None) -> Plan | Finished:
         """The ingest stage, where OUT holds no usable L1 of the source."""
         versions = provenance.file_versions(self._settings)
         for run, geometry in () if self._settings.keep_l1 else self._request.runs_without_l1():
             stored_info = geometry.info
+            self._placing.resume(geometry.info.line, geometry.source_fingerprint)
             prior = self._prior(geometry.info, geometry)
             made_from = provenance_of(geometry.info, geometry.identity, self._settings, prior)
             if provenance.is_made_from(run, made_from) and provenance.is_finished(run):

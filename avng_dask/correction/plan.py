@@ -10,7 +10,7 @@ With `keep_l1=false`, the last two become NEVER: the pass reads the source, and 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from avng_dask.correction.ingest import current_l1
 from avng_dask.correction.inspection import Inspected, check_magnitude, inspect_delivery
+from avng_dask.correction.pieces import stored_pieces
 from avng_dask.correction.provenance import FileVersions, check_named_files
 from avng_dask.correction.sources import Staging, Unpacker, unpacked
 from avng_dask.correction.survey import LineSurvey, RadianceSource, read_blocks
@@ -122,9 +123,12 @@ class Request:
 
     def resume_l1(self) -> L1 | None:
         """The line's L1, if an earlier attempt made it from this source. Finishes that attempt's bookkeeping."""
-        if not self.line:
-            return None
-        product = Product(self.out / self.line)
+        return next(filter(None, map(self._resume_l1, self._pieces())), None)
+
+    def _pieces(self) -> Iterable[Product]:
+        return stored_pieces(self.out, self.line) if self.line else ()
+
+    def _resume_l1(self, product: Product) -> L1 | None:
         current, generations = current_l1(product), product.generations
         if not (current and self._was_stored_as(current)):
             return None
@@ -148,7 +152,7 @@ class Request:
 
     def runs_without_l1(self) -> Iterator[tuple[Run, GeometryStore]]:
         """The runs that were made from this source with `keep_l1=false`, under any other settings."""
-        for run in Product(self.out / self.line).runs() if self.line else ():
+        for run in (run for product in self._pieces() for run in product.runs()):
             if geometry := self.stored_geometry(run):
                 yield run, geometry
 

@@ -17,6 +17,7 @@ from avng_dask.formats.deliveries.inventory import Role, hinted_role
 from avng_dask.raster.products.l1 import L1
 from avng_dask.raster.products.product import Product
 from avng_dask.settings import Settings
+from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 _ABANDONED_S = 86400
@@ -82,7 +83,7 @@ def every_line(source: Location, settings: Settings | None = None) -> list[Candi
     overrides = overrides_of(settings) if settings else NO_OVERRIDES
     if source.entry() is None and not (source / "zarr.json").entry():
         lines = whole_lines(source, source.files(SEARCH_DEPTH))
-        if len(lines) > 1:
+        if len(lines) > 1 or any(sum(map(naming.is_archive, found.files)) > 1 for found in lines.values()):
             return [replace(found, overrides=overrides) for found in lines.values()]
     found = find_source(source, settings)
     if isinstance(found, L1) or not found.archive:

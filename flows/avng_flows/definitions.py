@@ -22,6 +22,7 @@ from avng_dask.campaign.ledger import Ledger
 from avng_dask.campaign.processing import publish_and_list
 from avng_dask.correction.atmosphere import Source, read_sources
 from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
+from avng_dask.correction.pieces import split_deliveries
 from avng_dask.correction.sources import overrides_of
 from avng_dask.engine.cluster import connect
 from avng_dask.errors import AvngError, PassingError, is_permanent
@@ -97,9 +98,20 @@ def _atmosphere_sources(settings: Settings) -> list[Source]:
         raise PassingError(str(error)) from None
 
 
+def _run_stages(job: LineJob, settings: Settings) -> tuple[dict[str, Any], Result]:
+    """Returns report.json and the result."""
+    with connect(settings) as client, closing(job):
+        plan = _stage("ingest", lambda: job.ingest(client))
+        run = _stage("correct", lambda: job.correct(client, plan), lambda: job.correct_again(client, plan))
+        return _stage("publish", lambda: publish_and_list(job, run)), job.result(run)
+
+
 @flow(name="avng-process", flow_run_name="{line}", persist_result=False)
 def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | None = None, prefixes: str = "") -> Result:
-    """Corrects the line with this flight id, wherever its files lie under `inbox`; `prefixes` may say where."""
+    """Corrects the line with this flight id, wherever its files lie under `inbox`; `prefixes` may say where.
+
+    Several pieces of the flight are corrected in turn, and the result is the last one's.
+    """
     if not flight_ids.is_line_id(line):
         raise AvngError(f"{line[:60]!r} is not a flight id")
     root, target, chosen = Location.of(inbox), Location.of(out), Settings.load(**(settings or {}))
@@ -111,13 +123,15 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
         found.overrides.check_agrees(root, line)
         with Ledger(target).tracking(line, found.fingerprint()):
             sources = _atmosphere_sources(chosen)
-            job = _stage("inspect", lambda: LineJob(found, target, chosen, sources))
-            with connect(chosen) as client, closing(job):
-                plan = _stage("ingest", lambda: job.ingest(client))
-                run = _stage("correct", lambda: job.correct(client, plan), lambda: job.correct_again(client, plan))
-                report = _stage("publish", lambda: publish_and_list(job, run))
-        result = job.result(run)
-        _artifact(report, result)
+            published: dict[str, tuple[dict[str, Any], Result]] = {}
+            for job in _stage(
+                "inspect",
+                lambda: [LineJob(each, target, chosen, sources, published) for each in split_deliveries(found)],
+            ):
+                report, result = _run_stages(job, chosen)
+                published[report["flight_id"]] = report, result
+        for report, result in published.values():
+            _artifact(report, result)
     return result
 
 

@@ -30,6 +30,9 @@ def state(out, line):
 def test_uploads_and_events(serve, s3, proxy, aws, queue, tmp_path, browser):
     inbox, out = s3 / "in box", s3 / "out"
     upload(small_scene().write(tmp_path / "early", EARLY), inbox)
+    further = small_scene()
+    further.loc[:, 1] -= 0.01
+    upload(further.write(tmp_path / "further", EARLY), inbox / "second piece")
     broken = small_scene()
     broken.radiance *= 100
     upload(broken.write(tmp_path / "broken", BROKEN), inbox)
@@ -39,6 +42,7 @@ def test_uploads_and_events(serve, s3, proxy, aws, queue, tmp_path, browser):
         and len(service.addresses) == 3
     )
     service.wait_for(lambda: (state(out, EARLY), state(out, BROKEN)) == ("done", "failed"), "the lines uploaded before")
+    assert state(out, f"{EARLY}_p2") == "done"
     assert "too high" in status(out)[BROKEN]["reason"]
 
     prefix = inbox.url.split("/", 3)[3]
@@ -82,7 +86,7 @@ def test_uploads_and_events(serve, s3, proxy, aws, queue, tmp_path, browser):
         {"state": {"type": "SCHEDULED"}},
     )
     service.wait_for(
-        lambda: any("| current | 2 |" in artifact["data"] for artifact in service.prefect("artifacts")), "reprocessing"
+        lambda: any("| current | 3 |" in artifact["data"] for artifact in service.prefect("artifacts")), "reprocessing"
     )
 
     everything = (

@@ -17,13 +17,13 @@ _ROWS_IN_HULL = 40
 _LONE_PIXEL_DEGREES = 5e-5
 
 
-def footprint(edges: np.ndarray, samples: int) -> shapely.Geometry:
+def footprint(edges: np.ndarray, samples: int, rows_in_hull: int = _ROWS_IN_HULL) -> shapely.Geometry:
     """The ground that holds data, from each row's end pixels (row, 2, longitude and latitude)."""
     edges = edges[np.isfinite(edges).all(axis=(1, 2))].copy()
     edges[..., 0] = (edges[..., 0] - edges[0, 0, 0] + 180) % 360 - 180 + edges[0, 0, 0]
     across = np.hypot(*(edges[:, 1] - edges[:, 0]).T).max() / max(samples - 1, 1)
     pixel = float(across) or _LONE_PIXEL_DEGREES
-    pieces = (edges[row : row + _ROWS_IN_HULL + 1].reshape(-1, 2) for row in range(0, len(edges), _ROWS_IN_HULL))
+    pieces = (edges[row : row + rows_in_hull + 1].reshape(-1, 2) for row in range(0, len(edges), rows_in_hull))
     outline = shapely.union_all([shapely.multipoints(points).convex_hull for points in pieces])
     outline = outline.buffer(0.75 * pixel, quad_segs=1, cap_style="square").simplify(0.2 * pixel)
     if outline.bounds[0] < -180 or outline.bounds[2] > 180:  # GeoJSON splits at the antimeridian
