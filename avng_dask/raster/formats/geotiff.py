@@ -20,6 +20,7 @@ from avng_dask.raster.formats.base import SOFTWARE, RasterFormat
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable, Reader, tile_for
 from avng_dask.raster.mapgrid import MapGrid, crs_text
+from avng_dask.raster.occupancy import occupied_windows
 from avng_dask.raster.wavelengths import StatedBands, bands_in_tags
 from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
 from avng_dask.storage.location import Location
@@ -212,14 +213,14 @@ class _Encoder:
         return _Packed(planes.level, (planes.down, planes.across, planes.first_band), tiff_layout.encode(planes.values))
 
 
-def _first_overview(view: View, step: int) -> list[Window]:
+def _first_overview(variables: list[OutputVariable], view: View, step: int) -> list[Window]:
     """The first overview's tiles, in an order in which the four that make each coarser tile come together."""
 
     def z_order(window: Window) -> int:
         down, across = (int(f"{span.start // (step * TILE):b}", 4) for span in window)
         return 2 * down + across
 
-    windows = sorted(view.windows(step * TILE, step * TILE), key=z_order)
+    windows = sorted(occupied_windows(variables, view, step * TILE, step * TILE), key=z_order)
     return [Window(*(slice(span.start, span.stop, step) for span in window)) for window in windows]
 
 
@@ -260,9 +261,8 @@ def _write_overviews(
     encoder: _Encoder, source: TileSource, levels: list[tiff_layout.Level], stream: IO[bytes], folder: Path
 ) -> None:
     """Coarsest first, as a COG has them. They are made finest first, so they wait in a scratch file in `folder`."""
-    tiles = source.each(
-        encoder.variables, _first_overview(source.view, levels[1].step), encoder.planes, _OVERVIEWS_SHARE
-    )
+    windows = _first_overview(encoder.variables, source.view, levels[1].step)
+    tiles = source.each(encoder.variables, windows, encoder.planes, _OVERVIEWS_SHARE)
     for level in range(2, len(levels)):
         tiles = _with_coarser(tiles, level, encoder.fill)
     waiting: dict[int, list[_Waiting]] = {level: [] for level in range(1, len(levels))}
@@ -282,7 +282,8 @@ def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> l
         if len(layout.levels) > 1:
             _write_overviews(encoder, source, layout.levels, stream, file.parent)
             share -= _OVERVIEWS_SHARE
-        tiles = source.each(variables, view.windows(), lambda tile: encoder.pack(encoder.planes(tile)), share)
+        windows = occupied_windows(variables, view, TILE, TILE)
+        tiles = source.each(variables, windows, lambda tile: encoder.pack(encoder.planes(tile)), share)
         full = layout.levels[0]
         runs = (tiff_layout.Run(full.number(*each.place), each.tiles) for each in tiles if each)
         full.write(runs, encoder.empty, stream)
