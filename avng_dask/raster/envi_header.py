@@ -17,6 +17,24 @@ _FREE_TEXT = ("description", "coordinate system string")
 # A repeat of one of these with another value leaves the meaning of the bytes in doubt.
 _DECISIVE = {"samples", "lines", "bands", "header offset", "data type", "interleave", "byte order", "wavelength"}
 _DECISIVE |= {"fwhm", "map info", "data gain values", "data offset values", "data ignore value"}
+_DECISIVE |= {"data reflectance gain values", "data reflectance offset values", "reflectance scale factor"}
+_NUMBERS = re.compile(r"[-+\d.eE,\s]*")
+
+
+def _is_closed(key: str, line: str) -> bool:
+    """Whether the list ends on this line. A name may hold braces of its own."""
+    is_in_name = key.endswith("names") and line.endswith(",") and line.count("{") == line.count("}")
+    return "}" in line and not is_in_name
+
+
+def _without_comments(key: str, lines: list[str], *, is_list: bool) -> str:
+    """ENVI's comments are whole lines. People also put them after values, but in a list of text `;` is a letter."""
+    if key in _FREE_TEXT:
+        return " ".join(lines)
+    bare = " ".join(line.split(";")[0] for line in lines)
+    if not key.endswith("names") and (not is_list or key == "map info" or _NUMBERS.fullmatch(bare)):
+        return bare
+    return " ".join(re.sub(r"(^|,)\s*;.*", r"\1", line) for line in lines)  # no entry starts with one
 
 
 @dataclass(frozen=True)
@@ -46,14 +64,14 @@ class Header:
                 continue
             if value.startswith("{"):
                 parts = [value[1:]]
-                while "}" not in parts[-1]:
+                while not _is_closed(key, parts[-1]):
                     if (following := next(lines, None)) is None:
                         raise AvngError(f"{name}: the brace after '{key[:40]}' is never closed; is the header cut off?")
                     parts.append(following)
                 parts[-1] = parts[-1].rsplit("}", 1)[0]
             else:
                 parts = [value]
-            value = " ".join(part if key in _FREE_TEXT else part.split(";")[0] for part in parts).strip()
+            value = _without_comments(key, parts, is_list=value.startswith("{")).strip()
             if value and fields.setdefault(key, value) != value and key in _DECISIVE:
                 raise AvngError(f"{name}: '{key}' is given twice, with different values")
         return cls(name, fields)
@@ -63,7 +81,7 @@ class Header:
 
     def items(self, key: str) -> list[str]:
         """The entries of a list; none if `key` is absent."""
-        value = self.fields.get(key, "").strip(", ")
+        value = self.fields.get(key, "").rstrip(", ")
         return [item.strip() for item in value.split(",")] if value else []
 
     def number(self, key: str, text: str) -> float:

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 WGS84 = "EPSG:4326"
 # The EPSG code of a northern UTM zone is its number plus this.
 _UTM_DATUMS = {"wgs84": 32600, "northamerica1983": 26900, "nad83": 26900, "northamerica1927": 26700, "nad27": 26700}
+_SOUTHERN_BANDS, _NORTHERN_BANDS = "cdefghjklm", "npqrstuvwx"  # MGRS's bands of latitude, of 8 degrees each
+_BAND_S_NORTHINGS = (3.5e6, 4.5e6)  # 32 to 40 degrees north
+_UTM_NEEDS = "'map info' needs a UTM zone from 1 to 60, then North, South or the letter of a band of latitude"
+_SQUARE_TOLERANCE = 1e-9  # of a pixel's side
 
 
 @cache
@@ -49,6 +53,16 @@ class MapGrid:
         a, b, _, d, e, _ = self.transform
         return b == 0 and d == 0 and a > 0 and e < 0
 
+    @property
+    def fits_envi_header(self) -> bool:
+        """Whether ENVI and GDAL read its `map info` alike: it is north-up, or has square pixels and is only rotated.
+
+        Half a turn is left out, because GDAL takes that for a south-up image.
+        """
+        a, b, _, d, e, _ = self.transform
+        is_rotation = math.hypot(a + e, b - d) <= _SQUARE_TOLERANCE * math.hypot(a, b)
+        return self.north_up or (is_rotation and abs(math.degrees(math.atan2(b, a))) != 180)
+
     def centres(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The map x and y of these pixels' centres."""
         a, b, c, d, e, f = self.transform
@@ -78,7 +92,7 @@ class MapGrid:
         return variables
 
     def header_fields(self) -> dict[str, list[Any]]:
-        """The ENVI header fields that state this grid."""
+        """The ENVI header fields for this grid. They are true in all software only if it `fits_envi_header`."""
         import pyproj
 
         crs, (a, b, c, d, e, f) = pyproj.CRS(self.crs), self.transform
@@ -97,6 +111,7 @@ class MapGrid:
         items = header.items("map info")
         if not items or items[0].lower() == "arbitrary":
             return None
+        items = [re.sub(r"(?i)^(units|rotation)\s+(?![\s=])", r"\1=", item) for item in items]  # as Resonon's are
         pairs = (item.lower().split("=", 1) for item in items if "=" in item)
         named = {key.strip(): value.strip() for key, value in pairs}
         plain = [item for item in items if "=" not in item]
@@ -114,18 +129,38 @@ class MapGrid:
         return cls(_crs(header, plain, named), (a, b, x - (column - 1) * width, d, e, y + (row - 1) * height))
 
 
+def _is_south(header: Header, word: str, northing: float) -> bool | None:
+    """From a UTM zone's hemisphere, or the letter of its band of latitude. None for an S that could be either."""
+    if word not in ("north", "south", *_SOUTHERN_BANDS, *_NORTHERN_BANDS):
+        raise header.error(_UTM_NEEDS)
+    if word == "s":
+        return None if _BAND_S_NORTHINGS[0] < northing < _BAND_S_NORTHINGS[1] else True
+    return word in ("south", *_SOUTHERN_BANDS)
+
+
+def _utm(header: Header, words: list[str], northing: float) -> str | None:
+    """The system that `words` name: a zone, a hemisphere and perhaps a datum. None if they do not settle it."""
+    zone, is_south = header.number("map info", words[0]), _is_south(header, words[1], northing)
+    if zone not in range(1, 61):
+        raise header.error(_UTM_NEEDS)
+    if is_south is None:
+        if "coordinate system string" not in header.fields:
+            raise header.error("the 'S' in 'map info' could be the south, or band S in the north; write North or South")
+        return None
+    datum = _UTM_DATUMS.get(words[2] if len(words) > 2 else "wgs84")
+    if datum == _UTM_DATUMS["wgs84"]:
+        return utm_crs(int(zone), is_south)
+    return f"EPSG:{datum + int(zone)}" if datum and not is_south and zone <= 22 else None
+
+
 def _crs(header: Header, plain: list[str], named: dict[str, str]) -> str:
     projection = plain[0].lower()
     words = [re.sub(r"[^a-z0-9]", "", item.lower()) for item in plain[7:]]
-    if projection == "utm" and len(words) >= 2 and named.get("units", "meters").startswith("met"):
-        zone = header.number("map info", plain[7])
-        datum = _UTM_DATUMS.get(words[2] if len(words) > 2 else "wgs84")
-        if zone not in range(1, 61) or words[1] not in ("north", "south"):
-            raise header.error("'map info' needs a UTM zone from 1 to 60, then North or South")
-        if datum == _UTM_DATUMS["wgs84"]:
-            return utm_crs(int(zone), words[1] == "south")
-        if datum and words[1] == "north" and zone <= 22:
-            return f"EPSG:{datum + int(zone)}"
+    if projection == "utm" and words and named.get("units", "meters").startswith("met"):
+        joined = re.fullmatch(r"(\d+)([a-z]+)", words[0])  # as in 15T
+        zoned = [*(joined.groups() if joined else plain[7:8]), *words[1:]]
+        if len(zoned) >= 2 and (crs := _utm(header, zoned, float(plain[4]))):
+            return crs
     if projection.startswith("geographic") and words[:1] in ([], ["wgs84"]):
         return WGS84
     if "coordinate system string" not in header.fields:

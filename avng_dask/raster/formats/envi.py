@@ -33,6 +33,7 @@ _LONGEST_SKIP = 8  # bands between two wanted ones that are cheaper read than so
 _ROWS_FOR_BYTE_ORDER = 5
 _MOST_ABSURD = 100  # the size of one value's logarithm, past which it counts no further
 _WIDEST_WINDOW = 4 * TILE  # a wider image is written in pieces of rows
+_REFLECTANCE = "data reflectance"
 _LOC_ENDING = "_loc.hdr"
 _OUR_DESCRIPTION = re.compile(rb"^description = \{[^}]*urface reflectance of [^}]*; avng-dask ", re.MULTILINE)
 _UNSIGNED_LOC = b"band names = {longitude, latitude, elevation}"
@@ -131,14 +132,31 @@ def _with_likelier_byte_order(reader: EnviReader) -> EnviReader:
     return min(reader, replace(reader, dtype=reader.dtype.newbyteorder()), key=absurdity)
 
 
-def _packing(header: Header) -> Packing:
-    gains, offsets = (header.per_band(f"data {kind} values") for kind in ("gain", "offset"))
+def _packing(header: Header, prefix: str = "data") -> Packing:
+    """With the gains and offsets whose keys start with `prefix`."""
+    gains, offsets = (header.per_band(f"{prefix} {kind} values") for kind in ("gain", "offset"))
     ignore = header.fields.get("data ignore value")
     return Packing(
         1.0 if gains is None or (gains == 1).all() else gains,
         0.0 if offsets is None or not offsets.any() else offsets,
         None if ignore is None else header.number("data ignore value", ignore),
     )
+
+
+def _image_packing(header: Header) -> Packing:
+    """Reflectance gains turn the stored values straight into reflectance. Plain gains beside them are for radiance."""
+    if (to_reflectance := _packing(header, _REFLECTANCE)).is_scaled:
+        return to_reflectance
+    divisor = header.number("reflectance scale factor", header.fields.get("reflectance scale factor", "1"))
+    if not 0 < divisor < np.inf:
+        raise header.error("'reflectance scale factor' must be above zero")
+    return _packing(header).divided_by(divisor)
+
+
+def _units(header: Header) -> dict[str, str]:
+    """As attributes. Where reflectance gains apply, the stated units are those of the radiance that is not read."""
+    is_stated = "data units" in header.fields and not _packing(header, _REFLECTANCE).is_scaled
+    return {"units": header.fields["data units"]} if is_stated else {}
 
 
 def data_variable(header: Header, file: Location, size: int) -> FileVariable:
@@ -189,6 +207,8 @@ def open_pair(root: Location, name: str, files: Mapping[str, Entry] | None = Non
 def _classes(header: Header) -> dict[str, Any]:
     """The attributes of an ENVI classification."""
     names = header.items("class names")
+    if len(names) > (count := header.integer("classes", len(names))):
+        raise header.error(f"'class names' has {len(names)} names for {count} classes; does a name hold a comma?")
     return {"flag_values": list(range(len(names))), "class_names": json.dumps(names)} if names else {}
 
 
@@ -214,11 +234,8 @@ def _positions(header_file: Location, frame: Frame) -> dict[str, ImageVariable]:
 def _open_image(file: Location) -> Image:
     header, cube, names = open_pair(file.parent, file.name)
     lines, count, samples = cube.shape
-    divisor = header.number("reflectance scale factor", header.fields.get("reflectance scale factor", "1"))
-    if not 0 < divisor < np.inf:
-        raise header.error("'reflectance scale factor' must be above zero")
-    packing, bands = cube.packing.divided_by(divisor), _stated_bands(header)
-    whole = ImageVariable("reflectance", cube.reader, packing, _classes(header), bands, is_integer=cube.is_integer)
+    packing, attrs, bands = _image_packing(header), _classes(header) | _units(header), _stated_bands(header)
+    whole = ImageVariable("reflectance", cube.reader, packing, attrs, bands, is_integer=cube.is_integer)
     frame = Frame(str(file), lines, samples, tile_for(lines, samples, by_rows=True), MapGrid.from_header(header))
     described = header.fields.get(contents.KEY.replace("_", " "))
     variables = contents.variables_in_bands(whole, count, header.items("band names"), described, str(file))
@@ -327,6 +344,9 @@ class Envi(RasterFormat):
             return True
         stems = {where.name, naming.stem(where.name)}
         return any((where.parent / f"{stem}{end}").visible_entry() for stem in stems for end in (".hdr", ".HDR"))
+
+    def can_state(self, grid: MapGrid) -> bool:
+        return grid.fits_envi_header
 
     def files(self, file: Location, *, is_raw: bool) -> dict[Location, Location]:
         headers = [file, file.parent / _loc_name(file.name)] if is_raw else [file]
