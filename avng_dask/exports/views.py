@@ -67,6 +67,21 @@ def _window(grid: MapGrid | None, rows: np.ndarray, columns: np.ndarray) -> View
     return View((bottom - top + 1, right - left + 1), grid, (top, left))
 
 
+def _flipped(view: View) -> View:
+    """The same pixels north-up, given a window of a grid whose rows run north, or whose columns run west."""
+    assert view.grid is not None
+    (a, _, c, _, e, f), (lines, samples) = view.grid.transform, view.shape
+    grid = MapGrid(view.grid.crs, (abs(a), 0.0, min(c, c + a * samples), 0.0, -abs(e), max(f, f + e * lines)))
+    row = view.origin[0] + np.arange(lines)[:: 1 if e < 0 else -1]
+    column = view.origin[1] + np.arange(samples)[:: 1 if a > 0 else -1]
+
+    def lookup(rows: slice, columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        down, across = np.meshgrid(row[rows], column[columns], indexing="ij")
+        return down, across
+
+    return View(view.shape, grid, lookup=lookup)
+
+
 def _projected_box(bbox: Sequence[float], crs: str) -> tuple[float, float, float, float]:
     west, south, east, north = bbox
     return transformer(WGS84, crs).transform_bounds(west, south, east, north)
@@ -119,10 +134,13 @@ def north_up_view(
     """A north-up grid over the line, or over its part in `bbox` (west, south, east, north in degrees).
 
     Without a `resolution` in map units, it is the line's own grid or its lookup `table`'s, if that is north-up.
-    Otherwise pixels are 1/sqrt(2) of the line's, the coarsest at which a turned grid loses none of them.
+    A south-up or mirrored grid is only flipped. Otherwise pixels are 1/sqrt(2) of the line's, the coarsest at which a
+    turned grid loses none of them.
     """
     if frame.grid and frame.grid.north_up and resolution is None:
         return native_view(l2, frame, bbox)
+    if frame.grid and frame.grid.transform[1] == frame.grid.transform[3] == 0 and resolution is None:
+        return _flipped(native_view(l2, frame, bbox))
     if table and table.grid.north_up and resolution is None:
         return _table_view(table, frame, bbox)
     source = _source(l2, frame, table)
@@ -157,7 +175,9 @@ class _Mapped:
         self._grid, self.crs = grid, grid.crs
         self._lines, self._samples = shape
         a, b, _, d, e, _ = grid.transform
-        self.pixel_size = min(math.hypot(a, d), math.hypot(b, e))
+        self.pixel_size = abs(a * e - b * d) / max(
+            math.hypot(a, d), math.hypot(b, e)
+        )  # its least width, if sheared too
         x, y = grid.centres(np.array([[0], [self._lines]]) - 0.5, np.array([0, self._samples]) - 0.5)
         self.bounds: tuple[float, ...] = x.min(), y.min(), x.max(), y.max()
 
