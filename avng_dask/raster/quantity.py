@@ -43,7 +43,7 @@ class _GasBand(NamedTuple):
     """A broader band blurs it away."""
 
 
-_OXYGEN = _GasBand((742, 756), (757.5, 767), (770, 788), 12)
+_OXYGEN = _GasBand((742, 756), (759, 765), (770, 788), 12)
 _WATER_VAPOUR = (
     _GasBand((855, 890), (930, 960), (990, 1050), 30),
     _GasBand((1030, 1075), (1113, 1150), (1220, 1260), 30),

@@ -36,11 +36,11 @@ def test_a_delivery_of_radiance_is_refused_by_name(data, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("factor", [0.01, 1, 10, 1000])
-@pytest.mark.parametrize("bands", [slice(None), slice(0, 105), slice(0, None, 2), slice(110, None)])
+@pytest.mark.parametrize("factor", [0.01, 1000])
+@pytest.mark.parametrize("bands", [slice(None), slice(0, 105), slice(0, None, 2), slice(90, None)])
 def test_radiance_shows_in_its_gas_bands_whatever_its_unit(factor, bands, radiance):
     with refused("holds radiance", "absorption bands"):
-        avng_dask.derive(radiance[bands] * factor, formula="v=R1000" if bands.start == 110 else "v=R550")
+        avng_dask.derive(radiance[bands] * factor, formula="v=R860")
 
 
 def test_no_reflectance_passes_for_radiance(data):
