@@ -16,6 +16,7 @@ _RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 PACKING_ATTRS = ("scale_factor", "add_offset", "_Unsigned", *_FILL_ATTRS, *_RANGE_ATTRS)
 
 _ROUNDING = 1e-6  # relative, of a count that was scaled in float32
+_HIGHEST_PERCENT = 100
 _ANY_VALUE = (-np.inf, np.inf)
 _FLOAT_FILL = 15 * 2.0**119  # 9.97e36
 _DEFAULT_FILLS = {
@@ -275,29 +276,45 @@ def _is_mark(fill_value: Any) -> bool:
     return bool(fill_value < 0 or is_highest)
 
 
+def _after_unpacking(before: Packing, stored: np.dtype) -> Packing:
+    """The marks of the packing `before`, for values that xarray has unpacked from the type `stored`."""
+    if np.ndim(before.scale) or np.ndim(before.offset) or not before.scale:
+        return Packing(dtype=before.dtype)
+    if stored.kind in "iu":
+        return before._replace(scale=1.0, offset=0.0, integer_kind=None, applied=(before.scale, before.offset))
+    if not before.is_scaled:
+        return before
+    limits = np.clip(before.valid, -_FLOAT_FILL / 2, _FLOAT_FILL / 2)  # which leaves out the default fill
+    low, high = sorted((limits * before.scale + before.offset).tolist())
+    low, high = low - _ROUNDING * (abs(low) + abs(before.offset)), high + _ROUNDING * (abs(high) + abs(before.offset))
+    return Packing(dtype=before.dtype, valid=(low, high))
+
+
+def _is_range_of_counts(attrs: Mapping[Any, Any], name: str) -> bool:
+    return any(isinstance(limit, int) and abs(limit) > _HIGHEST_PERCENT for limit in _stated_range(attrs, name))
+
+
 def packing_of(variable: Any, name: str, dtype: type = np.float32) -> Packing:
     """The packing of an xarray Variable or an h5py Dataset. `name` is for errors, and should include the file's.
 
     When xarray unpacks, it moves what it has applied to the `encoding`. It leaves the valid range behind, still in
-    counts, and it knows no default fill.
+    counts, and it knows no default fill. Arithmetic then drops the encoding, but may keep that range.
     """
-    attrs, encoding = dict(variable.attrs), getattr(variable, "encoding", {})
+    attrs, encoding = dict(variable.attrs), getattr(variable, "encoding", {"dtype": variable.dtype})
     if "_FillValue" not in attrs and "flag_masks" not in attrs and _is_mark(encoding.get("fill_value")):
         attrs.setdefault("nodata", encoding["fill_value"])
     applied = {key: encoding[key] for key in PACKING_ATTRS if encoding.get(key) is not None}
-    if not applied or "dtype" not in encoding or attrs.keys() & {"scale_factor", "add_offset"}:
-        packing = packing_in(attrs, dtype, stored=variable.dtype, name=name)
-        if any(np.ndim(term) and len(term) not in variable.shape for term in (packing.scale, packing.offset)):
-            raise AvngError(f"{name}: its scale_factor and add_offset must be one number, or one for each band")
-        return packing
-    stored = np.dtype(encoding["dtype"])
-    before = packing_in(applied | attrs, dtype, stored=stored, name=name)
-    if stored.kind in "iu" and np.ndim(before.scale) == np.ndim(before.offset) == 0 and before.scale:
-        is_marked = before.valid != _ANY_VALUE or "_FillValue" not in applied or attrs.keys() & _FILL_ATTRS
-        if not is_marked:
+    is_packed = bool(attrs.keys() & {"scale_factor", "add_offset"})
+    if applied and "dtype" in encoding and not is_packed:
+        # With `_Unsigned`, xarray overlooks a `missing_value` in the upper half of the range.
+        is_complete = "_FillValue" in applied and "_Unsigned" not in applied and not attrs.keys() & PACKING_ATTRS
+        if is_complete:
             return Packing(dtype=dtype)
-        return before._replace(scale=1.0, offset=0.0, integer_kind=None, applied=(before.scale, before.offset))
-    if not before.is_scaled:
-        return before
-    ends = np.outer(before.valid, before.scale) + before.offset  # of scaled floats, to which nothing rounds
-    return Packing(dtype=dtype, valid=(float(ends.min()), float(ends.max())))
+        stored = np.dtype(encoding["dtype"])
+        return _after_unpacking(packing_in(applied | attrs, dtype, stored=stored, name=name), stored)
+    if "dtype" not in encoding and variable.dtype.kind == "f" and not is_packed and _is_range_of_counts(attrs, name):
+        attrs = {key: value for key, value in attrs.items() if key not in _RANGE_ATTRS}
+    packing = packing_in(attrs, dtype, stored=variable.dtype, name=name)
+    if any(np.ndim(term) and len(term) not in variable.shape for term in (packing.scale, packing.offset)):
+        raise AvngError(f"{name}: its scale_factor and add_offset must be one number, or one for each band")
+    return packing
