@@ -20,6 +20,7 @@ from avng_dask.raster.products import layout
 from avng_dask.raster.products.layout import check_format
 from avng_dask.raster.zarr import ArraySpec, Manifest, StoredArray
 from avng_dask.storage.location import Location
+from avng_dask.storage.nesting import parse_json
 
 FORMAT_VERSION = 1
 _LOOKUP_CHUNK_ROWS = 1024
@@ -95,11 +96,11 @@ class LineStore:
             return None
         check_format(where, attrs, cls.LEVEL, FORMAT_VERSION)
         try:
-            info = LineInfo(**json.loads(attrs["line_info"]))
+            info = LineInfo(**parse_json(attrs["line_info"], str(where)))
             if not flight_ids.is_line_id(info.line):
                 raise ValueError
             return cls(where, info, attrs["checksums"].split(), attrs["source_files"], attrs["source_fingerprint"])
-        except (KeyError, TypeError, ValueError):
+        except (AvngError, KeyError, TypeError, ValueError):
             raise DamagedError(f"{where}: its attributes are damaged") from None
 
     def encode(self, start: int, block: Block) -> Iterator[tuple[str, bytes]]:
@@ -131,7 +132,7 @@ class LineStore:
         described = (zarr.read_attrs(self.where) or {}).get("lookup_grid")
         if described is None:
             return None
-        crs, transform, shape = json.loads(described)
+        crs, transform, shape = parse_json(described, f"{self.where}: its lookup_grid")
         row, column = (self._read_rows(spec, 0, shape[0]) for spec in _lookup_arrays(tuple(shape)))
         return LookupTable(MapGrid(crs, tuple(transform)), row, column)
 
