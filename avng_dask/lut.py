@@ -61,8 +61,8 @@ def run_missing(
     return results
 
 
-def check_replaceable(target: Location, load: Callable[[Location], object]) -> None:
-    """Refuses a `target` that holds anything but an earlier table, which `load` can read."""
+def _checked_output(target: Location, name: str, load: Callable[[Location], object], overwrite: bool) -> outputs.Output:
+    """The output for a table, if it may be written. An earlier release's is one that `load` can read."""
 
     def is_table(file: Location) -> bool:
         try:
@@ -71,7 +71,15 @@ def check_replaceable(target: Location, load: Callable[[Location], object]) -> N
             return False
         return True
 
-    outputs.check([target], outputs.Kind("table of this kind that this release reads", is_table))
+    output = outputs.Output(target, outputs.Kind(name, is_table), overwrite=overwrite)
+    output.check()
+    return output
+
+
+def _save(built: table.ScatteringTable | CloudTable, output: outputs.Output) -> None:
+    with output.staging() as stage:
+        built.save(Location.of(staged := stage.folder / output.file.name))
+        output.commit({output.file: staged}, stage)
 
 
 def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
@@ -88,19 +96,19 @@ def build_table(aerosol: str, work: Location, client: Client, progress: bool) ->
     return table.ScatteringTable.assemble(aerosol, spectra, {point: results[name] for point, name in optics.items()})
 
 
-def build(target: Location, kind: str, aerosol: str, work: Location, settings: Settings) -> None:
+def build(target: Location, kind: str, aerosol: str, work: Location, settings: Settings, overwrite: bool) -> None:
     """Writes the table of this `kind`, 6s or cloud. Everything that can be refused is, before the cluster starts."""
     if str(kind).lower() == "6s":
         sixs.aerosol_cards(aerosol)
-        check_replaceable(target, table.ScatteringTable.load)
+        output = _checked_output(target, "6S table", table.ScatteringTable.load, overwrite)
         with connect(settings) as client:
-            build_table(aerosol, work, client, settings.progress).save(target)
+            _save(build_table(aerosol, work, client, settings.progress), output)
     elif str(kind).lower() == "cloud":
         if aerosol != "continental":
             raise AvngError(f"aerosol {aerosol!r}: the cloud table holds no aerosol")
         cloud.check_solvers()
-        check_replaceable(target, CloudTable.load)
+        output = _checked_output(target, "cloud table", CloudTable.load, overwrite)
         with connect(settings) as client:
-            cloud.assemble(run_missing(cloud.jobs(), work, client, settings.progress, "DISORT")).save(target)
+            _save(cloud.assemble(run_missing(cloud.jobs(), work, client, settings.progress, "DISORT")), output)
     else:
         raise AvngError(f"table {kind!r}: choose 6s or cloud")

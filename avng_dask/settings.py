@@ -205,7 +205,7 @@ class Settings(ScienceSettings):
 
 
 class AnalysisSettings(Settings):
-    """`Settings`, and those that say how the analysis verbs read a reflectance cube."""
+    """`Settings`, and those that say how the analysis verbs read a reflectance cube and write their output."""
 
     quantity: Literal["reflectance", "rrs"] | None = None
     """rrs if the values are remote-sensing reflectance (sr-1) and the file does not say so. Of a product, it picks the
@@ -220,6 +220,9 @@ class AnalysisSettings(Settings):
     """The quality flags whose pixels are left out, with commas between, or none."""
     all_bands: bool = False
     """Use the bad bands too: those in strong gas absorptions, listed as bad, or blank."""
+    overwrite: bool = False
+    """Replace an output's files even if they are not this verb's own earlier, unedited output. An input, a delivery or
+    a product is never replaced."""
 
     @field_validator("mask", mode="before")
     @classmethod

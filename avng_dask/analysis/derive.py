@@ -214,4 +214,4 @@ def run(
     """Does the work of `avng_dask.derive`."""
     layers = chosen_layers(names, formulas)
     map_table = partial(derive_table, layers=layers)
-    return make_map(cube, file, settings, lambda source, _: plan_layers(source, layers), map_table=map_table)
+    return make_map("derive", cube, file, settings, lambda source, _: plan_layers(source, layers), map_table=map_table)

@@ -129,4 +129,4 @@ def run(
     """Does the work of `avng_dask.detect`."""
     check_choice("method", method, METHODS)
     planner = partial(plan_detect, library=read_library(library), method=method, bands=bands)
-    return make_map(cube, file, settings, planner, [library])
+    return make_map("detect", cube, file, settings, planner, [library])

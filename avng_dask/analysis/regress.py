@@ -362,6 +362,7 @@ def run(
     save_model: PathLike | None,
 ) -> MapOrFile:
     """Does the work of `avng_dask.regress`."""
-    files = ModelFiles.of("regress", model, save_model, **vars(request))
+    files = ModelFiles.of("regress", model, save_model, settings.overwrite, **vars(request))
     planner = files.planner(Trait, partial(fit_trait, request=request))
-    return make_map(cube, file, settings, planner, [request.samples, request.metadata, model, save_model])
+    others = [request.samples, request.metadata, model]
+    return make_map("regress", cube, file, settings, planner, others, model=files.to_save)

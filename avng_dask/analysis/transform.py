@@ -161,7 +161,7 @@ def run(
 ) -> MapOrFile:
     """Does the work of `avng_dask.transform`."""
     check_counts(components=components)
-    files = ModelFiles.of("transform", model, save_model, components=components, bands=bands)
+    files = ModelFiles.of("transform", model, save_model, settings.overwrite, components=components, bands=bands)
     name = None if to is None else str(to)
     planner = partial(plan_transform, to=name, components=components, bands=bands, files=files)
-    return make_map(cube, file, settings, planner, [to, model, save_model])
+    return make_map("transform", cube, file, settings, planner, [to, model], model=files.to_save)

@@ -253,6 +253,6 @@ def run(
     save_model: PathLike | None,
 ) -> MapOrFile:
     """Does the work of `avng_dask.unmix`."""
-    files = ModelFiles.of("unmix", model, save_model, **vars(request))
+    files = ModelFiles.of("unmix", model, save_model, settings.overwrite, **vars(request))
     planner = files.planner(Mixture, partial(fit_mixture, request=request))
-    return make_map(cube, file, settings, planner, [request.library, model, save_model])
+    return make_map("unmix", cube, file, settings, planner, [request.library, model], model=files.to_save)

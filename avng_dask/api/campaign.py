@@ -211,7 +211,7 @@ def mosaic(
     blend : bool, default False
         Feather the overlaps, which mixes spectra.
     **options
-        Settings by name, which win over `settings`, such as ``mask`` or ``quantity``.
+        Settings by name, which win over `settings`, such as ``mask``, ``quantity`` or ``overwrite``.
 
     Returns
     -------

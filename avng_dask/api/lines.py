@@ -202,6 +202,7 @@ def build_lut(
     *,
     work: Place | None = None,
     table: str = "6s",
+    overwrite: bool = False,
     **options: Any,
 ) -> str:
     """Build a radiative transfer look-up table. A build that was stopped resumes.
@@ -221,6 +222,8 @@ def build_lut(
         The folder that keeps finished runs. By default, `file` with ".runs" added.
     table : {"6s", "cloud"}, default "6s"
         A 6S table for the ``lut`` setting, or the Mie and DISORT table of the cloud layer.
+    overwrite : bool, default False
+        Replace `file` even if it is not an earlier, unedited table. A delivery or a product is never replaced.
     **options
         Settings by name, which win over `settings`, such as ``scheduler``.
 
@@ -238,7 +241,7 @@ def build_lut(
     from avng_dask.storage.location import Location
 
     settings, target = merged(settings, options), Location.of(file)
-    lut.build(target, table, aerosol, Location.of(work or f"{target}.runs"), settings)
+    lut.build(target, table, aerosol, Location.of(work or f"{target}.runs"), settings, overwrite)
     return str(target)
 
 

@@ -56,6 +56,7 @@ def export(
     bbox: Sequence[float] | None = None,
     north_up: bool = False,
     resolution: float | None = None,
+    overwrite: bool = False,
     progress: bool = False,
 ) -> str:
     """Write one variable of a product as a file for other software.
@@ -76,6 +77,8 @@ def export(
         Resample ENVI or NetCDF to a north-up grid, by nearest pixel, as a GeoTIFF always is.
     resolution : float, optional
         Resample to this pixel size, in the grid's units (metres for UTM). By default no pixel is lost.
+    overwrite : bool, default False
+        Replace `file` even if it is not an earlier, unedited export. A delivery or a product is never replaced.
     progress : bool, default False
         Show a progress bar.
 
@@ -103,6 +106,7 @@ def export(
         bbox=bbox,
         north_up=north_up,
         resolution=resolution,
+        overwrite=overwrite,
         progress=progress,
     )
     return str(target)

@@ -36,7 +36,7 @@ def cube_verb(declared: Handler) -> Handler:
     as_json = inspect.Parameter("as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Json)
     parameters = [*inspect.signature(declared).parameters.values(), as_json]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return with_settings(*CUBE_SETTINGS, *CLUSTER_SETTINGS, for_analysis=True)(command)
+    return with_settings(*CUBE_SETTINGS, "overwrite", *CLUSTER_SETTINGS, for_analysis=True)(command)
 
 
 @cube_verb
@@ -138,7 +138,7 @@ def regress(
     """Fit a measured trait to spectra, and map it."""
 
 
-@with_settings("mask", *CLUSTER_SETTINGS, for_analysis=True)
+@with_settings("mask", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def summarise(
     source: Annotated[str, Argument(metavar="MAP", help="A map, a product, or any GeoTIFF, ENVI, NetCDF or Zarr.")],
     file: Annotated[str, Argument(help="Ends in .csv; for a map of cells or scores, in .zarr, .tif, .hdr or .nc.")],

@@ -103,7 +103,7 @@ def status(
         say(f"{line['flight_id']}  {line['state']:<7}  {line['run_key'] or '-':<16}  {line['reason']}".rstrip())
 
 
-@with_settings(*CUBE_SETTINGS, *CLUSTER_SETTINGS, for_analysis=True)
+@with_settings(*CUBE_SETTINGS, "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def mosaic(
     lines: Annotated[
         list[str], Argument(metavar="PRODUCT...", help="Products, an OUT that holds them, maps, or other cubes.")

@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 import avng_dask as api
-from avng_dask.cli.options import CLUSTER_SETTINGS, Command, Json, only_given, with_settings
+from avng_dask.cli.options import CLUSTER_SETTINGS, Command, Json, Overwrite, only_given, with_settings
 from avng_dask.cli.output import say, show
 from avng_dask.errors import AvngError
 
@@ -36,7 +36,7 @@ def _write(sources: list[str], file: str, suffixes: tuple[str, ...], as_json: bo
 
 
 @app.command(cls=Command)
-@with_settings("quantity", "scale", *CLUSTER_SETTINGS, for_analysis=True)
+@with_settings("quantity", "scale", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def build(
     sources: Libraries,
     file: LibraryFile,
@@ -95,10 +95,12 @@ def plot(
     bands: Ranges = None,
     by: By = None,
     average: Average = False,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Draw a library's spectra, with a colour for each class."""
-    _write(sources, file, (".png",), as_json, metadata=metadata, select=select, bands=bands, by=by, average=average)
+    steps = {"metadata": metadata, "select": select, "bands": bands, "by": by}
+    _write(sources, file, (".png",), as_json, average=average, overwrite=overwrite, **steps)
 
 
 @app.command(cls=Command)
@@ -111,11 +113,12 @@ def compare(
     bands: Ranges = None,
     by: By = None,
     average: Average = False,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write the distance between every two spectra, as a matrix."""
     steps = {"metadata": metadata, "select": select, "bands": bands, "by": by}
-    _write(sources, file, (".csv",), as_json, average=average, compare=measure or "angle", **steps)
+    _write(sources, file, (".csv",), as_json, average=average, compare=measure or "angle", overwrite=overwrite, **steps)
 
 
 @app.command(cls=Command)
@@ -125,7 +128,8 @@ def resample(
     to: Annotated[str, Option(help=_SENSORS)],
     metadata: Metadata = None,
     select: Select = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write a library as another sensor would see it."""
-    _write(sources, file, (".sli", ".csv"), as_json, metadata=metadata, select=select, to=to)
+    _write(sources, file, (".sli", ".csv"), as_json, metadata=metadata, select=select, to=to, overwrite=overwrite)

@@ -14,6 +14,7 @@ from avng_dask.cli.options import (
     DELIVERY_SETTINGS,
     Json,
     Out,
+    Overwrite,
     Source,
     with_settings,
 )
@@ -79,10 +80,12 @@ def build_lut(
     ] = "continental",
     table: Annotated[str, Option(help="6s, or cloud for the Mie and DISORT table of the cloud layer.")] = "6s",
     work: Annotated[str | None, Option(help="Where finished runs are kept; FILE.runs by default.")] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
     *,
     settings: Any,
 ) -> None:
     """Build a 6S table or the cloud table on the cluster. A stopped build resumes."""
     name = "cloud" if table.lower() == "cloud" else aerosol.replace(",", "_")
-    show({"file": api.build_lut(file or f"{name}.npz", aerosol, settings, work=work, table=table)}, as_json)
+    built = api.build_lut(file or f"{name}.npz", aerosol, settings, work=work, table=table, overwrite=overwrite)
+    show({"file": built}, as_json)

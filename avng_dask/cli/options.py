@@ -19,6 +19,7 @@ Out = Annotated[str, Argument(help="The folder or URL that holds the products.")
 Product = Annotated[str, Argument(help="OUT/<flight id>.")]
 Bbox = Annotated[str | None, Option(help="west,south,east,north in degrees.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace FILE even if it is no earlier, unedited output.")]
 
 _CONFIG = Annotated[str | None, Option(help="A TOML file of settings.")]
 _SET = Annotated[
@@ -38,6 +39,7 @@ _SETTING_OPTIONS: dict[str, Any] = {
     "adjacency": Annotated[bool | None, Option("--adjacency/--no-adjacency")],
     "terrain": Annotated[bool | None, Option("--terrain/--no-terrain")],
     "all_bands": Annotated[bool | None, Option("--all-bands")],
+    "overwrite": Annotated[bool | None, Option("--overwrite")],
     "workers": Annotated[int | None, Option()],
 }
 

@@ -8,6 +8,7 @@ import avng_dask as api
 from avng_dask.cli.options import (
     Bbox,
     Json,
+    Overwrite,
     Product,
     parse_bbox,
     with_settings,
@@ -25,12 +26,21 @@ def export(
     bbox: Bbox = None,
     north_up: Annotated[bool, Option("--north-up", help="Resample ENVI or NetCDF north-up, as GeoTIFF is.")] = False,
     resolution: Annotated[float | None, Option(help="Pixel size of a resampled grid, in its own units.")] = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write a layer as cloud-optimised GeoTIFF, ENVI or NetCDF."""
     box = parse_bbox(bbox)
     written = api.export(
-        product, file, variable=variable, bands=bands, bbox=box, north_up=north_up, resolution=resolution, progress=True
+        product,
+        file,
+        variable=variable,
+        bands=bands,
+        bbox=box,
+        north_up=north_up,
+        resolution=resolution,
+        overwrite=overwrite,
+        progress=True,
     )
     show({"file": written}, as_json)
 

@@ -68,15 +68,16 @@ def _reporting(file: Location) -> Iterator[None]:
     """Writes Dask's performance report of the block, also if that fails."""
     if not file.is_local:
         raise AvngError(f"{file}: the performance report needs a local path")
-    outputs.check([file], _REPORT)
-    with outputs.staging(file) as folder:
-        staged = folder / file.name
+    output = outputs.Output(file, _REPORT)
+    output.check()
+    with output.staging() as stage:
+        staged = stage.folder / file.name
         try:
             with performance_report(filename=str(staged)):
                 yield
         finally:
             if staged.exists():
-                outputs.commit({file: staged})
+                output.commit({file: staged}, stage)
 
 
 @contextmanager

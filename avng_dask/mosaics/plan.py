@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, as_dataset, classes_plane
-from avng_dask.analysis.maps.writing import Targets, write_map
+from avng_dask.analysis.maps.verb import input_files
+from avng_dask.analysis.maps.writing import checked_map, write_map
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.standard import QUALITY, REFLECTANCE
@@ -25,9 +27,10 @@ from avng_dask.mosaics.lines import Line, Role
 from avng_dask.mosaics.overlaps import Sampler, Samples, map_agreement, sample_overlaps, spectral_agreement
 from avng_dask.mosaics.selection import Selection, line_names, open_lines
 from avng_dask.mosaics.variables import SOURCE, MosaicVariable, layers_of, mosaic_variables
+from avng_dask.raster import maps
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, Piece
-from avng_dask.raster.opening import is_image, open_image
+from avng_dask.raster.opening import open_image
 from avng_dask.raster.products.l2 import BAND_GROUP
 from avng_dask.result import MapResult
 from avng_dask.retrieval.quality import Quality
@@ -139,15 +142,26 @@ def _plan(
     return plan, layout, span
 
 
-def _holds_no_other_map(file: Location) -> bool:
-    return not is_image(file) or SOURCE in open_image(file).variables
+def _is_forgotten_input(file: Location, images: Sequence[Image]) -> bool:
+    """If FILE is forgotten, the last input stands in its place. Among mosaics, that is one made of other lines."""
+    if not any(SOURCE in image.variables for image in images) or outputs.is_vacant(file):
+        return False
+    try:
+        source = open_image(file).variables.get(SOURCE)
+    except AvngError:  # what a killed run left
+        return False
+    return source is None or set(maps.classes(source.attrs).values()).isdisjoint(line_names(images))
 
 
-def _targets(file: Location, inputs: tuple[Location, ...]) -> Targets:
-    """A mosaic replaces no other map: if FILE is forgotten, the last of the inputs stands in its place."""
-    targets = Targets.of(file, inputs)
-    outputs.check([file], outputs.Kind("mosaic", _holds_no_other_map))
-    return targets
+def _checked_output(file: Location, products: Any, images: Sequence[Image], overwrite: bool) -> outputs.Output:
+    objects = [each for each in products if isinstance(each, xr.Dataset | xr.DataArray)]
+    inputs = (*input_files(objects), *(each for image in images for each in image.files))
+    output = checked_map(file, "mosaic", inputs, overwrite)
+    if not overwrite and _is_forgotten_input(file, images):
+        raise AvngError(
+            f"{file}: is there already, and is a mosaic of other lines; name a FILE after it, or give --overwrite"
+        )
+    return output
 
 
 def _lines(images: Sequence[Image], variables: Sequence[MosaicVariable]) -> list[Line]:
@@ -164,12 +178,13 @@ def make_mosaic(
     """Writes the mosaic of `products` to `place`. With no place it returns a lazy Dataset, already fitted."""
     if request.resolution is not None and not 0 < request.resolution < np.inf:
         raise AvngError("the resolution must be positive")
+    is_one = isinstance(products, str | os.PathLike | Location | xr.Dataset | xr.DataArray)
+    products = [products] if is_one else list(products)
     images = open_lines(products, request.selection)
-    inputs = tuple(file for image in images for file in image.files)
-    targets = None if place is None else _targets(Location.of(place), inputs)
+    output = None if place is None else _checked_output(Location.of(place), products, images, settings.overwrite)
     variables = mosaic_variables(images, settings)
     lines = _lines(images, variables)
     # The tasks share nothing, so a cluster of threads in this process would only add its own memory.
     with Runner.for_settings(settings, own_scheduler=True) as runner:
         plan, layout, span = _plan(lines, [each.output for each in variables], request, settings, runner)
-        return write_map(plan, targets, runner) if targets else as_dataset(plan, layout.task, span)
+        return write_map(plan, output, runner) if output else as_dataset(plan, layout.task, span)

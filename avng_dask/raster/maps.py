@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import PurePosixPath
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from avng_dask.raster.products import layout
 from avng_dask.raster.zarr import Manifest
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 from avng_dask.storage.nesting import parse_json
 from avng_dask.version import __version__
@@ -17,6 +19,7 @@ from avng_dask.version import __version__
 FORMAT_VERSION = 1
 MADE_BY = "Made by `avng "
 """Starts the history of a map, in every format."""
+_HISTORY = re.compile(MADE_BY.encode() + rb"(\w+)`")
 _LEVEL = "map"
 _MARK = ".avng"
 
@@ -52,8 +55,14 @@ def is_map(attrs: Mapping[str, Any]) -> bool:
     return attrs.get("avng_level") == _LEVEL
 
 
+def verb_in(file: Location) -> str | None:
+    """The command that made the map `file`, if its history lies near the start of the file."""
+    found = _HISTORY.search(outputs.head(file if file.visible_entry() else file / "zarr.json"))
+    return found[1].decode() if found else None
+
+
 def begin(where: Location) -> Manifest:
-    """Marks the store as ours before any chunk, so that what an interruption leaves may be replaced."""
+    """Marks the store as ours before any chunk. Its chunks can then be read strictly."""
     return where.write_many([(_MARK, b"A map by avng-dask.\n")])
 
 

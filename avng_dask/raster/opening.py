@@ -12,6 +12,7 @@ from avng_dask.raster.formats.base import HEAD_BYTES, RasterFormat
 from avng_dask.raster.formats.registry import all_formats
 from avng_dask.raster.image import Image
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.manifests import check_not_cut_short
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +32,10 @@ def _with_planes(image: Image, file_format: RasterFormat) -> Image:
     """Adds the flags and other planes that we wrote into a second file beside a cube."""
     file = maps.planes_file(image.files[-1])
     is_our_cube = any(variable.bands and "long_name" in variable.attrs for variable in image.variables.values())
-    if not is_our_cube or not file.visible_entry():
+    if not is_our_cube:
+        return image
+    if not file.visible_entry():
+        check_not_cut_short(image.files[-1], file)
         return image
     planes = file_format.open(file)
     if (planes.frame.shape, planes.frame.grid) != (image.frame.shape, image.frame.grid):

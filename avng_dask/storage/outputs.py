@@ -1,41 +1,59 @@
 """The one rule for what an output may replace, and the one way to put an output in place.
 
-An output is one or more parts: files, or a Zarr folder. Before any work, `check` refuses a part that is an input, or
-that holds anything but our own earlier output of that `Kind`, from any release. Absent and empty files are free.
-
-Parts are made in a hidden folder beside their target and then renamed, with the one that readers open last. A bucket
-cannot rename, so there files are uploaded in that order, and a Zarr folder is written in place.
+An output is one or more parts in one folder: files, or a Zarr store. Before any work, `Output.check` refuses one that
+is an input, or that holds anything but an earlier, unedited output of the same `Kind`. The parts are made on a `Stage`,
+and `Output.commit` puts them in place with a manifest, by which the next run knows them.
 """
 
 from __future__ import annotations
 
-import hashlib
+import contextlib
 import os
-import tempfile
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from avng_dask.errors import AvngError
+from avng_dask import flight_ids
+from avng_dask.errors import AvngError, PassingError
+from avng_dask.storage import naming, replacing
+from avng_dask.storage.backend import in_parallel
 from avng_dask.storage.location import Location
-
-Parts = Mapping[Location, Path | bytes | None]
-"""Each file of an output, with a staged file or its bytes, or with None if it must not be there."""
+from avng_dask.storage.manifests import Fingerprint, Manifest, manifest_file, read_manifest
+from avng_dask.storage.stages import Stage
 
 _HEAD_BYTES = 2**20
-_MAX_DIGESTED_BYTES = 500 * 10**6  # no library is larger, so such a file is not worth reading
-_STAGE_PREFIX = ".avng-"
+_ZARR_ROOT = "zarr.json"
+_ZARR_MARKS = (_ZARR_ROOT, ".zgroup", ".zarray")
+_DELIVERY_ROLE = re.compile(r"_(rdn|obs|loc|igm|glt)(?![a-z])(?!.*\.(tiff?|zarr|csv|png|json|npz|sli)$)", re.IGNORECASE)
+_PRODUCT_STORE = re.compile(rb'"avng_level":\s*"(?!map")')
 
 
 class Kind(NamedTuple):
-    """A kind of output, and the way to recognise an earlier one."""
+    """A kind of output."""
 
     name: str
-    """For the refusal, as in "is no earlier map"."""
+    """As in "is no earlier map"."""
     is_ours: Callable[[Location], bool]
-    """Given a file that holds data, or a Zarr folder. It may look at another part, such as a data file's header."""
+    """Judges a part that has no manifest, as those of earlier releases have not. It may look at another part."""
+    verb: str = ""
+    """The command that writes it, if several write what has this name."""
+
+    def __str__(self) -> str:
+        return f"{self.name} of `avng {self.verb}`" if self.verb else self.name
+
+
+class StoreInBucket(NamedTuple):
+    """A Zarr store whose `chunks` are in place already, under keys that the earlier store does not use."""
+
+    metadata: Mapping[str, bytes]
+    """By key: every zarr.json, and any other object whose key the earlier store may use too."""
+    chunks: Collection[str]
+
+
+Parts = Mapping[Location, Path | bytes | StoreInBucket | None]
+"""Each part of an output, with what was staged for it, or with None if it must not be there."""
 
 
 def head(file: Location, size: int = _HEAD_BYTES) -> bytes:
@@ -51,150 +69,225 @@ def by_mark(name: str, mark: bytes, within: int = _HEAD_BYTES) -> Kind:
     return Kind(name, lambda file: mark in head(file, within))
 
 
-def by_digest(file: Location) -> Kind:
-    """The kind whose files have no room for a mark. They are ours if unchanged since `commit(digests_of=file)`."""
-    known = _known_digests(file)
-
-    def is_ours(part: Location) -> bool:
-        entry = part.entry() if known else None
-        return entry is not None and entry.size <= _MAX_DIGESTED_BYTES and _digest(part.read()) in known
-
-    return Kind("output, or has changed since avng wrote it" if known else "output", is_ours)
+def _names_store(part: Location) -> bool:
+    return part.name.lower().endswith(".zarr")
 
 
-def _digest_file(file: Location) -> Location:
-    return file.parent / f".{file.name}.avng"
+def _is_folder(part: Location) -> bool:
+    return (part.is_local or _names_store(part)) and part.is_folder()
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _exists(part: Location) -> bool:
+    return part.visible_entry() is not None or _is_folder(part)
 
 
-def _known_digests(file: Location) -> list[str]:
-    return head(_digest_file(file)).decode(errors="replace").split()
+def _real(place: Location) -> Location:
+    return Location(os.path.realpath(place.url)) if place.is_local else place
 
 
 def _covers(part: Location, given: Location) -> bool:
-    """Whether `part` is `given` or a folder above it, also through symbolic or hard links."""
-    outer, inner = (os.path.realpath(each.url) if each.is_local else each.url for each in (part, given))
+    """Whether `part` is `given`, a folder above it, or the other half of its ENVI pair; also through links."""
+    outer, inner = _real(part).url, _real(given).url
     are_here = part.is_local and given.is_local and os.path.exists(outer) and os.path.exists(inner)
-    return f"{inner}/".startswith(f"{outer}/") or (are_here and os.path.samefile(outer, inner))
+    is_pair = naming.is_header(outer) != naming.is_header(inner) and naming.stem(outer) == naming.stem(inner)
+    is_same = f"{inner}/".startswith(f"{outer}/") or (are_here and os.path.samefile(outer, inner))
+    return is_same or (is_pair and given.visible_entry() is not None)
 
 
-def is_free(part: Location, kind: Kind) -> bool:
-    """Whether `part` is absent, empty, or an earlier output of this kind. A name that ends in .zarr is a folder's."""
-    entry = part.visible_entry()
-    if part.name.lower().endswith(".zarr"):
-        return entry is None and (kind.is_ours(part) or not part.files())
-    if entry is None:
-        return not (part.is_local and part.is_folder())
-    return entry.size == 0 or kind.is_ours(part)
+def _is_in_product(part: Location) -> bool:
+    """Whether it is a line's STAC item, one of its stores, or a file of a run or of its calibration."""
+    folder = part.parent
+    if part.name == "item.json" or (_names_store(part) and _PRODUCT_STORE.search(head(part / _ZARR_ROOT))):
+        return True
+    mark = folder.parent / "item.json" if folder.name == "calibration" else folder / "l2.zarr" / _ZARR_ROOT
+    return mark.visible_entry() is not None
 
 
-def check(parts: Sequence[Location], kind: Kind, inputs: Iterable[Location] = ()) -> None:
-    """Raises unless all the `parts` of an output, which lie in one folder, may be written. Call it before any work."""
-    parts[0].check_can_be_written()
-    inputs = list(inputs)
-    for part in parts:
+def _protection(part: Location) -> str | None:
+    """What `part` is, if not even `overwrite` may replace it."""
+    if _is_folder(part) != _names_store(part):
+        return "a folder" if _is_folder(part) else "a file, where a folder is needed"
+    if _is_folder(part) and not any((part / mark).visible_entry() for mark in _ZARR_MARKS):
+        return "a folder, and no Zarr store"
+    real = _real(part)
+    if _is_in_product(real):
+        return "part of a product"
+    if flight_ids.line_id(real.name) and _DELIVERY_ROLE.search(real.name):
+        return "named as part of a delivery"
+    return None
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a verb is to write under the name `file`, which the user gave."""
+
+    file: Location
+    kind: Kind
+    inputs: tuple[Location, ...] = ()
+    overwrite: bool | None = None
+    """Whether it may replace what is not ours. None where the user has no such option."""
+
+    def owns(self, part: Location) -> bool:
+        """Whether `part` is there as an earlier run wrote it for this `file`."""
+        if not _exists(part):
+            return False
+        if manifest := read_manifest(self.file):
+            return manifest.holds(part)
+        is_output_itself = part != self.file and manifest_file(part).visible_entry() is not None
+        return _is_folder(part) == _names_store(part) and not is_output_itself and self.kind.is_ours(part)
+
+    def is_input(self, part: Location) -> bool:
         # An input may be only a name at which its reader looks, as a library's table of metadata is.
-        if any(_covers(part, given) for given in inputs) and (part.visible_entry() or part.is_folder()):
-            raise AvngError(f"{part}: is an input, so it cannot be written too; choose another name")
-    for part in parts:
-        if not is_free(part, kind):
-            raise AvngError(
-                f"{part}: is there already, and is no earlier {kind.name}; choose another name, or remove it"
-            )
+        return any(_covers(part, given) for given in self.inputs) and _exists(part)
+
+    def check(self, parts: Iterable[Location] = ()) -> None:
+        """Raises unless `file` and its other `parts` may be written. Call it before any work."""
+        self.file.check_can_be_written()
+        parts = list(dict.fromkeys([self.file, *parts]))
+        for part in parts:
+            if self.is_input(part):
+                raise AvngError(f"{part}: is an input, so it cannot be written too; choose another name")
+        for part in parts:
+            if not is_vacant(part) and (objection := self._objection(part)):
+                if protection := _protection(part):
+                    raise AvngError(f"{part}: is there already, and is {protection}; choose another name")
+                if not self.overwrite:
+                    remedy = "remove it" if self.overwrite is None else "give --overwrite"
+                    raise AvngError(f"{part}: is there already, and {objection}; choose another name, or {remedy}")
+
+    def _objection(self, part: Location) -> str | None:
+        manifest = read_manifest(self.file)
+        if manifest and part == self.file and manifest.kind != str(self.kind):
+            return f"is no earlier {self.kind}"
+        if self.owns(part):
+            return None
+        is_listed = manifest and part.name in manifest.parts
+        return "has changed since avng wrote it" if is_listed else f"is no earlier {self.kind}"
+
+    def staging(self) -> Stage:
+        """For a `with` block, in which to make the parts and commit them."""
+        return Stage(self.file)
+
+    @contextlib.contextmanager
+    def adding_chunks(self, stage: Stage) -> Iterator[None]:
+        """For a store in a bucket, which cannot be renamed. In the block, write the new chunks into it and commit.
+
+        No other run changes it meanwhile. If the block fails before the store has changed, the new chunks go again.
+        """
+        stage.take_turn()
+        self.check()
+        before, known = self.file.files(), self._known_parts([])
+        restore_manifest = self._provisionally(known | {self.file.name: [Fingerprint()]}, stage)
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(OSError, PassingError):
+                stage.take_turn()
+                now = self.file.files()
+                if now.get(_ZARR_ROOT) == before.get(_ZARR_ROOT):
+                    in_parallel(Location.remove, [self.file / key for key in now.keys() - before.keys()])
+                    if self.file.files() == before:
+                        restore_manifest()
+            raise
+
+    def commit(self, parts: Parts, stage: Stage | None = None, stale: Iterable[Location] = ()) -> None:
+        """Puts `parts` in place, in their order: data before what describes it. On a failure the earlier ones return.
+
+        The `stale` files go, and so do the earlier output's unedited parts that this one lacks.
+        """
+        if stage is None:
+            with self.staging() as own:
+                return self.commit(parts, own, stale)
+        stores = {part: content for part, content in parts.items() if isinstance(content, StoreInBucket)}
+        made = {part: _staged(part, each, stage) for part, each in parts.items() if isinstance(each, Path | bytes)}
+        new = {part: Fingerprint.of(Location.of(path), with_digest=True) for part, path in made.items()}
+        stage.take_turn()
+        self.check(parts)  # much may have happened during the work
+        changes: dict[Location, Path | None] = {}
+        for part in parts:
+            changes |= _metadata_changes(part, stores[part], stage) if part in stores else {part: made.get(part)}
+        changes |= {part: None for part in [*self._unedited_besides(parts), *stale] if not self.is_input(part)}
+        self._replace(changes, new, parts, stage)
+        for store, content in stores.items():
+            unused = store.files().keys() - content.chunks - content.metadata.keys()
+            in_parallel(Location.remove, [store / key for key in unused])
+        final = {part.name: [each._replace(stamp=Fingerprint.of(part).stamp)] for part, each in new.items()}
+        final |= {store.name: [Fingerprint.of(store)] for store in stores}
+        self._write_manifest(Manifest(str(self.kind), final, is_final=True), stage)
+
+    def _unedited_besides(self, parts: Collection[Location]) -> list[Location]:
+        """The other parts of the earlier output, in their order."""
+        manifest = read_manifest(self.file)
+        listed = [self.file.parent / name for name in manifest.parts] if manifest else []
+        return [part for part in listed if part not in parts and part.visible_entry() and self.owns(part)]
+
+    def _known_parts(self, approved: Iterable[Location]) -> dict[str, list[Fingerprint]]:
+        """The fingerprints of the earlier output. The `approved` parts have passed `check` as they are now."""
+        manifest = read_manifest(self.file)
+        known = manifest.parts if manifest else {}
+        unlisted = [part for part in approved if _exists(part) and not (manifest and manifest.holds(part))]
+        return known | {part.name: [Fingerprint.of(part, with_digest=part.is_local)] for part in unlisted}
+
+    def _replace(
+        self, changes: Mapping[Location, Path | None], new: Mapping[Location, Fingerprint], parts: Parts, stage: Stage
+    ) -> None:
+        known = self._known_parts(parts)
+        for part, fingerprint in new.items():
+            expected = fingerprint if part.is_local else fingerprint._replace(stamp=None)  # only a rename keeps it
+            known[part.name] = [*known.get(part.name, ()), expected]
+        replacement = replacing.Replacement(changes, stage.earlier)
+        restore_manifest = self._provisionally(known, stage)
+        try:
+            replacement.carry_out()
+        except BaseException:
+            with contextlib.suppress(OSError):
+                if replacement.undo():
+                    restore_manifest()
+            raise
+        replacing.sync_names(self.file.parent)
+
+    def _provisionally(self, parts: dict[str, list[Fingerprint]], stage: Stage) -> Callable[[], None]:
+        """Counts `parts` as ours, so that a rerun may replace what a kill leaves. Returns the way to take that back."""
+        file = manifest_file(self.file)
+        earlier = head(file)
+        self._write_manifest(Manifest(str(self.kind), parts, is_final=False), stage)
+        return lambda: file.write(earlier) if earlier else file.remove()
+
+    def _write_manifest(self, manifest: Manifest, stage: Stage) -> None:
+        file = manifest_file(self.file)
+        replacing.put(file, _staged(file, manifest.to_bytes(), stage))
+        replacing.sync_names(file.parent)
 
 
-@contextmanager
-def scratch_beside(target: Location) -> Iterator[Location]:
-    """A hidden folder on the disk or in the bucket of `target`, where workers can write. It goes at the end."""
-    folder = target.parent / f"{_STAGE_PREFIX}{uuid.uuid4().hex[:12]}"
+def is_vacant(part: Location) -> bool:
+    """Whether there is nothing to lose: no file or an empty one, or for a name that ends in .zarr, an empty folder."""
+    entry = part.visible_entry()
+    if _names_store(part):
+        return entry is None and not part.files()
+    return entry.size == 0 if entry else not _is_folder(part)
+
+
+def _staged(part: Location, content: Path | bytes, stage: Stage, name: str = "") -> Path:
+    """Every byte is on the disk before anything old goes, so a full disk leaves the earlier output whole."""
+    path = content if isinstance(content, Path) else stage.folder / (name or part.name)
     try:
-        yield folder
-    finally:
-        folder.remove_tree()
-
-
-@contextmanager
-def staging(target: Location) -> Iterator[Path]:
-    """An empty folder on this machine, in which to make files for `commit`. It goes at the end."""
-    beside = target.parent.url if target.is_local else None
-    if beside:
-        os.makedirs(beside, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=_STAGE_PREFIX, dir=beside) as folder:
-        yield Path(folder)
-
-
-def commit(parts: Parts, *, digests_of: Location | None = None) -> None:
-    """Puts files in place in their order, in which the one that readers open must come last.
-
-    With `digests_of`, the output's name, all parts are bytes, and their digests are kept for `by_digest`.
-    """
-    with ExitStack() as stack:
-        # On a disk every byte is written before anything old goes, so a full disk leaves the earlier output whole.
-        staged = {part: _staged(part, content, stack) for part, content in parts.items()}
-        if digests_of:
-            stack.enter_context(_keeping_digests(digests_of, parts))
-        for part, content in staged.items():
-            _put_in_place(part, content)
-
-
-def _staged(part: Location, content: Path | bytes | None, stack: ExitStack) -> Path | bytes | None:
-    if not (part.is_local and isinstance(content, bytes)):
-        return content
-    stage = stack.enter_context(scratch_beside(part)) / part.name
-    try:
-        stage.write(content)
+        if isinstance(content, bytes):
+            Location.of(path).write(content)
+        if part.is_local:
+            replacing.sync(path)
     except OSError as error:
         error.filename = part.url  # the user knows nothing of the stage
         raise
-    return Path(stage.url)
+    return path
 
 
-@contextmanager
-def _keeping_digests(file: Location, parts: Parts) -> Iterator[None]:
-    """While the parts change, both the old and the new count as ours, so that a rerun may replace what a kill left."""
-    digests = [_digest(content) for content in parts.values() if isinstance(content, bytes)]
-    _digest_file(file).write("\n".join([*_known_digests(file), *digests]))
-    # Then no reader meets a mixture. A marked header could not go first, as its data file is known only by it.
-    *others, last = parts
-    if any(parts[part] is not None or part.visible_entry() for part in others):
-        last.remove()
-    yield
-    _digest_file(file).write("\n".join(digests) + "\n")
+def _metadata_changes(store: Location, new: StoreInBucket, stage: Stage) -> dict[Location, Path | None]:
+    """The root's zarr.json holds all the metadata, so one request turns the earlier store into the new one.
 
-
-def _put_in_place(part: Location, content: Path | bytes | None) -> None:
-    if content is None:
-        if part.visible_entry():  # a writer may have no right to delete
-            part.remove()
-    elif isinstance(content, bytes):
-        part.write(content)
-    elif part.is_local:
-        os.replace(content, part.url)
-    else:
-        with content.open("rb") as stream:
-            part.write(stream)
-
-
-@contextmanager
-def committing_zarr(target: Location) -> Iterator[Location]:
-    """The folder in which to write a Zarr store, with zarr.json last. If the block ends well, it is `target`.
-
-    On a disk an earlier store stays until then. In a bucket it ceases to be readable at once.
+    The arrays' own are for readers that pass over that, and follow it. In a first store it comes last, as ever.
     """
-    if not target.is_local:
-        (target / "zarr.json").remove()
-        yield target
-        return
-    with scratch_beside(target) as stage, scratch_beside(target) as earlier:
-        yield stage
-        if target.is_folder():
-            os.rename(target.url, earlier.url)
-        try:
-            os.rename(stage.url, target.url)
-        except BaseException:
-            if earlier.is_folder() and not target.is_folder():
-                os.rename(earlier.url, target.url)
-            raise
+    earlier = [key for key in store.files() if f"/{_ZARR_ROOT}" in key]
+    arrays = [key for key in new.metadata if key != _ZARR_ROOT]
+    keys = [_ZARR_ROOT, *arrays] if (store / _ZARR_ROOT).entry() else [*arrays, _ZARR_ROOT]
+    staged = {store / key: _staged(store / key, new.metadata[key], stage, f"{store.name}/{key}") for key in keys}
+    return {**staged, **{store / key: None for key in earlier if key not in new.metadata}}

@@ -205,6 +205,8 @@ def run(
     save_model: PathLike | None,
 ) -> MapOrFile:
     """Does the work of `avng_dask.classify`."""
-    files = ModelFiles.of("classify", model, save_model, **vars(request))
+    files = ModelFiles.of("classify", model, save_model, settings.overwrite, **vars(request))
     planner = files.planner(Classification, partial(fit_classes, request=request))
-    return make_map(cube, file, settings, planner, [request.train, request.test, model, save_model])
+    return make_map(
+        "classify", cube, file, settings, planner, [request.train, request.test, model], model=files.to_save
+    )

@@ -8,8 +8,9 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from avng_dask.analysis.libraries.comparing import Measure, distances, find_meas
 from avng_dask.analysis.libraries.sensors import find_sensor
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.libraries import files_read, read_library
+from avng_dask.formats.field.libraries import read_library
 from avng_dask.formats.libraries.envi import as_sli, sli_files
 from avng_dask.formats.libraries.library import CLASS, NAME, Library
 from avng_dask.formats.libraries.metadata import Contents, sidecar_of
@@ -31,6 +32,7 @@ from avng_dask.names import folded
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
+from avng_dask.storage.manifests import is_in_digest_list
 
 if TYPE_CHECKING:
     from avng_dask.analysis.maps.inputs import Input
@@ -66,7 +68,8 @@ def make_library(source: Any, file: Location | None, steps: Steps, settings: Ana
     measure = find_measure(steps.compare) if steps.compare else None
     if steps.to is not None:
         find_sensor(steps.to)  # refuses an unknown one before any work
-    library, dropped = _refined(_gathered(source, file, steps, settings), steps)
+    output = _checked_output(file, source, steps, settings.overwrite) if file else None
+    library, dropped = _refined(_gathered(source, steps, settings), steps)
     library = library if steps.to is None else _resampled(library, steps.to)
     dataset = library.to_xarray()
     if steps.drop_outliers:
@@ -75,10 +78,10 @@ def make_library(source: Any, file: Location | None, steps: Steps, settings: Ana
         compared = library if steps.bands or settings.all_bands else _without_noise(library)
         dataset = dataset.assign_coords(other=("other", dataset["spectrum"].values))
         dataset["distance"] = (("spectrum", "other"), distances(compared, measure), {"long_name": measure.title})
-    if file is not None and measure:
-        outputs.commit({sidecar_of(file): None, file: _matrix_table(dataset, library.names, measure)}, digests_of=file)
-    elif file is not None:
-        outputs.commit(_contents(library, file, steps.by), digests_of=file)
+    if output and measure:
+        output.commit({sidecar_of(output.file): None, output.file: _matrix_table(dataset, library.names, measure)})
+    elif output:
+        output.commit(_contents(library, output.file, steps.by))
     return dataset
 
 
@@ -86,24 +89,22 @@ def _suffix(file: Location) -> str:
     return os.path.splitext(file.name)[1].lower()
 
 
-def _check_output(file: Location | None, inputs: Iterable[Location], steps: Steps) -> None:
+def _checked_output(file: Location, source: Any, steps: Steps, overwrite: bool) -> outputs.Output:
     """Refuses a `file` of the wrong kind, or one that would replace an input or another's file."""
-    if file is None:
-        return
+    from avng_dask.analysis.maps.verb import input_files
+
     allowed = (".csv",) if steps.compare else (".sli", ".csv", ".png")
     if _suffix(file) not in allowed:
         raise AvngError(f"{file}: the file to write must end in {' or '.join(allowed)}")
-    given = [
-        Location.of(place) for place in (steps.at, steps.metadata, steps.to) if isinstance(place, str | os.PathLike)
-    ]
-    parts = {".png": [file], ".csv": [file, sidecar_of(file)], ".sli": sli_files(file)[::-1]}[_suffix(file)]
-    outputs.check(parts, outputs.by_digest(file), [*inputs, *given])
+    kind = outputs.Kind("output", partial(is_in_digest_list, file), "library compare" if steps.compare else "library")
+    output = outputs.Output(file, kind, input_files([source, steps.at, steps.metadata, steps.to]), overwrite)
+    output.check({".png": [], ".csv": [sidecar_of(file)], ".sli": sli_files(file)[::-1]}[_suffix(file)])
+    return output
 
 
-def _gathered(source: Any, file: Location | None, steps: Steps, settings: AnalysisSettings) -> Library:
-    """The spectra of libraries, or of a cube at shapes. The output is checked first, since sampling may take long."""
+def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
+    """The spectra of libraries, or of a cube at shapes."""
     if steps.at is None:
-        _check_output(file, files_read(source) if file else (), steps)
         library = read_library(source, steps.metadata)
         values = library.values / (settings.scale or 1)
         return replace(library, values=values, quantity=settings.quantity or library.quantity)
@@ -116,7 +117,6 @@ def _gathered(source: Any, file: Location | None, steps: Steps, settings: Analys
             f"{others[0]}: spectra are taken from one cube at a time; build a library of each, then join them"
         )
     cube = Input.open(first, settings)
-    _check_output(file, cube.cube.image.files, steps)
     return read_library(_sampled(cube, steps.at, settings), steps.metadata)
 
 

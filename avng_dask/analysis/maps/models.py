@@ -10,6 +10,7 @@ import json
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -49,11 +50,19 @@ def _is_model(file: Location) -> bool:
         return False
 
 
-def _save(model: SavedModel, file: Location) -> None:
+def _is_model_of(verb: str, file: Location) -> bool:
+    try:
+        _read(file, verb)
+    except (AvngError, *records.DAMAGE):
+        return False
+    return True
+
+
+def _save(model: SavedModel, output: outputs.Output) -> None:
     header = {"format_version": FORMAT_VERSION, "source": f"avng-dask {__version__}", "verb": model.verb}
     arrays = {_HEADER: np.array(json.dumps(header | {"facts": jsonable(model.facts)}))}
     arrays |= {"wavelength": model.bands.wavelength, "fwhm": model.bands.fwhm, **model.arrays}
-    outputs.commit({file: records.pack(arrays, compressed=True)})
+    output.commit({output.file: records.pack(arrays, compressed=True)})
 
 
 def _read(file: Location, verb: str) -> SavedModel:
@@ -125,18 +134,19 @@ class ModelFiles(NamedTuple):
 
     verb: str
     given: Location | None
-    to_save: Location | None
+    to_save: outputs.Output | None
 
     @classmethod
-    def of(cls, verb: str, model: PathLike | None, save_model: PathLike | None, **fitting: Any) -> ModelFiles:
-        """Checks them before any work. `fitting` has the options that only a fit can use, None where not given."""
+    def of(
+        cls, verb: str, model: PathLike | None, save_model: PathLike | None, overwrite: bool, **fitting: Any
+    ) -> ModelFiles:
+        """Refuses options that clash. `fitting` has those that only a fit can use, None where not given."""
         clashing = [option for option, value in {**fitting, "save_model": save_model}.items() if value is not None]
         if model is not None and clashing:
             raise AvngError(f"{model}: is fitted already, so give either --model or --{clashing[0].replace('_', '-')}")
-        files = cls(verb, *(None if each is None else Location.of(each) for each in (model, save_model)))
-        if files.to_save:
-            outputs.check([files.to_save], outputs.Kind("model", _is_model))
-        return files
+        kind = outputs.Kind("model", partial(_is_model_of, verb), verb)
+        to_save = None if save_model is None else outputs.Output(Location.of(save_model), kind, overwrite=overwrite)
+        return cls(verb, None if model is None else Location.of(model), to_save)
 
     def planner(self, kind: type[Kind], fit: Fit[Kind]) -> Planner:
         """A planner that loads the given model or fits one, saves it if asked to, and applies it to every pixel."""

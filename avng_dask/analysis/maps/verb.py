@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from avng_dask.analysis.maps.inputs import Input, Unpacker
 from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Report, Stack, as_dataset
 from avng_dask.analysis.maps.writing import (
     NAME_TITLE,
-    Targets,
     as_spectra,
-    check_table,
+    checked_map,
+    checked_table,
     is_csv,
     write_map,
     write_spectra,
@@ -24,10 +25,13 @@ from avng_dask.analysis.maps.writing import (
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import files_read
 from avng_dask.formats.libraries.library import Library
 from avng_dask.raster.frame import Window
+from avng_dask.raster.sources import files_behind
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
 from avng_dask.storage.records import jsonable
 
@@ -88,10 +92,19 @@ def plan_pixelwise(
     return MapPlan(verb, title, cube.frame, outputs, reading.pieces, work, cube.image, report or {})
 
 
-def named_files(sources: Iterable[Any]) -> tuple[Location, ...]:
-    """The files among a verb's arguments, which no output may replace."""
-    flat = (each for source in sources for each in (source if isinstance(source, list | tuple) else [source]))
-    return tuple(Location.of(each) for each in flat if isinstance(each, str | os.PathLike | Location))
+def input_files(sources: Iterable[Any]) -> tuple[Location, ...]:
+    """The files that a verb's arguments name or read, which no output may replace."""
+    files: list[Location] = []
+    for source in sources:
+        if isinstance(source, list | tuple):
+            files += input_files(source)
+        elif isinstance(source, xr.Dataset | xr.DataArray):
+            files += files_behind(source)
+        elif isinstance(source, str | os.PathLike | Location):
+            files.append(Location.of(source))
+            with contextlib.suppress(AvngError, OSError):  # its reader will say what is wrong with it
+                files += files_read(source)
+    return tuple(files)
 
 
 def compute_now(plan: MapPlan) -> xr.Dataset:
@@ -99,40 +112,50 @@ def compute_now(plan: MapPlan) -> xr.Dataset:
     return as_dataset(plan).compute(scheduler="synchronous")
 
 
-def _table_result(table: Library, file: Location | None, mapped: xr.Dataset, report: Report) -> MapOrFile:
+def _table_result(table: Library, output: outputs.Output | None, mapped: xr.Dataset, report: Report) -> MapOrFile:
     spectra = as_spectra(mapped, table)
-    if file is None:
+    if output is None:
         return spectra
-    write_spectra(spectra, file)
-    return MapResult(str(file), None, jsonable(report))
+    write_spectra(spectra, output)
+    return MapResult(str(output.file), None, jsonable(report))
+
+
+def _checked_output(verb: str, file: Location, source: Input, inputs: tuple[Location, ...]) -> outputs.Output:
+    if source.table:
+        if not is_csv(file):
+            raise AvngError(f"{file}: a table of spectra gives a table, so the suffix must be .csv")
+        return checked_table(file, verb, [NAME_TITLE], inputs, source.settings.overwrite)
+    if is_csv(file):
+        raise AvngError(f"{file}: a cube gives a map (.zarr, .tif, .hdr or .nc); `avng summarise` makes tables of maps")
+    return checked_map(file, verb, inputs, source.settings.overwrite)
 
 
 def make_map(
+    verb: str,
     cube: Any,
     place: PathLike | None,
     settings: AnalysisSettings,
     planner: Planner,
     others: Iterable[Any] = (),
     map_table: Callable[[Input], xr.Dataset] | None = None,
+    model: outputs.Output | None = None,
 ) -> MapOrFile:
     """Plans a map of `cube` and writes it to `place`; without a place, returns it as a Dataset.
 
-    `others` are the verb's other inputs. `map_table` takes the planner's place for a table of spectra. The output is
-    checked before the planner runs, since a fit may take long.
+    `others` are the verb's other inputs. `map_table` takes the planner's place for a table of spectra. `model` is
+    where the planner saves one. The outputs are checked before the planner runs, since a fit may take long.
     """
     source, file = Input.open(cube, settings), None if place is None else Location.of(place)
-    inputs = (*named_files([cube, *others]), *source.cube.image.files)
-    if file and source.table:
-        if not is_csv(file):
-            raise AvngError(f"{file}: a table of spectra gives a table, so the suffix must be .csv")
-        check_table(file, [NAME_TITLE], inputs)
-    elif file and is_csv(file):
-        raise AvngError(f"{file}: a cube gives a map (.zarr, .tif, .hdr or .nc); `avng summarise` makes tables of maps")
-    targets = Targets.of(file, inputs) if file and not source.table else None
+    inputs = (*input_files([cube, *others]), *source.cube.image.files) if file or model else ()
+    output = _checked_output(verb, file, source, inputs) if file else None
+    if model:
+        if model.file == file:
+            raise AvngError(f"{file}: cannot hold both the result and the model; choose another name for one")
+        replace(model, inputs=inputs).check()
     if source.table and map_table:
-        return _table_result(source.table, file, map_table(source), {})
+        return _table_result(source.table, output, map_table(source), {})
     with Runner.for_settings(settings, own_scheduler=source.is_object) as runner:
         plan = planner(source, runner)
         if source.table:
-            return _table_result(source.table, file, compute_now(plan), plan.report)
-        return write_map(plan, targets, runner) if targets else as_dataset(plan)
+            return _table_result(source.table, output, compute_now(plan), plan.report)
+        return write_map(plan, output, runner) if output else as_dataset(plan)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+import re
 from codecs import BOM_UTF8
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import PurePosixPath
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from avng_dask.analysis.maps.plan import (
     MapPlan,
     Output,
     Report,
+    Stack,
     attributes,
     pieces_with_positions,
     pixel_arrays,
@@ -26,23 +28,27 @@ from avng_dask.analysis.maps.plan import (
 )
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
-from avng_dask.exports.export import convert_map
+from avng_dask.exports.export import commit_raster, convert_map
 from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster import maps, zarr
-from avng_dask.raster.formats.registry import output_format
+from avng_dask.raster.formats.registry import all_formats, output_format
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION
 from avng_dask.raster.maps import classes
 from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.result import MapResult
 from avng_dask.storage import outputs
+from avng_dask.storage.backend import in_parallel
 from avng_dask.storage.location import Location
+from avng_dask.storage.manifests import read_manifest
+from avng_dask.storage.outputs import Parts
 from avng_dask.storage.records import jsonable
+from avng_dask.storage.stages import Stage
 
 NAME_TITLE = "spectrum"
 """The dimension of a table's map, and the title of its first column."""
-_SIDE_FILE = outputs.by_mark("map", b"avng-dask", within=4096)  # a map's picture or report
+_PICTURE, _REPORT = ".png", ".report.json"
 
 
 def is_csv(file: Location) -> bool:
@@ -50,35 +56,52 @@ def is_csv(file: Location) -> bool:
     return file.name.lower().endswith(".csv")
 
 
-def check_table(file: Location, first_titles: Sequence[str], inputs: Iterable[Location]) -> None:
-    """Refuses to replace an input, or anything but an earlier table, which is known by its `first_titles`."""
+def checked_table(
+    file: Location, verb: str, first_titles: Sequence[str], inputs: tuple[Location, ...], overwrite: bool
+) -> outputs.Output:
+    """The output for a table of `verb`, if it may be written. An earlier release's is known by its `first_titles`."""
     start = f"{','.join(first_titles)},".encode()
-    kind = outputs.Kind("table of ours", lambda part: outputs.head(part).removeprefix(BOM_UTF8).startswith(start))
-    outputs.check([file], kind, inputs)
+    kind = outputs.Kind("table", lambda part: outputs.head(part).removeprefix(BOM_UTF8).startswith(start), verb)
+    output = outputs.Output(file, kind, inputs, overwrite)
+    output.check()
+    return output
 
 
-def _beside(file: Location, ending: str) -> Location:
-    """A name for a side file: after the map's stem, or after its whole name if a file of the user's has that one."""
-    side = file.parent / f"{PurePosixPath(file.name).stem}{ending}"
-    if not outputs.is_free(side, _SIDE_FILE):
-        side = file.parent / f"{file.name}{ending}"
-        outputs.check([side], _SIDE_FILE)
-    return side
+def checked_map(file: Location, verb: str, inputs: tuple[Location, ...], overwrite: bool) -> outputs.Output:
+    """The output for a map of `verb`, if it may be written. Call it before any work."""
+    file_format = output_format(file)
+    output = outputs.Output(file, file_format.kind(file, verb), inputs, overwrite)
+    output.check(file_format.files(file, is_raw=False))
+    return output
 
 
-@dataclass(frozen=True)
-class Targets:
-    """Where a map, its picture and its report go."""
+def _second_files(plan: MapPlan, file: Location) -> list[Location]:
+    """Those that this map needs for its positions or its planes."""
+    file_format = output_format(file)
+    has_bands = {isinstance(each, Stack) and each.bands is not None for each in plan.outputs}
+    is_split = len(has_bands) > 1 and not file_format.holds_planes_with_cube
+    files = [file, maps.planes_file(file)] if is_split else [file]
+    return [part for each in files for part in file_format.files(each, is_raw=plan.frame.grid is None)]
 
-    file: Location
-    picture: Location
-    report: Location
 
-    @classmethod
-    def of(cls, file: Location, inputs: tuple[Location, ...]) -> Targets:
-        """Refuses, before any work is done, to replace one of the `inputs` or anything but an earlier map."""
-        output_format(file).check_map(file, inputs)
-        return cls(file, _beside(file, ".png"), _beside(file, ".report.json"))
+def _has_namesake(file: Location) -> bool:
+    """Whether there is, or was, a map of the same stem in another format."""
+    stem = PurePosixPath(file.name).stem
+    others = [file.parent / f"{stem}{suffix}" for each in all_formats() for suffix in each.suffixes]
+    return any(not outputs.is_vacant(other) or read_manifest(other) for other in others if other != file)
+
+
+def _beside(output: outputs.Output, ending: str) -> Location:
+    """The name of a picture or report: after the map's stem, or after its whole name if another file has that one."""
+    file, manifest = output.file, read_manifest(output.file)
+    short, full = (file.parent / f"{name}{ending}" for name in (PurePosixPath(file.name).stem, file.name))
+    if outputs.is_vacant(short):
+        is_free = not (manifest and full.name in manifest.parts)
+    elif manifest:
+        is_free = short.name in manifest.parts and (output.owns(short) or bool(output.overwrite))
+    else:
+        is_free = output.owns(short) and not _has_namesake(file)
+    return short if is_free and not output.is_input(short) else full
 
 
 class _ClassAreas(NamedTuple):
@@ -141,40 +164,88 @@ def _areas(plan: MapPlan, written: list[_Written]) -> dict[str, list[dict[str, A
     return areas
 
 
-def _write_store(plan: MapPlan, where: Location, runner: Runner) -> tuple[bytes, Report]:
-    """Computes the map into a Zarr store at `where`. Returns the picture, as a PNG, and the report."""
-    specs, manifest, windows = pixel_arrays(plan), maps.begin(where), plan.windows
-    writer = _Writer(plan.work, plan.frame, plan.outputs, specs, where)
-    written = list(runner.each(plan.verb, windows, lambda window: pieces_with_positions(plan, window), writer))
+class _Computed(NamedTuple):
+    """A map whose chunks are written."""
+
+    specs: list[ArraySpec]
+    manifest: Manifest
+    picture: bytes
+    """A PNG."""
+    report: Report
+
+
+def _compute(plan: MapPlan, where: Location, runner: Runner, separator: zarr.Separator = "/") -> _Computed:
+    """Computes the map into the chunks of a Zarr store at `where`."""
+    specs = {name: replace(spec, separator=separator) for name, spec in pixel_arrays(plan).items()}
+    manifest, writer = maps.begin(where), _Writer(plan.work, plan.frame, plan.outputs, specs, where)
+    try:
+        written = list(runner.each(plan.verb, plan.windows, lambda at: pieces_with_positions(plan, at), writer))
+    except BaseException:
+        runner.close()  # or its tasks would go on writing
+        raise
     for each in written:
         manifest |= each.manifest
     report = plan.report | (plan.conclude([each.tally for each in written]) if plan.conclude else {})
     if areas := _areas(plan, written):
         report["areas"] = areas
-    zarr.commit(where, specs.values(), manifest, small_arrays(plan), attributes(plan, report))
-    return draw(plan, [each.thinned for each in written]), jsonable(report)
+    return _Computed(list(specs.values()), manifest, draw(plan, [each.thinned for each in written]), jsonable(report))
 
 
-def _report_file(plan: MapPlan, report: Report) -> bytes | None:
-    """None for an empty report, so that the file of an earlier map is removed."""
-    heading = {"source": maps.attributes(plan.title, plan.verb)["source"], "title": plan.title}
-    return f"{json.dumps(heading | report, indent=1, allow_nan=False)}\n".encode() if report else None
+def _write_store(plan: MapPlan, where: Location, runner: Runner) -> _Computed:
+    """Computes the map into a new Zarr store."""
+    computed = _compute(plan, where, runner)
+    zarr.commit(where, computed.specs, computed.manifest, small_arrays(plan), attributes(plan, computed.report))
+    return computed
 
 
-def write_map(plan: MapPlan, targets: Targets, runner: Runner) -> MapResult:
-    """Computes the map into Zarr, converts that if another format is wanted, and adds the picture and the report."""
-    file, is_store = targets.file, output_format(targets.file).is_store
-    with outputs.committing_zarr(file) if is_store else outputs.scratch_beside(file) as store:
-        try:
-            picture, report = _write_store(plan, store, runner)
-        except BaseException:
-            runner.close()  # or its tasks would go on writing
-            raise
-        if not is_store:
-            names, run = [output.name for output in plan.outputs], plan.placed_by.run if plan.placed_by else None
-            convert_map(store, names, file, plan.frame, run, progress=runner.shows_progress(plan.windows))
-    outputs.commit({targets.picture: picture, targets.report: _report_file(plan, report)})
-    return MapResult(str(file), str(targets.picture), report)
+def _add_to_store(plan: MapPlan, store: Location, runner: Runner) -> tuple[_Computed, outputs.StoreInBucket]:
+    """Computes the map into a store in a bucket, beside the chunks of any earlier one, and leaves its metadata."""
+    separator = zarr.unused_separator(store)
+    computed = _compute(plan, store, runner, separator)
+    small = [each._replace(spec=replace(each.spec, separator=separator)) for each in small_arrays(plan)]
+    present, attrs = store.files(), attributes(plan, computed.report)
+    objects = zarr.last_objects(store, present, computed.specs, computed.manifest, small, attrs)
+    new_chunk = re.compile(rf"[^/]+/c{re.escape(separator)}[\d./]+")
+    chunks = computed.manifest | store.write_many(each for each in objects.items() if new_chunk.fullmatch(each[0]))
+    # A killed run's chunks would be read where this map has none.
+    in_parallel(Location.remove, [store / key for key in present if new_chunk.fullmatch(key) and key not in chunks])
+    return computed, outputs.StoreInBucket({key: objects[key] for key in objects if key not in chunks}, chunks)
+
+
+def _side_files(plan: MapPlan, computed: _Computed, output: outputs.Output, stage: Stage) -> tuple[Location, Parts]:
+    """The picture's name, and the picture and the report as parts. A map with no report removes the earlier one's."""
+    stage.take_turn()  # or a map of the same stem might choose the same names
+    picture, report = _beside(output, _PICTURE), _beside(output, _REPORT)
+    parts: dict[Location, bytes | None] = {picture: computed.picture}
+    if computed.report:
+        heading = {"source": maps.attributes(plan.title, plan.verb)["source"], "title": plan.title}
+        parts[report] = f"{json.dumps(heading | computed.report, indent=1, allow_nan=False)}\n".encode()
+    elif output.owns(report):
+        parts[report] = None
+    return picture, parts
+
+
+def write_map(plan: MapPlan, output: outputs.Output, runner: Runner) -> MapResult:
+    """Computes the map into Zarr, converts that if another format is wanted, and commits it with picture and report."""
+    file, is_store = output.file, output_format(output.file).is_store
+    output.check([*_second_files(plan, file), _beside(output, _PICTURE)])
+    with output.staging() as stage:
+        if is_store and not file.is_local:
+            with output.adding_chunks(stage):
+                computed, store = _add_to_store(plan, file, runner)
+                picture, beside = _side_files(plan, computed, output, stage)
+                output.commit({file: store, **beside}, stage)
+        else:
+            computed = _write_store(plan, Location.of(stage.folder / file.name) if is_store else stage.scratch, runner)
+            made = {file: stage.folder / file.name} if is_store else _converted(plan, file, stage, runner)
+            picture, beside = _side_files(plan, computed, output, stage)
+            commit_raster(output, stage, made, beside)
+    return MapResult(str(file), str(picture), computed.report)
+
+
+def _converted(plan: MapPlan, file: Location, stage: Stage, runner: Runner) -> dict[Location, Path]:
+    names, run = [each.name for each in plan.outputs], plan.placed_by.run if plan.placed_by else None
+    return convert_map(stage, names, file, plan.frame, run, progress=runner.shows_progress(plan.windows))
 
 
 def as_spectra(mapped: xr.Dataset, table: Library) -> xr.Dataset:
@@ -203,7 +274,7 @@ def titled_columns(spectra: xr.Dataset) -> dict[str, Any]:
     return columns
 
 
-def write_spectra(spectra: xr.Dataset, file: Location) -> None:
+def write_spectra(spectra: xr.Dataset, output: outputs.Output) -> None:
     """Writes what `as_spectra` gave as CSV, with a spectrum to a row."""
     columns = titled_columns(spectra)
-    outputs.commit({file: table_bytes(list(columns), zip(*columns.values(), strict=True))})
+    output.commit({output.file: table_bytes(list(columns), zip(*columns.values(), strict=True))})

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from avng_dask.analysis.maps.plan import as_dataset
-from avng_dask.analysis.maps.verb import MapOrFile, named_files
-from avng_dask.analysis.maps.writing import Targets, check_table, is_csv, write_map
+from avng_dask.analysis.maps.verb import MapOrFile, input_files
+from avng_dask.analysis.maps.writing import checked_map, checked_table, is_csv, write_map
 from avng_dask.analysis.summarise.inputs import Maps, Selection, listed_names
 from avng_dask.analysis.summarise.results import FIRST_TITLES, Summary
 from avng_dask.analysis.summarise.scores import fit_scores
@@ -23,6 +23,7 @@ from avng_dask.formats.vectors.shapes import Shapes, read_shapes
 from avng_dask.raster.formats.registry import format_to_write
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 from avng_dask.storage.records import jsonable
 
@@ -57,16 +58,15 @@ class Request:
         return bool(listed_names(self.edges) or self.weights)
 
 
-def _targets(file: Location, request: Request, inputs: tuple[Location, ...]) -> Targets | None:
-    """Checks that `file` suits the request and may be written. Returns a map's files, or None for a table."""
+def _checked_output(file: Location, request: Request, inputs: tuple[Location, ...], overwrite: bool) -> outputs.Output:
+    """Raises unless `file` suits the request and may be written."""
     if is_csv(file):
-        check_table(file, FIRST_TITLES, inputs)
-        return None
+        return checked_table(file, "summarise", FIRST_TITLES, inputs, overwrite)
     if format_to_write(file) is None:
         raise AvngError(f"{file}: the suffix must be .csv; or for a map .zarr, .tif, .hdr or .nc")
     if request.zones is not None or not (request.cell or request.has_scores):
         raise AvngError(f"{file}: this summary is a table (.csv); only --cell, --edges or --overlay alone make a map")
-    return Targets.of(file, inputs)
+    return checked_map(file, "summarise", inputs, overwrite)
 
 
 def _summary(maps: Maps, selection: Selection, shapes: Shapes | None, request: Request, runner: Runner) -> Summary:
@@ -92,25 +92,26 @@ def _chosen_variables(maps: Maps, request: Request) -> Selection:
 def summarise(sources: Sequence[Any], file: Location | None, request: Request, settings: AnalysisSettings) -> MapOrFile:
     """Does the work of `avng_dask.summarise`."""
     maps = Maps.open(sources, settings)
-    inputs = (*named_files([sources, request.zones]), *(each for image in maps.images for each in image.files))
-    targets = _targets(file, request, inputs) if file else None
+    inputs = (*input_files([sources, request.zones]), *(each for image in maps.images for each in image.files))
+    output = _checked_output(file, request, inputs, settings.overwrite) if file else None
+    is_table = file is not None and is_csv(file)
     shapes = None if request.zones is None else read_shapes(request.zones)
     title = str(maps.image.attrs.get("flight_id") or maps.name.rsplit("/", 1)[-1])
     with Runner.for_settings(settings, own_scheduler=not all(image.files for image in maps.images)) as runner:
         if request.has_scores:
             indices = listed_names(request.edges, list(maps.variables))
             scores = fit_scores(maps, indices, request.against, request.weights, runner)
-            if not (shapes or request.cell) and (targets or file is None):
+            if not (shapes or request.cell) and not is_table:
                 plan = scores.plan(maps, f"Scores of {title}")
-                return write_map(plan, targets, runner) if targets else as_dataset(plan)
+                return write_map(plan, output, runner) if output else as_dataset(plan)
             selection, report = scores.selection, scores.report
         else:
             selection, report = _chosen_variables(maps, request), {}
         summary = _summary(maps, selection, shapes, request, runner)
         report = jsonable({"zones": len(summary.listed), "pixels": summary.pixels.sum()} | report)
-        if targets:
-            return write_map(summary.plan(f"{title}, in cells of {request.cell:g} m", report), targets, runner)
-    if file is None:
+        if output and not is_table:
+            return write_map(summary.plan(f"{title}, in cells of {request.cell:g} m", report), output, runner)
+    if output is None:
         return summary.dataset().assign_attrs(title=f"Summary of {title}", report=json.dumps(report))
-    summary.write_table(file)
+    summary.write_table(output)
     return MapResult(str(file), None, report)

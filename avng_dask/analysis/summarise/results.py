@@ -23,7 +23,6 @@ from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Piece, tile_for
 from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.storage import outputs
-from avng_dask.storage.location import Location
 
 ZONE = "zone"
 FIRST_TITLES = (ZONE, "pixels", "hectares")
@@ -159,14 +158,14 @@ class Summary:
         attrs = {"crs": self.zoning.cells.grid.crs} if self.zoning.cells else {}
         return xr.Dataset(sizes | variables, described | coords, attrs)
 
-    def write_table(self, file: Location) -> None:
+    def write_table(self, output: outputs.Output) -> None:
         columns, listed = dict[str, Any](), self.listed
         for statistic in self.statistics:
             for title, values in zip(statistic.measure.titles, statistic.values, strict=True):
                 columns[unique_title(f"{title}_{statistic.kind}", columns)] = values[listed]
         described = {title: map(_as_cell, cells) for title, cells in self._zone_columns(set(columns)).items()}
         rows = zip(*described.values(), *columns.values(), strict=True)
-        outputs.commit({file: table_bytes([*described, *columns], rows)})
+        output.commit({output.file: table_bytes([*described, *columns], rows)})
 
     def plan(self, title: str, report: dict[str, Any]) -> MapPlan:
         """Plans a map with a pixel for each cell."""

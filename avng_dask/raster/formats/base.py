@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Collection
 from pathlib import Path
 
 from avng_dask.raster import maps
 from avng_dask.raster.image import Image
+from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.writing import OutputVariable, TileSource
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
@@ -17,6 +18,9 @@ HEAD_BYTES = 64
 
 SOFTWARE = "avng-dask "
 """Starts the `source` of everything that we write."""
+
+_SIDE_MARK_BYTES = 4096
+_SIDE_ENDINGS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".enp")  # GDAL's, and ENVI's pyramid
 
 
 class RasterFormat(ABC):
@@ -43,8 +47,12 @@ class RasterFormat(ABC):
     def open(self, where: Location, /) -> Image:
         """Reads the metadata. The variables' readers read pixels later, on any worker."""
 
+    def can_state(self, grid: MapGrid) -> bool:
+        """Whether its files can state `grid` at all. If not, the pixels are resampled north-up."""
+        return True
+
     def write(self, file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
-        """Writes the local `file` and any that go beside it. Returns them all, the one that readers open last."""
+        """Writes the local `file` and any that go beside it. Returns them all, each header after its data."""
         raise NotImplementedError
 
     def files(self, file: Location, *, is_raw: bool) -> dict[Location, Location]:
@@ -52,26 +60,45 @@ class RasterFormat(ABC):
         return {file: file}
 
     def is_export(self, file: Location) -> bool:
-        """Whether an export may take `file`, which exists, for an earlier one."""
+        """Whether `file`, which exists and has no manifest, bears the mark of our exports. Maps bear it too."""
         return SOFTWARE.encode() in outputs.head(file)
 
     def is_map(self, file: Location) -> bool:
         """Whether an analysis verb wrote `file`."""
         return maps.MADE_BY.encode() in outputs.head(file)
 
-    def check_export(self, file: Location, *, is_raw: bool) -> None:
-        """Raises if an export to `file` would replace anything but an earlier export."""
-        _check(self.files(file, is_raw=is_raw), "export", self.is_export)
+    def seems_edited(self, file: Location) -> bool:
+        """Whether `file`, which bears our mark and has no manifest, shows that other software has written it since."""
+        return False
 
-    def check_map(self, file: Location, inputs: Iterable[Location]) -> None:
-        """Raises if a map in `file` could replace one of its `inputs`, or anything but an earlier map."""
-        parts = self.files(file, is_raw=True)
-        if not self.holds_planes_with_cube:
-            parts |= self.files(maps.planes_file(file), is_raw=True)
-        _check(parts, "map", self.is_map, inputs)
+    def kind(self, file: Location, verb: str | None = None) -> outputs.Kind:
+        """That of the maps of `verb` in `file`, or without one, that of exports."""
+        marked = self._all_files(file)
 
+        def is_ours(part: Location) -> bool:
+            if part not in marked:  # a picture or a report
+                return b"avng-dask" in outputs.head(part, _SIDE_MARK_BYTES)
+            if verb is None:
+                is_of_kind = self.is_export(marked[part]) and not self.is_map(marked[part])
+            else:
+                is_of_kind = self.is_map(marked[part]) and maps.verb_in(marked[part]) in (verb, None)
+            return is_of_kind and not self.seems_edited(marked[part])
 
-def _check(
-    parts: dict[Location, Location], kind: str, is_ours: Callable[[Location], bool], inputs: Iterable[Location] = ()
-) -> None:
-    outputs.check(list(parts), outputs.Kind(kind, lambda part: is_ours(parts[part])), inputs)
+        if verb == "mosaic":
+            return outputs.Kind("mosaic", is_ours)
+        return outputs.Kind("map", is_ours, verb) if verb else outputs.Kind("export", is_ours)
+
+    def _all_files(self, file: Location) -> dict[Location, Location]:
+        second = {} if self.holds_planes_with_cube else self.files(maps.planes_file(file), is_raw=True)
+        return self.files(file, is_raw=True) | second
+
+    def stale_files(self, output: outputs.Output, written: Collection[Location]) -> list[Location]:
+        """What a reader would wrongly take for part of `output`, once the `written` files have replaced an earlier one.
+
+        That is the earlier one's second files, and the statistics, overviews and masks that other software left.
+        """
+        is_replacing = output.file.visible_entry() is not None
+        unwritten = (part for part in self._all_files(output.file) if is_replacing and part not in written)
+        dropped = [part for part in unwritten if output.owns(part)]
+        rasters = [*(part for part in written if part in self._all_files(output.file)), *dropped]
+        return dropped + [part.parent / f"{part.name}{ending}" for part in rasters for ending in _SIDE_ENDINGS]
