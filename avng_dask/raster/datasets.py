@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Hashable
+import posixpath
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,17 +12,25 @@ import numpy as np
 import xarray as xr
 
 from avng_dask.errors import AvngError
-from avng_dask.raster.decoding import PACKING_ATTRS, packing_in
+from avng_dask.raster import maps
+from avng_dask.raster.decoding import PACKING_ATTRS, Packing, Undeclared, packing_of
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable, Reader, as_slice, tile_for
 from avng_dask.raster.mapgrid import WGS84, MapGrid, crs_text, transformer
-from avng_dask.raster.wavelengths import StatedBands
+from avng_dask.raster.stacking import stacked_cubes
+from avng_dask.raster.wavelengths import (
+    WAVELENGTH_FIELD,
+    StatedBands,
+    bands_in_attrs,
+    bands_in_fields,
+    centres_in_names,
+    is_band_field,
+    unless_band_numbers,
+)
 
 _ROW_DIMS = ("y", "northing", "lat", "latitude", "line", "lines", "row", "rows", "downtrack")
 _COLUMN_DIMS = ("x", "easting", "lon", "longitude", "sample", "samples", "col", "column", "columns", "crosstrack")
-_WAVELENGTH = re.compile(r"wave(length)?s?(_\w+)?|wls?|wvl|lambda|(band_)?cent(re|er)s?(_wavelength)?", re.IGNORECASE)
-_WIDTH = re.compile(r"fwhms?|band_?widths?", re.IGNORECASE)
-_GOOD = re.compile(r"good_(bands?|wavelengths?)|bbl", re.IGNORECASE)
+_BAND_DIMS = ("band", "bands")
 _STACK_AXES = ("endmember", "target", "component")  # ours, which stay axes with one entry
 _RENAMED = {"lon": "longitude", "lat": "latitude"}
 _STORAGE = (*PACKING_ATTRS, "_CRS", "coordinates", "grid_mapping", "stored_chunks")
@@ -85,45 +93,59 @@ def _held(values: np.ndarray) -> Callable[[], np.ndarray]:
     return partial(np.asarray, values)
 
 
-def _along(dataset: xr.Dataset, dim: Hashable, pattern: re.Pattern[str]) -> np.ndarray | None:
-    """The numbers on `dim` alone whose name fits `pattern`."""
-    for name, variable in dataset.variables.items():
-        if variable.dims == (dim,) and variable.dtype.kind in "fiub" and pattern.fullmatch(str(name)):
-            return variable.values.astype(float)
-    return None
+def _physical(dataset: xr.Dataset, key: Hashable, name: str) -> np.ndarray:
+    """The values of a variable of one dimension. Coordinates and wavelengths can be packed, but not missing."""
+    variable = dataset.variables[key]
+    stated = packing_of(variable, f"{name}: {key!r}")
+    packing = Packing(
+        stated.scale, stated.offset, None, np.float64, Undeclared.NOTHING, integer_kind=stated.integer_kind
+    )
+    return packing.decode(variable.values[None, None], np.zeros(1, int))[0, 0]
 
 
-def _bands(dataset: xr.Dataset, dim: Hashable) -> StatedBands | None:
-    wavelength = _along(dataset, dim, _WAVELENGTH)
-    if wavelength is None and dim in dataset.variables and dataset[dim].dtype.kind in "fiu":
-        values = dataset[dim].values.astype(float)
-        is_counting = np.array_equal(values, np.arange(len(values)) + values[0]) and values[0] in (0, 1)
-        wavelength = values if str(dim).lower() in ("band", "bands") and not is_counting else None
-    if wavelength is None:
+def _centres_in_labels(dataset: xr.Dataset, dim: Hashable, name: str) -> np.ndarray | None:
+    """From the coordinate of a dimension of bands. It may hold their names, or as in rioxarray their numbers."""
+    if dim not in dataset.variables or not (str(dim).lower() in _BAND_DIMS or WAVELENGTH_FIELD.fullmatch(str(dim))):
         return None
-    fwhm, good = _along(dataset, dim, _WIDTH), _along(dataset, dim, _GOOD)
-    if fwhm is None and dim != "wavelength" and (whole := _whole_axis(dataset, wavelength)):
-        return whole
-    return StatedBands(wavelength, fwhm, None if good is None else good != 0)
+    if dataset.variables[dim].dtype.kind not in "fiu":
+        return centres_in_names(_labels(dataset, dim), name)
+    values = _physical(dataset, dim, name)
+    return values if dataset.variables[dim].attrs.get("units") == "nm" else unless_band_numbers(values, name)
 
 
-def _whole_axis(dataset: xr.Dataset, wavelength: np.ndarray) -> StatedBands | None:
+def _bands(dataset: xr.Dataset, dim: Hashable, name: str) -> StatedBands | None:
+    """From the variables on `dim` alone."""
+    along = (str(key) for key, each in dataset.variables.items() if each.dims == (dim,) and each.dtype.kind in "fiub")
+    fields = {key: _physical(dataset, key, name) for key in sorted(filter(is_band_field, along), key=len)}
+    bands = bands_in_fields(fields) or bands_in_fields(fields, _centres_in_labels(dataset, dim, name))
+    if bands and bands.fwhm is None and dim != "wavelength":
+        return _whole_axis(dataset, bands.wavelength, name) or bands
+    return bands
+
+
+def _whole_axis(dataset: xr.Dataset, wavelength: np.ndarray, name: str) -> StatedBands | None:
     """L2 keeps the widths of Rrs's bands with those of reflectance."""
-    every = _bands(dataset, "wavelength") if "wavelength" in dataset.dims else None
+    every = _bands(dataset, "wavelength", name) if "wavelength" in dataset.dims else None
     if every is None or not np.isin(wavelength, every.wavelength).all():
         return None
     return every.subset(abs(every.wavelength - wavelength[:, None]).argmin(axis=1))
 
 
-def _pixel_dims(dataset: xr.Dataset, name: str) -> tuple[Hashable, Hashable]:
-    largest = max(dataset.data_vars.values(), key=lambda array: (array.size, array.ndim), default=None)
-    dims = [] if largest is None else [dim for dim in largest.dims if _bands(dataset, dim) is None]
+def _largest(dataset: xr.Dataset) -> xr.Variable | None:
+    variables = (dataset.variables[key] for key in dataset.data_vars)
+    return max(variables, key=lambda variable: (variable.size, variable.ndim), default=None)
+
+
+def _pixel_dims(dataset: xr.Dataset, bands: Mapping[Hashable, Any], name: str) -> tuple[Hashable, Hashable]:
+    largest = _largest(dataset)
+    dims = [] if largest is None else [dim for dim in largest.dims if not bands[dim]]
     by_name = {str(dim).lower(): dim for dim in dims}
     row, column = (
         next((by_name[known] for known in names if known in by_name), None) for names in (_ROW_DIMS, _COLUMN_DIMS)
     )
     if row is not None and column is not None:
         return row, column
+    dims = [dim for dim in dims if str(dim).lower() not in _BAND_DIMS]
     if len(dims) != 2:
         raise AvngError(f"{name}: cannot tell its rows and columns among {tuple(dims)}; name them 'y' and 'x'")
     return dims[0], dims[1]
@@ -166,10 +188,30 @@ def _agrees_with_positions(grid: MapGrid, dataset: xr.Dataset, row: Hashable, co
     return bool(len(columns)) and bool(np.mean((found[0] == last) & (found[1] == columns)) > 0.5)
 
 
+def _mapping(dataset: xr.Dataset) -> xr.Variable | None:
+    """CF's grid mapping: the one that the largest variable names, or else the first."""
+    mappings = {
+        key: each
+        for key, each in dataset.variables.items()
+        if each.size == 1 and any(mark in each.attrs for mark in _MAPPING_MARKS)
+    }
+    largest = _largest(dataset)
+    named = "" if largest is None else str((largest.encoding | largest.attrs).get("grid_mapping", ""))
+    return mappings.get(posixpath.basename(named.split(":")[0]), next(iter(mappings.values()), None))
+
+
+def _axis(dataset: xr.Dataset, dim: Hashable, crs: str, name: str) -> np.ndarray:
+    """The pixels' centres along `dim`, in the unit of `crs`. CF allows km, though that unit is the metre."""
+    import pyproj
+
+    is_in_km = str(dataset.variables[dim].attrs.get("units")).lower().startswith(("km", "kilomet"))
+    centres = _physical(dataset, dim, name)
+    return centres * 1000 / pyproj.CRS(crs).axis_info[0].unit_conversion_factor if is_in_km else centres
+
+
 def _grid(dataset: xr.Dataset, row: Hashable, column: Hashable, name: str, *, may_be_cropped: bool) -> MapGrid | None:
     """From CF's grid mapping with the coordinates, or with GDAL's GeoTransform if the grid is rotated."""
-    mappings = (each for each in dataset.variables.values() if not each.dims or each.size == 1)
-    mapping = next((each for each in mappings if any(mark in each.attrs for mark in _MAPPING_MARKS)), None)
+    mapping = _mapping(dataset)
     has_axes = all(dim in dataset.variables and dataset[dim].dtype.kind in "fiu" for dim in (row, column))
     is_geographic = has_axes and str(row).lower().startswith("lat") and str(column).lower().startswith("lon")
     crs = _crs(dataset, mapping, name) or (WGS84 if is_geographic else None)
@@ -184,20 +226,29 @@ def _grid(dataset: xr.Dataset, row: Hashable, column: Hashable, name: str, *, ma
             return stated if not may_be_cropped or _agrees_with_positions(stated, dataset, row, column) else None
     if not has_axes:
         return None
-    across = _edge_and_step(dataset[column].values.astype(float), stated.transform[0] if stated else None)
-    down = _edge_and_step(dataset[row].values.astype(float), stated.transform[4] if stated else None)
+    across = _edge_and_step(_axis(dataset, column, crs, name), stated.transform[0] if stated else None)
+    down = _edge_and_step(_axis(dataset, row, crs, name), stated.transform[4] if stated else None)
     return MapGrid(crs, (across[1], 0.0, across[0], 0.0, down[1], down[0])) if across and down else None
 
 
 def variable_of(dataset: xr.Dataset, key: str, dims: Dims, reader: Reader) -> ImageVariable:
-    """The variable `key`, with the bands or the labels of its layers."""
+    """The variable `key` of one of our stores, with the bands or the labels of its layers."""
+    bands = None if dims.layer is None else _bands(dataset, dims.layer, "the store")
+    return _variable(dataset, key, dims, reader, bands, "the store")
+
+
+def _variable(
+    dataset: xr.Dataset, key: str, dims: Dims, reader: Reader, bands: StatedBands | None, source: str
+) -> ImageVariable:
     variable, name = dataset.variables[key], _RENAMED.get(key, key)
     needs_float64 = name in _RENAMED.values() or (variable.dtype.kind in "iu" and variable.dtype.itemsize > 2)
-    bands = None if dims.layer is None else _bands(dataset, dims.layer)
+    # The attributes of the user's own array may be stale: sorting its bands would have left them as they were.
+    if bands is None and dims.layer is not None and not isinstance(reader, ObjectReader):
+        bands = bands_in_attrs(variable.attrs, variable.sizes[dims.layer])
     return ImageVariable(
         name,
         reader,
-        packing_in(variable.attrs, np.float64 if needs_float64 else np.float32),
+        packing_of(variable, f"{source}: {key!r}", np.float64 if needs_float64 else np.float32),
         {attr: value for attr, value in variable.attrs.items() if attr not in _STORAGE},
         bands,
         None if dims.layer is None or bands else _labels(dataset, dims.layer),
@@ -207,21 +258,25 @@ def variable_of(dataset: xr.Dataset, key: str, dims: Dims, reader: Reader) -> Im
 
 def image_of(dataset: xr.Dataset, name: str, reader: Callable[[str, Dims], Reader], *, may_be_cropped: bool) -> Image:
     """Every numeric variable on the pixels of `dataset`. `reader` makes a variable's reader, given its name."""
-    row, column = _pixel_dims(dataset, name)
+    bands = {dim: _bands(dataset, dim, name) for dim in dataset.dims}
+    row, column = _pixel_dims(dataset, bands, name)
     lines, samples = dataset.sizes[row], dataset.sizes[column]
     if not lines * samples:
         raise AvngError(f"{name}: holds no pixel")
     variables = {}
     for key, variable in dataset.variables.items():
         others = [dim for dim in variable.dims if dim not in (row, column)]
-        layers = [dim for dim in others if variable.sizes[dim] > 1 or _bands(dataset, dim) or dim in _STACK_AXES]
+        layers = [dim for dim in others if variable.sizes[dim] > 1 or bands[dim] or dim in _STACK_AXES]
         if variable.ndim - len(others) < 2 or variable.dtype.kind not in "fiub":
             continue
         if len(layers) > 1:
             raise AvngError(f"{name}: {key!r} has the dimensions {variable.dims}; choose one image from it")
         dims = Dims(layers[0] if layers else None, row, column)
-        found = variable_of(dataset, str(key), dims, reader(str(key), dims))
+        found = _variable(dataset, str(key), dims, reader(str(key), dims), bands.get(dims.layer), name)
         variables[found.name] = found
+    if not maps.is_map(dataset.attrs) and not any(variable.bands for variable in variables.values()):
+        planes = (variable for variable in variables.values() if not variable.labels)
+        variables |= {stem: cube for stem, cube in stacked_cubes(planes, name).items() if stem not in variables}
     grid = _grid(dataset, row, column, name, may_be_cropped=may_be_cropped)
     axes = {own: dataset.variables[dim] for own, dim in (("y", row), ("x", column)) if dim in dataset.variables}
     axes = {own: xr.Variable(own, axis.values, axis.attrs) for own, axis in axes.items()}

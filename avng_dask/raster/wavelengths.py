@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,6 +90,18 @@ def bands_in_fields(fields: Mapping[str, np.ndarray], centres: np.ndarray | None
     return StatedBands(centres, _first_named(fields, _WIDTH_FIELD), None if good is None else good != 0)
 
 
+def is_band_field(name: str) -> bool:
+    """Whether `bands_in_fields` has a use for a field of this name."""
+    return any(pattern.fullmatch(name) for pattern in (WAVELENGTH_FIELD, _WIDTH_FIELD, _GOOD_FIELD))
+
+
+def bands_in_attrs(attrs: Mapping[Any, Any], count: int) -> StatedBands | None:
+    """The `count` bands of a variable whose own attributes list them."""
+    arrays = {key: np.ravel(attrs[key]) for key in sorted(filter(is_band_field, map(str, attrs)), key=len)}
+    listed = {key: each for key, each in arrays.items() if each.dtype.kind in "fiub" and len(each) == count}
+    return bands_in_fields({key: each.astype(float) for key, each in listed.items()})
+
+
 def _numbers_in(texts: Sequence[str]) -> np.ndarray | None:
     """The number that each text starts with; None if one has none."""
     found = [re.match(rf"\s*({_DECIMAL})", text, re.IGNORECASE) for text in texts]
@@ -149,7 +161,7 @@ def unless_band_numbers(numbers: np.ndarray, name: str, *, may_count: bool = Tru
     return numbers
 
 
-def centres_in_names(names: Sequence[str], name: str = "the file") -> np.ndarray | None:
+def centres_in_names(names: Sequence[str], name: str) -> np.ndarray | None:
     """The wavelength in each band name of the file `name`, in its own unit; None unless all hold one in one form."""
 
     def in_all(pattern: str) -> list[re.Match[str]]:

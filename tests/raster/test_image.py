@@ -8,7 +8,7 @@ import pytest
 
 from avng_dask.nodata import FILL
 from avng_dask.raster.formats.envi import open_pair
-from avng_dask.raster.formats.netcdf import cube_variable, open_netcdf, planes_variable
+from avng_dask.raster.formats.hdf5 import cube_variable, open_hdf5, planes_variable
 from avng_dask.raster.frame import Window
 from avng_dask.storage.location import Location
 from tests.analysis.cubes import save_envi
@@ -61,7 +61,7 @@ def test_netcdf_cubes_and_planes_keep_their_own_packing(tmp_path):
         root["first"], root["last"], root["plane"], root["plain"] = COUNTS, np.moveaxis(COUNTS, 0, 2), *COUNTS[:2]
         root["plane"].attrs.update(scale_factor=0.1, add_offset=2.0, _FillValue=COUNTS[0, 1, 1])
     file = Location.of(tmp_path / "a.nc")
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         cubes = cube_variable(file, root, "first", 0), cube_variable(file, root, "last", 2)
         planes = planes_variable(file, root, ("plane", "", "plain"))
     for cube in cubes:

@@ -8,7 +8,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.geometry import NEEDED_OBS, find_obs_bands
-from avng_dask.raster.formats.netcdf import cube_variable, open_netcdf, planes_variable
+from avng_dask.raster.formats.hdf5 import cube_variable, open_hdf5, planes_variable, text_of
 from avng_dask.raster.image import FileVariable
 from avng_dask.raster.line import check_shape
 from avng_dask.raster.mapgrid import LookupTable, MapGrid, from_one
@@ -26,7 +26,7 @@ _LOOKUP, _MAPPING = "geolocation_lookup_table", "transverse_mercator"
 
 def open_main_variable(file: Location) -> FileVariable | None:
     """The file's radiance, whose name is RADIANCE, or else its obs. None if it has neither, as a band mask has."""
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         if RADIANCE in root:
             return _radiance(file, root)
         return _obs(file, root) if _OBS in root else None
@@ -48,7 +48,7 @@ def _radiance(file: Location, root: Any) -> FileVariable:
 
 def open_radiance(file: Location) -> tuple[FileVariable, np.ndarray, np.ndarray | None]:
     """The radiance, its bands' centres and, if the file has them, their widths, in the file's own unit."""
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         raster = _radiance(file, root)
         return raster, root[_CENTRES][:].astype(float), root[_WIDTHS][:].astype(float) if _WIDTHS in root else None
 
@@ -63,13 +63,13 @@ def _obs(file: Location, root: Any) -> FileVariable:
 
 def open_obs(file: Location) -> FileVariable:
     """The bands of `Obs`, in its order. Those that the file lacks hold no data."""
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         return _obs(file, root)
 
 
 def open_loc(file: Location) -> FileVariable | None:
     """Longitude, latitude and elevation as three bands, if the file has them all."""
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         return planes_variable(file, root, _LOC) if all(name in root for name in _LOC) else None
 
 
@@ -77,7 +77,7 @@ def find_lookup(files: list[Location]) -> Location | None:
     """The first of `files` that is NetCDF and has a lookup table."""
     for file in files:
         if naming.is_netcdf(file.name):
-            with open_netcdf(file) as root:
+            with open_hdf5(file) as root:
                 if f"{_LOOKUP}/line" in root and f"{_LOOKUP}/sample" in root:
                     return file
     return None
@@ -85,7 +85,7 @@ def find_lookup(files: list[Location]) -> Location | None:
 
 def read_lookup(file: Location, lines: int, samples: int) -> LookupTable:
     """The raw row and column of each cell of JPL's map grid, checked against radiance of this size."""
-    with open_netcdf(file) as root:
+    with open_hdf5(file) as root:
         line, sample = root[f"{_LOOKUP}/line"], root[f"{_LOOKUP}/sample"]
         if line.ndim != 2 or line.shape != sample.shape or not 0 < line.size <= MAX_LOOKUP_CELLS:
             raise AvngError(f"{file}: its lookup table is not two planes of at most {MAX_LOOKUP_CELLS:,} cells")
@@ -96,18 +96,14 @@ def read_lookup(file: Location, lines: int, samples: int) -> LookupTable:
     return LookupTable(grid, np.where(column < 0, -1, row), column)
 
 
-def _text(value: Any) -> str:
-    return " ".join(item.decode() if isinstance(item, bytes) else str(item) for item in np.ravel(value))
-
-
 def _lookup_grid(file: Location, root: Any) -> MapGrid:
     import pyproj
 
     try:
         attrs = root[_MAPPING].attrs
-        crs = pyproj.CRS(_text(attrs.get("spatial_ref", attrs.get("crs_wkt", ""))))
+        crs = pyproj.CRS(text_of(attrs.get("spatial_ref", attrs.get("crs_wkt", ""))))
         if "GeoTransform" in attrs:
-            c, a, b, f, d, e = map(float, _text(attrs["GeoTransform"]).replace(",", " ").split())
+            c, a, b, f, d, e = map(float, text_of(attrs["GeoTransform"]).replace(",", " ").split())
         else:
             x, y = (root.get(f"{_LOOKUP}/{axis}") or root[axis] for axis in ("easting", "northing"))
             a, b, d, e = float(x[1] - x[0]), 0.0, 0.0, float(y[1] - y[0])
