@@ -94,7 +94,7 @@ def image_in(file: Location, root: Any) -> Image | None:
     cube, (lines, samples) = _cube(file, fields, key), fields[key].shape[1:]
     variables = {cube.name: cube}
     for name, stored in (*fields.items(), *root[scene].get(_POSITIONS, {}).items()):
-        if getattr(stored, "shape", None) == (lines, samples) and stored.dtype.kind in "fiu":
+        if name != _NO_DATA and getattr(stored, "shape", None) == (lines, samples) and stored.dtype.kind in "fiu":
             variables[name.lower()] = _plane(file, name.lower(), stored)
     grid = _grid(file, root, lines, samples) if scene == _GRID else None
     return Image(Frame(str(file), lines, samples, tile_for(lines, samples), grid), variables, files=(file,))
