@@ -19,12 +19,12 @@ GRIDS = {
     "north-up": GRID,
     "rotated": TURNED,
     "south-up": MapGrid(GRID.crs, (5.0, 0.0, 250000.0, 0.0, 4.0, 2550000.0)),
+    "half a turn": MapGrid(GRID.crs, (-5.0, 0.0, 250000.0, 0.0, 5.0, 2550000.0)),
     "sheared": MapGrid(GRID.crs, (5.0, 2.0, 250000.0, 0.0, -5.0, 2550000.0)),
     "rotated, oblong": MapGrid(GRID.crs, (4.0, 6.0, 250000.0, 3.0, -8.0, 2550000.0)),
     "in degrees": MapGrid(WGS84, (1e-4, 0.0, 72.5, 0.0, -1e-4, 23.0)),
 }
-USUAL = ("north-up", "rotated")
-CASES = {".tif": GRIDS, ".nc": GRIDS, ".zarr": ("north-up", "south-up", "in degrees"), ".hdr": USUAL}
+CASES = {".tif": GRIDS, ".nc": GRIDS, ".zarr": ("north-up", "south-up", "in degrees"), ".hdr": GRIDS}
 """The grids on which each format is tried."""
 GDAL_NAMES = {".tif": "{}.tif", ".hdr": "{}.img", ".nc": 'NETCDF:"{}.nc":v', ".zarr": 'ZARR:"{}.zarr":/v'}
 VALUES = np.arange(1, 36, dtype=np.float32).reshape(7, 5) / 64
@@ -84,6 +84,14 @@ def test_gdal_places_a_rotated_zarr_by_its_control_points(kind, gdals, tmp_path)
             found = np.array(list(image.sample(places)))
         expected = xr.open_zarr(tmp_path / f"{store}.zarr")[variable].values
         np.testing.assert_array_equal(found.T.ravel(), expected.ravel())
+
+
+@pytest.mark.parametrize("kind", ["south-up", "half a turn"])
+def test_envi_gets_no_half_turn_which_gdal_and_envi_read_differently(kind, tmp_path):
+    cube = as_array(np.stack([VALUES, VALUES]), [660, 860], GRIDS[kind])
+    avng_dask.derive(cube, tmp_path / "map.hdr", formula="v=R860")
+    assert "rotation" not in (tmp_path / "map.hdr").read_text()
+    np.testing.assert_array_equal(np.sort(np.fromfile(tmp_path / "map.img", "<f4")), VALUES.ravel())
 
 
 @pytest.mark.parametrize(("dtype", "bands"), [("int16", 1), ("float32", 1), ("uint8", 3)])
