@@ -49,6 +49,7 @@ def stage_view(
     It runs on threads, because the codecs, NumPy's copies and the search for pixels all release the GIL.
     """
     file_format = output_format(file, allows_store=False)
+    file_format.check_size(file, view.shape, sum(variable.count for variable in variables), stage.folder)
     with progress_bar("export", shown=progress) as advance, Runner.on_threads() as runner:
         made = file_format.write(stage.folder / file.name, variables, Tiler(dataset, view, runner, advance))
     return {file.parent / part.name: part for part in made}

@@ -18,6 +18,7 @@ from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.writing import OutputVariable, View
 from avng_dask.raster.zarr_dataset import open_stored
 from avng_dask.storage.location import Location
+from tests.support import refused
 
 GRID = MapGrid("EPSG:32643", (5.0, 0.0, 3e5, 0.0, -5.0, 26e5))
 SHAPE = 1100, 530
@@ -93,6 +94,34 @@ def test_a_turned_view_takes_each_pixel_from_its_place(suffix, spacing, tmp_path
     with rasterio.open(name) as image:
         expected = np.where(is_outside, 0, values[:, row, np.where(is_outside, 0, column)])
         np.testing.assert_array_equal(image.read(masked=True).filled(0), expected)
+
+
+def two_corners(folder, size, bands):
+    """A square store with one chunk of sevens in its first corner, and one in its last."""
+    spec = zarr.ArraySpec(
+        "v", ("name", "y", "x"), (bands, size, size), (1, 256, 256), "int16", -1, {"_FillValue": -1}, sparse=True
+    )
+    where, sevens = Location.of(folder / "in.zarr"), np.full((1, 256, 256), 7)
+    chunks = where.write_many([*spec.encode(sevens), *spec.encode(sevens, size - 256, size - 256)])
+    names = zarr.small_array("name", ("name",), np.array([f"b{band}" for band in range(bands)]))
+    zarr.commit(where, [spec], chunks, [names], {"title": "t", "source": "s"})
+    return where
+
+
+def test_a_sparse_geotiff_costs_little_more_than_its_index(tmp_path):
+    size = 256 * 200
+    file = export(two_corners(tmp_path, size, 1), tmp_path / "a.tif", View((size, size), GRID))
+    assert (tmp_path / "a.tif").stat().st_size < 20 * 200**2
+    with rasterio.open(file) as image:
+        assert image.read(1, window=((size - 257, size - 255),) * 2).tolist() == [[-1, -1], [-1, 7]]
+    with rasterio.open(file, overview_level=7) as coarsest:
+        assert np.argwhere(coarsest.read(1) != -1).tolist() == [[0, 0], [199, 199]]
+
+
+@pytest.mark.parametrize(("name", "cause"), [("a.tif", "limit of 16,777,216"), ("a.hdr", "GB free")])
+def test_a_file_that_would_be_too_large_though_empty_is_refused(name, cause, tmp_path):
+    with refused(name, cause):
+        export(two_corners(tmp_path, 256, 2), tmp_path / name, View((10**8, 10**8), GRID))
 
 
 def test_direct_reading_agrees_with_zarr(tmp_path):

@@ -5,14 +5,16 @@ import sys
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rasterio.enums import ColorInterp
 
+import avng_dask
 from avng_dask.errors import StoreError
 from avng_dask.raster.frame import Window
 from avng_dask.raster.opening import open_image
-from tests.analysis.cubes import GRID, save_tiff
+from tests.analysis.cubes import GRID, as_array, save_tiff
 from tests.support import refused, upload
 from tools.proxy import UNAVAILABLE, no_faults, when
 
@@ -168,3 +170,10 @@ def test_a_failing_store_gives_its_own_error_and_prints_nothing(key, skip, s3, p
 def test_a_real_internal_mask(data):
     values = read(data / "awkward/cubes/tiff-internal-mask/dataset_mask.tif")
     assert np.isfinite(values).sum() == 3588 and np.nanmean(values) == pytest.approx(22, abs=0.5)
+
+
+def test_gdals_copy_of_a_map_is_the_users_own_file(tmp_path):
+    cube = as_array(COUNTS / 100, NM)
+    rasterio.shutil.copy(avng_dask.derive(cube, tmp_path / "a.tif", layers="ndvi").file, tmp_path / "copy.tif")
+    with refused("copy.tif", "--overwrite"):
+        avng_dask.derive(cube, tmp_path / "copy.tif", layers="ndvi")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from codecs import BOM_UTF8
 from collections.abc import Callable, Sequence
@@ -225,11 +226,17 @@ def _side_files(plan: MapPlan, computed: _Computed, output: outputs.Output, stag
     return picture, parts
 
 
+def _band_count(plan: MapPlan) -> int:
+    specs = pixel_arrays(plan)
+    return sum(math.prod(specs[each.name].shape[:-2]) for each in plan.outputs)
+
+
 def write_map(plan: MapPlan, output: outputs.Output, runner: Runner) -> MapResult:
     """Computes the map into Zarr, converts that if another format is wanted, and commits it with picture and report."""
     file, is_store = output.file, output_format(output.file).is_store
     output.check([*_second_files(plan, file), _beside(output, _PICTURE)])
     with output.staging() as stage:
+        output_format(file).check_size(file, plan.frame.shape, _band_count(plan), stage.folder)
         if is_store and not file.is_local:
             with output.adding_chunks(stage):
                 computed, store = _add_to_store(plan, file, runner)

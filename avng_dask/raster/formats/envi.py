@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import shutil
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -347,6 +348,14 @@ class Envi(RasterFormat):
 
     def can_state(self, grid: MapGrid) -> bool:
         return grid.fits_envi_header
+
+    def check_size(self, file: Location, shape: tuple[int, int], bands: int, folder: Path) -> None:
+        least = shape[0] * shape[1] * (bands * np.dtype("f4").itemsize if bands > 1 else 1)  # one band may be of bytes
+        if least > (free := shutil.disk_usage(folder).free):
+            raise AvngError(
+                f"{file}: ENVI stores every pixel, so it needs {least / 1e9:,.1f} GB or more, and the disk has "
+                f"{free / 1e9:,.1f} GB free; write fewer bands, a box or a .zarr"
+            )
 
     def files(self, file: Location, *, is_raw: bool) -> dict[Location, Location]:
         headers = [file, file.parent / _loc_name(file.name)] if is_raw else [file]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import tempfile
 import warnings
@@ -23,11 +24,14 @@ from avng_dask.raster.mapgrid import MapGrid, crs_text
 from avng_dask.raster.occupancy import occupied_windows
 from avng_dask.raster.wavelengths import StatedBands, bands_in_tags
 from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
+from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
 _IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key")
 _ALPHA_NAME = re.compile("alpha|mask|transparen|opacity", re.IGNORECASE)
+_MOST_TILES = 2**24  # empty or not, each takes 12 bytes of an index that is held in memory
+_LAYOUT_WITHIN_BYTES = 1024
 _OVERVIEWS_SHARE = 0.2  # of the work
 _GLANCE_STEP = 16  # pixels between those that quickly show that most tiles hold data
 
@@ -310,6 +314,16 @@ class GeoTiff(RasterFormat):
 
     def recognises(self, where: Location, head: bytes | None) -> bool:
         return head is not None and head.startswith(_MARKS)
+
+    def check_size(self, file: Location, shape: tuple[int, int], bands: int, folder: Path) -> None:
+        if (tiles := bands * math.ceil(shape[0] / TILE) * math.ceil(shape[1] / TILE)) > _MOST_TILES:
+            raise AvngError(
+                f"{file}: {bands:,} bands of {shape[0]:,} x {shape[1]:,} pixels are {tiles:,} tiles, over a GeoTIFF's "
+                f"limit of {_MOST_TILES:,}; write fewer bands, a box or a .zarr"
+            )
+
+    def seems_edited(self, file: Location) -> bool:
+        return tiff_layout.UNEDITED.encode() not in outputs.head(file, _LAYOUT_WITHIN_BYTES)
 
     def is_export(self, file: Location) -> bool:
         return _tag(file, "source").startswith(SOFTWARE)

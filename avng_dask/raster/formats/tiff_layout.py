@@ -27,10 +27,13 @@ _MOST_BANDS_HALVED = 25  # of a larger cube, an overview at half size would cost
 CLASSIC_BYTES = 2**32
 """The most that a classic TIFF can address. A file that might come near it is written as BigTIFF."""
 
+UNEDITED = "KNOWN_INCOMPATIBLE_EDITION=NO"
+"""Near the start of a COG. GDAL changes it when it updates the file, and leaves it out of a plain copy."""
+
 # GDAL's own words for this layout, by which it knows the file as a COG.
 _LAYOUT = (
     "LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
-    "BLOCK_TRAILER=LAST_4_BYTES_REPEATED\n{}KNOWN_INCOMPATIBLE_EDITION=NO\n "
+    "BLOCK_TRAILER=LAST_4_BYTES_REPEATED\n{}{}\n "
 )
 _LEADER_BYTES = _TRAILER_BYTES = 4
 
@@ -149,7 +152,7 @@ class Layout:
         self._tags = tags | {_COMPRESSION: Tag.of(_SHORT, _DEFLATE), _PREDICTOR: Tag.of(_SHORT, predictor)}
         uncompressed = sum(level.sizes.size for level in self.levels) * TILE**2 * dtype.itemsize
         self._is_big = 2 * uncompressed > CLASSIC_BYTES
-        self._words = _LAYOUT.format("INTERLEAVE=TILE\n" if bands > 1 else "")
+        self._words = _LAYOUT.format("INTERLEAVE=TILE\n" if bands > 1 else "", UNEDITED)
 
     def head(self) -> bytes:
         """All that comes before the tiles. Its length does not depend on where they lie."""
