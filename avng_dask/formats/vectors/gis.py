@@ -28,6 +28,7 @@ import shapely.geometry
 from avng_dask.errors import AvngError
 from avng_dask.raster.mapgrid import crs_text
 from avng_dask.storage.location import Location
+from avng_dask.storage.nesting import check_depth, too_deep
 from avng_dask.storage.text import decode, read_limited
 
 UNSTATED = "unstated"
@@ -91,8 +92,11 @@ def _documents(text: str, name: str) -> list[Any]:
                 at += 1
             document, at = decoder.raw_decode(text, at)
             found.append(document)
+    except RecursionError:
+        raise too_deep(name) from None
     except ValueError as error:
         raise AvngError(f"{name}: not valid JSON: {error}") from None
+    check_depth(found, name)
     return found
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import json
 import math
 import re
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.titles import band_titles, has_titles
 from avng_dask.formats.vectors.gis import MAX_DEPTH, UNSTATED, Feature, Features, from_object
 from avng_dask.raster.mapgrid import WGS84
+from avng_dask.storage.nesting import parse_json
 
 _MAP_TITLES = (
     r"(utm|map|point)?(x|easting|east)(coord(inate)?|utm)?(m|metres|meters)?|utme",
@@ -99,10 +99,8 @@ def _by_geojson(column: int | None, rows: list[Row], name: str) -> _GeometryColu
     """As Earth Engine exports a table. A geometry that is not in degrees has a `crs` of its own."""
 
     def parsed(row: Row) -> Features:
-        try:
-            return from_object([json.loads(row.cell(column))], f"{name}: line {row.line}")
-        except ValueError:
-            raise AvngError(f"{name}: line {row.line}: {row.cell(column)[:40]!r} is no GeoJSON geometry") from None
+        where = f"{name}: line {row.line}"
+        return from_object([parse_json(row.cell(column), where)], where)
 
     by_line = {row.line: parsed(row) for row in rows if _has_outline(row.cell(column))}
     geometries = {line: each.geometry for line, found in by_line.items() for each in found.features}

@@ -211,7 +211,7 @@ def test_deep_nesting_is_refused(tmp_path, name):
     before, opening, middle, closing, after = NESTED[name]
     depth = 5000 if name == "wkt.csv" else 50_000  # a CSV's cell holds only so much
     (tmp_path / name).write_text(before + opening * depth + middle + closing * depth + after)
-    with refused(name, "nested too deeply"):
+    with refused(name, "is nested", "levels"):
         read_shapes(tmp_path / name)
 
 
