@@ -7,7 +7,9 @@ classifier is kept as plain arrays that can be saved, so its field names are par
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,10 @@ from avng_dask.kernels.forest import LEAF, count_votes
 
 NO_CLASS = -1
 _PIXELS_AT_ONCE = 1024  # their kernel values stay in the cache
+_SUMS_AT_ONCE = 2**24  # an SVM has one for each ordered pair of classes, at each pixel
 _TINY = 1e-12
 _TREES = 100
+_NODE_COUNTS_AT_ONCE = 2**23  # scikit-learn keeps a count of every class at each node, and has up to two a sample
 _KMEANS_STARTS = 4
 _SHRINKAGE = 0.3  # of the mean within-class variance
 _UNLABELLED_SHARE = 0.05  # of the total covariance, added to that between the classes
@@ -72,11 +76,12 @@ class MaximumLikelihood(NamedTuple):
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         scores = self.space.apply(values).astype(float)
-        costs = [
-            ((whiten @ (scores - mean[:, None])) ** 2).sum(axis=0) - 2 * np.linalg.slogdet(whiten)[1]
-            for mean, whiten in zip(self.means, self.whitenings, strict=True)
-        ]
-        return self.labels[np.argmin(costs, axis=0)]
+        best, least = np.zeros(scores.shape[1], int), np.full(scores.shape[1], np.inf)
+        for place, (mean, whiten) in enumerate(zip(self.means, self.whitenings, strict=True)):
+            cost = ((whiten @ (scores - mean[:, None])) ** 2).sum(axis=0) - 2 * np.linalg.slogdet(whiten)[1]
+            best[cost < least] = place
+            np.minimum(least, cost, out=least)
+        return self.labels[best]
 
 
 def discriminant_space(samples: Samples) -> Projection:
@@ -129,7 +134,8 @@ class Svm(NamedTuple):
 
         mean, axes = discriminant or discriminant_space(samples)
         space = Projection(mean, axes * np.sqrt(parameters.gamma))
-        fitted = SVC(C=parameters.cost, gamma=1).fit(space.apply(samples.values.astype(float)).T, samples.labels)
+        with warnings.catch_warnings(action="ignore"):  # of classes so many that they could be measurements
+            fitted = SVC(C=parameters.cost, gamma=1).fit(space.apply(samples.values.astype(float)).T, samples.labels)
         sign = -1 if len(fitted.classes_) == 2 else 1  # scikit-learn turns a lone pair round
         weights, intercepts = sign * fitted.dual_coef_, sign * fitted.intercept_
         return cls(fitted.classes_, space, fitted.support_vectors_, fitted.n_support_, weights, intercepts)
@@ -142,19 +148,32 @@ class Svm(NamedTuple):
         kernel -= (scores**2).sum(axis=0)
         np.exp(kernel.clip(-60, 0, out=kernel), out=kernel)  # far smaller numbers are slow to multiply
         spans = [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
-        sums = [self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans]
+        sums = np.array([self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans])
         votes = np.zeros((len(spans), scores.shape[1]), np.int32)
-        pairs = itertools.combinations(range(len(spans)), 2)
-        for (first, second), intercept in zip(pairs, self.intercepts, strict=True):
-            first_wins = sums[first][second - 1] + sums[second][first] + intercept > 0
-            votes[first] += first_wins
-            votes[second] += ~first_wins
+        by_first = np.split(self.intercepts, np.cumsum(np.arange(len(spans) - 1, 1, -1)))
+        for first, intercepts in enumerate(by_first):  # against each later class
+            first_wins = sums[first, first:] + sums[first + 1 :, first] + intercepts[:, None] > 0
+            votes[first] += first_wins.sum(axis=0)
+            votes[first + 1 :] += ~first_wins
         return votes
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         scores = self.space.apply(values).astype(np.float32)
-        parts = (scores[:, first : first + _PIXELS_AT_ONCE] for first in range(0, scores.shape[1], _PIXELS_AT_ONCE))
+        step = int(np.clip(_SUMS_AT_ONCE // len(self.labels) ** 2, 1, _PIXELS_AT_ONCE))
+        parts = (scores[:, first : first + step] for first in range(0, scores.shape[1], step))
         return self.labels[np.concatenate([self._votes(part).argmax(axis=0) for part in parts])]
+
+
+def _trees(scores: np.ndarray, labels: np.ndarray) -> Iterator[Any]:
+    """scikit-learn's trees for `scores` (sample, component). They are grown a few at a time, to bound the memory."""
+    from sklearn.ensemble import RandomForestClassifier
+
+    random = np.random.RandomState(SEED)  # shared, so that the trees are those of one forest with this seed
+    step = max(_NODE_COUNTS_AT_ONCE // (2 * len(labels) * len(np.unique(labels))), 1)
+    for first in range(0, _TREES, step):
+        with warnings.catch_warnings(action="ignore"):  # of classes so many that they could be measurements
+            forest = RandomForestClassifier(min(step, _TREES - first), random_state=random).fit(scores, labels)
+        yield from (estimator.tree_ for estimator in forest.estimators_)
 
 
 class RandomForest(NamedTuple):
@@ -172,23 +191,17 @@ class RandomForest(NamedTuple):
 
     @classmethod
     def fit(cls, samples: Samples) -> RandomForest:
-        from sklearn.ensemble import RandomForestClassifier
-
         space = discriminant_space(samples)
-        forest = RandomForestClassifier(_TREES, random_state=SEED).fit(space.apply(samples.values).T, samples.labels)
-        trees = [estimator.tree_ for estimator in forest.estimators_]
-        roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
-        children = [
-            np.where(
-                (tree.children_left < 0)[:, None],
-                np.column_stack([np.full(tree.node_count, LEAF), tree.value[:, 0].argmax(axis=1)]),
-                root + np.column_stack([tree.children_left, tree.children_right]),
-            )
-            for root, tree in zip(roots, trees, strict=True)
-        ]
-        tested = np.concatenate([tree.feature.clip(0) for tree in trees])
-        limits = np.concatenate([tree.threshold for tree in trees])
-        return cls(forest.classes_, space, roots, np.concatenate(children), tested, limits)
+        roots, children, tested, limits, root = [], [], [], [], 0
+        for tree in _trees(space.apply(samples.values).T, samples.labels):
+            leaves = np.column_stack([np.full(tree.node_count, LEAF), tree.value[:, 0].argmax(axis=1)])
+            branches = root + np.column_stack([tree.children_left, tree.children_right])
+            children.append(np.where((tree.children_left < 0)[:, None], leaves, branches))
+            tested.append(tree.feature.clip(0))
+            limits.append(tree.threshold.copy())  # a view would keep the whole tree alive
+            roots.append(root)
+            root += tree.node_count
+        return cls(samples.classes, space, np.array(roots), *map(np.concatenate, (children, tested, limits)))
 
     def _is_valid(self) -> bool:
         """Whether every index is in range. The kernel checks none, and a saved model may be damaged."""
