@@ -8,7 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from avng_dask.raster.mapgrid import MapGrid
+from avng_dask.raster.mapgrid import MapGrid, transformer
+
+SAME_GRID_PIXELS = 0.25
+"""Images whose corners are no further apart hold the same pixels. A GIS rounds the corners that it writes."""
 
 
 class Window(NamedTuple):
@@ -42,6 +45,23 @@ class Frame:
     @property
     def shape(self) -> tuple[int, int]:
         return self.lines, self.samples
+
+    def mismatch(self, other: Frame) -> str | None:
+        """How its pixels differ from those of `other`, for a message; None if the two are on one grid.
+
+        Only sizes can be compared unless both have a map grid.
+        """
+        if self.shape != other.shape:
+            return f"{self.lines} x {self.samples} pixels, against {other.lines} x {other.samples}"
+        if not (self.grid and other.grid):
+            return None
+        corners = np.array([0, 0, self.lines]), np.array([0, self.samples, 0])
+        own = self.grid.centres(*corners)
+        if self.grid.crs != other.grid.crs:
+            own = transformer(self.grid.crs, other.grid.crs).transform(*own)
+        a, b, _, d, e, _ = other.grid.transform
+        apart = np.hypot(*np.subtract(own, other.grid.centres(*corners))).max() / min(np.hypot(a, d), np.hypot(b, e))
+        return None if apart <= SAME_GRID_PIXELS else f"its corners lie up to {apart:.3g} pixels away"
 
     def spans(self) -> list[list[slice]]:
         """The rows of each row of tiles, and the columns of each column of them."""

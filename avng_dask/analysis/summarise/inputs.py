@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
@@ -23,7 +22,8 @@ from avng_dask.settings import AnalysisSettings
 
 _FLAGS = "#flags"  # no variable has such a name
 _FILL_NAMES, _CODED = ("none", "unclassified"), ("flag_values", "flag_masks")
-_SAME_GRID_PIXELS = 0.01
+_OWN_ZEROS = (*_FILL_NAMES, "no_cloud", "not_applicable")
+"""What our own maps call code 0 where it is a class, although they declare it as their fill too."""
 
 
 class Measure(NamedTuple):
@@ -85,13 +85,8 @@ class _Masker:
 
 
 def _check_same_pixels(first: Image, other: Image) -> None:
-    ours, theirs = first.frame.grid, other.frame.grid
-    is_same = first.frame.shape == other.frame.shape
-    if is_same and ours and theirs:
-        corners = np.array([[0, first.frame.lines, 0], [0, 0, first.frame.samples]])
-        apart = np.abs(np.subtract(ours.centres(*corners), theirs.centres(*corners))).max()
-        is_same = ours.crs == theirs.crs and apart <= _SAME_GRID_PIXELS * math.hypot(*ours.transform[:2])
-    elif is_same and first.has_positions and other.has_positions:
+    is_same = other.frame.mismatch(first.frame) is None
+    if is_same and not (first.frame.grid and other.frame.grid) and first.has_positions and other.has_positions:
         row = Window(slice(first.frame.lines // 2, first.frame.lines // 2 + 1), slice(0, first.frame.samples))
         pairs = ([image.variables[name].read(row) for image in (first, other)] for name in POSITION)
         is_same = all(np.allclose(own, others, rtol=0, atol=1e-5, equal_nan=True) for own, others in pairs)
@@ -104,10 +99,10 @@ def _is_quality_flags(variable: ImageVariable) -> bool:
 
 
 def _with_class_fill(variable: ImageVariable) -> ImageVariable:
-    """Sets the fill of a variable of classes: a listed code is never no data, and an unlisted 0 is."""
+    """Sets the fill of a variable of classes: the one that the file declares, or else an unlisted 0."""
     if not (classes := variable.classes):
         return variable
-    fill = None if variable.packing.fill in classes else variable.packing.fill
+    fill = None if variable.packing.fill == 0 and classes.get(0) in _OWN_ZEROS else variable.packing.fill
     fill = 0 if fill is None and 0 not in classes else fill
     return dataclasses.replace(variable, packing=variable.packing._replace(fill=fill))
 
