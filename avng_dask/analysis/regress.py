@@ -16,22 +16,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
+from avng_dask.analysis.maps.inputs import ChosenBands, Input
+from avng_dask.analysis.maps.measured import MIN_SAMPLES, Measured, read_measured, replicate_groups
 from avng_dask.analysis.maps.models import ModelFiles, SavedModel
 from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Output, Report
-from avng_dask.analysis.maps.sampling import open_labelled, sample_shapes
+from avng_dask.analysis.maps.sampling import listed, open_labelled
 from avng_dask.analysis.maps.verb import MapOrFile, check_choice, check_counts, make_map
 from avng_dask.analysis.multivariate import Projection, norms
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.libraries import read_library
-from avng_dask.formats.libraries.library import Library
-from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.formulas.parsing import parse
 from avng_dask.formulas.terms import Evaluation, Term, lack
 from avng_dask.layers.indices import TERMS
 from avng_dask.layers.variables import Picture, Plane
+from avng_dask.raster.image import Image
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import PathLike
 from avng_dask.storage.records import from_arrays, to_arrays
@@ -46,7 +45,6 @@ TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": lambda values: np.log(np.maximum(values, _MIN_REFLECTANCE)),
     "reciprocal": lambda values: 1 / np.maximum(values, _MIN_REFLECTANCE),
 }
-_MIN_SAMPLES = 6
 _MAX_COMPONENTS = 25
 _FOLDS, _INNER_FOLDS, _SEED = 10, 5, 0
 _PARSIMONY = 1.02  # the fewest components are taken whose squared error is within this factor of the least
@@ -249,31 +247,6 @@ class Request:
             raise AvngError("index: has its own bands and one component; write any transform into it, as in log(ndvi)")
 
 
-class _Samples(NamedTuple):
-    cube_bands: np.ndarray
-    values: np.ndarray
-    """(band, sample)"""
-    target: np.ndarray
-
-
-def _of_library(library: Library, field: str, source: Input, bands: ChosenBands) -> _Samples:
-    target = library.numbers(field)
-    known = np.flatnonzero(np.isfinite(target))
-    if not len(known):
-        raise AvngError(f"{library.source}: no spectrum has a value of {field[:60]!r}")
-    index, values = match_library(library.take(known), source, bands)
-    return _Samples(index, values.T, target[known])
-
-
-def _of_shapes(shapes: Shapes, field: str, source: Input, runner: Runner, bands: ChosenBands) -> _Samples:
-    """Takes each shape's mean spectrum, so that a plot is one sample however many pixels it holds."""
-    index, target = source.chosen_bands(bands), shapes.numbers(field)
-    sampled = sample_shapes(source.reading(index), shapes, runner)
-    plots = [plot for plot in np.unique(sampled.shape) if np.isfinite(target[plot])]
-    means = np.array([sampled.values[sampled.shape == plot].mean(axis=0, dtype=float) for plot in plots])
-    return _Samples(index, means.reshape(-1, len(index)).T, target[plots])
-
-
 def _bands_of(term: Term, index: str, source: Input) -> list[float]:
     """The wavelengths, in nm, of the cube's bands that an index needs."""
     bands = source.cube.bands
@@ -282,43 +255,31 @@ def _bands_of(term: Term, index: str, source: Input) -> list[float]:
     return bands.wavelength[np.unique(np.concatenate([span.among(bands) for span in term.spans]))].tolist()
 
 
-def _open_samples(request: Request) -> tuple[Library | Shapes, str]:
-    if request.samples is None or not request.target:
-        raise AvngError("give --samples, with the field to fit as --target; or give --model")
-    samples = read_library(request.samples, request.metadata) if request.metadata else open_labelled(request.samples)
-    if not isinstance(samples, Library | Shapes):
-        raise AvngError(f"{samples.name}: is an image, and samples are a library, points or polygons")
-    return samples, request.target
-
-
 def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, Report]:
     """Fits the model, and reports its cross-validated R2, RMSE and bias."""
-    samples, field = _open_samples(request)
+    if request.samples is None or not request.target:
+        raise AvngError("give --samples, with the field to fit as --target; or give --model")
+    opened, field = open_labelled(request.samples, request.metadata), request.target
     term = _term(request.index) if request.index else None
     wanted = _bands_of(term, request.index, source) if term and request.index else request.bands
-    if isinstance(samples, Library):
-        measured = _of_library(samples, field, source, wanted)
-    else:
-        measured = _of_shapes(samples, field, source, runner, wanted)
+    measured = Measured.joined([read_measured(each, field, source, runner, wanted) for each in opened])
+    name = listed([each.source for each in opened if not isinstance(each, Image)])
     bands = source.cube.bands.subset(measured.cube_bands)
     if term and (lacking := lack(term.spans, bands)):
-        raise AvngError(f"{samples.source}: {lacking}, which the index needs")
+        raise AvngError(f"{name}: {lacking}, which the index needs")
     with np.errstate(all="ignore"):
         predictors = _predictors(measured.values, bands, term).astype(float)
     usable = np.isfinite(predictors).all(axis=0)
     predictors, target = predictors[:, usable], measured.target[usable]
-    if len(target) < _MIN_SAMPLES:
-        raise AvngError(
-            f"{samples.source}: has {len(target)} usable samples of {field[:60]!r}, and a fit needs {_MIN_SAMPLES}"
-        )
+    if len(target) < MIN_SAMPLES:
+        raise AvngError(f"{name}: has {len(target)} usable samples of {field[:60]!r}, and a fit needs {MIN_SAMPLES}")
     if not np.ptp(target) or not np.ptp(predictors, axis=1).any():
-        raise AvngError(f"{samples.source}: its {'spectra' if np.ptp(target) else repr(field[:60])} never vary")
+        raise AvngError(f"{name}: its {'spectra' if np.ptp(target) else repr(field[:60])} never vary")
     transforms: Sequence[str] = [request.transform] if request.transform else list(TRANSFORMS)
     if term:
         transforms = _INDEX_TRANSFORMS
-    calibration = CalibrationSet(
-        predictors, target, _replicate_groups(samples, field, usable), transforms, request.components
-    )
+    groups, grouping = replicate_groups(measured, usable, name)
+    calibration = CalibrationSet(predictors, target, groups, transforms, request.components)
     if source.settings.progress:
         log.info("Fitting and testing %s on %d samples", "the index" if term else "PLSR", len(target))
     choice, regression = calibration.fit()
@@ -328,24 +289,12 @@ def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, R
         "range": [target.min(), target.max()],
         **(_slope_and_intercept(regression) if term else choice._asdict()),
         "tested_on": "ten folds held out, with every choice made again without them",
+        **grouping,
         "r2": 1 - np.mean(errors**2) / target.var(),
         "rmse": np.sqrt(np.mean(errors**2)),
         "bias": errors.mean(),
     }
     return Trait(bands, field, request.index, choice.transform, regression), report
-
-
-def _replicate_groups(samples: Library | Shapes, field: str, usable: np.ndarray) -> np.ndarray:
-    """A group for each usable sample. Spectra that share a name's stem and a value are replicates of one sample.
-
-    Testing one replicate against another would overstate the accuracy.
-    """
-    if isinstance(samples, Shapes):
-        return np.arange(usable.sum())
-    target = samples.numbers(field)
-    keys = np.array([f"{label} {value}" for label, value in zip(samples.labels(), target, strict=True)])
-    groups = np.unique(keys[np.isfinite(target)][usable], return_inverse=True)[1]
-    return groups if groups.max() + 1 >= _MIN_SAMPLES else np.arange(len(groups))
 
 
 def _slope_and_intercept(regression: Regression) -> dict[str, float]:

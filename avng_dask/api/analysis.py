@@ -146,9 +146,10 @@ def classify(
         The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
     settings : Settings, optional
         Settings for this call.
-    train : str, path-like, xarray object or shapes
-        Labelled data: a spectral library, points or polygons with a class, or a raster of labels on the cube's grid
-        in which 0 is unlabelled. Only "kmeans" and a saved `model` need none.
+    train : str, path-like, xarray object, shapes, or a list of those
+        Labelled data: a spectral library, points or polygons with a class, or a raster of labels on the cube's grid.
+        A raster's 0 is unlabelled, unless it names that class or marks unlabelled pixels in another way. The classes
+        of several sources are paired by name. Only "kmeans" and a saved `model` need none.
     method : {"svm", "forest", "sam", "likelihood", "kmeans"}, optional
         Support vector machine, random forest, spectral angle mapper, Gaussian maximum likelihood, or k-means.
         By default "svm", or "sam" with fewer than three samples in a class.
@@ -328,7 +329,7 @@ def regress(
         The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
     settings : Settings, optional
         Settings for this call.
-    samples : str, path-like, xarray object or shapes
+    samples : str, path-like, xarray object, shapes, or a list of those
         A spectral library with the measured values as a field, or points or polygons on the cube that have them.
     target : str
         The field to fit. It and `samples` are needed unless `model` is given.
@@ -394,7 +395,7 @@ def summarise(
         A .csv; or for a map of cells or scores, .zarr, .tif, .hdr or .nc.
     settings : Settings, optional
         Settings for this call.
-    zones : str, path-like or shapes, optional
+    zones : str, path-like, shapes, or a list of those, optional
         A file of polygons or points, GeoJSON as a mapping, or an object with ``__geo_interface__``.
     by : str, optional
         Join the zones that share this field's value.

@@ -72,12 +72,12 @@ def transform(
 def classify(
     cube: Cube,
     file: File,
-    train: Annotated[str | None, Option(help="A library, points or polygons with a class, or a label raster.")] = None,
+    train: Annotated[Names, Option(help="A library, shapes with a class, or a label raster; may be repeated.")] = None,
     method: Annotated[
         str | None, Option(help="sam, likelihood, svm, forest or kmeans; svm by default, or sam for lone spectra.")
     ] = None,
     field: Annotated[str | None, Option(help="The field that holds the class.")] = None,
-    test: Annotated[str | None, Option(help="Other labelled data, to test on in place of holding some out.")] = None,
+    test: Annotated[Names, Option(help="Labelled data to test on, in place of --holdout; may be repeated.")] = None,
     holdout: Annotated[
         str | None, Option(help="fields (whole polygons or blocks; the default), random or none.")
     ] = None,
@@ -123,7 +123,7 @@ def detect(
 def regress(
     cube: Cube,
     file: File,
-    samples: Annotated[str | None, Option(help="A library, or points or polygons, with measured values.")] = None,
+    samples: Annotated[Names, Option(help="A library or shapes with measured values; may be repeated.")] = None,
     target: Annotated[str | None, Option(help="The field to fit.")] = None,
     metadata: Annotated[str | None, Option(help="A table of fields, with a row for each spectrum by name.")] = None,
     index: Annotated[str | None, Option(help="An index or formula to fit a line through, in place of PLSR.")] = None,
@@ -142,7 +142,7 @@ def regress(
 def summarise(
     source: Annotated[str, Argument(metavar="MAP", help="A map, a product, or any GeoTIFF, ENVI, NetCDF or Zarr.")],
     file: Annotated[str, Argument(help="Ends in .csv; for a map of cells or scores, in .zarr, .tif, .hdr or .nc.")],
-    zones: Annotated[str | None, Option(help="GeoJSON, Shapefile, GeoPackage, KML, or a table of points.")] = None,
+    zones: Annotated[Names, Option(help="A GIS file, ENVI ROIs or a table of points; may be repeated.")] = None,
     by: Annotated[str | None, Option(metavar="FIELD", help="Join the zones that share this field's value.")] = None,
     cell: Annotated[float | None, Option(metavar="METRES", help="Square cells, in place of zones.")] = None,
     variables: Annotated[Names, Option(help="With commas between; by default all but spectra.")] = None,

@@ -190,6 +190,6 @@ def test_a_model_file_runs_no_code_and_damage_is_named(tmp_path):
     model.write_bytes(pickle.dumps(Payload(ran)))
     with refused("model.npz", "is no model"):
         avng_dask.classify(CUBE, model=model)
-    with refused("model.npz", "no earlier model"):
+    with refused("model.npz", "has changed since avng wrote it"):
         avng_dask.classify(CUBE, train=LABELS, save_model=model)
     assert not ran.exists()

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import avng_dask
-from tests.analysis.cubes import mixtures, polygons, save_table
+from tests.analysis.cubes import as_array, mixtures, polygons, save_table
 from tests.analysis.scenes import SOME
 from tests.support import refused
 from tools.scenes import NM
@@ -56,3 +56,56 @@ def test_a_line_through_an_index_from_plots():
             avng_dask.regress(cube, samples=plots, **options)
     with refused("has 4 usable samples"):
         avng_dask.regress(cube, samples=soil_samples(4), target="clay (%)", bands=NM[SOME].tolist())
+
+
+def report_of(cube, samples, target="nitrogen"):
+    return json.loads(avng_dask.regress(cube, samples=samples, target=target, transform="none", components=8).report)
+
+
+def test_the_points_of_a_plot_share_a_fold(data):
+    folder = data / "awkward" / "cubes" / "regress-repeated-plots"
+    report = json.loads(avng_dask.regress(folder / "cube.hdr", samples=folder / "plots.csv", target="nitrogen").report)
+    assert report["r2"] < 0.3 and report["grouped_by"] == ["a shared name and value"]
+    assert report["samples"] == 5 * report["groups"]
+
+
+def meaningless_plots():
+    """Each of 10 plots is a row of the cube, with its own spectrum and a value that means nothing."""
+    random = np.random.default_rng(0)
+    spectra = random.uniform(0.1, 0.5, (20, 10, 1)) + random.normal(0, 0.002, (20, 10, 80))
+    return as_array(spectra, NM[20:140:6]), random.uniform(1, 9, 10).round(3)
+
+
+def save_plots(file, rows):
+    file.write_text("row,column,nitrogen,plot\n" + "".join(f"{','.join(map(str, row))}\n" for row in rows))
+    return file
+
+
+@pytest.mark.parametrize("sign", ["plot id", "pixel", "value with a neighbour", "value"])
+def test_each_sign_of_repeats_keeps_them_together(tmp_path, sign):
+    cube, values = meaningless_plots()
+    point = {
+        "plot id": lambda row, at: (row, 20 * at, values[row] + at / 100, f"P{row}"),
+        "pixel": lambda row, at: (row, 0, values[row] + at / 100, ""),
+        "value with a neighbour": lambda row, at: (row, 8 * row + at, values.argsort()[row] + 30, ""),
+        "value": lambda row, at: (row, 20 * at, values[row], ""),
+    }[sign]
+    files = [save_plots(tmp_path / f"visit{at}.csv", [point(row, at) for row in range(10)]) for at in range(4)]
+    report = report_of(cube, files)
+    assert (report["samples"], report["groups"], report["grouped_by"]) == (40, 10, [f"a shared {sign}"])
+    assert report["r2"] < 0.3
+
+
+def test_too_few_plots_are_owned_up_to(tmp_path, caplog):
+    cube, values = meaningless_plots()
+    file = save_plots(tmp_path / "a.csv", [(row, at, values[row] + at, row) for row in range(4) for at in range(4)])
+    report = report_of(cube, file)
+    assert report["grouped_by"] == "nothing" and "share a plot id" in report["may_flatter"]
+    assert "may be overstated" in caplog.text
+
+
+def test_a_library_and_plots_are_fitted_together():
+    cube, fractions = mixtures(noise=0.001)
+    plots = polygons([(60 * fractions[2, row, 2], row, 2, row + 1, 3) for row in range(10)], "clay (%)")
+    report = report_of(cube[SOME], [plots, soil_samples()], "clay (%)")
+    assert (report["samples"], report["groups"]) == (40, 40) and report["r2"] > 0.99

@@ -253,3 +253,31 @@ def test_refusals(tmp_path, image, file, options, message):
     with pytest.raises(AvngError, match=message):
         avng_dask.summarise(image, tmp_path / file, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_class_that_the_file_declares_as_no_data_is_not_counted(data, tmp_path):
+    raster = data / "awkward" / "cubes" / "class-map-no-data" / "classes.hdr"
+    (row,) = rows_of(avng_dask.summarise(raster, tmp_path / "a.csv"))
+    assert (row["pixels"], float(row["band_1_sludge_share"])) == ("2", 0.5)
+
+
+def test_several_files_of_zones_are_all_used(tmp_path):
+    raster = save_tiff(tmp_path / "map.tif", VALUES[None])
+    (first := tmp_path / "a.geojson").write_text(json.dumps(collection(on_map([HOLED]), ["rice"])))
+    (second := tmp_path / "b.csv").write_text("row,column,Crop,owner\n30,20,RICE,Asha\n31,20,gram,Ravi\n")
+    command = ["summarise", str(raster), str(tmp_path / "out.csv"), "--zones", str(first), "--zones", str(second)]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    rows = rows_of(tmp_path / "out.csv")
+    assert [(row["crop"], row["owner"]) for row in rows] == [("rice", ""), ("RICE", "Asha"), ("gram", "Ravi")]
+    found = avng_dask.summarise(planes(v=CODES + 1.0), zones=[first, second], by="crop")
+    rice = np.r_[under(HOLED, CODES), CODES[30, 20]]
+    assert found.zone.values.tolist() == ["rice", "gram"]
+    np.testing.assert_allclose(found.v_mean - 1, [rice.mean(), CODES[31, 20]], atol=1e-5)
+    with pytest.raises(AvngError, match=r"b\.csv: cannot join"):
+        avng_dask.summarise(planes(raw=True, v=VALUES), zones=[first, second])
+
+
+def test_each_object_in_a_list_of_zones_keeps_its_own_crs():
+    projected = collection(on_map([TWO_PARTS], degrees=False), crs=GRID.crs)
+    found = avng_dask.summarise(planes(v=CODES + 1.0), zones=[collection(on_map([HOLED]), crs=WGS84), projected])
+    np.testing.assert_allclose(found.v_mean - 1, [under(each, CODES).mean() for each in (HOLED, TWO_PARTS)], atol=1e-5)

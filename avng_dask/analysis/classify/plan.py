@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from avng_dask.analysis.classify.classifiers import METHODS, NO_CLASS, Classifier, KMeansClusters
+from avng_dask.analysis.classify.labels import NOWHERE
 from avng_dask.analysis.classify.learning import Assessment, ClassifierOptions, FittedClassifier, assess, learn
 from avng_dask.analysis.classify.training import Training, gather_training
 from avng_dask.analysis.maps.inputs import ChosenBands, Input
@@ -21,6 +22,7 @@ from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.variables import Picture
+from avng_dask.names import folded
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import PathLike
 from avng_dask.storage.records import from_arrays, to_arrays
@@ -31,6 +33,7 @@ HOLDOUTS = ("fields", "random", "none")
 _DEFAULT_ANGLE_RAD = 0.1
 _DEFAULT_COMPONENTS, _DEFAULT_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
 _FEW_SAMPLES = 3
+_MAX_CLASSES_OF = {"svm": 256, "forest": 256}  # the time to fit either grows with the square of the classes
 _METHODS_OF_OPTION = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
 
 
@@ -118,10 +121,15 @@ def _unsupervised(source: Input, runner: Runner, request: Request) -> Classifica
 
 
 def _check_enough(training: Training, method: str, components: int) -> None:
-    """Refuses or warns of classes with too few samples. A mean needs one, but a boundary or a covariance needs more."""
+    """Refuses too many classes, and refuses or warns of small ones: a boundary or a covariance needs some samples."""
     counts, names = np.bincount(training.samples.labels), list(training.classes.values())
     if method in ("sam", "kmeans"):
         return
+    if len(names) > (most := _MAX_CLASSES_OF.get(method, len(names))):
+        raise AvngError(
+            f"{training.source}: has {len(names)} classes, which is over the limit of {most} for {method}; "
+            "check that --field names the class, or use --method likelihood or sam"
+        )
     if len(names) < 2:
         raise AvngError(f"{training.source}: has only the class {names[0][:60]!r}, and {method} needs two or more")
     enough = min(components, len(training.cube_bands)) + 1 if method == "likelihood" else _FEW_SAMPLES
@@ -135,15 +143,28 @@ def _check_enough(training: Training, method: str, components: int) -> None:
         log.warning("%s, too few to trust: %s wants %d%s", cause, method, enough, others)
 
 
-def _on_test_data(fitted: FittedClassifier, training: Training, test: Training) -> Assessment:
+def _on_test_data(fitted: FittedClassifier, training: Training, test: Training) -> Report:
     """Assesses the classifier on separate samples, whose classes are paired with the training's by name."""
-    label_of = {name: label for label, name in enumerate(training.classes.values())}
-    if unknown := [name for name in test.classes.values() if name not in label_of]:
+    label_of = {folded(name): label for label, name in enumerate(training.classes.values())}
+    if unknown := [name for name in test.classes.values() if folded(name) not in label_of]:
         raise AvngError(f"{test.source}: has the class {unknown[0][:60]!r}, which {training.source} lacks")
     if not np.array_equal(test.cube_bands, training.cube_bands):
         raise AvngError(f"{test.source}: does not cover the bands that {training.source} does")
-    truth = np.array([label_of[name] for name in test.classes.values()])[test.samples.labels]
-    return Assessment(truth, fitted.predict(test.samples.values))
+    truth = np.array([label_of[folded(name)] for name in test.classes.values()])[test.samples.labels]
+    report: Report = {"tested_on": "the test data"}
+    if shared := int(np.isin(test.pixels[test.pixels != NOWHERE], training.pixels).sum()):
+        log.warning("%s: %d of its %d samples are training pixels too, which flatters", test.source, shared, len(truth))
+        report["also_trained_on"] = shared
+    return report | Assessment(truth, fitted.predict(test.samples.values)).report(list(training.classes.values()))
+
+
+def _map_codes(training: Training) -> dict[int, str]:
+    """The classes by their codes in the map. There 0 is no data, so a class 0 takes the code after the last."""
+    spare = max(training.classes) + 1
+    if 0 in training.classes:
+        message = "%s: 0 is a class, %r; in the map it has the code %d, since 0 there is no data"
+        log.warning(message, training.source, training.classes[0][:60], spare)
+    return {code or spare: name for code, name in training.classes.items()}
 
 
 def _accuracy(
@@ -159,7 +180,7 @@ def _accuracy(
     if request.test is not None:
         wavelength = source.cube.bands.wavelength[training.cube_bands].tolist()
         test = gather_training(request.test, source, runner, request.field, wavelength)
-        return {"tested_on": "the test data"} | _on_test_data(fitted, training, test).report(names)
+        return _on_test_data(fitted, training, test)
     if request.holdout == "none":
         return {}
     tested = assess(training.samples, options, by_group=by_group)
@@ -168,6 +189,7 @@ def _accuracy(
     if not by_group:
         return {"tested_on": "random samples held out, which flatters"} | tested.report(names)
     whole = {"tested_on": f"whole {training.unit} held out", "held_out_in_blocks": list(training.split_classes)}
+    whole |= {"grouped_by": [f"a shared {title}" for title in training.plot_fields]} if training.plot_fields else {}
     return whole | tested.report(names)
 
 
@@ -193,7 +215,7 @@ def fit_classes(source: Input, runner: Runner, request: Request) -> tuple[Classi
     report: Report = {"method": method, "samples": len(training.samples.labels)}
     report |= {"selected_bands_nm": bands.wavelength} if request.select_bands else {}
     report |= _accuracy(source, runner, request, training, options, fitted)
-    return Classification(bands, method, training.classes, fitted.classifier), report
+    return Classification(bands, method, _map_codes(training), fitted.classifier), report
 
 
 def run(

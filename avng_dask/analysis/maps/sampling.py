@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
@@ -24,11 +25,11 @@ from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.libraries import is_library, read_library
 from avng_dask.formats.libraries.library import Library
-from avng_dask.formats.vectors.shapes import Shapes, is_rois, is_shapes, read_shapes
+from avng_dask.formats.vectors.shapes import Shapes, is_rois, is_shapes, read_shapes, separate_sources
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, Piece
 from avng_dask.raster.opening import open_image
-from avng_dask.storage.location import Location
+from avng_dask.storage.location import Location, PathLike
 
 log = logging.getLogger(__name__)
 
@@ -186,18 +187,38 @@ def sample_shapes(
     return sampled
 
 
-def open_labelled(source: Any) -> Library | Shapes | Image:
-    """Opens training data or samples as what they are: a library, shapes, or a label raster."""
-    if isinstance(source, np.ndarray):
-        source = xr.DataArray(source)
+def _is_spectra(source: Any) -> bool:
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return read_library(source) if "wavelength" in source.dims else open_image(source)
-    if isinstance(source, Library | list | tuple):
-        return read_library(source)
-    if not isinstance(source, str | os.PathLike):
+        return "wavelength" in source.dims
+    if isinstance(source, str | os.PathLike | Location):
+        return not is_rois(Location.of(source)) and is_library(Location.of(source))
+    return isinstance(source, Library)
+
+
+def _open_placed(source: Any) -> Shapes | Image:
+    if isinstance(source, np.ndarray | xr.Dataset | xr.DataArray):
+        return open_image(xr.DataArray(source) if isinstance(source, np.ndarray) else source)
+    if not isinstance(source, str | os.PathLike | Location):
         return read_shapes(source)
     where = Location.of(source)
-    if not is_rois(where) and is_library(where):
-        return read_library(where)
     is_table = where.name.lower().endswith((".csv", ".xlsx"))  # if it has no positions, `read_shapes` says so best
     return read_shapes(where) if is_shapes(where) or is_table else open_image(where)
+
+
+def open_labelled(given: Any, metadata: PathLike | None = None) -> list[Library | Shapes | Image]:
+    """Opens each source of training data or samples as what it is: a library, shapes, or a label raster.
+
+    All libraries become one, which comes first, and to which the table `metadata` adds fields.
+    """
+    libraries, placed = list[Any](), list[Any]()
+    for source in separate_sources(given):
+        (libraries if _is_spectra(source) else placed).append(source)
+    opened = [_open_placed(source) for source in placed]
+    if metadata and not libraries:
+        raise AvngError(f"{metadata}: is metadata for a library, and none is given")
+    return [read_library(libraries, metadata), *opened] if libraries else [*opened]
+
+
+def listed(sources: Sequence[str]) -> str:
+    """The names of several sources as one, for messages."""
+    return sources[0] if len(sources) == 1 else f"{sources[0]} and {len(sources) - 1} more"

@@ -19,7 +19,7 @@ from avng_dask.analysis.summarise.statistics import zonal_totals
 from avng_dask.analysis.summarise.zones import by_cells, by_shapes, whole_image
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.formats.vectors.shapes import Shapes, read_shapes
+from avng_dask.formats.vectors.shapes import Shapes, read_shapes, separate_sources
 from avng_dask.raster.formats.registry import format_to_write
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
@@ -69,7 +69,7 @@ def _checked_output(file: Location, request: Request, inputs: tuple[Location, ..
     return checked_map(file, "summarise", inputs, overwrite)
 
 
-def _summary(maps: Maps, selection: Selection, shapes: Shapes | None, request: Request, runner: Runner) -> Summary:
+def _summary(maps: Maps, selection: Selection, shapes: list[Shapes], request: Request, runner: Runner) -> Summary:
     image = maps.image
     if shapes:
         zoning = by_shapes(image, shapes, request.by, runner)
@@ -95,7 +95,7 @@ def summarise(sources: Sequence[Any], file: Location | None, request: Request, s
     inputs = (*input_files([sources, request.zones]), *(each for image in maps.images for each in image.files))
     output = _checked_output(file, request, inputs, settings.overwrite) if file else None
     is_table = file is not None and is_csv(file)
-    shapes = None if request.zones is None else read_shapes(request.zones)
+    shapes = [] if request.zones is None else [read_shapes(each) for each in separate_sources(request.zones)]
     title = str(maps.image.attrs.get("flight_id") or maps.name.rsplit("/", 1)[-1])
     with Runner.for_settings(settings, own_scheduler=not all(image.files for image in maps.images)) as runner:
         if request.has_scores:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from avng_dask.analysis.maps.geometry import metres_per_unit, read_positions
+from avng_dask.analysis.maps.sampling import listed
 from avng_dask.analysis.zones.cover import Members, Positions
-from avng_dask.analysis.zones.placing import place_shapes
+from avng_dask.analysis.zones.placing import place_together
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.formats.vectors.shapes import Shapes
+from avng_dask.formats.vectors.shapes import Shapes, find_field, joined_fields, one_spelling
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, positions
 from avng_dask.raster.locating import utm_at
@@ -97,20 +98,23 @@ def whole_image(image: Image) -> Zoning:
     return Zoning(1, image.frame.windows(), _all_pixels, ["all"])
 
 
-def _names(shapes: Shapes) -> list[str]:
-    """A name for each shape, from a field that tells them all apart; otherwise their numbers."""
-    likely = [found for title in _NAME_FIELDS if (found := shapes.find_field(title))]
-    texts = [title for title, cells in shapes.fields.items() if any(cell[:1].isalpha() for cell in cells)]
-    distinct = (cells for title in (*likely, *texts) if len(set(cells := shapes.fields[title]) - {""}) == len(shapes))
-    return list(next(distinct, None) or map(str, range(1, len(shapes) + 1)))
+def _names(fields: Mapping[str, Sequence[str]], count: int) -> list[str]:
+    """A name for each of `count` shapes, from a field that tells them all apart; otherwise their numbers."""
+    likely = [found for title in _NAME_FIELDS if (found := find_field(fields, title))]
+    texts = [title for title, cells in fields.items() if any(cell[:1].isalpha() for cell in cells)]
+    distinct = (cells for title in (*likely, *texts) if len(set(cells := fields[title]) - {""}) == count)
+    return list(next(distinct, None) or map(str, range(1, count + 1)))
 
 
-def by_shapes(image: Image, shapes: Shapes, by: str | None, runner: Runner) -> Zoning:
-    """A zone for each shape; or with `by`, for each value of that field."""
-    labels = shapes.labels(by) if by else None
-    placed = place_shapes(image, shapes, runner)
+def by_shapes(image: Image, sources: Sequence[Shapes], by: str | None, runner: Runner) -> Zoning:
+    """A zone for each shape of the sources; or with `by`, for each value of that field."""
+    labels = [label for shapes in sources for label in shapes.labels(by)] if by else None
+    placed = place_together(image, sources, runner)
     if labels is None:
-        return Zoning(len(shapes), placed.windows, placed.cover.members, _names(shapes), shapes.fields)
+        fields, count = joined_fields(sources), len(placed.is_on)
+        return Zoning(count, placed.windows, placed.cover.members, _names(fields, count), fields)
+    if len(sources) > 1:
+        labels = one_spelling(labels, listed([shapes.source for shapes in sources]))
     places = {label: at for at, label in enumerate(dict.fromkeys(labels))}
     cover = placed.cover.grouped(np.array([places[label] for label in labels]))
     return Zoning(len(places), placed.windows, cover.members, list(places))

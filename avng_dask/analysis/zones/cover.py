@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -132,6 +132,21 @@ class Cover:
     point_pixels: PointPixels
     in_degrees: bool
     """As in raw geometry; otherwise the polygons are in pixel columns and rows."""
+
+    @classmethod
+    def joined(cls, covers: Sequence[Cover], counts: Sequence[int]) -> Cover:
+        """Covers of `counts` shapes, all in degrees or all in pixels, as one whose shapes are numbered through."""
+        parts = [
+            cover.grouped(np.arange(end - count, end))
+            for cover, count, end in zip(covers, counts, np.cumsum(counts), strict=True)
+        ]
+        polygons = [(part.polygons.shape, part.polygons.wkb, part.polygons.bounds) for part in parts]
+        points = [part.point_pixels for part in parts]
+        return cls(
+            Polygons(*map(np.concatenate, zip(*polygons, strict=True))),
+            PointPixels(*map(np.concatenate, zip(*points, strict=True))),
+            covers[0].in_degrees,
+        )
 
     def grouped(self, group: np.ndarray) -> Cover:
         """With each shape's `group` in its place. A group has a pixel once, however many of its shapes hold it."""

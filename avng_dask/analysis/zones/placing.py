@@ -264,3 +264,17 @@ def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
         message = "%s: %d of its %d shapes lie off %s; the first is number %d"
         log.warning(message, shapes.source, len(off), len(shapes), image.name, off[0] + 1)
     return placed
+
+
+def place_together(image: Image, sources: Sequence[Shapes], runner: Runner) -> Placed:
+    """Places the shapes of several sources, each in its own coordinates, and numbers them through."""
+    parts = [place_shapes(image, shapes, runner) for shapes in sources]
+    for shapes, part in zip(sources, parts, strict=True):
+        if part.cover.in_degrees != parts[0].cover.in_degrees:
+            raise AvngError(
+                f"{shapes.source}: cannot join {sources[0].source} in raw geometry, "
+                "as only one of them counts rows and columns; summarise by each in turn"
+            )
+    used = {(window.rows.start, window.columns.start): window for part in parts for window in part.windows}
+    cover = Cover.joined([part.cover for part in parts], [len(shapes) for shapes in sources])
+    return Placed(cover, [used[corner] for corner in sorted(used)], np.concatenate([part.is_on for part in parts]))

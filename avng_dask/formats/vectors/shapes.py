@@ -8,6 +8,7 @@ import os
 import re
 import unicodedata
 import zipfile
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,13 +54,18 @@ _ROI_XML = ".xml"
 _ROW_NUMBER = "system:index"  # Earth Engine's
 MAX_CROSSINGS = 1000
 """Of a polygon with itself. The time to mend one grows with their square."""
-_EDGES_AT_ONCE = 128
+_EDGES_AT_ONCE = 16
 _SNIFFED_BYTES = 65_536
 _WHOLE = re.compile(r"(-?\d+)\.0+")
 
 
 def _key(title: str) -> str:
     return re.sub(r"[\W_]", "", folded(title))
+
+
+def find_field(fields: Collection[str], wanted: str) -> str | None:
+    """The field's own spelling, whatever the case and punctuation of `wanted`; None if there is none."""
+    return wanted if wanted in fields else next((own for own in fields if _key(own) == _key(wanted)), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +86,7 @@ class Shapes:
         return len(self.geometries)
 
     def find_field(self, field: str) -> str | None:
-        """The field's own spelling, whatever the case and punctuation of `field`; None if there is none."""
-        return field if field in self.fields else next((own for own in self.fields if _key(own) == _key(field)), None)
+        return find_field(self.fields, field)
 
     def _cells(self, field: str) -> tuple[str, ...]:
         if (found := self.find_field(field)) is None:
@@ -115,6 +120,20 @@ class Shapes:
             at = values.index(None)
             raise AvngError(f"{self.source}: the {field!r} of shape {at + 1}, {cells[at][:40]!r}, is not a number")
         return np.array([math.nan if value is None else value for value in values])
+
+
+def joined_fields(sources: Sequence[Shapes]) -> dict[str, tuple[str, ...]]:
+    """The fields of the sources' shapes in turn, empty where a source lacks one."""
+    fields: dict[str, tuple[str, ...]] = {}
+    before = 0
+    for shapes in sources:
+        spellings = {_key(title): title for title in fields if title not in shapes.fields}
+        renamed = {title if title in fields else spellings.pop(_key(title), title): title for title in shapes.fields}
+        for title in dict.fromkeys([*fields, *renamed]):
+            cells = shapes.fields[renamed[title]] if title in renamed else ("",) * len(shapes)
+            fields[title] = fields.get(title, ("",) * before) + cells
+        before += len(shapes)
+    return fields
 
 
 def one_spelling(labels: list[str], source: str) -> list[str]:
@@ -211,7 +230,7 @@ def read_shapes(source: Any) -> Shapes:
     name = str(where or "the given shapes")
     try:
         return _checked(_read_file(where) if where else from_object(source, name), name)
-    except RecursionError:  # from JSON, or from Python objects, at whichever step first runs out of stack
+    except RecursionError:  # from Python objects; a file's depth is checked as it is parsed
         raise AvngError(f"{name}: is nested too deeply to be read") from None
 
 

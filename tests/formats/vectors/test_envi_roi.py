@@ -36,7 +36,7 @@ TEXT = """; ENVI Output of ROIs (4.8) [Mon Jan 01 00:00:00 2024]
 
 def test_text_counts_from_one(tmp_path):
     (file := tmp_path / "rois.txt").write_text(TEXT, newline="\r\n")
-    assert open_labelled(file).labels() == ["soil: dry, bare", "not drawn", "leaf"]
+    assert open_labelled(file)[0].labels() == ["soil: dry, bare", "not drawn", "leaf"]
     assert [held(sample(cube(), file), at) for at in range(3)] == [[(0, 0), (7, 4)], [], [(39, 29)]]
 
 
@@ -80,7 +80,7 @@ PIXELS = "<PixelDef><SpatialRef>none</SpatialRef><Coordinates>0 0 4 7</Coordinat
 @pytest.mark.parametrize("region", [IN_PIXELS, ON_MAP], ids=["pixels", "map"])
 def test_xml_gives_each_shape_drawn(tmp_path, region):
     file = save_xml(tmp_path / "rois.xml", rice=region)
-    assert open_labelled(file).labels() == ["rice", "rice"]
+    assert open_labelled(file)[0].labels() == ["rice", "rice"]
     assert [held(sample(cube(), file), at) for at in (0, 1)] == [by_gdal(HOLED), [(7, 4)]]
 
 
