@@ -194,10 +194,11 @@ def shapefile_parts(file: Location) -> Parts:
 
 def geopackage_parts(file: Location) -> Parts:
     """A GeoPackage with its journals, as they were at one moment."""
+    real = Location.of(Path(file.url).resolve()) if file.is_local else file  # SQLite follows links before it names them
     for _ in range(_SNAPSHOT_TRIES):
         before, parts = file.entry(), {".gpkg": read_limited(file, MAX_BYTES)}
         for suffix in _JOURNALS:
-            journal = file.parent / f"{file.name}{suffix.removeprefix('.gpkg')}"
+            journal = real.parent / f"{real.name}{suffix.removeprefix('.gpkg')}"
             if journal.visible_entry():
                 with contextlib.suppress(FileNotFoundError):  # merged into the file just now, which the check sees
                     parts[suffix] = read_limited(journal, MAX_BYTES)

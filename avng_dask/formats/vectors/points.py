@@ -44,7 +44,7 @@ class _GeometryColumns(NamedTuple):
 
 def _is_header(cells: list[str]) -> bool:
     is_note = any(re.fullmatch(r"-?[\d.]+", cell) for cell in cells[:2]) and len(cells) <= 4
-    if has_positions(cells) or _EARTH_ENGINE_TITLE in cells:
+    if has_positions(cells) or _EARTH_ENGINE_TITLE in map(str.lower, cells):
         return True
     return not is_note and any(has_titles(*each)(cells) for each in (*_PAIRS, [_WKT_TITLE]))
 
@@ -115,14 +115,14 @@ def _has_outline(cell: str) -> bool:
 
 
 def _geometry_columns(table: Table, rows: list[Row], name: str) -> _GeometryColumns:
-    titles = table.header.cells
+    titles = [title.lower() for title in table.header.cells]
     column = titles.index(_EARTH_ENGINE_TITLE) if _EARTH_ENGINE_TITLE in titles else table.column(_WKT_TITLE)
     outlines = [row.cell(column) for row in rows if _has_outline(row.cell(column))]
     if any(cell.startswith("{") for cell in outlines):
         return _by_geojson(column, rows, name)
     if any("(" in cell for cell in outlines):
         return _by_wkt(column, name)
-    if has_positions(titles):
+    if has_positions(table.header.cells):
         return _by_angles(table, rows, name)
     if any(has_titles(*pair)(titles) for pair in _PAIRS):
         return _by_numbers(table, rows, name)

@@ -117,6 +117,8 @@ def test_a_geopackages_saved_edits_are_read_and_its_files_left_alone(edited_geop
     assert b"saved" not in before["plots.gpkg"]
     assert read_shapes(edited_geopackage / "plots.gpkg").labels() == ["saved", NAMES[1]]
     assert {file.name: file.read_bytes() for file in edited_geopackage.iterdir()} == before
+    (tmp_path / "link.gpkg").symlink_to(edited_geopackage / "plots.gpkg")
+    assert read_shapes(tmp_path / "link.gpkg").labels() == ["saved", NAMES[1]]
     assert read_shapes(save_zip(tmp_path / "plots.zip", before)).labels() == ["saved", NAMES[1]]
 
 
@@ -165,6 +167,12 @@ def test_a_kmz_without_a_main_file_is_read_whole(tmp_path):
     assert read_shapes(file).labels() == ["a", "b"]
 
 
+def test_many_placemarks_in_an_unnamed_folder(tmp_path):
+    names = tuple(map(str, range(20_000)))
+    (file := tmp_path / "plots.kml").write_text(kml("<Folder>", *map(placemark, names), "</Folder>"))
+    assert read_shapes(file).fields == {"name": names}
+
+
 def earth_engine(file, *geometries):
     cells = (json.dumps(geometry, separators=(",", ":")).replace('"', '""') for geometry in geometries)
     rows = "".join(f'1_{at}_0,{at},"{cell}"\n' for at, cell in enumerate(cells))
@@ -178,6 +186,8 @@ def test_earth_engines_csv(tmp_path):
     earth_engine(file, point, nothing, on_map(HOLED).__geo_interface__)
     assert is_shapes(Location.of(file)) and read_shapes(file).labels() == ["0", "1", "2"]
     assert [held(sample(cube(), file), at) for at in range(3)] == [[(7, 4)], [], by_gdal(HOLED)]
+    file.write_text(file.read_text().replace(".geo", ".GEO"))
+    assert len(read_shapes(file)) == 3
     projected = {**point, "crs": {"type": "name", "properties": {"name": "EPSG:32611"}}}
     assert read_shapes(earth_engine(file, projected)).crs == "EPSG:32611"
     for geometries, cause in (([nothing], "geometries: true"), ([point, projected], "several coordinate systems")):
