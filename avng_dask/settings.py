@@ -183,7 +183,7 @@ class Settings(ScienceSettings):
                 stored = tomllib.loads(read_text(file, limit=2**20))
             except tomllib.TOMLDecodeError as error:
                 raise AvngError(f"{file}: not valid TOML: {error}") from None
-            for name in _INPUT_FILES:
+            for name in (*_INPUT_FILES, "wavelengths"):
                 if isinstance(stored.get(name), str):
                     stored[name] = str(file.parent.resolve(stored[name]))
             if isinstance(named := stored.get("atmosphere"), str | list):
@@ -207,12 +207,15 @@ class Settings(ScienceSettings):
 class AnalysisSettings(Settings):
     """`Settings`, and those that say how the analysis verbs read a reflectance cube and write their output."""
 
-    quantity: Literal["reflectance", "rrs"] | None = None
-    """rrs if the values are remote-sensing reflectance (sr-1) and the file does not say so. Of a product, it picks the
-    variable rrs."""
+    quantity: Literal["reflectance", "rrs", "radiance"] | None = None
+    """What the values are. rrs is remote-sensing reflectance (sr-1), and picks a product's variable rrs. radiance is
+    for the work that needs no reflectance. reflectance insists on that for a cube that looks like radiance."""
+    wavelengths: str | tuple[float, ...] | None = None
+    """A file of the bands' centres, and perhaps widths, for a cube that states none: a line for each band, or another
+    cube's ENVI header."""
     scale: float | None = Field(None, gt=0)
-    """The value that stands for a reflectance of 1, such as 10000. By default, a cube's values over 2 are taken as
-    percent or as 10000ths, with a warning."""
+    """The value that stands for a reflectance of 1, such as 10000; an input in fractions is left as it is. By default,
+    values over 2 are taken as percent or as 10000ths, with a warning."""
     sun_zenith: float | None = Field(None, ge=0, lt=90)
     """The solar zenith angle in degrees. By default it comes from a product's L1, or from the time in a flight id and
     the cube's place."""
@@ -223,6 +226,13 @@ class AnalysisSettings(Settings):
     overwrite: bool = False
     """Replace an output's files even if they are not this verb's own earlier, unedited output. An input, a delivery or
     a product is never replaced."""
+
+    @field_validator("wavelengths", mode="before")
+    @classmethod
+    def _file_or_numbers(cls, value: Any) -> Any:
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        return value.values.tolist() if hasattr(value, "dims") else value  # an xarray coordinate
 
     @field_validator("mask", mode="before")
     @classmethod

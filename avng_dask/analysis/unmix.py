@@ -210,9 +210,8 @@ def _of_library(source: Input, library: Library, constraint: str, bands: ChosenB
         raise AvngError(
             f"{library.source}: {name!r} is a copy or a mixture of the spectra before it, in the bands used"
         )
-    return Mixture(source.cube.bands.subset(index), distinct(library.names), endmembers, constraint), left_out(
-        given, library
-    )
+    mixture = Mixture(source.cube.bands.subset(index), distinct(library.names), endmembers, constraint)
+    return mixture, left_out(given, library)
 
 
 def _by_purity(

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from avng_dask.api.common import Place, merged, verb
+from avng_dask.api.common import Place, for_analysis, merged, verb
 from avng_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -202,11 +202,13 @@ def calibrate(
 @verb
 def view(
     product: Place | xr.Dataset | xr.DataArray,
+    settings: Settings | None = None,
     *,
     port: int = 0,
     library: Place | xr.Dataset | xr.DataArray | Sequence[Place | xr.Dataset | xr.DataArray] = (),
     browser: bool = True,
     block: bool = True,
+    **options: Any,
 ) -> Viewer:
     """Serve a page on 127.0.0.1 that explores an image and its spectra, and print its address.
 
@@ -214,6 +216,8 @@ def view(
     ----------
     product : str, path-like or xarray object
         A product, a mosaic, a reflectance cube or a map.
+    settings : Settings, optional
+        Settings for this call.
     port : int, default 0
         0 takes any free port.
     library : str, path-like, xarray object, or a sequence of them, optional
@@ -222,6 +226,8 @@ def view(
         Open the page in a browser.
     block : bool, default True
         Serve until interrupted. Otherwise return at once, and serve from another thread.
+    **options
+        Settings by name, which win over `settings`: ``quantity``, ``scale`` and ``wavelengths``.
 
     Returns
     -------
@@ -238,7 +244,7 @@ def view(
     from avng_dask.viewer.routes import application
     from avng_dask.viewer.server import Viewer, open_browser, serve_until_interrupted
 
-    subject, libraries = ViewedImage.open(product), []
+    subject, libraries = ViewedImage.open(product, for_analysis(settings, options)), []
     if sources := library if isinstance(library, list | tuple) else [library]:
         from avng_dask.formats.field.libraries import read_library
 

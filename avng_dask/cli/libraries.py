@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 import avng_dask as api
-from avng_dask.cli.options import CLUSTER_SETTINGS, Command, Json, Overwrite, only_given, with_settings
+from avng_dask.cli.options import CLUSTER_SETTINGS, VALUE_SETTINGS, Command, Json, Overwrite, only_given, with_settings
 from avng_dask.cli.output import say, show
 from avng_dask.errors import AvngError
 
@@ -36,7 +36,7 @@ def _write(sources: list[str], file: str, suffixes: tuple[str, ...], as_json: bo
 
 
 @app.command(cls=Command)
-@with_settings("quantity", "scale", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
+@with_settings(*VALUE_SETTINGS, "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def build(
     sources: Libraries,
     file: LibraryFile,

@@ -31,6 +31,7 @@ _TEXT, _NUMBER = Annotated[str | None, Option()], Annotated[float | None, Option
 _SETTING_OPTIONS: dict[str, Any] = {
     **dict.fromkeys(("line", "date", "gain_file", "radiance_units", "products", "gains", "aerosol"), _TEXT),
     **dict.fromkeys(("date_order", "quantity", "mask", "scheduler"), _TEXT),
+    "wavelengths": Annotated[str | None, Option(metavar="FILE")],
     **dict.fromkeys(("aod", "water_vapour", "ozone", "elevation", "scale", "sun_zenith"), _NUMBER),
     "atmosphere": Annotated[list[str] | None, Option(metavar="FILE_OR_PRODUCT")],
     "obs_file": Annotated[str | None, Option("--obs-file", "--obs")],
@@ -45,7 +46,8 @@ _SETTING_OPTIONS: dict[str, Any] = {
 
 DELIVERY_SETTINGS = ("line", "date", "obs_file", "loc_file", "gain_file", "radiance_units")
 CORRECTION_SETTINGS = ("aod", "water_vapour", "atmosphere", "products")
-CUBE_SETTINGS = ("quantity", "scale", "sun_zenith", "mask", "all_bands")
+VALUE_SETTINGS = ("quantity", "scale", "wavelengths")
+CUBE_SETTINGS = (*VALUE_SETTINGS, "sun_zenith", "mask", "all_bands")
 CLUSTER_SETTINGS = ("scheduler", "workers")
 
 Handler = Callable[..., None]

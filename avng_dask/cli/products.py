@@ -6,6 +6,7 @@ from typer import Argument, Option
 
 import avng_dask as api
 from avng_dask.cli.options import (
+    VALUE_SETTINGS,
     Bbox,
     Json,
     Overwrite,
@@ -86,11 +87,14 @@ def calibrate(
     show(result if as_json else brief | {name: result[name] for name in ("gains_file", "plot")}, as_json)
 
 
+@with_settings(*VALUE_SETTINGS, for_analysis=True, has_set=False)
 def view(
     product: Annotated[str, Argument(help="A product, a mosaic, a reflectance cube or a map.")],
     port: Annotated[int, Option(help="On 127.0.0.1; 0 for any that is free.")] = 0,
     library: Annotated[list[str] | None, Option(help="Spectra to lay over a pixel's; may be repeated.")] = None,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
+    *,
+    settings: Any,
 ) -> None:
     """Explore an image in a browser, until Ctrl-C."""
-    api.view(product, port=port, library=library or (), browser=not no_browser)
+    api.view(product, settings, port=port, library=library or (), browser=not no_browser)

@@ -180,7 +180,7 @@ def make_mosaic(
         raise AvngError("the resolution must be positive")
     is_one = isinstance(products, str | os.PathLike | Location | xr.Dataset | xr.DataArray)
     products = [products] if is_one else list(products)
-    images = open_lines(products, request.selection)
+    images = open_lines(products, request.selection, settings)
     output = None if place is None else _checked_output(Location.of(place), products, images, settings.overwrite)
     variables = mosaic_variables(images, settings)
     lines = _lines(images, variables)

@@ -15,10 +15,12 @@ import shapely
 import xarray as xr
 
 from avng_dask import flight_ids
+from avng_dask.analysis.maps.opening import open_as_told
 from avng_dask.errors import AvngError
 from avng_dask.raster.image import Image
-from avng_dask.raster.opening import is_image, open_image
+from avng_dask.raster.opening import is_image
 from avng_dask.raster.products.product import Product
+from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.location import Location
 
 _PARALLEL_READS = 8
@@ -99,7 +101,7 @@ def _within(given: Any, selection: Selection, pool: ThreadPoolExecutor) -> list[
     return [folder for folder, taken in zip(folders, pool.map(selection.takes_product, folders), strict=True) if taken]
 
 
-def open_lines(products: Any, selection: Selection) -> list[Image]:
+def open_lines(products: Any, selection: Selection, settings: AnalysisSettings) -> list[Image]:
     """Opens one input or several: locations or xarray objects. They keep their order, and each comes once."""
     is_one = isinstance(products, str | os.PathLike | Location | xr.Dataset | xr.DataArray)
     given = [products] if is_one else list(products)
@@ -109,7 +111,7 @@ def open_lines(products: Any, selection: Selection) -> list[Image]:
         sources = [source for each in given for source in _within(each, selection, pool)]
     images: dict[Any, Image] = {}
     for source in sources:
-        image = open_image(source)
+        image = open_as_told(source, settings)
         if selection.takes_date(flight_id(image), image.name):
             images.setdefault(image.run.folder if image.run else image.files or id(source), image)
     if not images:

@@ -129,8 +129,7 @@ def _spectra(images: Sequence[Image], settings: AnalysisSettings) -> MosaicVaria
         cube = Cube.as_given(image, settings.quantity)
         is_transformed = cube.variable.name in _TRANSFORMED
         if not is_transformed:
-            scale = None if image.run else settings.scale
-            cube = Cube.of(image, settings.quantity, scale=scale, all_bands=settings.all_bands)
+            cube = Cube.of(image, settings.quantity, scale=settings.scale, all_bands=settings.all_bands)
         cubes.append(cube)
         names.append(cube.variable.name if is_transformed else cube.quantity)
         if names[-1] != names[0]:

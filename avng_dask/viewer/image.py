@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from avng_dask.analysis.maps.opening import open_as_told
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
 from avng_dask.raster import maps
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable
-from avng_dask.raster.opening import ImageSource, open_image
+from avng_dask.raster.opening import ImageSource
 from avng_dask.raster.wavelengths import sorted_bands
 from avng_dask.report.colours import key_colours
+from avng_dask.settings import AnalysisSettings
 
 UNCERTAINTY, RRS = "reflectance_uncertainty", "rrs"
 _MOSAIC_EXTRAS = ("source_line", "angles")
@@ -118,12 +120,13 @@ class ViewedImage:
     """Its variables in the page's order, with the cube's spectra first."""
 
     @classmethod
-    def open(cls, source: ImageSource) -> ViewedImage:
-        image = open_image(source)
+    def open(cls, source: ImageSource, settings: AnalysisSettings) -> ViewedImage:
+        image = open_as_told(source, settings)
         variables = [variable for name, variable in image.variables.items() if name not in POSITION]
         if not variables:
             raise AvngError(f"{image.name}: holds nothing to show")
-        cube = Cube.of(image) if any(variable.bands for variable in variables) else None
+        has_spectra = any(variable.bands for variable in variables)
+        cube = Cube.of(image, settings.quantity, scale=settings.scale) if has_spectra else None
         spectra = []
         if cube:
             has_colours = not maps.is_map(image.attrs) or cube.variable.name == cube.quantity

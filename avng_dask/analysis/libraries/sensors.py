@@ -16,16 +16,8 @@ from avng_dask.formats.field.libraries import read_library
 from avng_dask.formats.libraries.envi import is_sli
 from avng_dask.formats.libraries.grid import Curve, Grid, Weights
 from avng_dask.formats.libraries.library import Library
-from avng_dask.formats.tables import titles
-from avng_dask.formats.tables.cells import as_number, is_record, number
-from avng_dask.formats.tables.sniffer import Source
-from avng_dask.formats.tables.spectra import in_nanometres, widths_in_nanometres
-from avng_dask.formats.tables.titles import is_width
-from avng_dask.raster.envi_header import Header
-from avng_dask.raster.wavelengths import band_centres
-from avng_dask.storage import naming
+from avng_dask.formats.tables.band_lists import BandList, read_band_list
 from avng_dask.storage.location import Location, PathLike
-from avng_dask.storage.text import HEADER_BYTES, read_limited
 
 _LISS_IV_NM = {"B2": (520, 590), "B3": (620, 680), "B4": (770, 860)}
 """As in chapter 13 of the science report, which prints no response, so each band is flat between its edges."""
@@ -41,8 +33,6 @@ _ALIASES = {
     "landsat-5": "l5|(landsat5)?tm",
 }
 _FAINT = 0.02
-_EDGE_SHARE = 0.5
-"""A response falls to nothing at its ends. A column that stays above this share of its peak is something else."""
 
 
 class Resampling(NamedTuple):
@@ -123,12 +113,8 @@ def find_sensor(name_or_file: PathLike | Location) -> Sensor:
     file = Location.of(name_or_file)
     if not file.entry():
         raise AvngError(f"{name_or_file}: is no file of responses, and none of the sensors {', '.join(SENSORS)}")
-    if is_sli(file):
-        return _of_library(file)
-    if naming.is_header(file.name):
-        return _of_header(file)
-    source = Source(file)
-    return _listed(source) or _untitled(source) or _of_library(file)
+    listed = None if is_sli(file) else read_band_list(file)
+    return _gaussian(listed, file) if listed else _of_library(file)
 
 
 # Files of responses
@@ -138,64 +124,15 @@ def _numbered(count: int) -> tuple[str, ...]:
     return tuple(f"B{band}" for band in range(1, count + 1))
 
 
-def _gaussian(centres: np.ndarray, widths: np.ndarray | None, names: tuple[str, ...], file: Location) -> Sensor:
-    """A sensor from centres and widths in nm or um. Without widths, each band is as wide as the spacing."""
-    if not np.isfinite(centres).all() or (widths is not None and not (widths > 0).all()):
-        raise AvngError(f"{file}: each band needs a centre, and a width above zero")
-    wavelength = in_nanometres(centres, str(file))
-    if widths is None:
+def _gaussian(listed: BandList, file: Location) -> Sensor:
+    """Without widths, each band is as wide as the spacing."""
+    wavelength, fwhm, names = listed.wavelength, listed.fwhm, listed.names
+    if fwhm is None:
         ascending, place = np.unique(wavelength, return_inverse=True)
         grid = Grid.of(ascending)
         fwhm = (grid.high - grid.low)[place]
-    else:
-        fwhm = widths_in_nanometres(widths, wavelength)
-    is_named = len(names) == len(centres) and all(names)
-    return Sensor(file.name, Bands.of(wavelength, fwhm), names if is_named else _numbered(len(centres)))
-
-
-def _of_header(file: Location) -> Sensor:
-    header = Header.parse(read_limited(file, HEADER_BYTES), str(file))
-    centres = band_centres(header)
-    if centres is None:
-        raise header.error("'wavelength' is missing")
-    return _gaussian(centres, header.per_band("fwhm"), tuple(header.items("band names")), file)
-
-
-def _is_centre(title: str) -> bool:
-    return titles.is_wavelength(title) or bool(re.fullmatch(r"(?i)(cwl|cent(er|re|ral)).*", title))
-
-
-def _is_any_width(title: str) -> bool:
-    return is_width(title) or bool(re.fullmatch(r"(?i)(band.?)?widths?([\W_].*)?", title))
-
-
-def _listed(source: Source) -> Sensor | None:
-    """From a table with a band to a row, under titles for its centre and its width."""
-    table = source.table(lambda cells: any(map(_is_centre, cells)) and any(map(_is_any_width, cells)))
-    rows = [row for row in table.body if is_record(row) and re.search(r"\d", "".join(row.cells))] if table else []
-    if not table or not rows:
-        return None
-    centre = next(at for at, title in enumerate(table.header.cells) if _is_centre(title))
-    width = next(at for at, title in enumerate(table.header.cells) if _is_any_width(title))
-    centres, widths = (np.array([number(row, at, source.name) for row in rows]) for at in (centre, width))
-    label = table.column(r"(band|channel)(name|id|number|no)?|name|id")
-    names = tuple(f"B{cell}" if (cell := row.cell(label)).isdecimal() else cell for row in rows)
-    return _gaussian(centres, widths, names, source.file)
-
-
-def _untitled(source: Source) -> Sensor | None:
-    """From one of JPL's wavelength files: a centre and a width to a line, perhaps after the band's number."""
-    rows = [[as_number(cell) for cell in row.cells] for row in next(source.sheets()).rows]
-    if not rows or {len(row) for row in rows} not in ({1}, {2}, {3}) or any(None in row for row in rows):
-        return None
-    columns = np.array(rows, float).T
-    if len(columns) == 1:
-        return _gaussian(columns[0], None, (), source.file)
-    if len(columns) == 3 and not (np.diff(columns[0]) == 1).all():
-        return None
-    centres, widths = columns[-2:]
-    is_curve = widths.min() < _EDGE_SHARE * widths.max() and widths.max() <= 1 < centres.min() / 100
-    return None if is_curve or widths.min() <= 0 else _gaussian(centres, widths, (), source.file)
+    is_named = len(names) == len(wavelength) and all(names)
+    return Sensor(file.name, Bands.of(wavelength, fwhm), names if is_named else _numbered(len(wavelength)))
 
 
 def _are_curves(table: Library) -> bool:

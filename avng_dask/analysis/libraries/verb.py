@@ -71,7 +71,7 @@ def make_library(source: Any, file: Location | None, steps: Steps, settings: Ana
     output = _checked_output(file, source, steps, settings.overwrite) if file else None
     library, dropped = _refined(_gathered(source, steps, settings), steps)
     library = library if steps.to is None else _resampled(library, steps.to)
-    dataset = library.to_xarray()
+    dataset = library.to_xarray(taken=("distance", "other") if measure else ())
     if steps.drop_outliers:
         dataset.attrs["dropped"] = [outlier.name for outlier in dropped]
     if measure:
@@ -106,8 +106,8 @@ def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
     """The spectra of libraries, or of a cube at shapes."""
     if steps.at is None:
         library = read_library(source, steps.metadata)
-        values = library.values / (settings.scale or 1)
-        return replace(library, values=values, quantity=settings.quantity or library.quantity)
+        library = replace(library, quantity=settings.quantity or library.quantity)
+        return library.in_fractions(settings.scale) if settings.scale else library
 
     from avng_dask.analysis.maps.inputs import Input
 
@@ -117,6 +117,7 @@ def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
             f"{others[0]}: spectra are taken from one cube at a time; build a library of each, then join them"
         )
     cube = Input.open(first, settings)
+    cube.cube.check_radiance_is_meant()
     return read_library(_sampled(cube, steps.at, settings), steps.metadata)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from avng_dask.analysis.maps.geometry import ANGLES
+from avng_dask.analysis.maps.opening import open_as_told
 from avng_dask.bands import USABLE_WINDOWS_NM, Bands
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
@@ -24,7 +25,6 @@ from avng_dask.raster.cube import Cube
 from avng_dask.raster.datasets import open_object
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, ImageVariable, Piece
-from avng_dask.raster.opening import open_image
 from avng_dask.raster.quantity import Quantity, apparent_radiance
 from avng_dask.raster.wavelengths import choose_bands
 from avng_dask.retrieval.quality import Quality
@@ -131,10 +131,12 @@ class Input:
         """The cube may be radiance, so a verb that needs reflectance must check it."""
         if _is_table(source):
             return cls._of_table(read_library(source), settings)
-        return cls(_cube(open_image(source), settings.quantity, settings), settings)
+        return cls(_cube(open_as_told(source, settings), settings.quantity, settings), settings)
 
     @classmethod
     def _of_table(cls, table: Library, settings: AnalysisSettings) -> Input:
+        if settings.wavelengths is not None:
+            raise AvngError(f"{table.source}: is a table with its own wavelengths; --wavelengths is for a cube")
         is_declared = table.quantity == "radiance"
         sign = "it says so" if is_declared else apparent_radiance(table.values, table.bands, title="")
         quantity = settings.quantity or ("radiance" if sign else table.quantity)

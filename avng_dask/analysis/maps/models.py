@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import io
 import json
+import logging
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,11 +22,14 @@ from avng_dask.analysis.maps.verb import Planner, plan_pixelwise
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
+from avng_dask.raster.cube import Cube
 from avng_dask.storage import outputs, records
 from avng_dask.storage.location import Location, PathLike
 from avng_dask.storage.records import jsonable
 from avng_dask.storage.text import read_limited
 from avng_dask.version import __version__
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _HEADER = "avng_model"
@@ -40,6 +44,7 @@ class SavedModel(NamedTuple):
     facts: dict[str, Any]
     """Plain values, whose meaning the verb knows."""
     arrays: Mapping[str, np.ndarray]
+    is_of_radiance: bool = False
 
 
 def _is_model(file: Location) -> bool:
@@ -60,6 +65,7 @@ def _is_model_of(verb: str, file: Location) -> bool:
 
 def _save(model: SavedModel, output: outputs.Output) -> None:
     header = {"format_version": FORMAT_VERSION, "source": f"avng-dask {__version__}", "verb": model.verb}
+    header |= {"quantity": "radiance"} if model.is_of_radiance else {}
     arrays = {_HEADER: np.array(json.dumps(header | {"facts": jsonable(model.facts)}))}
     arrays |= {"wavelength": model.bands.wavelength, "fwhm": model.bands.fwhm, **model.arrays}
     output.commit({output.file: records.pack(arrays, compressed=True)})
@@ -77,7 +83,8 @@ def _read(file: Location, verb: str) -> SavedModel:
         raise AvngError(f"{file}: model format {header['format_version']} is from a newer avng-dask; upgrade")
     if header["verb"] != verb:
         raise AvngError(f"{file}: is a model for `avng {str(header['verb'])[:20]}`, and not for `avng {verb}`")
-    return SavedModel(verb, Bands.of(arrays.pop("wavelength"), arrays.pop("fwhm")), header["facts"], arrays)
+    bands = Bands.of(arrays.pop("wavelength"), arrays.pop("fwhm"))
+    return SavedModel(verb, bands, header["facts"], arrays, header.get("quantity") == "radiance")
 
 
 class Model(Protocol):
@@ -115,7 +122,7 @@ class _Applied:
         return self.model.apply(self.conversion.apply(values))
 
 
-def _load(file: Location, verb: str, kind: type[Kind]) -> Kind:
+def _load(file: Location, verb: str, kind: type[Kind], cube: Cube) -> Kind:
     """Loads a model and tries it on one spectrum, so that damage shows here and not on a worker."""
     try:
         with np.errstate(all="ignore"):
@@ -126,6 +133,10 @@ def _load(file: Location, verb: str, kind: type[Kind]) -> Kind:
                 values.reshape(output.count if isinstance(output, Stack) else 1)
     except records.DAMAGE:
         raise AvngError(f"{file}: this model is damaged") from None
+    if not stored.is_of_radiance:
+        cube.check_not_radiance(f"the model {file}")
+    elif cube.quantity != "radiance":
+        raise AvngError(f"{file}: was fitted to radiance, and {cube.name} holds {cube.quantity}")
     return model
 
 
@@ -152,10 +163,15 @@ class ModelFiles(NamedTuple):
         """A planner that loads the given model or fits one, saves it if asked to, and applies it to every pixel."""
 
         def plan(source: Input, runner: Runner) -> MapPlan:
-            model, report = (_load(self.given, self.verb, kind), {}) if self.given else fit(source, runner)
+            cube, is_radiance = source.cube, source.cube.quantity == "radiance"
+            model, report = (_load(self.given, self.verb, kind, cube), {}) if self.given else fit(source, runner)
+            if is_radiance:  # a fit to the cube's own pixels needs no reflectance
+                report = report | {"quantity": "radiance"}
+            if cube.radiance_sign:
+                log.warning("%s: holds radiance, since %s, and is used as it is", cube.name, cube.radiance_sign)
             if self.to_save:
-                _save(model.to_saved(), self.to_save)
-            conversion = BandConversion.to_model(model.bands, source.cube, self.given)
+                _save(model.to_saved()._replace(is_of_radiance=is_radiance), self.to_save)
+            conversion = BandConversion.to_model(model.bands, cube, self.given)
             applied = _Applied(conversion, model)
             return plan_pixelwise(source, conversion.cube_bands, applied, model.outputs, self.verb, model.title, report)
 
