@@ -10,6 +10,7 @@ import avng_dask as api
 from avng_dask.cli.options import (
     CLUSTER_SETTINGS,
     CUBE_SETTINGS,
+    VALUE_SETTINGS,
     Handler,
     Json,
     only_given,
@@ -138,7 +139,7 @@ def regress(
     """Fit a measured trait to spectra, and map it."""
 
 
-@with_settings("mask", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
+@with_settings(*VALUE_SETTINGS, "mask", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def summarise(
     source: Annotated[str, Argument(metavar="MAP", help="A map, a product, or any GeoTIFF, ENVI, NetCDF or Zarr.")],
     file: Annotated[str, Argument(help="Ends in .csv; for a map of cells or scores, in .zarr, .tif, .hdr or .nc.")],

@@ -36,9 +36,7 @@ def open_as_told(source: ImageSource, settings: AnalysisSettings) -> Image:
 
 def _bands_in(file: Location) -> StatedBands:
     if (listed := read_band_list(file)) is None:
-        raise AvngError(
-            f"{file}: lists no wavelengths; give a line to each band, with its centre and perhaps its width"
-        )
+        raise AvngError(f"{file}: lists no wavelengths; give each band's centre on a line of its own")
     return StatedBands(listed.wavelength, listed.fwhm, listed.listed_good)
 
 
@@ -64,9 +62,8 @@ def _with_bands(image: Image, bands: StatedBands, origin: str) -> Image:
         raise AvngError(f"{origin}: has {count} wavelengths, and {image.name} has {held} bands")
     replaced = {name for _, names in fitting for name in names}
     cubes = {stack.name: _with_own(stack, bands, image.name, origin) for stack, _ in fitting}
-    return replace(
-        image, variables=cubes | {name: each for name, each in image.variables.items() if name not in replaced}
-    )
+    others = {name: each for name, each in image.variables.items() if name not in replaced}
+    return replace(image, variables=cubes | others)
 
 
 def _with_own(stack: ImageVariable, bands: StatedBands, name: str, origin: str) -> ImageVariable:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from avng_dask.analysis.maps.inputs import as_flags, masked_flags
+from avng_dask.analysis.maps.opening import open_as_told
 from avng_dask.engine.tasks import Arrays, Pieces
 from avng_dask.errors import AvngError
 from avng_dask.formats.tables.titles import unique_title
@@ -129,7 +130,7 @@ class Maps:
         """A variable whose name is taken has its file's stem put before it."""
         if not sources:
             raise AvngError("no map was given")
-        images = tuple(map(open_image, sources))
+        images = (open_as_told(sources[0], settings), *map(open_image, sources[1:]))
         main = next((image for image in images if image.is_located), images[0])
         variables: dict[str, ImageVariable] = {}
         for image in images:
@@ -181,7 +182,8 @@ class Maps:
         variable = self.variables[name]
         owner = next(image for image in self.images if image.variables.get(variable.name) is variable)
         alone = dataclasses.replace(owner, variables={variable.name: variable})
-        cube = Cube.of(alone, scale=self.settings.scale, all_bands=self.settings.all_bands)
+        settings = self.settings
+        cube = Cube.of(alone, settings.quantity, scale=settings.scale, all_bands=settings.all_bands)
         return cube.variable, cube.order[cube.good], tuple(cube.bands.wavelength[cube.good].tolist())
 
     def _coded(self, names: Sequence[str]) -> list[str]:

@@ -50,7 +50,7 @@ def test_wavelengths_serve_the_other_verbs(tmp_path):
     taken = avng_dask.library(cube, at=plots, **told).reflectance
     assert taken.sel(wavelength=862).item() == pytest.approx(0.45)
     assert avng_dask.mosaic([cube], **told).reflectance.sel(wavelength=862).mean() == pytest.approx(0.45, abs=1e-3)
-    assert avng_dask.summarise(cube, **told).wavelength.values.tolist() == sorted(NM)
+    assert avng_dask.summarise(cube, **told).reflectance_mean.max() == pytest.approx(0.45)
     avng_dask.view(cube, browser=False, block=False, **told).close()
 
 
