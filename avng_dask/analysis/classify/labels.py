@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library, without_short_spectra
 from avng_dask.analysis.maps.plots import NAME_TITLES, PLOT_TITLES, plot_field
 from avng_dask.analysis.maps.sampling import draw_pixels, sample_shapes
 from avng_dask.engine.runner import Runner
@@ -72,6 +72,7 @@ def _plots(fields: Mapping[str, Sequence[str]], title: str | None, otherwise: Se
 
 
 def _of_library(library: Library, source: Input, field: str | None, bands: ChosenBands) -> Labelled:
+    library = without_short_spectra(library, source, bands)
     classes, labels = _classes(library.labels(field))
     kept = np.flatnonzero(labels >= 0)
     if not len(kept):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from avng_dask.analysis.maps import plots
-from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library
+from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library, without_short_spectra
 from avng_dask.analysis.maps.plan import Report
 from avng_dask.analysis.maps.sampling import sample_shapes
 from avng_dask.engine.runner import Runner
@@ -64,6 +64,7 @@ def _plot_names(fields: Mapping[str, Sequence[str]], titles: Sequence[str], targ
 
 
 def _of_library(library: Library, field: str, source: Input, bands: ChosenBands) -> Measured:
+    library = without_short_spectra(library, source, bands)
     target = library.numbers(field)
     known = np.flatnonzero(np.isfinite(target))
     if not len(known):
