@@ -256,10 +256,13 @@ def _converted(plan: MapPlan, file: Location, stage: Stage, runner: Runner) -> d
 
 
 def as_spectra(mapped: xr.Dataset, table: Library) -> xr.Dataset:
-    """The computed map of `table`, on the dimension `spectrum` and with the table's metadata."""
-    described = table.to_xarray().drop_dims("wavelength").coords
+    """The computed map of `table`, on the dimension `spectrum` and with the table's fields.
+
+    A field that has a result's name gains an underscore.
+    """
     by_spectrum = mapped.isel(x=0).rename_dims(y=NAME_TITLE).transpose(NAME_TITLE, ...)
-    return by_spectrum.assign_coords({name: field for name, field in described.items() if name not in mapped.variables})
+    fields = table.to_xarray(taken={*by_spectrum.variables, *by_spectrum.dims}).drop_dims("wavelength").variables
+    return by_spectrum.assign_coords(fields)
 
 
 def _columns(name: str, array: xr.DataArray) -> dict[str, Any]:

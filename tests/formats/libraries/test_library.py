@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import avng_dask
 from tests.analysis.cubes import GROUNDS, save_table
@@ -75,3 +76,27 @@ def test_a_library_opens_in_a_zip_file(tmp_path):
 def test_a_zip_file_that_is_no_library_is_refused(members, cause, tmp_path):
     with refused("a.zip", cause):
         avng_dask.library(zipped(tmp_path / "a.zip", members))
+
+
+def test_a_field_never_takes_the_place_of_a_result(tmp_path):
+    random = np.random.default_rng(0)
+    values, measured = random.uniform(0.1, 0.5, (12, 4)), random.uniform(1, 3, 12).round(3)
+    clashing = ("nitrogen", "ndvi", "ndvi_", "class", "fraction", "endmember", "score", "target", "pca", "distance")
+    fields = dict.fromkeys(clashing, ("spectrum", measured)) | {"class": ("spectrum", list("ab") * 6)}
+    coords = {"spectrum": list("abcdefghijkl"), "wavelength": [480, 560, 661, 862]}
+    plain = xr.DataArray(values, coords, ("spectrum", "wavelength"))
+    table = plain.assign_coords(fields)
+    for verb, options, result in (
+        (avng_dask.regress, {"samples": table, "target": "nitrogen"}, "nitrogen"),
+        (avng_dask.derive, {"layers": "ndvi"}, "ndvi"),
+        (avng_dask.classify, {"train": table[:2], "method": "sam"}, "class"),
+        (avng_dask.unmix, {"library": plain[:2]}, "fraction"),
+        (avng_dask.detect, {"library": plain[:2], "method": "angle"}, "score"),
+        (avng_dask.transform, {"to": "pca", "components": 2}, "pca"),
+        (avng_dask.library, {"compare": "angle"}, "distance"),
+    ):
+        found = verb(table, **options)
+        np.testing.assert_array_equal(found[result], verb(plain, **options)[result])
+        np.testing.assert_array_equal(found["ndvi__" if result == "ndvi" else f"{result}_"], table[result])
+    avng_dask.regress(table, tmp_path / "a.csv", samples=table, target="nitrogen")
+    assert not np.allclose(np.loadtxt(tmp_path / "a.csv", delimiter=",", skiprows=1, usecols=1), measured, atol=0.01)
