@@ -58,7 +58,7 @@ def test_every_kind_of_mark_is_judged_before_scaling(packing, stored, expected):
 
 def test_cf_attributes_may_be_arrays_and_a_fill_must_be_a_number():
     attrs = {"scale_factor": np.array([0.5]), "_FillValue": "none", "missing_value": np.int16(-1)}
-    packing = packing_in(attrs, stored=np.dtype("i2"))
+    packing = packing_in(attrs, stored=np.dtype("i2"), name="a.nc")
     np.testing.assert_array_equal(decoded(packing, np.int16([-1, 4])), [NAN, 2])
 
 
