@@ -238,11 +238,8 @@ def _integer_kind(attrs: Mapping[Any, Any], stored: np.dtype, highest: float) ->
     return "u" if stored.kind == "i" and (said == "true" or (is_implied and isinstance(highest, int))) else None
 
 
-def packing_in(
-    attrs: Mapping[Any, Any], dtype: type = np.float32, *, stored: np.dtype | None = None, name: str = "a variable"
-) -> Packing:
+def packing_in(attrs: Mapping[Any, Any], dtype: type = np.float32, *, stored: np.dtype, name: str) -> Packing:
     """The packing that CF attributes declare, for values of the type `stored`. `name` is the variable's in errors."""
-    stored = np.dtype(float if stored is None else stored)
     scale, offset = _term(attrs, "scale_factor", 1, name), _term(attrs, "add_offset", 0, name)
     low, high = _stated_range(attrs, name)
     kind = _integer_kind(attrs, stored, high)

@@ -289,7 +289,7 @@ def last_objects(
 def _side_files(specs: list[ArraySpec]) -> dict[str, bytes]:
     """What GDAL needs to place the arrays that lie on a map grid."""
     mappings = {spec.name: spec.attrs for spec in specs if "GeoTransform" in spec.attrs}
-    files = {}
+    files: dict[str, bytes] = {}
     for spec in specs:
         if mapping := mappings.get(spec.attrs.get("grid_mapping", "")):
             files |= control_points(spec.name, spec.shape, mapping)
