@@ -8,7 +8,7 @@ from __future__ import annotations
 import sys
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -87,10 +87,10 @@ def region_spikes(data: Path, region: Region, polish: bool = True) -> list[float
     return spikes(l2, l2.reflectance.isel(y=region.rows, x=region.columns).mean(("y", "x")).values)
 
 
-def features_kept(data: Path, ground: Region, features: dict[str, tuple[int, int]]) -> dict[str, float]:
-    """The share of each feature's depth that polishing leaves, once it is put into the radiance of one real pixel.
+def _with_features(data: Path, ground: Region, features: dict[str, tuple[int, int]], **settings: Any) -> xr.Dataset:
+    """The L2 of copies of one real pixel: as it is, and then with each feature put into its radiance.
 
-    The pixel's copies lie beside its line, and are corrected with and without polishing.
+    They lie beside the pixel's line. The adjacency correction is off, since it would offset each by its own place.
     """
     line, whole = Scene.read(data / ground.line), _corrected(data / ground.line, True)
     cubes = (
@@ -99,13 +99,28 @@ def features_kept(data: Path, ground: Region, features: dict[str, tuple[int, int
     copies, row = Scene(*cubes, line.bands), ground.rows.start
     for column, feature in enumerate(features.values(), 1):
         copies.radiance[row, :, column] *= 1 - _FEATURE_DEPTH * bump(line.bands.wavelength, *feature)
-    scene, depths = Scene.stack([line, copies], axis=2), []
+    l2 = corrected(Scene.stack([line, copies], axis=2), aod=float(whole.aod550.median()), adjacency=False, **settings)
+    return l2.isel(y=row, x=slice(line.radiance.shape[2], None))
+
+
+def features_kept(data: Path, ground: Region, features: dict[str, tuple[int, int]]) -> dict[str, float]:
+    """The share of each feature's depth that polishing leaves."""
+    depths = []
     for polish in (False, True):
-        l2 = corrected(scene, polish=polish, aod=float(whole.aod550.median()))
-        plain, *marked = (l2.reflectance / l2.polishing_gain).isel(y=row, x=slice(line.radiance.shape[2], None)).T
+        l2 = _with_features(data, ground, features, polish=polish)
+        plain, *marked = (l2.reflectance / l2.polishing_gain).T
         shapes = [l2.good_band.values * bump(l2.wavelength.values, *feature) for feature in features.values()]
         depths.append([np.nansum(shape * (plain - each).values) for shape, each in zip(shapes, marked, strict=True)])
     return dict(zip(features, np.divide(depths[1], depths[0]).tolist(), strict=True))
+
+
+def worst_loss(data: Path, ground: Region) -> float:
+    """The most that any band of the look-alikes errs after polishing, in its stated standard deviations."""
+    l2 = _with_features(data, ground, LOOK_ALIKES_NM, products="uncertainty")
+    l2 = l2.isel(wavelength=l2.good_band.values)
+    found, sigma = l2.reflectance.values.T, l2.reflectance_uncertainty.values.T
+    shapes = np.array([bump(l2.wavelength.values, *feature) for feature in LOOK_ALIKES_NM.values()])
+    return float(np.nanmax(abs(found[1:] - found[0] * (1 - _FEATURE_DEPTH * shapes)) / sigma[1:]))
 
 
 def main(data: Path) -> None:
@@ -115,6 +130,7 @@ def main(data: Path) -> None:
     for name, ground in FEATURE_GROUNDS.items():
         kept = features_kept(data, ground, FEATURES_NM | LOOK_ALIKES_NM)
         print(f"share of a feature kept on {name}:", {feature: round(share, 2) for feature, share in kept.items()})
+        print(f"  the look-alikes' worst error: {worst_loss(data, ground):.1f} stated deviations")
 
 
 if __name__ == "__main__":

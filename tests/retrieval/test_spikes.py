@@ -10,7 +10,7 @@ from avng_dask.nodata import FILL
 from avng_dask.retrieval.spikes import WINDOWS_NM
 from avng_dask.simulation import surfaces
 from tools.scenes import BANDS, NM, STATE, WATER_VAPOUR, Scene, atmosphere_for, by_own_model, corrected, side_by_side
-from tools.spikes import FEATURE_GROUNDS, FEATURES_NM, REGIONS, features_kept, region_spikes, spikes
+from tools.spikes import FEATURE_GROUNDS, FEATURES_NM, REGIONS, features_kept, region_spikes, spikes, worst_loss
 
 KNOWN = {"aod": STATE.aod550, "aerosol": "continental", "aerosol_height": 2, "adjacency": False}
 KNOWN |= {"water_vapour": WATER_VAPOUR, "wavelength_shift": 0, "co2": 402}
@@ -43,6 +43,12 @@ def test_features_in_real_radiance_stay(ground, tolerance, data):
     """The asphalt reflects 0.035, and is seen at 10 nm through humid air."""
     kept = features_kept(data, FEATURE_GROUNDS[ground], FEATURES_NM)
     assert kept == pytest.approx(dict.fromkeys(FEATURES_NM, 1), abs=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ground", ["car park", "asphalt"])
+def test_the_uncertainty_covers_what_is_lost_of_a_feature_like_a_vapour_band(ground, data):
+    assert worst_loss(data, FEATURE_GROUNDS[ground]) < 2
 
 
 @pytest.mark.slow
