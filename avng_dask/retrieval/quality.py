@@ -72,6 +72,11 @@ _SHADOW_GREEN, _SHADOW_NEAR, _SHADOW_SWIR = 0.08, 0.15, 0.055
 _SHADOW_INFRARED_OVER_NEAR, _SHADOW_NOISE = 0.6, 0.002
 # In the shadow of a cloud, the light is white and has crossed far more vapour.
 _SHADOW_WETNESS = 1.4
+# Each floor, and its windows in nm. The infrared is noisier, and most sensors read low in the violet.
+_NEGATIVE_FLOORS = {
+    -0.003: ((450, 890),),
+    -0.01: ((410, 450), (990, 1090), (1180, 1300), (1520, 1750), (2080, 2300)),
+}
 
 
 def pack_flags(flags: Flags, valid: np.ndarray) -> np.ndarray:
@@ -81,9 +86,9 @@ def pack_flags(flags: Flags, valid: np.ndarray) -> np.ndarray:
 
 
 def negative_floor(wavelength: np.ndarray) -> np.ndarray:
-    """Reflectance under which a band is negative by more than noise. Absorption bands do not count."""
-    infrared = in_windows(wavelength, ((990, 1090), (1180, 1300), (1520, 1750), (2080, 2300)))
-    return np.select([in_windows(wavelength, ((410, 890),)), infrared], [-0.003, -0.01], -np.inf).astype(np.float32)
+    """Reflectance under which a band is negative by more than its usual error. Absorption bands do not count."""
+    windows = [in_windows(wavelength, each) for each in _NEGATIVE_FLOORS.values()]
+    return np.select(windows, list(_NEGATIVE_FLOORS), -np.inf).astype(np.float32)
 
 
 def surface_flags(

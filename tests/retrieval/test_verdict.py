@@ -71,6 +71,15 @@ def test_an_aod_far_too_high_is_poor(settings):
     assert f"{share(l2, Quality.NEGATIVE):.1%} of pixels have negative" in l2.warnings
 
 
+@pytest.mark.parametrize(
+    ("wavelength_nm", "reflectance", "is_flagged"), [(420, -0.007, False), (420, -0.015, True), (470, -0.007, True)]
+)
+def test_the_violet_may_be_more_negative_before_it_is_flagged(wavelength_nm, reflectance, is_flagged):
+    surface = np.where(np.arange(len(NM)) == BANDS.nearest(wavelength_nm), reflectance, surfaces.vegetation(NM))
+    l2 = corrected(scenes.by_own_model(scenes.side_by_side([surface]), STATE), **KNOWN)
+    assert share(l2, Quality.NEGATIVE) == is_flagged
+
+
 def test_given_values_that_the_scene_contradicts_count():
     hazy = scene_of(state=replace(STATE, aod550=0.8))
     too_clear, too_wet = (
