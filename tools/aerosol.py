@@ -50,6 +50,8 @@ class Score(NamedTuple):
     albedo: float
     expected_error: float
     """As the scene states it, less the part of the sun: the times of these scenes are nominal."""
+    error_if_sooty: float
+    warns_of_soot: bool
 
     @classmethod
     def of(cls, scene: Scene, surface: np.ndarray, **settings: Any) -> Score:
@@ -61,7 +63,8 @@ class Score(NamedTuple):
         facts = json.loads(l2.scene)
         aerosol = facts["aerosol"]["type"], facts["aerosol"]["albedo"]
         expected = math.hypot(*(size for cause, size in facts["expected_error"]["causes"].items() if cause != "sun"))
-        return cls(float(np.sqrt(np.mean(error**2))), *medians, float(covered.mean()), *aerosol, expected)
+        of_soot = facts["error_if_sooty"], "may be sooty" in l2.warnings
+        return cls(float(np.sqrt(np.mean(error**2))), *medians, float(covered.mean()), *aerosol, expected, *of_soot)
 
 
 def patchwork(data: Path, names: tuple[str, ...], bands: Bands) -> np.ndarray:
@@ -174,6 +177,9 @@ def real_scenes(data: Path) -> dict[str, float]:
         "clear ground flagged": share(thin, Quality.CLOUD, np.s_[65:, :40]),
         "shadow flagged": share(shadow, Quality.SHADOW, shaded),
         "asphalt flagged": share(apron, Quality.SHADOW, np.s_[32:42, 3:35]),
+        "thin-cloud flagged negative": share(thin, Quality.NEGATIVE, np.s_[:, :]),
+        "cloud-shadow flagged negative": share(shadow, Quality.NEGATIVE, np.s_[:, :]),
+        "coast flagged negative": share(coast, Quality.NEGATIVE, np.s_[:, :]),
         "apron flagged cloud": share(apron, Quality.CLOUD, np.s_[:, :]),
         "vapour, shadow over sun": float(shadow.water_vapour[shaded].median() / shadow.water_vapour[:25, :40].median()),
         "apron's vapour within 10%": float((abs(apron.water_vapour / apron.water_vapour.median() - 1) <= 0.1).mean()),
@@ -234,7 +240,9 @@ def over_water(state: sixs.State) -> tuple[float, str]:
 def main(data: Path) -> None:
     def show(name: str, score: Score) -> None:
         state_found = f"AOD {score.aod:.2f}, vapour {score.water_vapour:.2f}, {score.aerosol}"
-        print(f"{name}: RMSE {score.rmse:.4f}, within 2 sd {score.within_two_sigma:.2f}, {state_found}", flush=True)
+        stated = f"expected {score.expected_error:.4f}, if sooty {score.error_if_sooty:.4f}"
+        covered = f"within 2 sd {score.within_two_sigma:.2f}"
+        print(f"{name}: RMSE {score.rmse:.4f}, {stated}, {covered}, {state_found}", flush=True)
 
     for cover, names in COVERS.items():
         for aod in MODTRAN_AODS:

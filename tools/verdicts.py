@@ -17,7 +17,7 @@ import xarray as xr
 from scipy.stats import spearmanr
 
 import avng_dask
-from avng_dask.retrieval.verdict import WINDOW_NM
+from avng_dask.retrieval.verdict import GOOD_ERROR, WINDOW_NM
 from tools import aerosol, scenes
 from tools.surface_spectra import COVERS
 
@@ -57,12 +57,14 @@ def against_halves(folder: Path) -> list[Pair]:
     return pairs
 
 
-def in_haze(data: Path) -> list[Pair]:
-    """Against the truth, for the scenes of the haze tables."""
+def in_haze(data: Path) -> tuple[list[aerosol.Score], list[aerosol.Score]]:
+    """The scenes of the haze tables: those without soot, and those with."""
     scenes.run_ahead(aerosol.aerosol_states())
-    scores = [aerosol.under_modtran(data, names, aod) for names in COVERS.values() for aod in aerosol.MODTRAN_AODS]
-    scores += [aerosol.under_6s(data, names, state) for names in COVERS.values() for state in aerosol.aerosol_states()]
-    return [Pair(score.expected_error, score.rmse) for score in scores]
+    clean = [aerosol.under_modtran(data, names, aod) for names in COVERS.values() for aod in aerosol.MODTRAN_AODS]
+    sooty: list[aerosol.Score] = []
+    for names, state in itertools.product(COVERS.values(), aerosol.aerosol_states()):
+        (sooty if state.aerosol == aerosol.SOOTY else clean).append(aerosol.under_6s(data, names, state))
+    return clean, sooty
 
 
 def described(pairs: list[Pair]) -> str:
@@ -80,7 +82,13 @@ def main(data: Path) -> None:
         print(f"{folder.name}: {l2.verdict}, {l2.expected_error:.4f} ({by_cause})", flush=True)
     halved = [*sorted((data / "scenes").iterdir()), data / "yuma", data / "india"]
     print(f"halves: {described([pair for folder in halved for pair in against_halves(folder)])}", flush=True)
-    print(f"haze: {described(in_haze(data))}")
+    clean, sooty = in_haze(data)
+    for name, scores in (("haze without soot", clean), ("sooty haze", sooty)):
+        good = [score.rmse for score in scores if score.expected_error <= GOOD_ERROR]
+        print(f"{name}: {described([Pair(score.expected_error, score.rmse) for score in scores])}")
+        print(f"  {len(good)} good, erring by up to {max(good, default=0):.4f}")
+        print(f"  {sum(score.warns_of_soot for score in scores)} warn of soot")
+    print(f"sooty haze, by error_if_sooty: {described([Pair(score.error_if_sooty, score.rmse) for score in sooty])}")
 
 
 if __name__ == "__main__":

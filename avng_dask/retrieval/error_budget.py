@@ -8,12 +8,13 @@ correction knows them before any block is corrected.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from avng_dask.atmosphere import geometry as limits
+from avng_dask.atmosphere.aerosols import AerosolModel
 from avng_dask.atmosphere.geometry import MAX_AOD, Geometry
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.kernels.inversion import BackgroundRadiance
@@ -30,6 +31,7 @@ from avng_dask.retrieval.verdict import (
     WINDOW_NM,
     ExpectedError,
     flag_warnings,
+    soot_warnings,
     sunlight_error,
 )
 from avng_dask.retrieval.water import WaterMask
@@ -85,6 +87,8 @@ class Assessment(NamedTuple):
     warnings: list[str]
     vapour_weight: float
     """The `pixel_weight` that is typical of the pixels on which the line's vapour field rests."""
+    error_if_sooty: float = 0.0
+    """Of reflectance, as the expected error is defined. 0 if soot is ruled out."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +114,10 @@ class CorrectedSamples:
             return Assessment(error, error.warnings, 1.0)
         flags, vapour_weight = self._flags()
         shares = {str(flag.name).lower(): float(mask.mean()) for flag, mask in flags.items()}
-        error = self._expected_error({flag: mask[0] for flag, mask in flags.items()})
-        return Assessment(error, [*error.warnings, *flag_warnings(shares)], vapour_weight)
+        by_sample = {flag: mask[0] for flag, mask in flags.items()}
+        error, error_if_sooty = self._expected_error(by_sample), self._error_if_sooty(_is_ground(by_sample))
+        of_soot = soot_warnings(error_if_sooty, self.aerosol.choice.unapplied_soot)
+        return Assessment(error, [*error.warnings, *flag_warnings(shares), *of_soot], vapour_weight, error_if_sooty)
 
     def _flags(self) -> tuple[Flags, float]:
         """As the pass sets them, and the typical weight of a pixel's own water vapour."""
@@ -155,12 +161,9 @@ class CorrectedSamples:
     def _expected_error(self, flags: Flags) -> ExpectedError:
         clouded = flags[Quality.CLOUD] | flags[Quality.SHADOW]
         saturated = flags[Quality.SATURATED] & ~clouded
-        is_ground = ~(clouded | saturated)
+        is_ground = _is_ground(flags)
         is_land = is_ground & ~flags[Quality.WATER]
-
-        def on_ground(error: np.ndarray) -> float:
-            return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
-
+        on_ground = partial(_mean_on_ground, is_ground)
         of_aod, of_given_aod = on_ground(self._aod_error()), on_ground(self._given_aod_error())
         causes = {
             "aod": of_aod,
@@ -225,10 +228,17 @@ class CorrectedSamples:
         return known.error if known else _ASSUMED_VAPOUR_G_CM2
 
     def _aerosol_type_error(self) -> np.ndarray:
-        choice, state = self.aerosol.choice, self._window
-        other = state.atmosphere.with_aerosol(self.setup.aerosols.scattering(choice.alternative))
+        return self._change_with_aerosol(self.aerosol.choice.alternative, self.aerosol.choice.alternative_aod_ratio)
+
+    def _error_if_sooty(self, is_ground: np.ndarray) -> float:
+        soot = self.aerosol.choice.soot
+        return _mean_on_ground(is_ground, self._change_with_aerosol(*soot)) if soot else 0.0
+
+    def _change_with_aerosol(self, model: AerosolModel, aod_ratio: float) -> np.ndarray:
+        state = self._window
+        other = state.atmosphere.with_aerosol(self.setup.aerosols.scattering(model))
         viewing = other.viewing_array(state.samples.geometry, self.setup.info.earth_sun_distance)
-        aod = np.minimum(state.aod * choice.alternative_aod_ratio, MAX_AOD)
+        aod = np.minimum(state.aod * aod_ratio, MAX_AOD)
         return self._change(replace(state, atmosphere=other, viewing=viewing, aod=aod))
 
     def _slope_error(self, is_land: np.ndarray) -> np.ndarray:
@@ -277,6 +287,15 @@ class CorrectedSamples:
 
 def _without_samples(aerosol: AerosolSolution) -> ExpectedError:
     return ExpectedError.of({"aod": USUAL_PER_AOD * aerosol.total_error, "method": _METHOD_ERROR}, USUAL_PER_AOD)
+
+
+def _is_ground(flags: Flags) -> np.ndarray:
+    return ~(flags[Quality.CLOUD] | flags[Quality.SHADOW] | flags[Quality.SATURATED])
+
+
+def _mean_on_ground(is_ground: np.ndarray, error: np.ndarray) -> float:
+    """Over all the samples. Those that show no ground count as 0, since they have causes of their own."""
+    return float(np.where(is_ground, np.nan_to_num(error), 0).mean())
 
 
 def _rms(spectra: np.ndarray) -> np.ndarray:

@@ -79,6 +79,7 @@ class Scene(NamedTuple):
         facts = {
             "warnings": self.warnings,
             "expected_error": self.assessment.expected_error.facts(),
+            "error_if_sooty": round(self.assessment.error_if_sooty, 4),
             "wavelength_shift_nm": self.spectral.shift_nm,
             "wavelength_shift_error_nm": self.spectral.shift_error_nm,
             "shift_source": self.spectral.shift_source,

@@ -30,6 +30,9 @@ _OBS_MISTAKE, _PLACE_MISTAKE = "It would agree if its", "It would agree if longi
 _CHANCE_THAT_OBS_IS_WRONG = 0.3  # where no mistake explains it: times and places are often nominal, and obs seldom is
 _HORIZON_DEGREES = 90
 
+_LIKELY_SOOT = 0.5  # a probability
+_COSTLY_SOOT = 2 * GOOD_ERROR
+
 _MAIN_SHARE = 0.15  # of the variance
 _DECIMALS = 4
 
@@ -125,6 +128,17 @@ def flag_warnings(shares: Mapping[str, float]) -> list[str]:
         f"{shares[name]:.1%} of pixels {text}. Mask them by the flag {name}."
         for name, (limit, text) in _FLAG_WARNINGS.items()
         if shares[name] > limit
+    ]
+
+
+def soot_warnings(error_if_sooty: float, probability: float) -> list[str]:
+    """For soot that was not corrected for, if it is likely or would cost much. It is too rare to weigh in a verdict."""
+    if error_if_sooty < _COSTLY_SOOT and probability < _LIKELY_SOOT:
+        return []
+    return [
+        "The haze may be sooty, which a scene cannot tell from darker ground. Soot was not corrected for, and would "
+        f"leave reflectance wrong by about {error_if_sooty:.3f}. Give an AERONET inversion with --atmosphere, or the "
+        "type with --aerosol, if there was smoke or a city's haze."
     ]
 
 

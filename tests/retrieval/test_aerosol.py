@@ -126,6 +126,15 @@ def test_dark_ground_is_not_taken_for_soot():
     assert facts_of(under_type("rural", covers))["aerosol"]["albedo"] > 0.89
 
 
+def test_thick_haze_gets_a_warning_of_soot_unless_its_type_is_known(tmp_path):
+    scene = under_type("continental", [surfaces.vegetation(NM), surfaces.soil(NM)])
+    alone = facts_of(scene)
+    assert alone["error_if_sooty"] > 0.02 and "may be sooty" in str(alone["warnings"])
+    for known in ({"aerosol": "continental"}, {"atmosphere": station(tmp_path, 0.5, 1.1, 0.89)}):
+        facts = facts_of(scene, **known)
+        assert facts["error_if_sooty"] == 0 and "may be sooty" not in str(facts["warnings"])
+
+
 def test_a_measured_albedo_brings_soot_and_a_measured_exponent_coarse_particles(tmp_path):
     scene = under_type("urban", [surfaces.vegetation(NM), surfaces.soil(NM)])
     assert facts_of(scene, atmosphere=station(tmp_path, 0.5, 1.3, 0.75))["aerosol"]["albedo"] < 0.82

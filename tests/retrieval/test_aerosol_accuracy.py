@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from avng_dask.retrieval.verdict import GOOD_ERROR
 from tools import aerosol as aerosol_accuracy
 from tools import priors, scenes
 from tools.surface_spectra import COVERS
@@ -67,6 +68,13 @@ def test_aod_under_direct_6s_from_5_km_up(cover, data, real_6s):
     for state, score in with_soot_measured(data, cover):
         if state.sensor_height_km >= 5:
             assert abs(score.aod - state.aod550) <= 0.03 + 0.1 * state.aod550 and score.rmse <= 0.015, state
+
+
+@pytest.mark.parametrize("cover", COVERS)
+def test_thick_soot_is_never_good_and_its_error_is_stated(cover, data, real_6s):
+    for state, score in under_6s(data, cover):
+        if state.aerosol == aerosol_accuracy.SOOTY and state.aod550 > 0.5:
+            assert score.expected_error > GOOD_ERROR and 0.5 < score.rmse / score.error_if_sooty < 2, state
 
 
 def test_stated_uncertainty_covers_the_errors(data, real_6s):

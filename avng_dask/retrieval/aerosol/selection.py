@@ -41,6 +41,7 @@ _SCALE_HEIGHTS_KM = {0.8: 0.15, 1.3: 0.3, 2.0: 0.37, 3.2: 0.18}  # likewise
 # Dark ground passes for soot, and a correction for soot that is not there does great harm. So unless the albedo was
 # measured, a candidate below this albedo is applied at these odds against it. The stated errors allow for it in full.
 _SOOTY_ALBEDO, _SOOT_ODDS = 0.85, 0.01
+_NO_SOOT = 0.01  # a probability under which soot is ruled out, as it is where the particles are coarse
 # A real aerosol lies between the candidates, by about this much in Angstrom exponent and in albedo.
 _ANGSTROM_SPACING, _ALBEDO_SPACING = 0.15, 0.015
 
@@ -61,6 +62,14 @@ class Candidate(NamedTuple):
     """Before the scene is seen."""
 
 
+class Soot(NamedTuple):
+    """A sooty aerosol that may be the true one, but is not corrected for."""
+
+    model: AerosolModel
+    aod_ratio: float
+    """The AOD that fits under it, over that under the model which is applied."""
+
+
 class AerosolChoice(NamedTuple):
     """The aerosol model that a line is corrected with, and its uncertainty as one standard deviation."""
 
@@ -78,6 +87,8 @@ class AerosolChoice(NamedTuple):
     """How much the candidates disagree on the AOD, as a share of it."""
     unapplied_soot: float = 0.0
     """The posterior probability of a sooty aerosol, less the weight that it has in `model`."""
+    soot: Soot | None = None
+    """None if the type or the albedo is known, or the particles' size rules soot out."""
 
     @property
     def type(self) -> str:
@@ -192,11 +203,13 @@ def _weighted_mean(
     albedos = np.array([_albedo(library, each.model) for each in options])
     angstroms = np.array([_angstrom(library, each.model) for each in options])
 
-    log_posterior = np.log([each.probability for each in options]) + log_evidence
-    log_posterior += _log_agreement(angstroms, prior.angstrom, _ANGSTROM_SPACING)
-    log_posterior += _log_agreement(albedos, prior.albedo, _ALBEDO_SPACING)
+    log_prior = np.log([each.probability for each in options])
+    log_prior += _log_agreement(angstroms, prior.angstrom, _ANGSTROM_SPACING)
+    log_prior += _log_agreement(albedos, prior.albedo, _ALBEDO_SPACING)
     is_doubted = (albedos < _SOOTY_ALBEDO) & (prior.albedo is None)
-    posterior, applied = _probabilities(log_posterior), _probabilities(log_posterior + np.log(_SOOT_ODDS) * is_doubted)
+    applied = _probabilities(log_prior + log_evidence + np.log(_SOOT_ODDS) * is_doubted)
+    # Bright ground hides soot as dark ground feigns it, so in the stated errors no scene counts against soot.
+    posterior = _probabilities(log_prior + np.where(is_doubted, _pooled_by_size(options, log_evidence), log_evidence))
 
     def error(values: np.ndarray) -> float:
         """The RMS, over the posterior, of the departure from the value that is applied."""
@@ -213,7 +226,10 @@ def _weighted_mean(
     lost = aods * (1 - _FORWARD_SHARE * albedos)
     tilt = posterior * (lost - applied @ lost) / max(error(lost), 1e-9)
     tilted = applied * (1 - tilt.sum()) + tilt  # its mean loss is one error more
-    model = mean_model(applied)
+    model, unapplied_soot, soot = mean_model(applied), float((posterior - applied) @ is_doubted), None
+    if unapplied_soot >= _NO_SOOT:
+        sooty = posterior * is_doubted / (posterior @ is_doubted)
+        soot = Soot(mean_model(sooty), float(sooty @ aods / (applied @ aods)))
     return AerosolChoice(
         model,
         "retrieved",
@@ -223,7 +239,8 @@ def _weighted_mean(
         mean_model(tilted),
         float(tilted @ aods / (applied @ aods)),
         error(aods) / float(applied @ aods),
-        float((posterior - applied) @ is_doubted),
+        unapplied_soot,
+        soot,
     )
 
 

@@ -35,7 +35,6 @@ _MEASURED_ERROR, _DEFAULT_ERROR = 0.02, 0.2
 _DARK_TARGET_ERROR, _DARK_TARGET_SHARE = 0.05, 0.15  # the envelope of MODIS's use of eq. 2-3
 
 _MOST_DISAGREEMENT = 3  # standard deviations between the scene's AOD and the prior's, past which there is a warning
-_LIKELY_SOOT = 0.5  # a probability
 _GIVE_AOD = "Give a photometer's file with --atmosphere, or a measured value with --aod."
 
 
@@ -119,7 +118,7 @@ def by_likelihood(
     of_boxes = box_aod, box_error, ~by_box.has_pixels
     if given is not None:
         aod = np.full(shape, given, np.float32)
-        return AerosolSolution(choice, "given", aod, _MEASURED_ERROR, *of_boxes, _soot_warnings(choice))
+        return AerosolSolution(choice, "given", aod, _MEASURED_ERROR, *of_boxes, [])
 
     even = without_variation(likelihood, first.aod, first.sample.members)
     own = LineEvidence.of(even, first.sample).level(scattering)
@@ -127,7 +126,7 @@ def by_likelihood(
     aod = aod_field(likelihood, first.aod, level.mean, inputs.image.pixel_km)
     found = AerosolSolution(choice, "retrieved", aod, level.error, *of_boxes, [])
     found = _beside_prior(found, own, inputs.setup.prior.aod550)
-    return found._replace(warnings=found.warnings + _weakness_warnings(found) + _soot_warnings(choice))
+    return found._replace(warnings=found.warnings + _weakness_warnings(found))
 
 
 def _beside_prior(found: AerosolSolution, own: Normal, prior: Normal | None) -> AerosolSolution:
@@ -208,15 +207,6 @@ def _weakness_warnings(found: AerosolSolution) -> list[str]:
     return [
         f"The AOD is only known as {aod:.2f} +- {found.total_error:.2f}: the ground is too bright or too alike to show "
         f"haze well, with little water or dark vegetation. {_GIVE_AOD}"
-    ]
-
-
-def _soot_warnings(choice: AerosolChoice) -> list[str]:
-    if choice.unapplied_soot < _LIKELY_SOOT:
-        return []
-    return [
-        "The haze may be sooty, or the ground merely dark; soot was not corrected for. If there was smoke, give an "
-        "AERONET inversion with --atmosphere, or the type with --aerosol."
     ]
 
 
