@@ -15,7 +15,7 @@ from avng_dask.errors import AvngError, is_permanent
 from avng_dask.formats.deliveries.geometry import Position
 from avng_dask.formats.field.observation import DAILY_MEAN, SPECTRAL, Observation
 from avng_dask.formats.field.reading import is_field_file, read_field_file, read_folder
-from avng_dask.raster.image import spread_rows
+from avng_dask.raster.image import rows_to_search, spread_rows
 from avng_dask.raster.line import Block, LineInfo, Obs, Placement
 from avng_dask.raster.products.product import Product, Run
 from avng_dask.retrieval.priors import (
@@ -42,7 +42,6 @@ PlacementReader = Callable[[int, int], Placement]
 """Gives the geometry of a line's rows from a start to a stop."""
 
 _DIRECT = ""
-_ROWS_SEARCHED = (5, 64, 512)
 _TRACK_POINTS = 5
 _DECIMALS = 5
 _SLIGHT_CHANGE = 0.3  # of a line's stated error
@@ -164,8 +163,8 @@ def _how_far(others: list[Reading], track: Track) -> str:
 
 def _track(info: LineInfo, read: PlacementReader, settings: Settings) -> Track:
     """The middle of a few rows. It is the same from a delivery, its L1 and its Dataset."""
-    for count in _ROWS_SEARCHED:
-        middles = (_middle(read(row, row + 1), info, settings) for row in spread_rows(info.lines, count))
+    for searched in rows_to_search(info.lines):
+        middles = (_middle(read(row, row + 1), info, settings) for row in searched)
         if points := list(filter(None, middles)):
             break
     else:

@@ -23,7 +23,7 @@ from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.deliveries.discovery import Candidate
 from avng_dask.formats.deliveries.geometry import Position
 from avng_dask.nodata import has_data
-from avng_dask.raster.image import spread_rows
+from avng_dask.raster.image import rows_to_search
 from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, Placement
 from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.rows import pixel_geometry
@@ -32,7 +32,6 @@ from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
 _PROBE_ROWS = 5
-_ROWS_SEARCHED = (_PROBE_ROWS, 64, 512)
 _MAX_ORBIT_SWING_AU = 0.02
 _BAND_TOLERANCE_NM = 25
 _MAGNITUDE_NM = (450, 550, 865, 1040, 1650, 2130)
@@ -90,8 +89,8 @@ def _check_coverage(name: object, info: LineInfo) -> None:
 
 def _located_rows(delivery: Delivery) -> Placement | None:
     """A few rows that have positions. Only geometry is read: with swapped bands no pixel may seem usable."""
-    for count in _ROWS_SEARCHED:
-        rows = (delivery.read_placement(row, row + 1) for row in spread_rows(delivery.radiance.shape[0], count))
+    for searched in rows_to_search(delivery.radiance.shape[0]):
+        rows = (delivery.read_placement(row, row + 1) for row in searched)
         located = (row for row in rows if np.isfinite(row.latitude + row.obs[:, Obs.SUN_ZENITH]).any())
         if found := list(itertools.islice(located, _PROBE_ROWS)):
             return Placement(*map(np.concatenate, zip(*found, strict=True)))
@@ -161,9 +160,9 @@ def _probe(
     name: object, read_row: Callable[[int], Block], info: LineInfo, settings: Settings
 ) -> tuple[Block, np.ndarray]:
     """A few rows spread along the line, and their (row, column) mask of usable pixels."""
-    for count in _ROWS_SEARCHED:
+    for searched in rows_to_search(info.lines):
         found = []
-        for row in spread_rows(info.lines, count):
+        for row in searched:
             block = read_row(row)
             if pixel_geometry(block, info, settings)[1].any():
                 found.append(block)

@@ -6,7 +6,7 @@ A format provides a `Reader` of stored values. An `ImageVariable` joins it to a 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -47,6 +47,11 @@ def tile_for(lines: int, samples: int, *, by_rows: bool = False) -> tuple[int, i
 def spread_rows(lines: int, count: int) -> list[int]:
     """At most `count` rows, evenly along a line."""
     return np.unique(((np.arange(count) + 0.5) * lines / count).astype(int)).tolist()
+
+
+def rows_to_search(lines: int) -> Iterator[list[int]]:
+    """Ever more rows along a line, for a search that stops at the first list in which it finds data."""
+    return (spread_rows(lines, count) for count in (5, 64, 512))
 
 
 def as_slice(index: np.ndarray) -> slice | np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from avng_dask.nodata import LOWEST_GROUND_M, is_unlocated_code
 from avng_dask.raster.envi_header import Header
-from avng_dask.raster.image import FileVariable, spread_rows
+from avng_dask.raster.image import FileVariable, rows_to_search
 from avng_dask.raster.line import Obs
 from avng_dask.raster.mapgrid import WGS84, MapGrid, utm_crs
 
@@ -43,7 +43,6 @@ _OBS_NAMES = (
 _LOC_NAMES = (r"^lon|east|^x\b", r"^lat|north|^y\b", r"elev|alt|height|^z\b")
 
 _LARGEST_DEGREES = 360
-_ROWS_SEARCHED = (5, 64, 512)  # in turn, until a located pixel is found
 _FARTHEST_DEGREES = 10
 """From the middle of a line, in degrees of arc: 1,100 km, and more than any line is long."""
 
@@ -134,8 +133,8 @@ def coordinate_system(header: Header, loc: FileVariable, order: BandOrder, other
 
 
 def _holds_metres(loc: FileVariable, order: BandOrder) -> bool:
-    for count in _ROWS_SEARCHED:
-        rows = np.concatenate([loc.read_rows(row, row + 1) for row in spread_rows(loc.shape[0], count)])
+    for searched in rows_to_search(loc.shape[0]):
+        rows = np.concatenate([loc.read_rows(row, row + 1) for row in searched])
         x, y, elevation = (rows[:, band] for band in order)
         located = ~is_unlocated(x, y, elevation)
         if located.any():
