@@ -10,6 +10,9 @@ FILL = -9999.0
 FILL_BELOW = -9990.0
 """Anything under this is fill, so that a FILL which was rounded or resampled still counts."""
 
+NETCDF_FILL = 15 * 2.0**119
+"""9.97e36, which NetCDF leaves in floats that were never written."""
+
 FLAT_FILLS = (-0.005, -0.01)
 """What JPL's reflectance holds in every band beyond the swath, undeclared. In one band alone, either may be ground."""
 

@@ -13,7 +13,8 @@ import xarray as xr
 
 from avng_dask.errors import AvngError
 from avng_dask.raster import maps
-from avng_dask.raster.decoding import PACKING_ATTRS, Packing, Undeclared, packing_of
+from avng_dask.raster.cf_attributes import PACKING_ATTRS, packing_of
+from avng_dask.raster.decoding import Packing, Undeclared
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Image, ImageVariable, Reader, as_slice, tile_for
 from avng_dask.raster.mapgrid import WGS84, MapGrid, crs_text, transformer

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from avng_dask.nodata import FILL
-from avng_dask.raster.decoding import Packing, Undeclared, packing_in
+from avng_dask.raster.cf_attributes import packing_in
+from avng_dask.raster.decoding import Packing, Undeclared
 
 STORED = np.array([0, 7, 100, FILL, -32768, np.inf, np.nan], np.float32).reshape(1, 1, -1)
 NAN = np.nan

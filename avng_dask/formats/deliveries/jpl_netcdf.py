@@ -8,7 +8,8 @@ import numpy as np
 
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.geometry import NEEDED_OBS, find_obs_bands
-from avng_dask.raster.formats.hdf5 import cube_variable, open_hdf5, planes_variable, text_of
+from avng_dask.raster.cf_attributes import text_of
+from avng_dask.raster.formats.hdf5 import cube_variable, open_hdf5, planes_variable
 from avng_dask.raster.image import FileVariable
 from avng_dask.raster.line import check_shape
 from avng_dask.raster.mapgrid import LookupTable, MapGrid, from_one

@@ -11,7 +11,8 @@ import numpy as np
 
 from avng_dask.errors import AvngError, IncompleteError
 from avng_dask.nodata import FILL
-from avng_dask.raster.decoding import Packing, packing_of
+from avng_dask.raster.cf_attributes import packing_of, text_of
+from avng_dask.raster.decoding import Packing
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import FileReader, FileVariable, as_slice
 from avng_dask.raster.mapgrid import crs_text
@@ -107,11 +108,6 @@ def planes_variable(file: Location, root: Any, paths: Sequence[str]) -> FileVari
         for path in paths
     )
     return FileVariable(file.name, _PlanesReader(file, (shape[0], len(paths), shape[1]), planes))
-
-
-def text_of(value: Any) -> str:
-    """Text from an attribute or a small array, whether it is stored as bytes or not, and alone or in a list."""
-    return " ".join(item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in np.ravel(value))
 
 
 def epsg_crs(file: Location, code: Any) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 
 from avng_dask.bands import in_windows
 from avng_dask.errors import AvngError
-from avng_dask.raster.decoding import Packing, packing_in
+from avng_dask.raster.cf_attributes import packing_in, text_of
+from avng_dask.raster.decoding import Packing
 from avng_dask.raster.envi_header import Header
-from avng_dask.raster.formats.hdf5 import COLUMNS, LAYERS, ROWS, epsg_crs, hdf5_reader, text_of
+from avng_dask.raster.formats.hdf5 import COLUMNS, LAYERS, ROWS, epsg_crs, hdf5_reader
 from avng_dask.raster.frame import Frame
 from avng_dask.raster.image import Image, ImageVariable, tile_for
 from avng_dask.raster.mapgrid import MapGrid

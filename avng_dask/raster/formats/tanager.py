@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.raster.decoding import packing_of
-from avng_dask.raster.formats.hdf5 import COLUMNS, LAYERS, ROWS, Hdf5Reader, epsg_crs, hdf5_reader, text_of
+from avng_dask.raster.cf_attributes import packing_of, text_of
+from avng_dask.raster.formats.hdf5 import COLUMNS, LAYERS, ROWS, Hdf5Reader, epsg_crs, hdf5_reader
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable, tile_for
 from avng_dask.raster.mapgrid import MapGrid, utm_crs
