@@ -114,9 +114,10 @@ def _instrument_arrays(setup: Setup) -> list[SmallArray]:
 
 
 def attributes(
-    info: LineInfo, settings: Settings, scene: Scene, key: str, made_from: Provenance, source_files: list[str]
+    setup: Setup, settings: Settings, scene: Scene, key: str, made_from: Provenance, source_files: list[str]
 ) -> dict[str, Any]:
-    """L2's global attributes."""
+    """L2's global attributes. `settings` are as they should be stored."""
+    info = setup.info
     return {
         "Conventions": "CF-1.10",
         "title": f"{'SIMULATED s' if info.simulated else 'S'}urface reflectance of {info.line}",
@@ -134,7 +135,7 @@ def attributes(
         "warnings": "\n".join(scene.warnings),
         "settings": json.dumps(science_choices(settings)),
         "provenance": json.dumps(made_from),
-        "scene": json.dumps(scene.facts()),
+        "scene": json.dumps(scene.facts(setup.prior)),
         "line_info": json.dumps(asdict(info)),
     }
 
@@ -238,7 +239,7 @@ def commit_l2(
     info, seconds = setup.info, line_seconds([block.row_seconds for block in blocks])
     write_arrays(run.overview, _line_overview([block.overview for block in blocks], info, scene, seconds))
     made_from = provenance_of(info, source.identity, with_copies(run, settings), setup.prior)
-    attrs = attributes(info, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)
+    attrs = attributes(setup, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)
     manifest = {key: size for block in blocks for key, size in block.manifest.items()}
     zarr.commit(run.l2, pixel_arrays(setup).values(), manifest, small_arrays(setup, scene, seconds), attrs)
 

@@ -188,5 +188,5 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     made_from = provenance_of(info, solved.identity, settings, prior)
     key = key_of(provenance_of(info, solved.surveyed_identity, settings, prior))
     files = np.ravel(dataset.attrs.get("source_files", [])).tolist()
-    attrs = attributes(setup.info, settings, scene, key, made_from, files)
+    attrs = attributes(setup, settings, scene, key, made_from, files)
     return xr.decode_cf(xr.Dataset(own_axes | variables, attrs=attrs))

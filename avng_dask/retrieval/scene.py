@@ -18,6 +18,7 @@ from avng_dask.retrieval.aerosol.solution import AerosolInputs, AerosolSolution,
 from avng_dask.retrieval.error_budget import Assessment, CorrectedSamples, Neighbourhoods
 from avng_dask.retrieval.grids import Cells, cell_size
 from avng_dask.retrieval.instrument_model import Instrument
+from avng_dask.retrieval.priors import Prior
 from avng_dask.retrieval.quality import clear_cells
 from avng_dask.retrieval.rows import Rows
 from avng_dask.retrieval.samples import Examples, SampledState, SampleSpectra, pick_examples
@@ -71,11 +72,9 @@ class Scene(NamedTuple):
     instrument: Instrument
     terrain: TerrainModel | None = None
     """None where the ground is taken as flat."""
-    prior_facts: dict[str, Any] | None = None
-    """Of the evidence from outside the line, if there was any."""
 
-    def facts(self) -> dict[str, Any]:
-        """As L2's `scene` attribute and the report hold them."""
+    def facts(self, prior: Prior) -> dict[str, Any]:
+        """As L2's `scene` attribute and the report hold them, with those of the `prior` that it was solved under."""
         facts = {
             "warnings": self.warnings,
             "expected_error": self.assessment.expected_error.facts(),
@@ -98,7 +97,7 @@ class Scene(NamedTuple):
             "examples": self.examples.labels,
         }
         facts |= {"terrain_sharpness": self.terrain.sharpness} if self.terrain else {}
-        return facts | ({"atmosphere": self.prior_facts} if self.prior_facts else {})
+        return facts | ({"atmosphere": of_prior} if (of_prior := prior.facts()) else {})
 
 
 def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> tuple[Scene, SampledState]:
@@ -145,7 +144,6 @@ def solve_scene(setup: Setup, surveys: list[Survey], store: BackgroundStore) -> 
         warnings=warnings,
         instrument=setup.instrument,
         terrain=terrain.model,
-        prior_facts=setup.prior.facts(),
     )
     return scene, sampled
 
