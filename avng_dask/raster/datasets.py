@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gzip
 import posixpath
+import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, DamagedError
 from avng_dask.raster import maps
 from avng_dask.raster.cf_attributes import PACKING_ATTRS, packing_of
 from avng_dask.raster.decoding import Packing, Undeclared
@@ -37,6 +39,7 @@ _RENAMED = {"lon": "longitude", "lat": "latitude"}
 _STORAGE = (*PACKING_ATTRS, "_CRS", "coordinates", "grid_mapping", "stored_chunks")
 _MAPPING_MARKS = ("crs_wkt", "spatial_ref", "grid_mapping_name")
 _TRANSFORM_ATTRS = ("GeoTransform", "avng_geotransform")
+_CODEC_ERRORS = RuntimeError, ValueError, EOFError, zlib.error, gzip.BadGzipFile
 _UNEVEN_SHARE = 0.1  # of a pixel: float32 coordinates round by about this much
 
 
@@ -67,9 +70,17 @@ class StoreReader(Reader):
 
     variable: xr.Variable
     dims: Dims
+    name: str | None = None
+    """For errors, if it is read from a store."""
 
     def stored(self, window: Window, index: np.ndarray) -> np.ndarray:
-        return self.dims.arranged(self.dims.cut(self.variable, window, index))
+        cut = self.dims.cut(self.variable, window, index)
+        try:
+            return self.dims.arranged(cut)
+        except _CODEC_ERRORS:
+            if self.name is None:
+                raise
+            raise DamagedError(f"{self.name} has a damaged chunk near line {window.rows.start}") from None
 
 
 class ObjectReader(StoreReader):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from zarr.codecs import ShardingCodec
+from zarr.codecs import BloscCodec, GzipCodec, ShardingCodec, ZstdCodec
 
 from avng_dask import AvngError, derive
 from avng_dask.raster.frame import Window
@@ -68,4 +68,13 @@ def test_broken_metadata_is_an_error_that_names_the_store(name, content, tmp_pat
     cube(VALUES[:, :2, :2]).to_zarr(store, consolidated=False)
     (store / name).write_text(content)
     with pytest.raises(AvngError, match=r"broken\.zarr"):
+        derive(store, formula="v=R600")
+
+
+@pytest.mark.parametrize("codec", [BloscCodec(), GzipCodec(), ZstdCodec(), None])
+def test_a_damaged_chunk_is_an_error_that_names_the_store(codec, tmp_path):
+    store = tmp_path / "damaged.zarr"
+    cube(VALUES[:, :9, :9]).to_zarr(store, encoding={"reflectance": {"compressors": codec}})
+    (store / "reflectance/c/0/0/0").write_bytes(b"not what was written, nor of its size")
+    with pytest.raises(AvngError, match=r"damaged\.zarr: 'reflectance' has a damaged chunk"):
         derive(store, formula="v=R600")

@@ -21,11 +21,12 @@ def _holds_any(folder: Location, *names: str) -> bool:
 
 
 def _image(dataset: xr.Dataset, where: Location, *, may_be_cropped: bool) -> Image:
-    from avng_dask.raster.datasets import StoreReader, image_of
+    from avng_dask.raster.datasets import Dims, StoreReader, image_of
 
-    return image_of(
-        dataset, str(where), lambda key, dims: StoreReader(dataset.variables[key], dims), may_be_cropped=may_be_cropped
-    )
+    def reader(key: str, dims: Dims) -> StoreReader:
+        return StoreReader(dataset.variables[key], dims, f"{where}: {key!r}")
+
+    return image_of(dataset, str(where), reader, may_be_cropped=may_be_cropped)
 
 
 class Product(RasterFormat):
@@ -66,6 +67,11 @@ class Zarr(RasterFormat):
 
     def is_map(self, file: Location) -> bool:
         return maps.is_ours(file)
+
+    def seems_edited(self, file: Location) -> bool:
+        """xarray replaces the attributes when it adds a variable. What a killed run left has no metadata at all."""
+        attrs = zarr.read_attrs(file)
+        return attrs is not None and not maps.is_map(attrs)
 
 
 FORMATS = (Product(), Zarr())  # in this order, since a product's l2.zarr is both
