@@ -27,6 +27,7 @@ from avng_dask.storage import outputs, records
 from avng_dask.storage.location import Location, PathLike
 from avng_dask.storage.records import jsonable
 from avng_dask.storage.text import read_limited
+from avng_dask.storage.zips import check_unpacked_size
 from avng_dask.version import __version__
 
 log = logging.getLogger(__name__)
@@ -75,8 +76,7 @@ def _read(file: Location, verb: str) -> SavedModel:
     content = read_limited(file, _MAX_BYTES)
     if not _is_model(file):
         raise AvngError(f"{file}: is no model of avng-dask's; `--save-model` writes one")
-    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MAX_BYTES:
-        raise AvngError(f"{file}: unpacks to more than the limit of {_MAX_BYTES:,} bytes")
+    check_unpacked_size(zipfile.ZipFile(io.BytesIO(content)).infolist(), _MAX_BYTES, str(file))
     arrays = records.unpack(content)
     header = json.loads(str(arrays.pop(_HEADER)))
     if header["format_version"] > FORMAT_VERSION:

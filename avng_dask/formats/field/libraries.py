@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import io
 import logging
 import math
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias
@@ -36,6 +34,7 @@ from avng_dask.formats.tables.writing import as_typed
 from avng_dask.storage import memory, naming
 from avng_dask.storage.location import Location, PathLike
 from avng_dask.storage.text import FIELD_FILE_BYTES, read_limited
+from avng_dask.storage.zips import opened_zip, read_members
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -229,14 +228,9 @@ def _unzipped(content: bytes, name: str) -> dict[str, bytes]:
         is_other = _NEVER_SPECTRA.search(path.rsplit("/", 1)[-1]) and not path.endswith("metadata.csv")
         return not (is_other or path.endswith("/") or naming.is_hidden(path) or naming.is_archive(path))
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = [member for member in archive.infolist() if is_wanted(member.filename)]
-            if sum(member.file_size for member in members) > FIELD_FILE_BYTES:
-                raise AvngError(f"{name}: unpacks to more than the limit of {FIELD_FILE_BYTES:,} bytes")
-            files = {member.filename.rsplit("/", 1)[-1]: archive.read(member) for member in members}
-    except (zipfile.BadZipFile, zlib.error, RuntimeError):  # the last is for a password, or an unknown compression
-        raise AvngError(f"{name}: is no readable zip file") from None
+    with opened_zip(content, name) as archive:
+        members = read_members(archive, list(filter(is_wanted, archive.namelist())), FIELD_FILE_BYTES, name)
+    files = {path.rsplit("/", 1)[-1]: data for path, data in members.items()}
     if not files:
         raise AvngError(f"{name}: holds no file of spectra")
     if len(files) < len(members):

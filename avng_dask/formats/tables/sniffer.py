@@ -19,6 +19,7 @@ from avng_dask.formats.tables.cells import COMMENT_MARK, Row, holds_numbers, is_
 from avng_dask.formats.tables.layout import HEAD_ROWS, SAMPLED_ROWS, Sheet, Table, table_under_titles
 from avng_dask.storage.location import Location
 from avng_dask.storage.text import FIELD_FILE_BYTES, decode, read_limited
+from avng_dask.storage.zips import check_unpacked_size
 
 WORKBOOK_MARK, OLD_WORKBOOK_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _HEAD_CHARACTERS = 1000
@@ -140,8 +141,7 @@ def _workbook_rows(data: bytes, name: str) -> list[list[Row]]:
         return "" if value is None else value.isoformat() if isinstance(value, datetime) else str(value)
 
     try:
-        if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > FIELD_FILE_BYTES:
-            raise AvngError(f"{name}: unpacks to more than the limit of {FIELD_FILE_BYTES:,} bytes")
+        check_unpacked_size(zipfile.ZipFile(io.BytesIO(data)).infolist(), FIELD_FILE_BYTES, name)
         with warnings.catch_warnings(action="ignore"):
             computed, typed = (openpyxl.load_workbook(io.BytesIO(data), data_only=flag) for flag in (True, False))
     except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError):

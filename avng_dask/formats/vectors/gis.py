@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-import io
 import json
 import math
 import sqlite3
 import tempfile
 import warnings
 import zipfile
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -30,6 +28,7 @@ from avng_dask.raster.mapgrid import crs_text
 from avng_dask.storage.location import Location
 from avng_dask.storage.nesting import check_depth, too_deep
 from avng_dask.storage.text import decode, read_limited
+from avng_dask.storage.zips import opened_zip, read_members
 
 UNSTATED = "unstated"
 """For a `crs`: the image will tell whether these are degrees, its own map's units, or pixels."""
@@ -213,21 +212,6 @@ def zipped_names(archive: zipfile.ZipFile, suffixes: Sequence[str]) -> list[str]
     return [name for name in names if suffix_of(name) in suffixes]
 
 
-@contextlib.contextmanager
-def opened_zip(data: bytes, name: str) -> Iterator[zipfile.ZipFile]:
-    """The archive. Damage that shows while it is open is reported as the file's."""
-    try:
-        yield zipfile.ZipFile(io.BytesIO(data))
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
-        raise AvngError(f"{name}: not a readable zip file: {error}") from None
-
-
-def unpacked(archive: zipfile.ZipFile, members: Sequence[str], name: str) -> dict[str, bytes]:
-    if sum(archive.getinfo(member).file_size for member in members) > MAX_BYTES:
-        raise AvngError(f"{name}: unpacks to more than the limit of {MAX_BYTES:,} bytes")
-    return {member: archive.read(member) for member in members}
-
-
 def unzipped(data: bytes, suffixes: Sequence[str], choice: str, name: str) -> tuple[str, Parts]:
     """The suffix of the one file of shapes in a zip file, and its parts."""
     with opened_zip(data, name) as archive:
@@ -236,7 +220,8 @@ def unzipped(data: bytes, suffixes: Sequence[str], choice: str, name: str) -> tu
         layers = stems if len(set(stems)) == len(stems) else members
         main = PurePosixPath(members[layers.index(chosen_layer(layers, choice, name))])
         wanted = {str(main.with_suffix(suffix)).lower() for suffix in (main.suffix, *SHAPEFILE_PARTS, *_JOURNALS)}
-        parts = unpacked(archive, [member for member in archive.namelist() if member.lower() in wanted], name)
+        own = [member for member in archive.namelist() if member.lower() in wanted]
+        parts = read_members(archive, own, MAX_BYTES, name)
     return main.suffix.lower(), {suffix_of(member): content for member, content in parts.items()}
 
 

@@ -13,9 +13,10 @@ from xml.etree import ElementTree
 import shapely
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.vectors.gis import Feature, Features, opened_zip, parse_xml, unpacked, zipped_names
+from avng_dask.formats.vectors.gis import MAX_BYTES, Feature, Features, parse_xml, zipped_names
 from avng_dask.raster.mapgrid import WGS84
 from avng_dask.storage.text import decode
+from avng_dask.storage.zips import opened_zip, read_members
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +101,7 @@ def read_kml(data: bytes, name: str) -> Features:
 def read_kmz(data: bytes, name: str) -> Features:
     """Reads doc.kml and the files that it links to, as Google Earth does; or every KML file, if those hold nothing."""
     with opened_zip(data, name) as archive:
-        documents = unpacked(archive, zipped_names(archive, [".kml"]), name)
+        documents = read_members(archive, zipped_names(archive, [".kml"]), MAX_BYTES, name)
     seen = set[str]()
     features = _placemarks(documents, _MAIN, seen, name) if _MAIN in documents else []
     if not features:
