@@ -175,9 +175,8 @@ class _Mapped:
         self._grid, self.crs = grid, grid.crs
         self._lines, self._samples = shape
         a, b, _, d, e, _ = grid.transform
-        self.pixel_size = abs(a * e - b * d) / max(
-            math.hypot(a, d), math.hypot(b, e)
-        )  # its least width, if sheared too
+        area, longer_side = abs(a * e - b * d), max(math.hypot(a, d), math.hypot(b, e))
+        self.pixel_size = area / longer_side  # its least width, even if it is sheared
         x, y = grid.centres(np.array([[0], [self._lines]]) - 0.5, np.array([0, self._samples]) - 0.5)
         self.bounds: tuple[float, ...] = x.min(), y.min(), x.max(), y.max()
 

@@ -137,8 +137,11 @@ def _signs_of_repeats(samples: Measured) -> Iterator[tuple[str, np.ndarray]]:
 
 def replicate_groups(samples: Measured, usable: np.ndarray, source: str) -> tuple[np.ndarray, Report]:
     """A group for each `usable` sample, which its repeats share; and the report's account of them."""
-    groups, used, unused = np.arange(usable.sum()), [], []
+    groups = np.arange(usable.sum())
+    used: list[str] = []
+    unused: list[str] = []
     for sign, found in _signs_of_repeats(samples):
+        # Folds are drawn by the groups' numbers, which follow the first sign that joins any samples.
         merged = plots.joined(groups, found[usable]) if used else plots.joined(found[usable], groups)
         if plots.count(merged) < MIN_SAMPLES:
             unused.append(sign)

@@ -71,7 +71,9 @@ def _with_own(stack: ImageVariable, bands: StatedBands, name: str, origin: str) 
     if own := stack.bands:
         if abs(centres_in_nanometres(own.wavelength) - centres_in_nanometres(bands.wavelength)).max() > _SAME_NM:
             log.warning("%s: states other wavelengths than %s, which are used in their place", name, origin)
-        bands = StatedBands(*(stated if given is None else given for given, stated in zip(bands, own, strict=True)))
+        fwhm = own.fwhm if bands.fwhm is None else bands.fwhm
+        listed_good = own.listed_good if bands.listed_good is None else bands.listed_good
+        bands = StatedBands(bands.wavelength, fwhm, listed_good)
     return replace(stack, bands=bands, labels=None)
 
 

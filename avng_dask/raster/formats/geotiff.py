@@ -120,7 +120,8 @@ def _open_image(file: Location) -> Image:
         if tiff.dtypes[0].startswith("complex"):
             raise AvngError(f"{file}: holds complex numbers")
         is_striped = tiff.block_shapes[0][1] == tiff.width
-        frame = Frame(name, *tiff.shape, tile_for(*tiff.shape, by_rows=is_striped), _grid(tiff, sides))
+        lines, samples = tiff.shape
+        frame = Frame(name, lines, samples, tile_for(lines, samples, by_rows=is_striped), _grid(tiff, sides))
         reader = _reader(tiff, file, sides)
         bands, tags, units = reader.bands, tiff.tags(), tiff.units
         is_one_unit = units[bands[0] - 1] and len({units[band - 1] for band in bands}) == 1
