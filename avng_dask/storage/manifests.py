@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import xxhash
 
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.backend import Entry
 from avng_dask.storage.location import Location
 
 FORMAT_VERSION = 1
 MAX_DIGESTED_BYTES = 2**26
 """Reading a larger part again would slow its writing, so it is known by its size and its stamp alone."""
-_MAX_MANIFEST_BYTES = 2**20
 _MAX_LIBRARY_BYTES = 500 * 10**6
 
 
@@ -74,10 +73,13 @@ class Fingerprint(NamedTuple):
         return self.stamp in (None, now.stamp)
 
 
+Fingerprints = dict[str, list[Fingerprint]]
+"""By a part's name. During a commit it has several, so that a rerun may replace whichever a kill left."""
+
+
 class Manifest(NamedTuple):
     kind: str
-    parts: dict[str, list[Fingerprint]]
-    """By name. During a commit a part has two, so that a rerun may replace whichever a kill left."""
+    parts: Fingerprints
     is_final: bool
     """False during a commit, and after one that was cut short."""
 
@@ -94,16 +96,18 @@ def manifest_file(output: Location) -> Location:
     return output.parent / f".{output.name}.avng"
 
 
-def _content(output: Location) -> bytes:
-    file = manifest_file(output)
-    entry = file.visible_entry()
-    return file.read() if entry and entry.size <= _MAX_MANIFEST_BYTES else b""
+def stored_manifest(output: Location) -> bytes:
+    """The bytes of its manifest; none if that is absent, or may not be read."""
+    try:
+        return manifest_file(output).read()
+    except (FileNotFoundError, NotADirectoryError, RefusedError):
+        return b""
 
 
 def read_manifest(output: Location) -> Manifest | None:
     """None if it has none that can be read, as the outputs of earlier releases have not."""
     try:
-        stored = json.loads(_content(output))
+        stored = json.loads(stored_manifest(output))
         if stored["format_version"] > FORMAT_VERSION:
             raise AvngError(f"{manifest_file(output)}: this file is from a newer avng-dask; upgrade")
         parts = {name: [Fingerprint(**each) for each in known] for name, known in stored["parts"].items()}
@@ -123,7 +127,7 @@ def check_not_cut_short(output: Location, part: Location) -> None:
 
 def is_in_digest_list(output: Location, part: Location) -> bool:
     """Whether `part` is listed in what earlier releases kept for a library under the manifest's name."""
-    known, entry = _content(output).decode(errors="replace").split(), part.entry()
+    known, entry = stored_manifest(output).decode(errors="replace").split(), part.entry()
     if not known or entry is None or entry.size > _MAX_LIBRARY_BYTES:
         return False
     return hashlib.sha256(part.read()).hexdigest() in known

@@ -20,7 +20,14 @@ from avng_dask.errors import AvngError, PassingError
 from avng_dask.storage import naming, replacing
 from avng_dask.storage.backend import in_parallel
 from avng_dask.storage.location import Location
-from avng_dask.storage.manifests import Fingerprint, Manifest, manifest_file, read_manifest
+from avng_dask.storage.manifests import (
+    Fingerprint,
+    Fingerprints,
+    Manifest,
+    manifest_file,
+    read_manifest,
+    stored_manifest,
+)
 from avng_dask.storage.stages import Stage
 
 _HEAD_BYTES = 2**20
@@ -129,9 +136,10 @@ class Output:
 
     def owns(self, part: Location) -> bool:
         """Whether `part` is there as an earlier run wrote it for this `file`."""
-        if not _exists(part):
-            return False
-        if manifest := read_manifest(self.file):
+        return _exists(part) and self._is_unedited(part, read_manifest(self.file))
+
+    def _is_unedited(self, part: Location, manifest: Manifest | None) -> bool:
+        if manifest:
             return manifest.holds(part)
         is_output_itself = part != self.file and manifest_file(part).visible_entry() is not None
         return _is_folder(part) == _names_store(part) and not is_output_itself and self.kind.is_ours(part)
@@ -143,23 +151,28 @@ class Output:
     def check(self, parts: Iterable[Location] = ()) -> None:
         """Raises unless `file` and its other `parts` may be written. Call it before any work."""
         self.file.check_can_be_written()
+        self._check(parts, read_manifest(self.file))
+
+    def _check(self, parts: Iterable[Location], manifest: Manifest | None) -> list[Location]:
+        """Returns those of the parts that will be replaced."""
         parts = list(dict.fromkeys([self.file, *parts]))
         for part in parts:
             if self.is_input(part):
                 raise AvngError(f"{part}: is an input, so it cannot be written too; choose another name")
-        for part in parts:
-            if not is_vacant(part) and (objection := self._objection(part)):
+        present = [part for part in parts if not is_vacant(part)]
+        for part in present:
+            if objection := self._objection(part, manifest):
                 if protection := _protection(part):
                     raise AvngError(f"{part}: is there already, and is {protection}; choose another name")
                 if not self.overwrite:
                     remedy = "remove it" if self.overwrite is None else "give --overwrite"
                     raise AvngError(f"{part}: is there already, and {objection}; choose another name, or {remedy}")
+        return present
 
-    def _objection(self, part: Location) -> str | None:
-        manifest = read_manifest(self.file)
+    def _objection(self, part: Location, manifest: Manifest | None) -> str | None:
         if manifest and part == self.file and manifest.kind != str(self.kind):
             return f"is no earlier {self.kind}"
-        if self.owns(part):
+        if self._is_unedited(part, manifest):
             return None
         is_listed = manifest and part.name in manifest.parts
         return "has changed since avng wrote it" if is_listed else f"is no earlier {self.kind}"
@@ -175,8 +188,9 @@ class Output:
         No other run changes it meanwhile. If the block fails before the store has changed, the new chunks go again.
         """
         stage.take_turn()
-        self.check()
-        before, known = self.file.files(), self._known_parts([])
+        manifest = read_manifest(self.file)
+        self._check([], manifest)
+        before, known = self.file.files(), manifest.parts if manifest else {}
         restore_manifest = self._provisionally(known | {self.file.name: [Fingerprint()]}, stage)
         try:
             yield
@@ -202,12 +216,14 @@ class Output:
         made = {part: _staged(part, each, stage) for part, each in parts.items() if isinstance(each, Path | bytes)}
         new = {part: Fingerprint.of(Location.of(path), with_digest=True) for part, path in made.items()}
         stage.take_turn()
-        self.check(parts)  # much may have happened during the work
+        manifest = read_manifest(self.file)
+        replaced = self._check(parts, manifest)  # much may have happened during the work
         changes: dict[Location, Path | None] = {}
         for part in parts:
             changes |= _metadata_changes(part, stores[part], stage) if part in stores else {part: made.get(part)}
-        changes |= {part: None for part in [*self._unedited_besides(parts), *stale] if not self.is_input(part)}
-        self._replace(changes, new, parts, stage)
+        dropped = [*self._unedited_besides(parts, manifest), *stale]
+        changes |= {part: None for part in dropped if not self.is_input(part)}
+        self._replace(changes, _old_and_new(manifest, replaced, new), stage)
         for store, content in stores.items():
             unused = store.files().keys() - content.chunks - content.metadata.keys()
             in_parallel(Location.remove, [store / key for key in unused])
@@ -215,28 +231,16 @@ class Output:
         final |= {store.name: [Fingerprint.of(store)] for store in stores}
         self._write_manifest(Manifest(str(self.kind), final, is_final=True), stage)
 
-    def _unedited_besides(self, parts: Collection[Location]) -> list[Location]:
+    def _unedited_besides(self, parts: Collection[Location], manifest: Manifest | None) -> list[Location]:
         """The other parts of the earlier output, in their order."""
-        manifest = read_manifest(self.file)
         listed = [self.file.parent / name for name in manifest.parts] if manifest else []
-        return [part for part in listed if part not in parts and part.visible_entry() and self.owns(part)]
+        return [
+            part for part in listed if part not in parts and part.visible_entry() and self._is_unedited(part, manifest)
+        ]
 
-    def _known_parts(self, approved: Iterable[Location]) -> dict[str, list[Fingerprint]]:
-        """The fingerprints of the earlier output. The `approved` parts have passed `check` as they are now."""
-        manifest = read_manifest(self.file)
-        known = manifest.parts if manifest else {}
-        unlisted = [part for part in approved if _exists(part) and not (manifest and manifest.holds(part))]
-        return known | {part.name: [Fingerprint.of(part, with_digest=part.is_local)] for part in unlisted}
-
-    def _replace(
-        self, changes: Mapping[Location, Path | None], new: Mapping[Location, Fingerprint], parts: Parts, stage: Stage
-    ) -> None:
-        known = self._known_parts(parts)
-        for part, fingerprint in new.items():
-            expected = fingerprint if part.is_local else fingerprint._replace(stamp=None)  # only a rename keeps it
-            known[part.name] = [*known.get(part.name, ()), expected]
+    def _replace(self, changes: Mapping[Location, Path | None], ours: Fingerprints, stage: Stage) -> None:
         replacement = replacing.Replacement(changes, stage.earlier)
-        restore_manifest = self._provisionally(known, stage)
+        restore_manifest = self._provisionally(ours, stage)
         try:
             replacement.carry_out()
         except BaseException:
@@ -246,10 +250,10 @@ class Output:
             raise
         replacing.sync_names(self.file.parent)
 
-    def _provisionally(self, parts: dict[str, list[Fingerprint]], stage: Stage) -> Callable[[], None]:
+    def _provisionally(self, parts: Fingerprints, stage: Stage) -> Callable[[], None]:
         """Counts `parts` as ours, so that a rerun may replace what a kill leaves. Returns the way to take that back."""
         file = manifest_file(self.file)
-        earlier = head(file)
+        earlier = stored_manifest(self.file)
         self._write_manifest(Manifest(str(self.kind), parts, is_final=False), stage)
         return lambda: file.write(earlier) if earlier else file.remove()
 
@@ -265,6 +269,18 @@ def is_vacant(part: Location) -> bool:
     if _names_store(part):
         return entry is None and not part.files()
     return entry.size == 0 if entry else not _is_folder(part)
+
+
+def _old_and_new(
+    manifest: Manifest | None, replaced: Iterable[Location], new: Mapping[Location, Fingerprint]
+) -> Fingerprints:
+    """All that may stand under each name during a commit. What is `replaced` need not be in the earlier `manifest`."""
+    known = dict(manifest.parts) if manifest else {}
+    # A rename keeps the stamp, and an upload does not.
+    expected = [(part, each if part.is_local else each._replace(stamp=None)) for part, each in new.items()]
+    for part, fingerprint in [*((part, Fingerprint.of(part)) for part in replaced), *expected]:
+        known[part.name] = [*known.get(part.name, ()), fingerprint]
+    return known
 
 
 def _staged(part: Location, content: Path | bytes, stage: Stage, name: str = "") -> Path:
@@ -286,8 +302,9 @@ def _metadata_changes(store: Location, new: StoreInBucket, stage: Stage) -> dict
 
     The arrays' own are for readers that pass over that, and follow it. In a first store it comes last, as ever.
     """
-    earlier = [key for key in store.files() if f"/{_ZARR_ROOT}" in key]
+    present = store.files()
+    earlier = [key for key in present if f"/{_ZARR_ROOT}" in key]
     arrays = [key for key in new.metadata if key != _ZARR_ROOT]
-    keys = [_ZARR_ROOT, *arrays] if (store / _ZARR_ROOT).entry() else [*arrays, _ZARR_ROOT]
+    keys = [_ZARR_ROOT, *arrays] if _ZARR_ROOT in present else [*arrays, _ZARR_ROOT]
     staged = {store / key: _staged(store / key, new.metadata[key], stage, f"{store.name}/{key}") for key in keys}
     return {**staged, **{store / key: None for key in earlier if key not in new.metadata}}

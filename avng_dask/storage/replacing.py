@@ -121,15 +121,14 @@ class Replacement:
     """Of `parts`, each by a file or folder on this machine, or by nothing. `spare` is an empty folder there."""
 
     def __init__(self, parts: Mapping[Location, Path | None], spare: Path) -> None:
-        self._steps = []
-        for number, (part, made) in enumerate(parts.items()):
-            earlier = _Earlier(part, spare / (part.name if _is_folder(part) else str(number)))
-            if made is not None or earlier.exists:
-                self._steps.append((earlier, made))
+        copies = (spare / (part.name if _is_folder(part) else str(number)) for number, part in enumerate(parts))
+        found = in_parallel(lambda named: _Earlier(*named), zip(parts, copies, strict=True))
+        steps = zip(found, parts.values(), strict=True)
+        self._steps = [(earlier, made) for earlier, made in steps if made is not None or earlier.exists]
 
     def carry_out(self) -> None:
-        for earlier, _ in self._steps if len(self._steps) > 1 else ():
-            earlier.keep()
+        if len(self._steps) > 1:
+            in_parallel(_Earlier.keep, [earlier for earlier, _ in self._steps])
         for earlier, _ in reversed(self._steps[1:]):
             earlier.withdraw()
         for earlier, made in self._steps:
