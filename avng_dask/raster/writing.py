@@ -69,12 +69,12 @@ class OutputVariable(ImageVariable):
         if name not in mapped:
             raise AvngError(f"{where}: has no layer '{name}'; it has {', '.join(mapped)}")
         stored = dataset.variables[name]
-        if stored.ndim == 2 and wanted is not None:
-            raise AvngError(f"{where}: '{name}' has no bands to choose from")
         reader = StoreReader(stored, Dims(stored.dims[0] if stored.ndim > 2 else None, "y", "x"))
         found = variable_of(dataset, name, reader.dims, reader)
         attrs = {key: value for key, value in stored.attrs.items() if key not in _PLACEMENT}
         whole = cls(name, reader, found.packing, attrs, found.bands, found.labels, is_integer=found.is_integer)
+        if wanted is not None and not whole.bands:
+            raise AvngError(f"{where}: '{name}' has no bands to choose from")
         return whole.select(choose_bands(whole.bands.wavelength, wanted)) if whole.bands else whole
 
     @property

@@ -69,8 +69,9 @@ def _opened(file: Location, *, is_classic: bool) -> Iterator[dict[str, xr.Datase
             else:
                 groups = xr.open_groups(stream, engine="h5netcdf", phony_dims="sort", **_AS_STORED)
         for group in map(stack.enter_context, groups.values()):
-            for described in (group, *group.variables.values()):
-                described.attrs = _mended(described.attrs)
+            group.attrs = _mended(group.attrs)
+            for variable in group.variables.values():
+                variable.attrs = _mended(variable.attrs)
         yield groups
 
 
@@ -184,6 +185,11 @@ class Netcdf(RasterFormat):
 
     def is_map(self, file: Location) -> bool:
         return maps.MADE_BY in _attribute(file, "history")
+
+    def seems_edited(self, file: Location) -> bool:
+        """We write with h5netcdf, and text as characters. xarray writes it as strings, and netCDF-C signs its files."""
+        with open_hdf5(file) as root:
+            return isinstance(root.attrs.get("source"), str) or "h5netcdf" not in str(root.attrs.get("_NCProperties"))
 
 
 FORMATS = (Netcdf(),)

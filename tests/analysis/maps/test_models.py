@@ -13,5 +13,6 @@ def test_fits_do_not_depend_on_chunks_or_workers(smooth_scene, cluster, tmp_path
         ("classify", {"method": "kmeans"}),
     ):
         run = getattr(avng_dask, verb)
-        alone = digests(run(cube, tmp_path / "a.zarr", workers=1, **options))
-        assert digests(run(cube.chunk(y=37, wavelength=7), tmp_path / "b.zarr", **options, **cluster)) == alone
+        alone = digests(run(cube, tmp_path / f"{verb}1.zarr", workers=1, **options))
+        spread = run(cube.chunk(y=37, wavelength=7), tmp_path / f"{verb}2.zarr", **options, **cluster)
+        assert digests(spread) == alone
