@@ -11,11 +11,12 @@ from avng_dask.correction.provenance import inherited_settings, load_setup, set_
 from avng_dask.correction.publish import add_field_data, write_report
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.observation import Observation
-from avng_dask.formats.tables.gains import write_gains
+from avng_dask.formats.tables.gains import gains_bytes
 from avng_dask.raster.products.product import Run
 from avng_dask.report import figures
 from avng_dask.settings import Settings
-from avng_dask.storage.location import Location
+from avng_dask.storage import outputs
+from avng_dask.storage.location import Location, json_bytes
 from avng_dask.storage.records import jsonable, read_arrays
 from avng_dask.validation.calibration import calibrate, gains_columns
 from avng_dask.validation.matchups import Matcher
@@ -46,12 +47,11 @@ def calibrate_run(run: Run, observations: list[Observation], settings: Settings)
 
 
 def _store_calibration(folder: Location, result: dict[str, Any]) -> None:
-    """Of calibrations that race, the one in calibration.json wins, and each makes the other files agree with it."""
-    record, shown = folder / "calibration.json", None
+    columns = {title: np.array(values, float) for title, values in gains_columns(result).items()}
+    files = {
+        "gains.csv": gains_bytes(columns),
+        "calibration.json": json_bytes(result),
+        "comparison.png": figures.calibration(result),
+    }
     set_gains_aside(folder / "gains.csv")
-    record.write_json(result)
-    while (latest := record.read_json()) and latest != shown:
-        columns = {title: np.array(values, float) for title, values in gains_columns(latest).items()}
-        write_gains(folder / "gains.csv", columns)
-        (folder / "comparison.png").write(figures.calibration(latest))
-        shown = latest
+    outputs.commit_own({folder / name: content for name, content in files.items()})

@@ -223,7 +223,7 @@ class Location:
         return backend.create(self.url)
 
     def write_json(self, value: Any) -> None:
-        self.write(json.dumps(value, indent=1, allow_nan=False) + "\n")
+        self.write(json_bytes(value))
 
     def write_many(self, objects: Iterable[tuple[str, bytes]]) -> dict[str, int]:
         """Writes named files below this folder, over a network several at a time, and returns their sizes."""
@@ -244,3 +244,7 @@ class Location:
             shutil.rmtree(self.url, ignore_errors=True)
         else:
             in_parallel(Location.remove, [self / name for name in self.files()])
+
+
+def json_bytes(value: Any) -> bytes:
+    return f"{json.dumps(value, indent=1, allow_nan=False)}\n".encode()

@@ -240,14 +240,7 @@ class Output:
 
     def _replace(self, changes: Mapping[Location, Path | None], ours: Fingerprints, stage: Stage) -> None:
         replacement = replacing.Replacement(changes, stage.earlier)
-        restore_manifest = self._provisionally(ours, stage)
-        try:
-            replacement.carry_out()
-        except BaseException:
-            with contextlib.suppress(OSError):
-                if replacement.undo():
-                    restore_manifest()
-            raise
+        replacement.carry_out(when_undone=self._provisionally(ours, stage))
         replacing.sync_names(self.file.parent)
 
     def _provisionally(self, parts: Fingerprints, stage: Stage) -> Callable[[], None]:
@@ -261,6 +254,16 @@ class Output:
         file = manifest_file(self.file)
         replacing.put(file, _staged(file, manifest.to_bytes(), stage))
         replacing.sync_names(file.parent)
+
+
+def commit_own(parts: Mapping[Location, bytes]) -> None:
+    """As `Output.commit`, for files in a folder of a product. Their names are ours, so they need no manifest."""
+    first = next(iter(parts))
+    with Stage(first) as stage:
+        made = {part: _staged(part, content, stage) for part, content in parts.items()}
+        stage.take_turn()
+        replacing.Replacement(made, stage.earlier).carry_out()
+        replacing.sync_names(first.parent)
 
 
 def is_vacant(part: Location) -> bool:

@@ -10,7 +10,7 @@ import contextlib
 import errno
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from avng_dask.storage.backend import Entry, in_parallel
@@ -126,7 +126,17 @@ class Replacement:
         steps = zip(found, parts.values(), strict=True)
         self._steps = [(earlier, made) for earlier, made in steps if made is not None or earlier.exists]
 
-    def carry_out(self) -> None:
+    def carry_out(self, when_undone: Callable[[], None] | None = None) -> None:
+        """After a failure it takes its steps back, and calls `when_undone` if all is then as it was."""
+        try:
+            self._take_steps()
+        except BaseException:
+            with contextlib.suppress(OSError):
+                if self._undo() and when_undone:
+                    when_undone()
+            raise
+
+    def _take_steps(self) -> None:
         if len(self._steps) > 1:
             in_parallel(_Earlier.keep, [earlier for earlier, _ in self._steps])
         for earlier, _ in reversed(self._steps[1:]):
@@ -134,8 +144,8 @@ class Replacement:
         for earlier, made in self._steps:
             earlier.replace_with(made)
 
-    def undo(self) -> bool:
-        """After a failure, takes the same steps back. Returns whether all is as it was."""
+    def _undo(self) -> bool:
+        """Returns whether all is as it was."""
         first, *others = (earlier for earlier, _ in self._steps)
         if first.has_changed():
             if not first.can_return:

@@ -185,7 +185,7 @@ def test_two_calibrations_at_once_leave_files_that_agree(out, tmp_path, monkeypa
     pending = before_writing(monkeypatch, "gains.csv", lambda: calibrate(1.1))
     result = calibrate(1.0)
     record = (out / LINE / "calibration" / "calibration.json").read_json()
-    assert not pending and record["median_gain"] > 1.05 * result["median_gain"]
+    assert not pending and record["median_gain"] == result["median_gain"]  # it was the last to commit
     np.testing.assert_allclose(read_gains(Location.of(result["gains_file"]), NM), record["gain"], rtol=1e-5)
     assert stored_report(out / LINE)["calibration"]["median_gain"] == record["median_gain"]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 import re
 from codecs import BOM_UTF8
@@ -41,7 +40,7 @@ from avng_dask.raster.zarr import ArraySpec, Manifest
 from avng_dask.result import MapResult
 from avng_dask.storage import outputs
 from avng_dask.storage.backend import in_parallel
-from avng_dask.storage.location import Location
+from avng_dask.storage.location import Location, json_bytes
 from avng_dask.storage.manifests import read_manifest
 from avng_dask.storage.outputs import Parts
 from avng_dask.storage.records import jsonable
@@ -220,7 +219,7 @@ def _side_files(plan: MapPlan, computed: _Computed, output: outputs.Output, stag
     parts: dict[Location, bytes | None] = {picture: computed.picture}
     if computed.report:
         heading = {"source": maps.attributes(plan.title, plan.verb)["source"], "title": plan.title}
-        parts[report] = f"{json.dumps(heading | computed.report, indent=1, allow_nan=False)}\n".encode()
+        parts[report] = json_bytes(heading | computed.report)
     elif output.owns(report):
         parts[report] = None
     return picture, parts

@@ -14,10 +14,10 @@ _MAX_OFFSET_NM = 2.0
 _MAX_UNCERTAINTY = 0.5
 
 
-def write_gains(file: Location, columns: dict[str, np.ndarray]) -> None:
-    """Writes a column for each title, with a row for each band."""
+def gains_bytes(columns: dict[str, np.ndarray]) -> bytes:
+    """A CSV with a column for each title, with a row for each band."""
     rows = (",".join(f"{value:.6g}" for value in row) for row in zip(*columns.values(), strict=True))
-    file.write("\n".join([",".join(columns), *rows]) + "\n")
+    return "".join(f"{line}\n" for line in [",".join(columns), *rows]).encode()
 
 
 def _gain_column(file: Location) -> TableSpectrum:
