@@ -131,9 +131,9 @@ def test_repeats_of_a_plot_are_held_out_together(tmp_path, form):
 
 @pytest.mark.parametrize("method", [None, "svm", "forest"])
 def test_too_many_classes_for_the_method_are_refused(method):
-    cube = as_array(np.random.default_rng(0).uniform(0.1, 0.5, (4, 257, 3)), NM[20:60:10])
-    with refused("has 257 classes", "limit of 256", "--method likelihood"):
-        avng_dask.classify(cube, train=np.arange(1, 258).repeat(3).reshape(257, 3), method=method)
+    cube = as_array(np.random.default_rng(0).uniform(0.1, 0.5, (4, 501, 3)), NM[20:60:10])
+    with refused("has 501 classes", "limit of 500", "--method likelihood"):
+        avng_dask.classify(cube, train=np.arange(1, 502).repeat(3).reshape(501, 3), method=method)
 
 
 def test_a_forest_of_many_classes_is_the_one_that_scikit_learn_grows_at_once():

@@ -33,7 +33,7 @@ HOLDOUTS = ("fields", "random", "none")
 _DEFAULT_ANGLE_RAD = 0.1
 _DEFAULT_COMPONENTS, _DEFAULT_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
 _FEW_SAMPLES = 3
-_MAX_CLASSES_OF = {"svm": 256, "forest": 256}  # the time to fit either grows with the square of the classes
+_MAX_CLASSES_OF = {"svm": 500, "forest": 500}  # the time to fit either grows with the square of the classes
 _METHODS_OF_OPTION = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
 
 
