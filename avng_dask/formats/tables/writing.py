@@ -10,8 +10,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from avng_dask.storage.location import Location
-
 _FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 _NEGATIVE = re.compile(r"-\d*\.?\d+([eE][-+]?\d+)?", re.ASCII)
 
@@ -52,8 +50,3 @@ def table_bytes(titles: Sequence[object], rows: Iterable[Sequence[object]], *, k
 
     text = "".join(_line([cell(value) for value in row]) for row in (titles, *rows))
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to know UTF-8
-
-
-def write_table(file: Location, titles: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    """Writes `table_bytes` to a file."""
-    file.write(table_bytes(titles, rows))
