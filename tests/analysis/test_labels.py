@@ -136,6 +136,13 @@ def test_too_many_classes_for_the_method_are_refused(method):
         avng_dask.classify(cube, train=np.arange(1, 502).repeat(3).reshape(501, 3), method=method)
 
 
+def test_many_classes_get_a_warning_before_the_fit(caplog):
+    cube = as_array(np.random.default_rng(0).uniform(0.1, 0.5, (4, 201, 1)), NM[20:60:10])
+    with refused("1 usable sample"):  # so that the fit does not start
+        avng_dask.classify(cube, train=np.arange(1, 202)[:, None], method="svm")
+    assert "has 201 classes, so fitting the svm may take minutes" in caplog.text
+
+
 def test_a_forest_of_many_classes_is_the_one_that_scikit_learn_grows_at_once():
     from sklearn.ensemble import RandomForestClassifier
 

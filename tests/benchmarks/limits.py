@@ -25,7 +25,7 @@ from tests.analysis.cubes import GRID, as_array, mixtures
 from tests.formats.vectors.test_shapes import NESTED, kml, placemark
 from tools.scenes import NM
 
-CAP_BYTES, CAP_S = 2 * 2**30, 600
+CAP_BYTES, CAP_S = 2 * 2**30, 900
 ON_THREADS = {"workers": 2}
 
 

@@ -33,7 +33,8 @@ HOLDOUTS = ("fields", "random", "none")
 _DEFAULT_ANGLE_RAD = 0.1
 _DEFAULT_COMPONENTS, _DEFAULT_CLUSTERS, _CLUSTERS_PER_CLASS = 10, 10, 3
 _FEW_SAMPLES = 3
-_MAX_CLASSES_OF = {"svm": 500, "forest": 500}  # the time to fit either grows with the square of the classes
+_SLOW_METHODS = ("svm", "forest")  # the time to fit either grows with the square of the classes
+_MANY_CLASSES, _MAX_SLOW_CLASSES = 200, 500
 _METHODS_OF_OPTION = {"max_angle": ("sam",), "components": ("likelihood", "kmeans"), "clusters": ("kmeans",)}
 
 
@@ -120,16 +121,24 @@ def _unsupervised(source: Input, runner: Runner, request: Request) -> Classifica
     return Classification(source.cube.bands.subset(index), "kmeans", names, clusters)
 
 
+def _check_few(training: Training, method: str) -> None:
+    """Refuses, or warns of, so many classes that a slow `method` would take long."""
+    count = len(training.classes)
+    cause = f"{training.source}: has {count} classes"
+    remedy = "check that --field names the class, or use --method likelihood or sam"
+    if count > _MAX_SLOW_CLASSES:
+        raise AvngError(f"{cause}, which is over the limit of {_MAX_SLOW_CLASSES} for {method}; {remedy}")
+    if count > _MANY_CLASSES:
+        log.warning("%s, so fitting the %s may take minutes; %s", cause, method, remedy)
+
+
 def _check_enough(training: Training, method: str, components: int) -> None:
     """Refuses too many classes, and refuses or warns of small ones: a boundary or a covariance needs some samples."""
     counts, names = np.bincount(training.samples.labels), list(training.classes.values())
     if method in ("sam", "kmeans"):
         return
-    if len(names) > (most := _MAX_CLASSES_OF.get(method, len(names))):
-        raise AvngError(
-            f"{training.source}: has {len(names)} classes, which is over the limit of {most} for {method}; "
-            "check that --field names the class, or use --method likelihood or sam"
-        )
+    if method in _SLOW_METHODS:
+        _check_few(training, method)
     if len(names) < 2:
         raise AvngError(f"{training.source}: has only the class {names[0][:60]!r}, and {method} needs two or more")
     enough = min(components, len(training.cube_bands)) + 1 if method == "likelihood" else _FEW_SAMPLES
