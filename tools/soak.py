@@ -1,9 +1,10 @@
-"""Injects seeded faults into work on an archive in a local S3 server, and checks what is left after each.
+"""Injects seeded faults into the verbs that write, with a local S3 server, and checks what is left after each.
 
-    python -m tools.soak --faults 300 --seed 1
+    python -m tools.soak --faults 300 --seed 1              # every verb, on disk and in S3: see tools/soak_verbs.py
+    python -m tools.soak --faults 300 --seed 1 --archive    # fault after fault in one archive, and races
 
-A round restores a small archive, tries one job under fault after fault, and then lets it finish. Objects are compared
-by their ETags with those of a run that met no fault.
+This module holds the second. A round restores a small archive, tries one job under fault after fault, and then lets it
+finish. Objects are compared by their ETags with those of a run that met no fault.
 """
 
 from __future__ import annotations
@@ -44,6 +45,8 @@ from tools import proxy as faults
 from tools import scenes
 from tools.proxy import Proxy, Request
 from tools.servers import S3Server, wait_for
+from tools.soak_cases import CASES
+from tools.soak_verbs import DISK, S3, soaking_verbs, without_waits
 
 OLD_LINE, NEW_LINE = "ang20160210t061239", "ang20160210t062000"
 JOBS = ("process", "redeliver", "validate", "reprocess", "serve")
@@ -136,19 +139,9 @@ class Jobs:
             raise avng_dask.AvngError(f"not started: {record}")
 
 
-@contextmanager
-def _without_waits() -> Iterator[None]:
-    """So that each fault reaches our own code, and a dead run is known at once."""
-    with (
-        mock.patch("avng_dask.correction.line.RETRY_DELAYS_S", ()),
-        mock.patch("avng_dask.campaign.ledger.SILENCE_S", 0),
-    ):
-        yield
-
-
 def _in_a_child(jobs: Jobs, job: str, environment: dict[str, str]) -> None:
     os.environ.update(environment)
-    with _without_waits():
+    with without_waits():
         getattr(jobs, job)()
 
 
@@ -379,7 +372,7 @@ def soaking(server: S3Server, prefix: str, seed: int) -> Iterator[Soak]:
     with (
         Proxy(server.url) as proxy,
         mock.patch.dict(os.environ, server.environment | {"AWS_ENDPOINT_URL": proxy.url, "AWS_MAX_ATTEMPTS": "1"}),
-        _without_waits(),
+        without_waits(),
         mock.patch.object(pages, "render_report", _remembered(pages.render_report)),
         mock.patch.object(pages, "render_campaign", _remembered(pages.render_campaign)),
         local_cluster(avng_dask.Settings(workers=2, dashboard_address="")) as cluster,
@@ -387,28 +380,51 @@ def soaking(server: S3Server, prefix: str, seed: int) -> Iterator[Soak]:
         yield Soak(Location(f"s3://{server.BUCKET}/{prefix}"), proxy, cluster, seed)
 
 
+def _repeat(step: Callable[[int], None], counts: Counter[str], violations: list[str], faults: int) -> None:
+    """Calls `step` with the number of faults still to come, until there are none."""
+    began = time.monotonic()
+    while (left := faults - counts.total()) > 0:
+        known = len(violations)
+        step(left)
+        progress = f"{time.monotonic() - began:.0f} s: {counts.total()} faults"
+        print(progress, *violations[known:], sep="\n  ", file=sys.stderr, flush=True)
+
+
+def _soak_archive(server: S3Server, options: argparse.Namespace) -> list[str]:
+    with soaking(server, "soak", options.seed) as soak:
+        tally = soak.tally
+        _repeat(soak.round, tally.by_kind, tally.violations, options.faults)
+    print(f"{tally.by_kind.total()} faults in {tally.rounds} rounds; the job finished in spite of {tally.absorbed}")
+    print(dict(tally.by_kind), dict(tally.by_job), sep="\n")
+    return tally.violations
+
+
+def _soak_verbs(server: S3Server, options: argparse.Namespace) -> list[str]:
+    cases = options.case or list(CASES)
+    turns = itertools.cycle(itertools.product(cases, (DISK, S3)))
+    with tempfile.TemporaryDirectory() as folder, soaking_verbs(server, Path(folder), options.seed, cases) as soak:
+        tally = soak.tally
+        _repeat(lambda _: soak.trial(*next(turns)), tally.by_kind, tally.violations, options.faults)
+    print(dict(tally.by_kind), dict(tally.by_job), dict(tally.found), sep="\n")
+    return tally.violations
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--faults", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--archive", action="store_true")
+    parser.add_argument("--case", action="append", choices=list(CASES), help="only this one; may be repeated")
     options = parser.parse_args()
     logging.getLogger("avng_dask").setLevel(logging.ERROR)
-    began = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
         server = S3Server(Path(folder)).start()
         try:
-            with soaking(server, "soak", options.seed) as soak:
-                tally = soak.tally
-                while (left := options.faults - tally.by_kind.total()) > 0:
-                    known = len(tally.violations)
-                    soak.round(left)
-                    progress = f"{time.monotonic() - began:.0f} s: {tally.by_kind.total()} faults"
-                    print(progress, *tally.violations[known:], sep="\n  ", file=sys.stderr, flush=True)
+            violations = (_soak_archive if options.archive else _soak_verbs)(server, options)
         finally:
             server.stop()
-    print(f"{tally.by_kind.total()} faults in {tally.rounds} rounds; the job finished in spite of {tally.absorbed}")
-    print(dict(tally.by_kind), dict(tally.by_job), f"{len(tally.violations)} violations", sep="\n")
-    sys.exit(bool(tally.violations))
+    print(f"{len(violations)} violations")
+    sys.exit(bool(violations))
 
 
 if __name__ == "__main__":
