@@ -174,12 +174,10 @@ def test_a_browser_is_opened_only_on_a_display_and_closing_ends_the_server(monke
 
 
 @pytest.mark.slow
-def test_the_command_prints_its_address_and_ends_on_an_interrupt(tmp_path, request):
+def test_the_command_prints_its_address_and_ends_on_an_interrupt(tmp_path):
     for name in "ab":
         (tmp_path / f"{name}.csv").write_text(f"wavelength,{name}1\n" + "".join(f"{nm},0.2\n" for nm in NM))
     command = [script("avng"), "view", image("rotated", tmp_path), "--no-browser", "--library=a.csv", "--library=b.csv"]
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job's children would ignore it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
         try:
             libraries = requests.post(run.stdout.readline().strip() + "libraries").json()
