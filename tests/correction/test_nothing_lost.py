@@ -246,14 +246,14 @@ def test_no_export_replaces_a_file_of_a_delivery(published, tmp_path, s3):
     (s3 / f"{LINE}_RGB.tif").write(b"II* quicklook")
     (s3 / "cube.img").write(b"radiance, whose header is cube.img.hdr")
     before = digests(s3)
-    for name, in_the_way in {
-        f"{LINE}_rdn_v2_img.hdr": f"{LINE}_rdn_v2_img.hdr",
-        f"{LINE}_rdn_v2.hdr": f"{LINE}_rdn_v2_loc.hdr",
-        "cube.hdr": "cube.img",
-        f"{LINE}_RDN.nc": f"{LINE}_RDN.nc",
-        f"{LINE}_RGB.tif": f"{LINE}_RGB.tif",
-    }.items():
-        with refused(in_the_way, "no earlier export"):
+    for name, in_the_way, cause in [
+        (f"{LINE}_rdn_v2_img.hdr", f"{LINE}_rdn_v2_img.hdr", "part of a delivery"),
+        (f"{LINE}_rdn_v2.hdr", f"{LINE}_rdn_v2_loc.hdr", "part of a delivery"),
+        ("cube.hdr", "cube.img", "no earlier export"),
+        (f"{LINE}_RDN.nc", f"{LINE}_RDN.nc", "part of a delivery"),
+        (f"{LINE}_RGB.tif", f"{LINE}_RGB.tif", "no earlier export"),
+    ]:
+        with refused(in_the_way, cause):
             avng_dask.export(str(published / LINE), str(s3 / name))
     assert digests(s3) == before
 
@@ -269,9 +269,12 @@ def test_an_export_replaces_an_earlier_one(suffix, published, s3):
 
 def test_a_performance_report_replaces_only_its_like(tmp_path, cluster):
     header = next(small_scene().write(tmp_path / "in").glob("*img.hdr"))
-    before = header.read_bytes()
-    with refused(header.name, "no earlier performance report"):
-        avng_dask.ingest(tmp_path / "in", tmp_path / "out", performance_report=header, **cluster)
-    assert header.read_bytes() == before
+    notes = tmp_path / "notes.html"
+    notes.write_text("<p>Thin cirrus after noon</p>")
+    for file, cause in [(header, "part of a delivery"), (notes, "no earlier performance report")]:
+        before = file.read_bytes()
+        with refused(file.name, cause):
+            avng_dask.ingest(tmp_path / "in", tmp_path / "out", performance_report=file, **cluster)
+        assert file.read_bytes() == before
     for _ in range(2):
         avng_dask.ingest(tmp_path / "in", tmp_path / "out", performance_report=tmp_path / "dask.html", **cluster)
