@@ -16,6 +16,7 @@ import xarray as xr
 
 import avng_dask
 from avng_dask.atmosphere import sixs, table
+from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster.products.product import Product
 from avng_dask.raster.zarr_dataset import LocationStore
 from avng_dask.simulation import surfaces
@@ -58,7 +59,7 @@ def write_inputs(folder: Path) -> None:
 
 
 def _write_table(file: Path, titles: list[str], rows: Any) -> None:
-    file.write_text("".join(",".join(map(str, row)) + "\n" for row in (titles, *rows)))
+    file.write_bytes(table_bytes(titles, rows))
 
 
 def _digest(*contents: bytes) -> str:

@@ -12,7 +12,7 @@ import xxhash
 
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.backend import Entry
-from avng_dask.storage.location import Location
+from avng_dask.storage.location import Location, json_bytes
 
 FORMAT_VERSION = 1
 MAX_DIGESTED_BYTES = 2**26
@@ -89,7 +89,7 @@ class Manifest(NamedTuple):
 
     def to_bytes(self) -> bytes:
         parts = {name: [each._asdict() for each in known] for name, known in self.parts.items()}
-        return json.dumps({"format_version": FORMAT_VERSION, **self._asdict(), "parts": parts}, indent=1).encode()
+        return json_bytes({"format_version": FORMAT_VERSION, **self._asdict(), "parts": parts})
 
 
 def manifest_file(output: Location) -> Location:

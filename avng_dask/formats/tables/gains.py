@@ -8,6 +8,7 @@ from avng_dask.errors import AvngError
 from avng_dask.formats.tables.cells import key
 from avng_dask.formats.tables.sniffer import Source
 from avng_dask.formats.tables.spectra import Relevance, TableSpectrum, table_spectra
+from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.storage.location import Location
 
 _MAX_OFFSET_NM = 2.0
@@ -16,8 +17,8 @@ _MAX_UNCERTAINTY = 0.5
 
 def gains_bytes(columns: dict[str, np.ndarray]) -> bytes:
     """A CSV with a column for each title, with a row for each band."""
-    rows = (",".join(f"{value:.6g}" for value in row) for row in zip(*columns.values(), strict=True))
-    return "".join(f"{line}\n" for line in [",".join(columns), *rows]).encode()
+    rows = ([f"{value:.6g}" for value in row] for row in zip(*columns.values(), strict=True))
+    return table_bytes(list(columns), rows, keep_numbers=True)
 
 
 def _gain_column(file: Location) -> TableSpectrum:
