@@ -114,7 +114,6 @@ def status(*_, **__):
     {afterwards}
     return []
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 avng_dask.status = status
 sys.argv = ["avng", "status", "out"]
 avng_dask.cli.main()
