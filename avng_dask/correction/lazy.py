@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from avng_dask.correction.atmosphere import evidence_for, read_sources
 from avng_dask.correction.inspection import Inspected, inspect_delivery, inspect_rows
@@ -21,6 +20,7 @@ from avng_dask.correction.provenance import check_named_files, key_of, load_setu
 from avng_dask.correction.scene import Solution, solve
 from avng_dask.correction.sources import find_source, unpacked
 from avng_dask.correction.survey import BlockSurvey, survey_block, surveyed_instrument
+from avng_dask.engine import blas
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import portable, shared
 from avng_dask.formats.deliveries.delivery import Delivery
@@ -130,8 +130,7 @@ def _survey(start: int, block: Block, setup: Setup) -> _Surveyed:
 
 
 def _solve(setup: Setup, *blocks: _Surveyed) -> _Solved:
-    with threadpool_limits(1):  # BLAS threads could change the order of a sum
-        solution = solve(setup, [block.survey for block in blocks])
+    solution = solve(setup, [block.survey for block in blocks])
     identity = l1.identity(setup.info, [block.checksum for block in blocks])
     surveyed = l1.identity(setup.info, [block.survey.checksum for block in blocks])
     return _Solved(solution, identity, surveyed, line_seconds([block.row_seconds for block in blocks]))
@@ -139,8 +138,7 @@ def _solve(setup: Setup, *blocks: _Surveyed) -> _Solved:
 
 def _measure_and_solve(setup: Setup, *blocks: _Surveyed) -> tuple[Instrument, _Solved | None]:
     """The instrument, and the scene unless the radiance must first be mended."""
-    with threadpool_limits(1):
-        instrument = surveyed_instrument(setup, [block.survey for block in blocks])
+    instrument = surveyed_instrument(setup, [block.survey for block in blocks])
     return instrument, None if instrument.changes_radiance else _solve(setup.with_instrument(instrument), *blocks)
 
 
@@ -161,7 +159,7 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     info = inspect_rows(NAME, line.info, line.read_row, settings)
     check_named_files(info, settings)
     prior, unused = evidence_for(info, lambda row, _: Placement(*line.read_row(row)[1:]), sources, settings)
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with blas.one_thread(), np.errstate(all="ignore"):
         setup = load_setup(info, settings, prior)
     blocks = Blocks.of_rows("block", info.frame, _as_block, *line.arrays)
     instrument, unmended = _after_survey(_measure_and_solve, blocks, setup)
@@ -170,7 +168,7 @@ def correct_dataset(dataset: xr.Dataset, settings: Settings) -> xr.Dataset:
     scene = solved.solution.scene._replace(warnings=[*solved.solution.scene.warnings, *unused])
     for warning in scene.warnings:
         log.warning("%s: %s", info.line, warning)
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with blas.one_thread(), np.errstate(all="ignore"):
         mapper = Mapper.of(setup, solved.solution)
     corrected = Blocks.of_rows("correct", info.frame, _correct, blocks, shared(mapper))
 

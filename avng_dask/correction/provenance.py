@@ -20,11 +20,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, AerosolLibrary
 from avng_dask.atmosphere.table import ScatteringTable
+from avng_dask.engine import blas
 from avng_dask.errors import AvngError, PassingError, is_permanent
 from avng_dask.formats.tables.gains import read_gains
 from avng_dask.layers.registry import chosen_layers
@@ -67,7 +67,7 @@ def _load_tables(lut: str | None) -> _Tables:
 @lru_cache(4)
 def _cached_tables(lut: str | None, _version: Entry | None) -> _Tables:
     tables = [ScatteringTable.load(Location.of(lut))] if lut else list(map(ScatteringTable.shipped, SHIPPED_TYPES))
-    with threadpool_limits(1):  # BLAS threads could change the order of a sum
+    with blas.one_thread():
         return _Tables(AerosolLibrary.of(tables), _digest("".join(table.identity for table in tables).encode()))
 
 

@@ -11,9 +11,8 @@ from contextlib import ExitStack, contextmanager
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, performance_report
-from threadpoolctl import threadpool_limits
 
-from avng_dask.engine import host
+from avng_dask.engine import blas, host
 from avng_dask.engine.release import check_workers
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.settings import Settings
@@ -90,8 +89,7 @@ def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Clien
         settings = settings.model_copy(update={"workers": math.ceil(_THREADS_TO_A_WAITING_CORE * CPU_COUNT)})
     reporting = settings.performance_report is not None
     with ExitStack() as stack:
-        # BLAS threads would compete with Dask's, and could change the order of a sum.
-        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(blas.one_thread())
         if settings.scheduler:
             try:
                 client = stack.enter_context(Client(settings.scheduler, timeout=10, set_as_default=reporting))

@@ -8,8 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-from threadpoolctl import threadpool_limits
-
+from avng_dask.engine import blas
 from avng_dask.engine.executors import Cluster, Executor, OwnScheduler, Task, Threads
 from avng_dask.engine.progress import progress_bar
 from avng_dask.engine.tasks import Arrays, Outcome, Pieces, WindowTask
@@ -62,7 +61,7 @@ class Runner:
         return cls(Threads())
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(threadpool_limits(1))  # BLAS threads could change the order of a sum
+        self._stack.enter_context(blas.one_thread())
         self._stack.callback(self._executor.close)
         return self
 

@@ -11,7 +11,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from avng_dask.engine import host
+from avng_dask.engine import blas, host
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Piece
 
@@ -36,7 +36,8 @@ def shared(value: Any) -> Delayed:
 def run_task(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
     """The body of every task."""
     host.tune_for_tasks()
-    with np.errstate(all="ignore"):  # no-data pixels run through every formula, and are masked afterwards
+    # No-data pixels run through every formula, and are masked afterwards.
+    with blas.one_thread(), np.errstate(all="ignore"):
         return function(*arguments)
 
 
