@@ -30,6 +30,10 @@ class PassingError(AvngError):
     """The input is not at fault, and another try may succeed."""
 
 
+class SchedulerLostError(PassingError):
+    """The Dask scheduler stopped or was restarted, and has forgotten the run's tasks."""
+
+
 class StoreError(OSError):
     """A store failed to answer, which says nothing about the data.
 

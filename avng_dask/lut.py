@@ -11,10 +11,10 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from distributed import Client
 
 from avng_dask.atmosphere import sixs, table
 from avng_dask.engine.cluster import connect
+from avng_dask.engine.connection import Connection
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
 from avng_dask.models.cloud import build as cloud
@@ -42,7 +42,7 @@ def _spectrum_if_solved(state: sixs.State) -> np.ndarray:
 
 
 def run_missing(
-    jobs: dict[str, Job], work: Location, client: Client, progress: bool, solver: str = "6S"
+    jobs: dict[str, Job], work: Location, connection: Connection, progress: bool, solver: str = "6S"
 ) -> dict[str, np.ndarray]:
     """The result of each job by its description. The client saves them, so workers need no shared storage."""
     saved = work.files(depth=1)
@@ -51,7 +51,7 @@ def run_missing(
     }
     missing = [name for name in jobs if name not in results]
     log.info("%s runs: %d saved in %s, %d to do", solver, len(results), work, len(missing))
-    runner = Runner.on_client(client, progress=progress, label="lut")
+    runner = Runner.on_connection(connection, progress=progress, label="lut")
     tasks = (runner.submit("solve", operator.call, jobs[name]) for name in missing)
     for name, result in zip(missing, runner.results(solver, tasks, len(missing)), strict=True):
         buffer = io.BytesIO()
@@ -82,14 +82,14 @@ def _save(built: table.ScatteringTable | CloudTable, output: outputs.Output) -> 
         output.commit({output.file: staged}, stage)
 
 
-def build_table(aerosol: str, work: Location, client: Client, progress: bool) -> table.ScatteringTable:
+def build_table(aerosol: str, work: Location, connection: Connection, progress: bool) -> table.ScatteringTable:
     """The 6S table for one aerosol type. `work` is the folder of saved runs."""
     decks = {state: sixs.input_deck(state) for state in table.table_states(aerosol)}
     points = itertools.product(table.PHASE_ANGLES, table.WAVELENGTHS_NM)
     optics = {(angle, wavelength): f"optics {aerosol} {angle:g} {wavelength:g}" for angle, wavelength in points}
     jobs: dict[str, Job] = {name: partial(sixs.run_optics, aerosol, *point) for point, name in optics.items()}
     jobs |= {deck: partial(_spectrum_if_solved, state) for state, deck in decks.items()}
-    results = run_missing(jobs, work, client, progress)
+    results = run_missing(jobs, work, connection, progress)
     spectra = {state: results[deck] for state, deck in decks.items() if results[deck].size}
     if len(spectra) < _LEAST_SOLVED * len(decks):
         raise AvngError(f"aerosol {aerosol!r}: 6S solved only {len(spectra)} of its {len(decks)} states")
@@ -101,14 +101,14 @@ def build(target: Location, kind: str, aerosol: str, work: Location, settings: S
     if str(kind).lower() == "6s":
         sixs.aerosol_cards(aerosol)
         output = _checked_output(target, "6S table", table.ScatteringTable.load, overwrite)
-        with connect(settings) as client:
-            _save(build_table(aerosol, work, client, settings.progress), output)
+        with connect(settings) as connection:
+            _save(build_table(aerosol, work, connection, settings.progress), output)
     elif str(kind).lower() == "cloud":
         if aerosol != "continental":
             raise AvngError(f"aerosol {aerosol!r}: the cloud table holds no aerosol")
         cloud.check_solvers()
         output = _checked_output(target, "cloud table", CloudTable.load, overwrite)
-        with connect(settings) as client:
-            _save(cloud.assemble(run_missing(cloud.jobs(), work, client, settings.progress, "DISORT")), output)
+        with connect(settings) as connection:
+            _save(cloud.assemble(run_missing(cloud.jobs(), work, connection, settings.progress, "DISORT")), output)
     else:
         raise AvngError(f"table {kind!r}: choose 6s or cloud")

@@ -10,7 +10,7 @@ from datetime import UTC, datetime, time
 from datetime import date as Date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import Field, ValidationError, field_serializer, field_validator
 from pydantic_settings import NoDecode
 
 from avng_dask import flight_ids
@@ -78,9 +78,9 @@ class Settings(ScienceSettings):
 
     keep_l1: bool = True
     """Store a copy of the radiance as L1. Without it, reprocessing and calibration need the delivery."""
-    scheduler: str | None = None
-    """The address of a Dask scheduler, in place of a local cluster. Its workers must run the same avng-dask, and reach
-    the input and the output."""
+    scheduler: Annotated[Any, NoDecode] = None
+    """The address of a Dask scheduler, or in Python also a Client or a cluster. Its workers must run the same
+    avng-dask, and reach the input and the output. By default the open Client, or else a local cluster."""
     workers: int | None = Field(None, ge=1)
     """Threads of the local cluster; under `avng serve`, processes. By default one for each core, and half as many again
     where `process` works over a network."""
@@ -105,6 +105,22 @@ class Settings(ScienceSettings):
             if name not in known:
                 raise ValueError(f"there is no layer {name!r}; choose from {', '.join(known)}")
         return names
+
+    @field_validator("scheduler")
+    @classmethod
+    def _has_address(cls, scheduler: Any) -> Any:
+        if scheduler is not None:
+            scheduler_address(scheduler)
+        return scheduler
+
+    @field_serializer("scheduler")
+    def _by_address(self, scheduler: Any) -> str | None:
+        """A Client holds sockets and TLS keys, so only its address is stored or sent."""
+        return None if scheduler is None else scheduler_address(scheduler)
+
+    def __getstate__(self) -> dict[Any, Any]:
+        state = super().__getstate__()
+        return state | {"__dict__": state["__dict__"] | {"scheduler": self._by_address(self.scheduler)}}
 
     @field_validator("line")
     @classmethod
@@ -247,6 +263,17 @@ class AnalysisSettings(Settings):
                     f"there is no flag {name[:60]!r}; choose from {', '.join(TERRAIN_FLAG_NAMES.values())}"
                 )
         return tuple(names)
+
+
+def scheduler_address(scheduler: Any) -> str:
+    """Of an address, a Dask cluster or a Client. Raises ValueError for anything else."""
+    if isinstance(scheduler, str):
+        return scheduler
+    if hasattr(scheduler, "scheduler_address"):
+        return str(scheduler.scheduler_address)
+    with contextlib.suppress(AttributeError):  # a closed Client has no scheduler
+        return str(scheduler.scheduler.address)
+    raise ValueError("give an address, or a Dask Client or cluster that is running")
 
 
 def _one_or_several(value: Any) -> list[Any]:

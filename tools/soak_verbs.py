@@ -94,7 +94,7 @@ class _Outcome(NamedTuple):
 def without_waits() -> Iterator[None]:
     """So that each fault reaches our own code, and a dead run is known at once."""
     with (
-        mock.patch("avng_dask.correction.line.RETRY_DELAYS_S", ()),
+        mock.patch("avng_dask.engine.retries.RETRY_DELAYS_S", ()),
         mock.patch("avng_dask.campaign.ledger.SILENCE_S", 0),
     ):
         yield

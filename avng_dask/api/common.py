@@ -28,9 +28,15 @@ def verb(work: Callable[_Arguments, _Outcome]) -> Callable[_Arguments, _Outcome]
     return guarded
 
 
+def _given(settings: Settings | None, options: dict[str, Any]) -> dict[str, Any]:
+    if settings is None:
+        return options
+    return explicit(settings) | {"scheduler": settings.scheduler} | options  # a Client, and not just its address
+
+
 def merged(settings: Settings | None, options: dict[str, Any]) -> Settings:
-    return Settings.load(**((explicit(settings) if settings else {}) | options))
+    return Settings.load(**_given(settings, options))
 
 
 def for_analysis(settings: Settings | None, options: dict[str, Any]) -> AnalysisSettings:
-    return AnalysisSettings.load(**((explicit(settings) if settings else {}) | options))
+    return AnalysisSettings.load(**_given(settings, options))

@@ -86,17 +86,18 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
     >>> l1.endswith("l1.zarr")
     True
     """
-    from avng_dask.correction.line import LineJob, with_retries
+    from avng_dask.correction.line import LineJob
     from avng_dask.correction.sources import find_source
     from avng_dask.engine.cluster import connect
+    from avng_dask.engine.retries import with_retries
     from avng_dask.storage.location import Location
 
     settings = merged(settings, options)
     with (
         closing(LineJob(find_source(Location.of(source), settings), Location.of(out), settings)) as job,
-        connect(settings) as client,
+        connect(settings, job.places) as connection,
     ):
-        return str(with_retries(lambda: job.ingest_alone(client)).where)
+        return str(with_retries(lambda: job.ingest_alone(connection)).where)
 
 
 @verb

@@ -9,10 +9,11 @@ from typing import Any
 
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.atmosphere import read_sources
-from avng_dask.correction.line import LineJob, with_retries
+from avng_dask.correction.line import LineJob
 from avng_dask.correction.pieces import split_deliveries
 from avng_dask.correction.sources import check_no_overrides, every_line, find_source
 from avng_dask.engine.cluster import connect
+from avng_dask.engine.retries import with_retries
 from avng_dask.errors import AvngError, one_line
 from avng_dask.formats.deliveries.discovery import Candidate
 from avng_dask.raster.products.l1 import L1
@@ -64,12 +65,11 @@ def publish_and_list(job: LineJob, run: Run) -> dict[str, Any]:
 def _process(found: Candidate | L1, out: Location, settings: Settings, taken: Collection[str] = ()) -> Result:
     job = LineJob(found, out, settings, taken=taken)
     record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
-    place = found.root if isinstance(found, Candidate) else found.where
     with (
-        connect(settings, over_network=not (place.is_local and out.is_local)) as client,
+        connect(settings, job.places) as connection,
         Ledger(out).tracking(job.line, *record) if job.line else nullcontext(),
         closing(job),
     ):
-        run = with_retries(lambda: job.correct(client, job.ingest(client)))
+        run = with_retries(lambda: job.correct(connection, job.ingest(connection)))
         with_retries(lambda: publish_and_list(job, run))
     return job.result(run)

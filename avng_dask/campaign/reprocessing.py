@@ -9,14 +9,15 @@ from datetime import date
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
-from distributed import Client
-
 from avng_dask import flight_ids
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.atmosphere import Source, evidence_for, read_sources
-from avng_dask.correction.line import LineJob, with_retries
+from avng_dask.correction.line import LineJob
 from avng_dask.correction.provenance import inherited_settings, is_made_from, provenance_of
 from avng_dask.engine.cluster import connect
+from avng_dask.engine.connection import Connection
+from avng_dask.engine.reach import Places
+from avng_dask.engine.retries import with_retries
 from avng_dask.errors import AvngError, one_line
 from avng_dask.raster import zarr
 from avng_dask.raster.products.l1 import L1, GeometryStore
@@ -172,14 +173,16 @@ def _assess(
     return target
 
 
-def _correct_again(target: _Target, out: Location, client: Client, summary: _Summary) -> None:
+def _correct_again(target: _Target, out: Location, connection: Connection, summary: _Summary) -> None:
     """Corrects and publishes a stale line, and moves it in `summary`."""
     assert target.l1 is not None
     line = target.l1.where.parent.name
     try:
         with Ledger(out).tracking(line, job=REPROCESS):
             job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}), target.sources)
-            with_retries(lambda: job.publish(job.correct(client, job.ingest(client)), target.inherited_warnings))
+            with_retries(
+                lambda: job.publish(job.correct(connection, job.ingest(connection)), target.inherited_warnings)
+            )
     except Exception as error:  # one line's failure must not stop the rest
         summary.failed[line] = one_line(error)
     else:
@@ -216,8 +219,8 @@ def reprocess(
         targets = [target for target in pool.map(assess, filter(chosen.admits, _lines(out))) if target]
     stale = [target for target in targets if not target.is_current]
     if stale and not dry_run:
-        with connect(settings) as client, ThreadPoolExecutor(concurrency) as pool:
-            list(pool.map(lambda target: _correct_again(target, out, client, summary), stale))
+        with connect(settings, Places(output=out)) as connection, ThreadPoolExecutor(concurrency) as pool:
+            list(pool.map(lambda target: _correct_again(target, out, connection, summary), stale))
     # Even with nothing published: an earlier run may have stopped short of this, or lines were moved in or out.
     if targets and not dry_run:
         with_retries(lambda: update_listings(out))

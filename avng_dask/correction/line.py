@@ -1,7 +1,7 @@
 """Takes one line through its stages on a Dask cluster.
 
-    plan = job.ingest(client)
-    run = job.correct(client, plan)
+    plan = job.ingest(connection)
+    run = job.correct(connection, plan)
     report = job.publish(run)
 
 A stage depends only on the result of the one before, and on what OUT holds. It skips whatever an earlier attempt
@@ -12,12 +12,10 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
-from typing import Any, TypeVar
-
-from distributed import Client
+from typing import Any
 
 from avng_dask import flight_ids
 from avng_dask.correction import l2_pass, provenance, scene
@@ -27,10 +25,12 @@ from avng_dask.correction.pieces import Placing
 from avng_dask.correction.plan import Finished, L1Stage, Plan, Request
 from avng_dask.correction.provenance import FileVersions, Provenance, load_setup, provenance_of
 from avng_dask.correction.scene import Solution
-from avng_dask.correction.sources import Staging
+from avng_dask.correction.sources import Staging, files_of
 from avng_dask.correction.survey import BlockManifest, LineSurvey, RadianceSource, is_thinned
+from avng_dask.engine.connection import Connection
+from avng_dask.engine.reach import Places
 from avng_dask.engine.runner import Runner
-from avng_dask.errors import AvngError, DamagedError, is_worth_retrying, one_line
+from avng_dask.errors import AvngError, DamagedError
 from avng_dask.formats.deliveries import archive
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.deliveries.discovery import Candidate
@@ -45,26 +45,6 @@ from avng_dask.storage.location import Location
 from avng_dask.validation.evidence import write_warnings
 
 log = logging.getLogger(__name__)
-
-Outcome = TypeVar("Outcome")
-
-RETRY_DELAYS_S = (1, 4, 10, 30, 60)
-"""Before each new attempt at a stage."""
-
-_RETRIES_WITHOUT_PREFECT = 3  # someone is waiting
-
-
-def with_retries(attempt: Callable[[], Outcome]) -> Outcome:
-    """Calls `attempt` again, a few times, while it fails in a way that may pass."""
-    for delay in RETRY_DELAYS_S[:_RETRIES_WITHOUT_PREFECT]:
-        try:
-            return attempt()
-        except Exception as error:
-            if not is_worth_retrying(error):
-                raise
-            log.warning("%s; trying again in %d s", one_line(error), delay)
-            time.sleep(delay)
-    return attempt()
 
 
 class LineJob:
@@ -93,45 +73,50 @@ class LineJob:
     def line(self) -> str:
         return self._request.line
 
-    def ingest_alone(self, client: Client) -> L1:
+    @property
+    def places(self) -> Places:
+        """What the workers must see."""
+        return Places(files_of(self._request.source), self._request.out)
+
+    def ingest_alone(self, connection: Connection) -> L1:
         """Stores the line as L1, with no survey."""
         if l1 := self._resume_l1():
             return l1
-        source = self._open(client)
+        source = self._open(connection)
         if source.info.line != (self.line or flight_ids.as_delivered(source.info.line)):
             log.warning("%s", source.info.warnings[-1])  # no report will say that it is another piece
         with self.timed("ingest"):
-            l1, _ = write_l1(self._runner(client, source.info.line), self._product(source), source, None)
+            l1, _ = write_l1(self._runner(connection, source.info.line), self._product(source), source, None)
         return l1
 
-    def ingest(self, client: Client) -> Plan | Finished:
+    def ingest(self, connection: Connection) -> Plan | Finished:
         """Reads as much of the line as is needed to choose its run, and returns the plan for the rest."""
         if l1 := self._resume_l1():
             source = RadianceSource.of(l1, self._settings.chunk_rows)
             return Plan(source, L1Stage.EARLIER, provenance.file_versions(self._settings))
-        return self._ingest_source(client)
+        return self._ingest_source(connection)
 
-    def correct(self, client: Client, plan: Plan | Finished) -> Run:
+    def correct(self, connection: Connection, plan: Plan | Finished) -> Run:
         """Solves the scene and commits L2. After a failure, go on with `correct_again` or a new plan."""
         if isinstance(plan, Finished):
             return plan.run
         try:
-            return self._follow(client, plan)
+            return self._follow(connection, plan)
         except DamagedError as error:
             reader = plan.source.reader
             if not isinstance(reader, L1) or self._request.is_source(reader):
                 raise
             log.warning("%s; ingesting the line again", error)
-            fresh = self._ingest_source(client, plan.source.info)
-            return fresh.run if isinstance(fresh, Finished) else self._follow(client, fresh)
+            fresh = self._ingest_source(connection, plan.source.info)
+            return fresh.run if isinstance(fresh, Finished) else self._follow(connection, fresh)
 
-    def correct_again(self, client: Client, failed: Plan | Finished) -> Run:
+    def correct_again(self, connection: Connection, failed: Plan | Finished) -> Run:
         """As `correct`, for a plan on which that has failed."""
         if isinstance(failed, Finished):
             return failed.run
         if failed.claimed:  # the pass may have committed L1 or L2 before it failed
-            return self.correct(client, self.ingest(client))
-        return self.correct(client, replace(failed, survey=None))  # it may have been released
+            return self.correct(connection, self.ingest(connection))
+        return self.correct(connection, replace(failed, survey=None))  # it may have been released
 
     def publish(self, run: Run, inherited_warnings: Sequence[str] = ()) -> dict[str, Any]:
         """Scores the run against field data, makes it the line's current run, and returns report.json.
@@ -168,8 +153,8 @@ class LineJob:
         yield
         self._seconds[stage] = self._seconds.get(stage, 0) + time.perf_counter() - start
 
-    def _runner(self, client: Client, line: str) -> Runner:
-        return Runner.on_client(client, progress=self._settings.progress, label=line)
+    def _runner(self, connection: Connection, line: str) -> Runner:
+        return Runner.on_connection(connection, progress=self._settings.progress, label=line)
 
     def _product(self, source: RadianceSource) -> Product:
         return Product(self._request.out / source.info.line)
@@ -192,15 +177,15 @@ class LineJob:
             self._placing.resume(l1.info.line, l1.source_fingerprint)
         return l1
 
-    def _open(self, client: Client, stored_info: LineInfo | None = None) -> RadianceSource:
+    def _open(self, connection: Connection, stored_info: LineInfo | None = None) -> RadianceSource:
         def unpack_on_a_worker(file: Location, folder: Location, line: str | None) -> None:
             with self.timed("unpack"):
-                runner = self._runner(client, self.line)
+                runner = self._runner(connection, self.line)
                 (_,) = runner.results("unpack", [runner.submit("unpack", archive.unpack, file, folder, line)])
 
         return self._placing.placed(self._request.open(self._staging, unpack_on_a_worker, stored_info))
 
-    def _ingest_source(self, client: Client, stored_info: LineInfo | None = None) -> Plan | Finished:
+    def _ingest_source(self, connection: Connection, stored_info: LineInfo | None = None) -> Plan | Finished:
         """The ingest stage, where OUT holds no usable L1 of the source."""
         versions = provenance.file_versions(self._settings)
         for run, geometry in () if self._settings.keep_l1 else self._request.runs_without_l1():
@@ -211,9 +196,9 @@ class LineJob:
             if provenance.is_made_from(run, made_from) and provenance.is_finished(run):
                 self._clean_up(run, geometry.info, not_ingested=geometry.identity)
                 return Finished(run)
-        source = self._open(client, stored_info)
+        source = self._open(connection, stored_info)
         with self.timed("ingest"):
-            return self._read_first(self._runner(client, source.info.line), source, versions)
+            return self._read_first(self._runner(connection, source.info.line), source, versions)
 
     def _read_first(self, runner: Runner, source: RadianceSource, versions: FileVersions) -> Plan:
         """Surveys the thinned rows alone if that gets the line a run, and otherwise reads every block."""
@@ -246,9 +231,9 @@ class LineJob:
         with self.timed("scene"):
             return LineSurvey(source.read_whole(runner, None, setup, "survey"), setup)
 
-    def _follow(self, client: Client, plan: Plan) -> Run:
+    def _follow(self, connection: Connection, plan: Plan) -> Run:
         """The correct stage."""
-        source, runner = plan.source, self._runner(client, plan.source.info.line)
+        source, runner = plan.source, self._runner(connection, plan.source.info.line)
         run, plan = (plan.claimed, plan) if plan.claimed else self._choose_run(runner, plan)
         provenance.copy_named_files(run, self._settings, plan.versions)
         provenance.copy_readings(run, self._prior(source.info, source.reader))

@@ -71,6 +71,13 @@ def find_source(source: Location, settings: Settings | None = None) -> Candidate
         raise
 
 
+def files_of(source: Candidate | L1) -> tuple[Location, ...]:
+    """Those that tasks may read."""
+    if isinstance(source, L1):
+        return (source.where / "zarr.json",)
+    return (*source.overrides.files, *(source.root / name for name in source.files))
+
+
 def _has_no_l1(product: Product) -> bool:
     try:
         return (run := product.current()) is not None and not run.has_l1()

@@ -1,4 +1,4 @@
-"""The Dask client: of the scheduler that the settings name, or of a local cluster."""
+"""The cluster for a run: the one that the settings name, that of the open Dask client, or a local one."""
 
 from __future__ import annotations
 
@@ -6,15 +6,18 @@ import logging
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, performance_report
+from distributed import LocalCluster, performance_report
 
 from avng_dask.engine import blas, host
+from avng_dask.engine.connection import Connection
+from avng_dask.engine.reach import NOWHERE, Places, check_reach, probing, unseen, with_open_client
 from avng_dask.engine.release import check_workers
-from avng_dask.errors import AvngError, PassingError
+from avng_dask.engine.tasks import portable, task_name
+from avng_dask.errors import AvngError
 from avng_dask.settings import Settings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location
@@ -79,29 +82,35 @@ def _reporting(file: Location) -> Iterator[None]:
                 output.commit({file: staged}, stage)
 
 
-@contextmanager
-def connect(settings: Settings, *, over_network: bool = False) -> Iterator[Client]:
-    """A client for the settings. It becomes the program's default only where Dask's performance report needs that.
+def _check_fit(connection: Connection, places: Places) -> None:
+    """Raises unless the workers run this release and see `places`. With no worker, it waits for the first."""
+    with connection.explaining(client := connection.client):
+        if not client.nthreads():
+            log.info("Waiting for a worker to join %s", connection.address)
+            with probing(places) as probes:  # by a task, for which an adaptive cluster starts a worker
+                if fault := client.submit(portable(unseen), probes, key=task_name("reach")).result():
+                    raise AvngError(fault)
+        check_workers(client)
+        check_reach(client, places)
 
-    Tasks that read or write `over_network` spend a part of their time waiting, so a cluster of ours gets spare threads.
-    """
-    if over_network and not settings.workers:
+
+@contextmanager
+def connect(settings: Settings, places: Places = NOWHERE, *, tries_open_client: bool = True) -> Iterator[Connection]:
+    """A connection for tasks that read and write `places`. Our client never becomes the program's default."""
+    scheduler = (with_open_client(settings, places) if tries_open_client else settings).scheduler
+    if not (places.are_local or settings.workers):  # tasks then spend a part of their time waiting
         settings = settings.model_copy(update={"workers": math.ceil(_THREADS_TO_A_WAITING_CORE * CPU_COUNT)})
-    reporting = settings.performance_report is not None
     with ExitStack() as stack:
         stack.enter_context(blas.one_thread())
+        connection = Connection(scheduler or stack.enter_context(local_cluster(settings)))
+        stack.enter_context(closing(connection))
         if settings.scheduler:
-            try:
-                client = stack.enter_context(Client(settings.scheduler, timeout=10, set_as_default=reporting))
-            except (OSError, ValueError):
-                raise PassingError(f"{settings.scheduler}: no Dask scheduler answers there") from None
-            if not client.nthreads():
-                log.info("Waiting for a worker to join %s", settings.scheduler)
-            check_workers(client)
-        else:
-            client = stack.enter_context(Client(stack.enter_context(local_cluster(settings)), set_as_default=reporting))
-        if settings.scheduler or settings.dashboard_address:
-            log.info("Dask dashboard: %s", client.dashboard_link)
+            _check_fit(connection, places)
+        if scheduler:
+            connection.watch()
+        if scheduler or settings.dashboard_address:
+            log.info("Dask dashboard: %s", connection.client.dashboard_link)
         if settings.performance_report:
+            stack.enter_context(connection.client.as_current())
             stack.enter_context(_reporting(Location.of(settings.performance_report)))
-        yield client
+        yield connection

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -21,6 +22,8 @@ from avng_dask.errors import AvngError
 
 if TYPE_CHECKING:
     from distributed import Client
+
+    from avng_dask.engine.connection import Connection
 
 Task = Any
 """A result to come: a future or a Delayed. Only the executor that made it can use it."""
@@ -57,21 +60,29 @@ class Executor(ABC):
 
 
 class Cluster(Executor):
-    """A distributed cluster. `connect` is called when the first task needs its client."""
+    """A distributed cluster. `connect` is called when the first task needs it."""
 
-    def __init__(self, connect: Callable[[], AbstractContextManager[Client]]) -> None:
+    def __init__(self, connect: Callable[[], AbstractContextManager[Connection]]) -> None:
         self._connect, self._stack = connect, ExitStack()
         self._connected: Client | None = None
         self._sent: dict[Callable[..., Any], Task] = {}
 
+    @cached_property
+    def _connection(self) -> Connection:
+        return self._stack.enter_context(self._connect())
+
     @property
     def _client(self) -> Client:
+        """Always the same, though the connection may make another: tasks mean nothing to a restarted scheduler."""
         if self._connected is None:
-            self._connected = self._stack.enter_context(self._connect())
+            self._connected = self._connection.client
         return self._connected
 
+    def _explaining(self) -> AbstractContextManager[None]:
+        return self._connection.explaining(self._client)
+
     def most_waiting(self) -> int:
-        return _WAITING_PER_THREAD * max(sum(self._client.nthreads().values()), CPU_COUNT)
+        return _WAITING_PER_THREAD * max(self._connection.threads(), CPU_COUNT)
 
     def _send(self, function: Callable[..., Any]) -> Task:
         """Once, because its guard travels as code, which takes longer to pickle than a small task does to run."""
@@ -85,11 +96,10 @@ class Cluster(Executor):
         """A task, since scattered data would not outlive the loss of a worker."""
         from distributed.protocol.pickle import dumps
 
-        loads = self._send(pickle.loads)
-        with warnings.catch_warnings():
+        with self._explaining(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sending large graph")  # it advises scattering
             # As bytes, or Dask would walk through its fields.
-            return self._client.submit(operator.call, loads, dumps(value), key=task_name("tables"))
+            return self._client.submit(operator.call, self._send(pickle.loads), dumps(value), key=task_name("tables"))
 
     def _started(self, arguments: tuple[Any, ...]) -> list[Any]:
         """With a future in the place of each Delayed. They are computed together, as they may share chunks."""
@@ -101,27 +111,36 @@ class Cluster(Executor):
         # In one message and under one name, so that the scheduler sees a group, and spreads it over all workers.
         name = task_name(stage)
         keys = [(name, number) for number in range(len(calls))]
-        by_position = zip(*map(self._started, calls), strict=True)
-        return self._client.map(operator.call, [self._send(function)] * len(calls), *by_position, key=keys)
+        with self._explaining():
+            by_position = zip(*map(self._started, calls), strict=True)
+            return self._client.map(operator.call, [self._send(function)] * len(calls), *by_position, key=keys)
+
+    def collect(self, waiting: deque[Task]) -> Sequence[Any]:
+        with self._explaining():
+            return super().collect(waiting)
 
     def abandon(self, waiting: Sequence[Task], error: BaseException) -> None:
         from avng_dask.engine.release import check_workers
 
         if self._connected is None or self._connected.status != "running":
             return
-        self._connected.cancel(waiting)
-        if isinstance(error, Exception) and not isinstance(error, AvngError):
-            check_workers(self._connected)  # another release may fail on a task's inputs, before the task can refuse
+        with self._explaining():
+            self._connected.cancel(waiting)
+            if isinstance(error, Exception) and not isinstance(error, AvngError):
+                check_workers(self._connected)  # another release may fail on a task's inputs, before it can refuse
 
     def close(self) -> None:
         self._stack.close()
 
 
 class OwnScheduler(Executor):
-    """Whichever scheduler `dask.compute` uses in the user's program. Tasks run in batches, as they are collected."""
+    """Whichever scheduler `dask.compute` uses in the user's program. Tasks run in batches, as they are collected.
 
-    def __init__(self, workers: int | None) -> None:
-        self._workers = workers
+    With `avoids_client`, threads take the place of the program's open client.
+    """
+
+    def __init__(self, workers: int | None, *, avoids_client: bool) -> None:
+        self._workers, self._scheduler = workers, "threads" if avoids_client else None
         self._guarded: dict[Callable[..., Any], Delayed] = {}
 
     def most_waiting(self) -> int:
@@ -138,7 +157,8 @@ class OwnScheduler(Executor):
     def collect(self, waiting: deque[Task]) -> Sequence[Any]:
         batch = list(waiting)
         waiting.clear()
-        return dask.compute(*batch, **({"num_workers": self._workers} if self._workers else {}))
+        threads = {"num_workers": self._workers} if self._workers else {}
+        return dask.compute(*batch, scheduler=self._scheduler, **threads)
 
 
 class Threads(Executor):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -11,20 +12,24 @@ from typing import TYPE_CHECKING, Any, Self
 from avng_dask.engine import blas
 from avng_dask.engine.executors import Cluster, Executor, OwnScheduler, Task, Threads
 from avng_dask.engine.progress import progress_bar
+from avng_dask.engine.reach import NOWHERE, Places, open_client, with_open_client
+from avng_dask.engine.retries import with_retries
 from avng_dask.engine.tasks import Arrays, Outcome, Pieces, WindowTask
+from avng_dask.errors import SchedulerLostError
 from avng_dask.raster.frame import Window
 
 if TYPE_CHECKING:
-    from distributed import Client
-
+    from avng_dask.engine.connection import Connection
     from avng_dask.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _FEW_WINDOWS = 4  # done before a cluster would have started
 _STAGE_WIDTH = 7  # so that the bars of a line's stages align
 
 
 class Runner:
-    """Make one with `on_client`, or in a `with` block with `for_settings` or `on_threads`.
+    """Make one with `on_connection`, or in a `with` block with `for_settings` or `on_threads`.
 
     A `stage` names tasks on the dashboard, and titles their progress bar. Among a task's arguments, another task, a
     list of tasks or a shared value arrives as its result. Every task ignores floating-point warnings, and a worker of
@@ -32,28 +37,37 @@ class Runner:
     """
 
     def __init__(
-        self, executor: Executor, *, progress: bool = False, label: str = "", for_few_windows: Executor | None = None
+        self,
+        executor: Executor,
+        *,
+        progress: bool = False,
+        label: str = "",
+        for_few_windows: Executor | None = None,
+        is_on_users_cluster: bool = False,
     ) -> None:
         self._executor, self._for_few_windows = executor, for_few_windows or executor
         self._progress, self._label = progress, label
+        self.is_on_users_cluster = is_on_users_cluster
         self._stack = ExitStack()
 
     @classmethod
-    def for_settings(cls, settings: Settings, *, own_scheduler: bool = False) -> Self:
-        """On the cluster that the settings name, or on a local one that starts when it is first needed.
+    def for_settings(cls, settings: Settings, places: Places = NOWHERE, *, own_scheduler: bool = False) -> Self:
+        """On the user's cluster, or on a local one that starts when it is first needed.
 
-        Unless they name one or ask for a performance report, work on a few windows goes to the user's own Dask
+        With no cluster of the user's and no performance report, work on a few windows goes to the program's own Dask
         scheduler. With `own_scheduler`, which suits the user's xarray objects, all work does.
         """
-        cluster, own = Cluster(partial(_connect, settings)), OwnScheduler(settings.workers)
+        settings = with_open_client(settings, places)
+        cluster = Cluster(partial(_connect, settings, places))
         if settings.scheduler or settings.performance_report:
-            return cls(cluster, progress=settings.progress)
+            return cls(cluster, progress=settings.progress, is_on_users_cluster=bool(settings.scheduler))
+        own = OwnScheduler(settings.workers, avoids_client=open_client() is not None and not settings.workers)
         return cls(own if own_scheduler else cluster, progress=settings.progress, for_few_windows=own)
 
     @classmethod
-    def on_client(cls, client: Client, *, progress: bool = False, label: str = "") -> Self:
-        """On a client that stays the caller's, and may serve other runners. `label` leads each bar's title."""
-        return cls(Cluster(lambda: nullcontext(client)), progress=progress, label=label)
+    def on_connection(cls, connection: Connection, *, progress: bool = False, label: str = "") -> Self:
+        """On a connection that stays the caller's, and may serve other runners. `label` leads each bar's title."""
+        return cls(Cluster(lambda: nullcontext(connection)), progress=progress, label=label)
 
     @classmethod
     def on_threads(cls) -> Self:
@@ -138,7 +152,23 @@ class Runner:
         return self._progress and len(windows) > _FEW_WINDOWS
 
 
-def _connect(settings: Settings) -> AbstractContextManager[Client]:
+def _connect(settings: Settings, places: Places) -> AbstractContextManager[Connection]:
     from avng_dask.engine.cluster import connect  # distributed is slow to import, and small work does without it
 
-    return connect(settings)
+    return connect(settings, places, tries_open_client=False)
+
+
+def with_runner(
+    work: Callable[[Runner], Outcome], settings: Settings, places: Places, *, own_scheduler: bool = False
+) -> Outcome:
+    """Calls `work` with `Runner.for_settings`, and from its start again if the scheduler is restarted under it."""
+
+    def attempt() -> Outcome:
+        with Runner.for_settings(settings, places, own_scheduler=own_scheduler) as runner:
+            return work(runner)
+
+    try:
+        return attempt()
+    except SchedulerLostError as error:
+        log.warning("%s; trying again", error)
+    return with_retries(attempt)

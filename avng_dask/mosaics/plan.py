@@ -14,7 +14,8 @@ import xarray as xr
 from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, as_dataset, classes_plane
 from avng_dask.analysis.maps.verb import input_files
 from avng_dask.analysis.maps.writing import checked_map, write_map
-from avng_dask.engine.runner import Runner
+from avng_dask.engine.reach import Places
+from avng_dask.engine.runner import Runner, with_runner
 from avng_dask.errors import AvngError
 from avng_dask.layers.standard import QUALITY, REFLECTANCE
 from avng_dask.layers.variables import Picture
@@ -184,7 +185,11 @@ def make_mosaic(
     output = None if place is None else _checked_output(Location.of(place), products, images, settings.overwrite)
     variables = mosaic_variables(images, settings)
     lines = _lines(images, variables)
-    # The tasks share nothing, so a cluster of threads in this process would only add its own memory.
-    with Runner.for_settings(settings, own_scheduler=True) as runner:
+
+    def work(runner: Runner) -> xr.Dataset | MapResult:
         plan, layout, span = _plan(lines, [each.output for each in variables], request, settings, runner)
         return write_map(plan, output, runner) if output else as_dataset(plan, layout.task, span)
+
+    places = Places(tuple(each for image in images for each in image.files), output.file if output else None)
+    # The tasks share nothing, so a cluster of threads in this process would only add its own memory.
+    return with_runner(work, settings, places, own_scheduler=True)

@@ -21,10 +21,11 @@ from avng_dask.campaign.inbox import lines_under, unpack_prefixes
 from avng_dask.campaign.ledger import Ledger
 from avng_dask.campaign.processing import publish_and_list
 from avng_dask.correction.atmosphere import Source, read_sources
-from avng_dask.correction.line import RETRY_DELAYS_S, LineJob
+from avng_dask.correction.line import LineJob
 from avng_dask.correction.pieces import split_deliveries
 from avng_dask.correction.sources import overrides_of
 from avng_dask.engine.cluster import connect
+from avng_dask.engine.retries import RETRY_DELAYS_S
 from avng_dask.errors import AvngError, PassingError, is_permanent
 from avng_dask.result import Result
 from avng_dask.settings import Settings
@@ -100,9 +101,9 @@ def _atmosphere_sources(settings: Settings) -> list[Source]:
 
 def _run_stages(job: LineJob, settings: Settings) -> tuple[dict[str, Any], Result]:
     """Returns report.json and the result."""
-    with connect(settings) as client, closing(job):
-        plan = _stage("ingest", lambda: job.ingest(client))
-        run = _stage("correct", lambda: job.correct(client, plan), lambda: job.correct_again(client, plan))
+    with connect(settings, job.places) as connection, closing(job):
+        plan = _stage("ingest", lambda: job.ingest(connection))
+        run = _stage("correct", lambda: job.correct(connection, plan), lambda: job.correct_again(connection, plan))
         return _stage("publish", lambda: publish_and_list(job, run)), job.result(run)
 
 

@@ -13,16 +13,19 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from avng_dask.campaign.inbox import Watcher, pack_prefixes
 from avng_dask.correction.atmosphere import read_sources
-from avng_dask.engine.cluster import connect, local_cluster
+from avng_dask.engine.cluster import local_cluster
+from avng_dask.engine.connection import Connection
+from avng_dask.engine.reach import Places, check_reach
+from avng_dask.engine.release import check_workers
 from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.kernels.jit import cache_folder
-from avng_dask.settings import Settings, explicit
+from avng_dask.settings import Settings, explicit, scheduler_address
 from avng_dask.storage.location import Location
 from avng_flows.deployments import READY_EVENT, DeploymentPlan
 from avng_flows.events import PendingNames, Queue, endpoint
@@ -85,12 +88,14 @@ def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
 
 
 @contextmanager
-def _scheduler(settings: Settings, host: str) -> Iterator[str]:
+def _scheduler(settings: Settings, places: Places, host: str) -> Iterator[str]:
     """Yields the address of the user's Dask scheduler, or of a cluster that it starts."""
     if settings.scheduler:
-        with connect(settings.model_copy(update={"performance_report": None})):
-            pass
-        yield settings.scheduler
+        address = scheduler_address(settings.scheduler)  # the flows run in other processes, and get nothing more
+        with closing(Connection(address)) as connection:
+            check_workers(connection.client)
+            check_reach(connection.client, places)
+        yield address
         return
     if "dashboard_address" not in settings.model_fields_set:
         settings = settings.model_copy(update={"dashboard_address": f"{host}:8787"})
@@ -182,7 +187,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
             plain = {name: value for name, value in os.environ.items() if not name.startswith("AVNG_")}
             warm_up = [sys.executable, "-P", "-m", "avng_flows.warm_up"]
             stack.enter_context(guarded(warm_up, plain, subprocess.DEVNULL))
-        scheduler = stack.enter_context(_scheduler(settings, options.host))
+        scheduler = stack.enter_context(_scheduler(settings, Places((inbox,), out), options.host))
         api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))
         if embedded:
             _close_abandoned_runs()

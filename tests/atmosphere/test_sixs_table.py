@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client
 
 import avng_dask
-from avng_dask import lut
+from avng_dask import Settings, lut
 from avng_dask.atmosphere import sixs, table
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES
 from avng_dask.atmosphere.geometry import Geometry, viewing_array
 from avng_dask.atmosphere.sun import earth_sun_distance
+from avng_dask.engine.cluster import connect
 from avng_dask.kernels import viewing_geometry as at
 from avng_dask.lut import run_missing
 from avng_dask.storage.location import Location
@@ -79,9 +79,9 @@ def test_6s_runs_on_the_fortran_library_of_scipy(real_6s):
 
 def test_a_build_resumes(real_6s, cluster, tmp_path):
     jobs = {str(nm): partial(sixs.run_optics, "urban", 120, nm) for nm in (470, 550)}
-    with Client(cluster["scheduler"]) as client:
-        first = run_missing({"470": jobs["470"]}, Location.of(tmp_path), client, False)
-        both = run_missing(jobs | {"470": partial(int, "must not run again")}, Location.of(tmp_path), client, False)
+    with connect(Settings(**cluster)) as connection:
+        first = run_missing({"470": jobs["470"]}, Location.of(tmp_path), connection, False)
+        both = run_missing(jobs | {"470": partial(int, "must not run again")}, Location.of(tmp_path), connection, False)
     assert (both["470"] == first["470"]).all() and both["550"][1] == 1
 
 

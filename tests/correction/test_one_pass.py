@@ -13,6 +13,7 @@ import avng_dask
 from avng_dask.correction import line
 from avng_dask.correction.plan import L1Stage
 from avng_dask.correction.sources import find_source
+from avng_dask.engine import retries
 from avng_dask.engine.cluster import connect
 from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
@@ -177,7 +178,7 @@ def test_two_such_deliveries_at_once_never_share_a_run(delivery, corrected, clea
             rival.append(pool.submit(avng_dask.process, corrected, out, **cluster).result())
 
         before_writing(monkeypatch, "overview.npz", race)
-        monkeypatch.setattr(line, "RETRY_DELAYS_S", ())
+        monkeypatch.setattr(retries, "RETRY_DELAYS_S", ())
         with refused("another run ingested other data meanwhile"):
             avng_dask.process(delivery, out, **cluster)
     assert digests(out / LINE / key(clean) / "l2.zarr") == digests(clean.l2)
@@ -215,7 +216,7 @@ def test_a_saved_scene_that_lost_a_part_is_solved_again(spoil, delivery, clean, 
     with pytest.raises(PermissionError):
         avng_dask.process(delivery, tmp_path, **cluster)
     spoil(tmp_path / LINE / key(clean) / "surroundings/0/c/2/0/0")
-    monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
+    monkeypatch.setattr(retries, "RETRY_DELAYS_S", (0,))
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean) and digests(result.l2) == digests(clean.l2)
 
@@ -230,7 +231,7 @@ def test_a_run_ends_well_though_a_racing_one_took_its_scene_away(delivery, clean
         return submit(self, stage, *arguments)
 
     monkeypatch.setattr(Runner, "submit_each", be_overtaken_at_the_pass)
-    monkeypatch.setattr(line, "RETRY_DELAYS_S", (0,))
+    monkeypatch.setattr(retries, "RETRY_DELAYS_S", (0,))
     result = avng_dask.process(delivery, tmp_path, **cluster)
     assert names(result) == names(clean)
     assert digests(result.l2) == digests(clean.l2) and digests(result.l1) == digests(clean.l1)
@@ -254,11 +255,11 @@ def test_the_correction_alone_can_be_tried_again_as_the_flow_does(
     settings = avng_dask.Settings(**cluster)
     job = line.LineJob(find_source(Location.of(delivery)), Location.of(tmp_path), settings)
     before_writing(monkeypatch, part, deny)
-    with connect(settings) as client:
-        plan = job.ingest(client)
+    with connect(settings) as connection:
+        plan = job.ingest(connection)
         with pytest.raises(PermissionError):
-            job.correct(client, plan)
-        run = job.correct_again(client, plan)
+            job.correct(connection, plan)
+        run = job.correct_again(connection, plan)
     assert (
         run.key == key(clean) and digests(run.l2) == digests(clean.l2) and digests(run.product.l1) == digests(clean.l1)
     )
@@ -272,12 +273,12 @@ def test_the_correction_alone_can_be_tried_again_after_l1_was_written(
     source = find_source(Location.of(as_bsq(shutil.copytree(delivery, tmp_path / "bsq"))))
     job = line.LineJob(source, Location.of(tmp_path / "out"), settings)
     before_writing(monkeypatch, part, deny)
-    with connect(settings) as client:
-        plan = job.ingest(client)
+    with connect(settings) as connection:
+        plan = job.ingest(connection)
         with pytest.raises(PermissionError):
-            job.correct(client, plan)
-        run = job.correct_again(client, plan)
-        assert (plan.l1, job.ingest(client).l1) == (L1Stage.INGEST, L1Stage.EARLIER)
+            job.correct(connection, plan)
+        run = job.correct_again(connection, plan)
+        assert (plan.l1, job.ingest(connection).l1) == (L1Stage.INGEST, L1Stage.EARLIER)
     assert rows_read["delivery"] == LINES + 5 and digests(run.l2) == digests(clean.l2)
 
 
@@ -285,12 +286,12 @@ def test_the_correction_alone_can_be_tried_again_after_l1_was_written(
 def test_the_workers_drop_the_survey_though_its_plan_is_still_held(keep_l1, stage, delivery, tmp_path, cluster):
     settings = avng_dask.Settings(keep_l1=keep_l1, **cluster)
     job = line.LineJob(find_source(Location.of(delivery)), Location.of(tmp_path), settings)
-    with connect(settings) as client:
-        plan = job.ingest(client)
+    with connect(settings) as connection:
+        plan = job.ingest(connection)
         surveys = {part.key for part in plan.survey.reading.parts}
-        assert plan.l1 is stage and surveys <= set(client.who_has())
-        assert job.correct(client, plan) == plan.claimed
-        wait_for(lambda: not any(map(client.who_has().get, surveys)), "the survey to go", 10)
+        assert plan.l1 is stage and surveys <= set(connection.who_has())
+        assert job.correct(connection, plan) == plan.claimed
+        wait_for(lambda: not any(map(connection.who_has().get, surveys)), "the survey to go", 10)
 
 
 def test_a_file_that_changes_during_the_pass_is_not_published(delivery, tmp_path, cluster, monkeypatch):

@@ -1,19 +1,18 @@
 """Results must not depend on how many threads BLAS has where a task runs."""
 
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import avng_dask
 from avng_dask.engine import blas
+from avng_dask.engine.connection import Connection
 from avng_dask.engine.runner import Runner
 from avng_dask.simulation import surfaces
+from tests.engine.clusters import empty_cluster, worker_process
 from tools import scenes
 
 
@@ -33,8 +32,8 @@ def test_overlapping_blocks_hold_the_limit_until_the_last_ends():
 
 
 def test_a_task_holds_its_own_worker_to_one_thread(cluster):
-    with threadpool_limits(3), Client(cluster["scheduler"], set_as_default=False) as client:
-        runner = Runner.on_client(client)
+    with threadpool_limits(3), closing(Connection(cluster["scheduler"])) as connection:
+        runner = Runner.on_connection(connection)
         assert list(runner.results("test", [runner.submit("test", blas_threads)])) == [{1}]
         assert blas_threads() == {3}
 
@@ -48,12 +47,6 @@ def test_a_worker_with_a_threaded_blas_writes_the_same_l2(cluster, tmp_path):
     soil = scenes.by_own_model(scenes.side_by_side([surfaces.soil(scenes.NM)], 4, 4))
     line = soil.noisy(1).write(tmp_path / "line")
     here = avng_dask.process(line, tmp_path / "here", aod=0.2, **cluster)
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as other:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", other.scheduler_address, "--no-nanny"]
-        command += ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        with subprocess.Popen(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}) as worker:
-            try:
-                there = avng_dask.process(line, tmp_path / "there", aod=0.2, scheduler=other.scheduler_address)
-            finally:
-                worker.kill()
+    with empty_cluster() as other, worker_process(other.scheduler_address, environment={"OPENBLAS_NUM_THREADS": "2"}):
+        there = avng_dask.process(line, tmp_path / "there", aod=0.2, scheduler=other)
     assert stored_bytes(there) == stored_bytes(here)

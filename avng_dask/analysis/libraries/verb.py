@@ -124,14 +124,15 @@ def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
 def _sampled(source: Input, at: Any, settings: AnalysisSettings) -> Library:
     """The mean of each shape's usable pixels, with NaN in the bad bands. A shape without any is left out."""
     from avng_dask.analysis.maps.sampling import sample_shapes
-    from avng_dask.engine.runner import Runner
+    from avng_dask.engine.reach import Places
+    from avng_dask.engine.runner import with_runner
     from avng_dask.formats.vectors.shapes import read_shapes
 
     cube, shapes = source.cube, read_shapes(at)
     if source.table:
         raise AvngError(f"{cube.name}: is a library, and has no pixels to take at {shapes.source}")
-    with Runner.for_settings(settings, own_scheduler=source.is_object) as runner:
-        sampled = sample_shapes(source.reading(cube.good), shapes, runner, most_per_shape=sys.maxsize)
+    sample = partial(sample_shapes, source.reading(cube.good), shapes, most_per_shape=sys.maxsize)
+    sampled = with_runner(sample, settings, Places(tuple(cube.image.files)), own_scheduler=source.is_object)
     found, starts, counts = np.unique(sampled.shape, return_index=True, return_counts=True)
     values = np.full((len(shapes), len(cube.bands.wavelength)), np.nan)
     for shape, start, count in zip(found, starts, counts, strict=True):

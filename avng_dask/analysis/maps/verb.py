@@ -22,7 +22,8 @@ from avng_dask.analysis.maps.writing import (
     write_map,
     write_spectra,
 )
-from avng_dask.engine.runner import Runner
+from avng_dask.engine.reach import Places
+from avng_dask.engine.runner import Runner, with_runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
 from avng_dask.formats.field.libraries import files_read
@@ -154,8 +155,12 @@ def make_map(
         replace(model, inputs=inputs).check()
     if source.table and map_table:
         return _table_result(source.table, output, map_table(source), {})
-    with Runner.for_settings(settings, own_scheduler=source.is_object) as runner:
+
+    def work(runner: Runner) -> MapOrFile:
         plan = planner(source, runner)
         if source.table:
             return _table_result(source.table, output, compute_now(plan), plan.report)
         return write_map(plan, output, runner) if output else as_dataset(plan)
+
+    places = Places() if source.table else Places(tuple(source.cube.image.files), file)
+    return with_runner(work, settings, places, own_scheduler=source.is_object)

@@ -17,7 +17,8 @@ from avng_dask.analysis.summarise.results import FIRST_TITLES, Summary
 from avng_dask.analysis.summarise.scores import fit_scores
 from avng_dask.analysis.summarise.statistics import zonal_totals
 from avng_dask.analysis.summarise.zones import by_cells, by_shapes, whole_image
-from avng_dask.engine.runner import Runner
+from avng_dask.engine.reach import Places
+from avng_dask.engine.runner import Runner, with_runner
 from avng_dask.errors import AvngError
 from avng_dask.formats.vectors.shapes import Shapes, read_shapes, separate_sources
 from avng_dask.raster.formats.registry import format_to_write
@@ -97,7 +98,8 @@ def summarise(sources: Sequence[Any], file: Location | None, request: Request, s
     is_table = file is not None and is_csv(file)
     shapes = [] if request.zones is None else [read_shapes(each) for each in separate_sources(request.zones)]
     title = str(maps.image.attrs.get("flight_id") or maps.name.rsplit("/", 1)[-1])
-    with Runner.for_settings(settings, own_scheduler=not all(image.files for image in maps.images)) as runner:
+
+    def work(runner: Runner) -> MapOrFile:
         if request.has_scores:
             indices = listed_names(request.edges, list(maps.variables))
             scores = fit_scores(maps, indices, request.against, request.weights, runner)
@@ -111,7 +113,10 @@ def summarise(sources: Sequence[Any], file: Location | None, request: Request, s
         report = jsonable({"zones": len(summary.listed), "pixels": summary.pixels.sum()} | report)
         if output and not is_table:
             return write_map(summary.plan(f"{title}, in cells of {request.cell:g} m", report), output, runner)
-    if output is None:
-        return summary.dataset().assign_attrs(title=f"Summary of {title}", report=json.dumps(report))
-    summary.write_table(output)
-    return MapResult(str(file), None, report)
+        if output is None:
+            return summary.dataset().assign_attrs(title=f"Summary of {title}", report=json.dumps(report))
+        summary.write_table(output)
+        return MapResult(str(file), None, report)
+
+    places = Places(tuple(each for image in maps.images for each in image.files), None if is_table else file)
+    return with_runner(work, settings, places, own_scheduler=not all(image.files for image in maps.images))
