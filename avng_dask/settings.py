@@ -85,7 +85,8 @@ class Settings(ScienceSettings):
     """Threads of the local cluster; under `avng serve`, processes. By default one for each core, and half as many again
     where `process` works over a network."""
     chunk_rows: int | None = Field(None, ge=1)
-    """Rows in a task, rounded up to whole stored blocks. By default one block."""
+    """Rows in a task, rounded up to whole stored blocks. By default one block, or up to eight where many lines share
+    the cluster."""
     dashboard_address: str = "127.0.0.1:8787"
     """Where the local cluster's dashboard listens. Another port is taken if it is busy; empty for no dashboard."""
     performance_report: str | None = None

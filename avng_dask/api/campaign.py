@@ -7,7 +7,6 @@ from datetime import date
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from avng_dask.api.common import Place, for_analysis, merged, verb
-from avng_dask.errors import AvngError
 from avng_dask.result import MapResult
 from avng_dask.settings import Settings
 
@@ -29,7 +28,7 @@ def serve(
     prefect_url: str | None = None,
     sweep_seconds: float = 30,
     cron: str = "0 2 * * *",
-    concurrency: int = 2,
+    concurrency: int | None = None,
     queue: str | None = None,
     **options: Any,
 ) -> None:
@@ -55,8 +54,8 @@ def serve(
         The time between listings of the whole inbox, which find what events miss.
     cron : str, default "0 2 * * *"
         When to reprocess, in UTC; empty for never.
-    concurrency : int, default 2
-        Lines in progress at once.
+    concurrency : int, optional
+        Lines in progress at once. By default enough to fill the cluster, up to one for each GiB of memory here.
     queue : str, optional
         The URL of an SQS queue that receives the inbox's events.
     **options
@@ -120,7 +119,7 @@ def reprocess(
     since: date | None = None,
     until: date | None = None,
     dry_run: bool = False,
-    concurrency: int = 2,
+    concurrency: int | None = None,
     prune: bool = False,
     reset: bool = False,
     **options: Any,
@@ -142,8 +141,8 @@ def reprocess(
         Only lines flown from, or up to, this day.
     dry_run : bool, default False
         List what would be done, and do nothing.
-    concurrency : int, default 2
-        Lines in progress at once.
+    concurrency : int, optional
+        Lines in progress at once. By default enough to fill the cluster.
     prune : bool, default False
         Remove the runs that are no longer current.
     reset : bool, default False
@@ -163,10 +162,10 @@ def reprocess(
     ['sim20160210t061239']
     """
     from avng_dask.campaign import reprocessing
+    from avng_dask.campaign.concurrency import check_concurrency
     from avng_dask.storage.location import Location
 
-    if concurrency < 1:
-        raise AvngError("concurrency must be 1 or more")
+    check_concurrency(concurrency)
     chosen = reprocessing.Filter((lines,) if isinstance(lines, str) else tuple(lines), since, until)
     settings = merged(settings, options)
     return reprocessing.reprocess(

@@ -19,11 +19,23 @@ def process(
 ) -> Result: ...
 @overload
 def process(
-    source: Place, out: Place, settings: Settings | None = None, *, all_lines: Literal[True], **options: Any
+    source: Place,
+    out: Place,
+    settings: Settings | None = None,
+    *,
+    all_lines: Literal[True],
+    concurrency: int | None = None,
+    **options: Any,
 ) -> list[Result]: ...
 @verb
 def process(
-    source: Place, out: Place, settings: Settings | None = None, *, all_lines: bool = False, **options: Any
+    source: Place,
+    out: Place,
+    settings: Settings | None = None,
+    *,
+    all_lines: bool = False,
+    concurrency: int | None = None,
+    **options: Any,
 ) -> Result | list[Result]:
     """Correct a flight line for the atmosphere, and publish its product.
 
@@ -38,7 +50,9 @@ def process(
     settings : Settings, optional
         Settings for this call.
     all_lines : bool, default False
-        Correct every line in `source`. A line that is refused does not stop the others; its error comes at the end.
+        Correct every line in `source`. A line that fails does not stop the others; its error comes at the end.
+    concurrency : int, optional
+        With `all_lines`, the lines in progress at once. By default enough to fill the cluster.
     **options
         Settings by name, which win over `settings`, such as ``aod=0.21`` or ``products="uncertainty"``.
 
@@ -53,11 +67,14 @@ def process(
     >>> avng_dask.open_l2(result).ndvi.dims
     ('y', 'x')
     """
+    from avng_dask.campaign.concurrency import check_concurrency
     from avng_dask.campaign.processing import process_line, process_lines
     from avng_dask.storage.location import Location
 
-    work = process_lines if all_lines else process_line
-    return work(Location.of(source), Location.of(out), merged(settings, options))
+    check_concurrency(concurrency)
+    if all_lines:
+        return process_lines(Location.of(source), Location.of(out), merged(settings, options), concurrency)
+    return process_line(Location.of(source), Location.of(out), merged(settings, options))
 
 
 @verb

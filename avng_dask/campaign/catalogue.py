@@ -7,15 +7,19 @@ their notes, and it or the next writer takes them in again.
 
 from __future__ import annotations
 
+import contextlib
 import json
 import re
+import threading
 import time
 import uuid
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from avng_dask import flight_ids
 from avng_dask.correction.publish import write_report
+from avng_dask.engine.retries import with_retries
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.raster.products import stac
 from avng_dask.raster.products.product import Product, Run
@@ -28,6 +32,7 @@ NOTE_LIFE_S = 600
 _SLOW_PASS_S = NOTE_LIFE_S / 2
 """A writer that took longer may have missed a note's whole life."""
 
+_LIST_EVERY_S = 10
 _EVERY_LINE = "all"
 _NOTE_NAME = re.compile(r"\d+\.[0-9a-f]+\.\w+")
 _PARALLEL_READS = 8
@@ -70,7 +75,8 @@ def _notes(out: Location) -> set[_Note]:
 
 
 def _leave_note(out: Location, line: str) -> None:
-    (_changes(out) / _Note(int(time.time()), uuid.uuid4().hex, line).name).write(b"")
+    if line == _EVERY_LINE or flight_ids.is_line_id(line):
+        (_changes(out) / _Note(int(time.time()), uuid.uuid4().hex, line).name).write(b"")
 
 
 def _read_table(out: Location) -> _Table | None:
@@ -117,12 +123,38 @@ def _write(out: Location, rows: list[Row], notes: set[_Note]) -> None:
 
 
 def update_listings(out: Location, line: str = _EVERY_LINE) -> None:
-    """Rewrites catalog.json and index.html after `line` has changed; by default, every line is read again.
+    """Rewrites catalog.json and index.html after `line` has changed; by default, every line is read again."""
+    _leave_note(out, line)
+    _take_in_notes(out)
 
-    Runs race here, so each looks again after writing, until no note is new.
-    """
-    if line == _EVERY_LINE or flight_ids.is_line_id(line):
+
+@contextlib.contextmanager
+def listing_together(out: Location) -> Iterator[Callable[[str], None]]:
+    """Gives a function to call with each line that has changed. One thread lists them, now and then and at the end."""
+    has_news, has_ended = threading.Event(), threading.Event()
+
+    def note(line: str) -> None:
         _leave_note(out, line)
+        has_news.set()
+
+    def list_now_and_then() -> None:
+        while not has_ended.wait(_LIST_EVERY_S):
+            if has_news.is_set():
+                with contextlib.suppress(AvngError, OSError):  # the notes stay, and the end meets a lasting fault again
+                    _take_in_notes(out)
+
+    with ThreadPoolExecutor(1, "avng-listing") as pool:
+        pool.submit(list_now_and_then)
+        try:
+            yield note
+        finally:
+            has_ended.set()
+    if has_news.is_set():
+        with_retries(lambda: _take_in_notes(out))
+
+
+def _take_in_notes(out: Location) -> None:
+    """Runs race here, so each looks again after writing, until no note is new."""
     while True:
         began = time.monotonic()
         # The table is read first: a note that it lacks cannot have been removed before the notes are listed.

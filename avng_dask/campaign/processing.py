@@ -3,73 +3,128 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Collection
+import shutil
+from collections.abc import Callable
 from contextlib import closing, nullcontext
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+from avng_dask.campaign.concurrency import among_others, lines_to_fill, several_at_once
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.atmosphere import read_sources
 from avng_dask.correction.line import LineJob
 from avng_dask.correction.pieces import split_deliveries
-from avng_dask.correction.sources import check_no_overrides, every_line, find_source
+from avng_dask.correction.sources import check_no_overrides, every_line, files_of, find_source
 from avng_dask.engine.cluster import connect
+from avng_dask.engine.connection import Connection
+from avng_dask.engine.reach import Places
 from avng_dask.engine.retries import with_retries
-from avng_dask.errors import AvngError, one_line
+from avng_dask.errors import AvngError, PassingError, is_permanent, one_line
 from avng_dask.formats.deliveries.discovery import Candidate
 from avng_dask.raster.products.l1 import L1
 from avng_dask.raster.products.product import Run
 from avng_dask.result import Result
 from avng_dask.settings import Settings
+from avng_dask.storage import naming
 from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 
+_UNPACKED_OVER_PACKED = 2  # more than any real delivery's ratio
+
 
 def process_line(source: Location, out: Location, settings: Settings) -> Result:
-    return _process(find_source(source, settings), out, settings)
+    found = find_source(source, settings)
+    job = LineJob(found, out, settings)
+    with connect(settings, job.places) as connection:
+        return _process(job, found, connection, partial(list_line, out))
 
 
-def process_lines(source: Location, out: Location, settings: Settings) -> list[Result]:
-    """Every line in turn. One that fails does not stop the rest, and is raised at the end."""
+class _Outcome(NamedTuple):
+    """Of one flight id: the pieces that were published, and what stopped the next."""
+
+    results: list[Result]
+    failure: Exception | None = None
+
+
+def process_lines(source: Location, out: Location, settings: Settings, concurrency: int | None = None) -> list[Result]:
+    """Every line, `concurrency` at a time. One that fails does not stop the rest, and is raised at the end."""
+    from avng_dask.campaign.catalogue import listing_together
+
     check_no_overrides(source, settings)
     out.check_can_hold_files()
-    read_sources(settings)  # a bad file would otherwise fail each line in turn
-    results, failures = [], []
-    for found in every_line(source, settings):
-        taken: list[str] = []
+    sources = read_sources(settings)  # once, so that no line's prior depends on which others ended before it
+    lines = every_line(source, settings)
+    sharing = min(len(lines), concurrency or len(lines))
+
+    def process_pieces(found: Candidate | L1) -> _Outcome:
+        results: list[Result] = []
         try:
             for piece in split_deliveries(found) if isinstance(found, Candidate) else [found]:
-                results.append(_process(piece, out, settings, taken))
-                taken.append(Location(results[-1].product).name)
-        except AvngError as error:
-            log.warning("%s", error)
-            failures.append(one_line(error))
-    if failures:
-        count = f"{len(failures)} of {len(failures) + len(results)} lines"
-        raise AvngError(f"{source}: {count} failed, and {len(results)} were published; the first: {failures[0]}")
-    return results
+                taken = [Location(each.product).name for each in results]
+                job = LineJob(piece, out, among_others(settings, sharing, connection), sources, taken)
+                results.append(_process(job, piece, connection, note_change))
+        except Exception as error:
+            if not connection.is_closed:
+                log.warning("%s", one_line(error))
+            return _Outcome(results, error)
+        return _Outcome(results)
+
+    def most_at_once() -> int:
+        return concurrency or min(lines_to_fill(connection), room)
+
+    places, room = Places(tuple(file for found in lines for file in files_of(found)), out), _room_to_unpack(lines, out)
+    with connect(settings, places) as connection, listing_together(out) as note_change:
+        outcomes = several_at_once(
+            process_pieces, lines, connection, most_at_once, progress=settings.progress and sharing > 1
+        )
+    return _results(source, outcomes)
 
 
-def publish_and_list(job: LineJob, run: Run) -> dict[str, Any]:
-    """Publishes the run, enters it in OUT's catalogue, and returns report.json."""
-    from avng_dask.campaign.catalogue import (
-        update_listings,  # it loads matplotlib, which must not delay the first tasks
-    )
+def _room_to_unpack(lines: list[Candidate | L1], out: Location) -> int:
+    """How many of `lines` may be in progress, if their unpacked archives may take half of OUT's free disk."""
+    packed = [
+        entry.size
+        for found in lines
+        if isinstance(found, Candidate)
+        for name, entry in found.files.items()
+        if naming.is_archive(name)
+    ]
+    if not (out.is_local and any(packed)):
+        return len(lines)
+    free = shutil.disk_usage(out.nearest_folder().url).free
+    return max(free // 2 // (_UNPACKED_OVER_PACKED * max(packed)), 1)
 
-    report = job.publish(run)
+
+def _results(source: Location, outcomes: list[_Outcome]) -> list[Result]:
+    results = [result for each in outcomes for result in each.results]
+    failures = [each.failure for each in outcomes if each.failure]
+    if not failures:
+        return results
+    count = f"{len(failures)} of {len(failures) + len(results)} lines"
+    kind = AvngError if any(map(is_permanent, failures)) else PassingError
+    summary = f"{source}: {count} failed, and {len(results)} were published; the first: {one_line(failures[0])}"
+    raise kind(summary) from failures[0]
+
+
+def list_line(out: Location, line: str) -> None:
+    """Enters a line that was just published in OUT's catalogue."""
+    from avng_dask.campaign.catalogue import update_listings  # its matplotlib must not delay the first tasks
+
+    update_listings(out, line)
+
+
+def publish_and_list(job: LineJob, connection: Connection, run: Run, enter: Callable[[str], None]) -> dict[str, Any]:
+    """Publishes the run, has `enter` put its line in the catalogue, and returns report.json."""
+    report = job.publish(connection, run)
     with job.timed("publish"):
-        update_listings(run.product.folder.parent, run.product.folder.name)
+        enter(run.product.folder.name)
     return report
 
 
-def _process(found: Candidate | L1, out: Location, settings: Settings, taken: Collection[str] = ()) -> Result:
-    job = LineJob(found, out, settings, taken=taken)
+def _process(job: LineJob, found: Candidate | L1, connection: Connection, enter: Callable[[str], None]) -> Result:
     record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
-    with (
-        connect(settings, job.places) as connection,
-        Ledger(out).tracking(job.line, *record) if job.line else nullcontext(),
-        closing(job),
-    ):
+    with Ledger(job.out).tracking(job.line, *record) if job.line else nullcontext(), closing(job):
         run = with_retries(lambda: job.correct(connection, job.ingest(connection)))
-        with_retries(lambda: publish_and_list(job, run))
+        with_retries(lambda: publish_and_list(job, connection, run, enter))
     return job.result(run)

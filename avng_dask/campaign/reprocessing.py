@@ -7,9 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import date
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any, NamedTuple
 
 from avng_dask import flight_ids
+from avng_dask.campaign.concurrency import among_others, lines_to_fill, several_at_once
 from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
 from avng_dask.correction.atmosphere import Source, evidence_for, read_sources
 from avng_dask.correction.line import LineJob
@@ -173,16 +175,16 @@ def _assess(
     return target
 
 
-def _correct_again(target: _Target, out: Location, connection: Connection, summary: _Summary) -> None:
-    """Corrects and publishes a stale line, and moves it in `summary`."""
+def _correct_again(target: _Target, out: Location, connection: Connection, sharing: int, summary: _Summary) -> None:
+    """Corrects and publishes a stale line, one of `sharing` on the cluster, and moves it in `summary`."""
     assert target.l1 is not None
     line = target.l1.where.parent.name
     try:
         with Ledger(out).tracking(line, job=REPROCESS):
-            job = LineJob(target.l1, out, target.settings.model_copy(update={"progress": False}), target.sources)
-            with_retries(
-                lambda: job.publish(job.correct(connection, job.ingest(connection)), target.inherited_warnings)
-            )
+            settings = among_others(target.settings.model_copy(update={"progress": False}), sharing, connection)
+            job = LineJob(target.l1, out, settings, target.sources)
+            run = with_retries(lambda: job.correct(connection, job.ingest(connection)))
+            with_retries(lambda: job.publish(connection, run, target.inherited_warnings))
     except Exception as error:  # one line's failure must not stop the rest
         summary.failed[line] = one_line(error)
     else:
@@ -195,15 +197,16 @@ def reprocess(
     out: Location,
     settings: Settings,
     chosen: Filter,
-    concurrency: int,
+    concurrency: int | None,
     *,
     dry_run: bool = False,
     prune: bool = False,
     reset: bool = False,
 ) -> dict[str, Any]:
-    """Corrects the `chosen` lines that are stale, `concurrency` at a time. Returns the flight ids by outcome.
+    """Corrects the `chosen` lines that are stale, `concurrency` at a time, or enough to fill the cluster.
 
-    `prune` removes replaced runs, and `reset` drops the settings that each line was made with.
+    `prune` removes replaced runs, and `reset` drops the settings that each line was made with. Returns the flight ids
+    by outcome.
     """
     from avng_dask.campaign.catalogue import update_listings
 
@@ -219,8 +222,10 @@ def reprocess(
         targets = [target for target in pool.map(assess, filter(chosen.admits, _lines(out))) if target]
     stale = [target for target in targets if not target.is_current]
     if stale and not dry_run:
-        with connect(settings, Places(output=out)) as connection, ThreadPoolExecutor(concurrency) as pool:
-            list(pool.map(lambda target: _correct_again(target, out, connection, summary), stale))
+        with connect(settings, Places(output=out)) as connection:
+            sharing = min(len(stale), concurrency or len(stale))
+            work = partial(_correct_again, out=out, connection=connection, sharing=sharing, summary=summary)
+            several_at_once(work, stale, connection, lambda: concurrency or lines_to_fill(connection))
     # Even with nothing published: an earlier run may have stopped short of this, or lines were moved in or out.
     if targets and not dry_run:
         with_retries(lambda: update_listings(out))

@@ -13,14 +13,13 @@ from avng_dask.cli.options import (
     CORRECTION_SETTINGS,
     CUBE_SETTINGS,
     Bbox,
+    Concurrency,
     Json,
     Out,
     parse_bbox,
     with_settings,
 )
 from avng_dask.cli.output import say, show, show_map
-
-Concurrency = Annotated[int, Option(min=1, help="Lines in progress at once.")]
 
 
 @with_settings(*CORRECTION_SETTINGS, *CLUSTER_SETTINGS)
@@ -33,7 +32,7 @@ def serve(
     prefect_url: Annotated[str | None, Option(help="API of a Prefect server to join; or set PREFECT_API_URL.")] = None,
     sweep_seconds: Annotated[float, Option(min=0.1, help="How often the inbox is listed.")] = 30,
     cron: Annotated[str, Option(help="When to reprocess, in UTC; empty for never.")] = "0 2 * * *",
-    concurrency: Concurrency = 2,
+    concurrency: Concurrency = None,
     *,
     settings: Any,
 ) -> None:
@@ -62,7 +61,7 @@ def reprocess(
     dry_run: Annotated[bool, Option("--dry-run", help="List what would be done.")] = False,
     prune: Annotated[bool, Option("--prune", help="Remove the runs that are no longer current.")] = False,
     reset: Annotated[bool, Option("--reset", help="Forget the settings that each line was made with.")] = False,
-    concurrency: Concurrency = 2,
+    concurrency: Concurrency = None,
     as_json: Json = False,
     *,
     settings: Any,

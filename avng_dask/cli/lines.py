@@ -12,6 +12,7 @@ from avng_dask.cli.options import (
     CLUSTER_SETTINGS,
     CORRECTION_SETTINGS,
     DELIVERY_SETTINGS,
+    Concurrency,
     Json,
     Out,
     Overwrite,
@@ -44,7 +45,8 @@ def demo(
 def process(
     source: Source,
     out: Out,
-    all_lines: Annotated[bool, Option("--all", help="Every line of a folder or archive, in turn.")] = False,
+    all_lines: Annotated[bool, Option("--all", help="Every line of a folder or archive.")] = False,
+    concurrency: Concurrency = None,
     as_json: Json = False,
     *,
     settings: Any,
@@ -52,7 +54,7 @@ def process(
     """Correct a flight line and publish its product."""
     if not all_lines:
         return show_result(api.process(source, out, settings), as_json)
-    results = api.process(source, out, settings, all_lines=True)
+    results = api.process(source, out, settings, all_lines=True, concurrency=concurrency)
     if as_json:
         return show({"lines": [locations(result) for result in results]}, as_json)
     for result in results:

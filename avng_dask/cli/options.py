@@ -18,6 +18,9 @@ Source = Annotated[str, Argument(help="A folder or prefix, a radiance file, an a
 Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
 Product = Annotated[str, Argument(help="OUT/<flight id>.")]
 Bbox = Annotated[str | None, Option(help="west,south,east,north in degrees.")]
+Concurrency = Annotated[
+    int | None, Option(min=1, help="Lines in progress at once; by default enough to fill the cluster.")
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace FILE even if it is no earlier, unedited output.")]
 

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from avng_dask.correction.survey import BlockManifest, RadianceSource, Reading
@@ -27,22 +28,29 @@ def new_store(kind: type[Store], where: Location, source: RadianceSource) -> Sto
     return kind(where, source.info, [], source.files, source.fingerprint)
 
 
-def commit_store(store: Store, source: RadianceSource, written: BlockManifest) -> Store:
+def commit_store(runner: Runner, store: Store, source: RadianceSource, written: BlockManifest) -> Store:
     """Writes the metadata that make `store` whole, unless the delivery has changed since it was opened."""
+    whole = replace(store, checksums=written.checksums)
+    if lookup_fault := runner.call("commit", partial(_commit_on_worker, whole, source, written.objects)):
+        log.warning("%s; exports will be resampled from latitude and longitude", lookup_fault)
+    return whole
+
+
+def _commit_on_worker(store: LineStore, source: RadianceSource, objects: zarr.Manifest) -> str | None:
+    """Returns what is wrong with the delivery's lookup table. The correction needs none, so that is no error."""
+    lookup, lookup_fault = None, None
     try:
         lookup = source.reader.read_lookup()
-    except AvngError as error:  # the correction needs no lookup table, so a faulty one costs only the exports' grid
-        log.warning("%s; exports will be resampled from latitude and longitude", error)
-        lookup = None
+    except AvngError as error:
+        lookup_fault = str(error)
     source.check_unchanged()
-    whole = replace(store, checksums=written.checksums)
-    whole.commit(written.objects, lookup)
-    return whole
+    store.commit(objects, lookup)
+    return lookup_fault
 
 
 def fill_store(runner: Runner, store: Store, source: RadianceSource) -> Store:
     """Copies every block of `source` to `store`, and commits it."""
-    return commit_store(store, source, source.read_whole(runner, store, None).manifest)
+    return commit_store(runner, store, source, source.read_whole(runner, store, None).manifest)
 
 
 def current_l1(product: Product) -> L1 | None:
@@ -92,5 +100,5 @@ def write_l1(runner: Runner, product: Product, source: RadianceSource, setup: Se
     """Stores `source` as the line's current L1, and surveys it on the way if there is a `setup`."""
     with new_l1(product, source) as store:
         reading = source.read_whole(runner, store, setup)
-        committed = commit_store(store, source, reading.manifest)
+        committed = commit_store(runner, store, source, reading.manifest)
         return make_current(runner, product, committed, source.chunk_rows), reading

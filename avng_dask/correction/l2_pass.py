@@ -11,6 +11,7 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from avng_dask.correction.provenance import Provenance, as_stored, provenance_of, with_copies
 from avng_dask.correction.scene import Solution
 from avng_dask.correction.survey import BlockManifest, RadianceSource, is_long, read_blocks
+from avng_dask.engine.executors import Task
 from avng_dask.engine.host import return_freed_memory
 from avng_dask.engine.runner import Runner
 from avng_dask.formats.deliveries.delivery import Delivery
@@ -71,7 +73,7 @@ class _Overview(NamedTuple):
 
 
 class WrittenBlock(NamedTuple):
-    """What the client needs of a block to commit L2, and the store that the block was copied to."""
+    """What is needed of a block to commit L2, and the store that the block was copied to."""
 
     manifest: Manifest
     overview: _Overview
@@ -197,10 +199,22 @@ def _widened(values: np.ndarray, columns: slice, spec: ArraySpec) -> np.ndarray:
     return whole
 
 
-def _correct_blocks(
-    starts: range, reader: Delivery | L1, mapper: Mapper, l2_store: Location, copy: LineStore | None
-) -> list[WrittenBlock]:
-    """One task: writes the L2 of the blocks that start at these rows, and writes each to `copy` if there is one."""
+class _Pass(NamedTuple):
+    """All that the tasks of a pass share, so that a worker fetches it in one go."""
+
+    reader: Delivery | L1
+    mapper: Mapper
+    l2_store: Location
+    copy: LineStore | None
+
+    @classmethod
+    def of(cls, reader: Delivery | L1, setup: Setup, solution: Solution, run: Run, copy: LineStore | None) -> _Pass:
+        return cls(reader, Mapper.of(setup, solution), run.l2, copy)
+
+
+def _correct_blocks(starts: range, shared: _Pass) -> list[WrittenBlock]:
+    """One task: writes the L2 of the blocks that start at these rows, and writes each to any `copy`."""
+    reader, mapper, l2_store, copy = shared
     info, irradiance = mapper.corrector.setup.info, mapper.corrector.atmosphere.irradiance
     written = []
     for start, block in read_blocks(starts, reader, info, again=False):
@@ -222,24 +236,40 @@ def _correct_blocks(
 
 def run_pass(
     runner: Runner, source: RadianceSource, run: Run, setup: Setup, solution: Solution, copy: LineStore | None
-) -> list[WrittenBlock]:
-    """Writes every chunk of the run's L2, and of `copy` if there is one. It commits neither."""
-    mapper = runner.submit("tables", Mapper.of, runner.share(setup), runner.share(solution))
-    shared = runner.share(source.reader), mapper, run.l2, copy and runner.share(copy)
-    tasks = runner.submit_each("correct", _correct_blocks, source.task_rows, *shared)
+) -> list[Task]:
+    """Writes every chunk of the run's L2, and of `copy` if there is one. It commits neither.
+
+    Returns the tasks, each of which holds its `WrittenBlock`s on its worker.
+    """
+    shared = runner.begin("tables", partial(_Pass.of, source.reader, setup, solution, run, copy))
+    tasks = runner.submit_each("correct", _correct_blocks, source.task_rows, shared)
     for module in ("zarr", "avng_dask.correction.publish"):  # needed next, and the tasks seldom want the GIL
         importlib.import_module(module)
-    return [block for part in runner.results("correct", tasks) for block in part]
+    runner.wait("correct", tasks)
+    return tasks
+
+
+def copied_blocks(parts: list[list[WrittenBlock]]) -> BlockManifest:
+    """A task on the results of the pass: what it wrote to L1 or to the geometry store."""
+    return BlockManifest.join(block.copied for part in parts for block in part)
 
 
 def commit_l2(
-    run: Run, source: RadianceSource, setup: Setup, settings: Settings, scene: Scene, blocks: list[WrittenBlock]
+    runner: Runner, run: Run, source: RadianceSource, setup: Setup, settings: Settings, scene: Scene, parts: list[Task]
+) -> None:
+    """Commits the chunks that the tasks `parts` wrote."""
+    made_from = provenance_of(setup.info, source.identity, with_copies(run, settings), setup.prior)
+    attrs = attributes(setup, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)
+    runner.call("commit", partial(_commit_on_worker, run, setup, scene, attrs), parts)
+
+
+def _commit_on_worker(
+    run: Run, setup: Setup, scene: Scene, attrs: dict[str, Any], parts: list[list[WrittenBlock]]
 ) -> None:
     """Writes overview.npz, and then L2's metadata, without which it does not open."""
-    info, seconds = setup.info, line_seconds([block.row_seconds for block in blocks])
-    write_arrays(run.overview, _line_overview([block.overview for block in blocks], info, scene, seconds))
-    made_from = provenance_of(info, source.identity, with_copies(run, settings), setup.prior)
-    attrs = attributes(setup, as_stored(settings, setup.prior), scene, run.key, made_from, source.files)
+    blocks = [block for part in parts for block in part]
+    seconds = line_seconds([block.row_seconds for block in blocks])
+    write_arrays(run.overview, _line_overview([block.overview for block in blocks], setup.info, scene, seconds))
     manifest = {key: size for block in blocks for key, size in block.manifest.items()}
     zarr.commit(run.l2, pixel_arrays(setup).values(), manifest, small_arrays(setup, scene, seconds), attrs)
 

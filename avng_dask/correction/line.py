@@ -2,7 +2,7 @@
 
     plan = job.ingest(connection)
     run = job.correct(connection, plan)
-    report = job.publish(run)
+    report = job.publish(connection, run)
 
 A stage depends only on the result of the one before, and on what OUT holds. It skips whatever an earlier attempt
 finished, so any stage can be tried again.
@@ -15,6 +15,7 @@ import time
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from avng_dask import flight_ids
@@ -26,7 +27,7 @@ from avng_dask.correction.plan import Finished, L1Stage, Plan, Request
 from avng_dask.correction.provenance import FileVersions, Provenance, load_setup, provenance_of
 from avng_dask.correction.scene import Solution
 from avng_dask.correction.sources import Staging, files_of
-from avng_dask.correction.survey import BlockManifest, LineSurvey, RadianceSource, is_thinned
+from avng_dask.correction.survey import LineSurvey, RadianceSource, is_thinned
 from avng_dask.engine.connection import Connection
 from avng_dask.engine.reach import Places
 from avng_dask.engine.runner import Runner
@@ -74,6 +75,10 @@ class LineJob:
         return self._request.line
 
     @property
+    def out(self) -> Location:
+        return self._request.out
+
+    @property
     def places(self) -> Places:
         """What the workers must see."""
         return Places(files_of(self._request.source), self._request.out)
@@ -118,7 +123,7 @@ class LineJob:
             return self.correct(connection, self.ingest(connection))
         return self.correct(connection, replace(failed, survey=None))  # it may have been released
 
-    def publish(self, run: Run, inherited_warnings: Sequence[str] = ()) -> dict[str, Any]:
+    def publish(self, connection: Connection, run: Run, inherited_warnings: Sequence[str] = ()) -> dict[str, Any]:
         """Scores the run against field data, makes it the line's current run, and returns report.json.
 
         `inherited_warnings` are those of an earlier run's `atmosphere`, where this job took that setting over.
@@ -133,7 +138,8 @@ class LineJob:
                 if observations:
                     publish.add_field_data(run, observations, self._settings)
             write_warnings(run, [*inherited_warnings, *(self._evidence.warnings if self._evidence else ())])
-            report = publish.write_report(run, warnings, and_commit=True)
+            runner = self._runner(connection, self.line)
+            report = runner.call("report", partial(publish.write_report, run, warnings, and_commit=True))
         for warning in report["warnings"]:
             log.warning("%s: %s", report["flight_id"], warning)
         return report
@@ -181,7 +187,7 @@ class LineJob:
         def unpack_on_a_worker(file: Location, folder: Location, line: str | None) -> None:
             with self.timed("unpack"):
                 runner = self._runner(connection, self.line)
-                (_,) = runner.results("unpack", [runner.submit("unpack", archive.unpack, file, folder, line)])
+                (_,) = runner.results("unpack", [runner.begin("unpack", partial(archive.unpack, file, folder, line))])
 
         return self._placing.placed(self._request.open(self._staging, unpack_on_a_worker, stored_info))
 
@@ -285,15 +291,15 @@ class LineJob:
         source = plan.source
         geometry = new_store(GeometryStore, run.geometry, source) if plan.l1 is L1Stage.NEVER else None
         with new_l1(run.product, source) if plan.l1 is L1Stage.PASS else nullcontext(geometry) as copy:
-            blocks = l2_pass.run_pass(runner, source, run, setup, solution, copy)
+            parts = l2_pass.run_pass(runner, source, run, setup, solution, copy)
             if copy:
-                copied = BlockManifest.join([block.copied for block in blocks])
+                copied = runner.call("manifest", l2_pass.copied_blocks, parts)
                 if source.checksums not in (None, copied.checksums):
                     raise AvngError(f"{source.info.line}: its delivery changed while it was being read")
                 source = source._replace(checksums=copied.checksums)
-                if isinstance(committed := commit_store(copy, source, copied), L1):
+                if isinstance(committed := commit_store(runner, copy, source, copied), L1):
                     make_current(runner, run.product, committed, source.chunk_rows)
-        l2_pass.commit_l2(run, source, setup, self._settings, solution.scene, blocks)
+        l2_pass.commit_l2(runner, run, source, setup, self._settings, solution.scene, parts)
         return source
 
     def _clean_up(self, run: Run, info: LineInfo, not_ingested: str | None) -> None:

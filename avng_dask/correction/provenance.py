@@ -14,6 +14,7 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import threading
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from pathlib import Path
@@ -48,6 +49,7 @@ _COPIES = {"gains": "inputs/gains.csv", "lut": "inputs/lut.npz"}
 
 _CLAIM_PREFIX = ".writing-"
 _EARLIER_GAINS = "earlier"
+_LOADING_TABLES = threading.Lock()
 
 Provenance = dict[str, object]
 FileVersions = dict[str, Entry | None]
@@ -61,7 +63,9 @@ class _Tables(NamedTuple):
 
 def _load_tables(lut: str | None) -> _Tables:
     """The user's scattering table, or else all that are shipped."""
-    return _cached_tables(lut, Location.of(lut).entry() if lut else None)
+    version = Location.of(lut).entry() if lut else None
+    with _LOADING_TABLES:  # or each line in progress would load them too
+        return _cached_tables(lut, version)
 
 
 @lru_cache(4)

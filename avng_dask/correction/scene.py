@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,7 +120,7 @@ def _solve_on_worker(run: Run, setup: Setup, parts: list[SurveyPart]) -> Checkpo
 
 def solve_and_save(runner: Runner, run: Run, survey: LineSurvey) -> Solution:
     """Solves the scene on the cluster, and saves it in the run's folder."""
-    solving = runner.submit("scene", _solve_on_worker, run, runner.share(survey.setup), survey.reading.parts)
+    solving = runner.begin("scene", partial(_solve_on_worker, run, survey.setup), survey.reading.parts)
     (checkpoint,) = runner.results("scene", [solving])
     records.save(run.folder / _CHECKPOINT, checkpoint)
     return checkpoint.solution_in(run)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,8 +155,13 @@ class Reading(NamedTuple):
 
     @classmethod
     def gather(cls, runner: Runner, stage: str, parts: list[Task]) -> Reading:
-        manifests = runner.results(stage, runner.submit_each("manifest", SurveyPart.manifest, parts))
-        return cls(BlockManifest.join(manifests), parts)
+        manifest = runner.begin("manifest", _joined_manifest, parts)
+        runner.wait(stage, parts)
+        return cls(runner.result(manifest), parts)
+
+
+def _joined_manifest(parts: list[SurveyPart]) -> BlockManifest:
+    return BlockManifest.join(part.manifest() for part in parts)
 
 
 class LineSurvey(NamedTuple):
@@ -218,14 +224,13 @@ class RadianceSource(NamedTuple):
         can_skip_rows = isinstance(self.reader, Delivery) and self.reader.radiance.has_rows_apart
         if not (can_skip_rows and needs_only_thinned_rows(setup)):
             return None
-        rows = _task_rows(self.info, _THINNED_BLOCKS_IN_TASK * self.info.block_rows)
+        rows = _task_rows(self.info, _THINNED_BLOCKS_IN_TASK * max(self.info.block_rows, self.chunk_rows or 0))
         parts = runner.submit_each("survey", _read_thinned_blocks, rows, runner.share(self.reader), runner.share(setup))
         return LineSurvey(Reading.gather(runner, "survey", parts), setup)
 
     def with_instrument(self, runner: Runner, survey: LineSurvey) -> LineSurvey:
         """The survey with the measured instrument in its setup; a new one if that changes the radiance."""
-        measuring = runner.submit("scene", _instrument_of_parts, runner.share(survey.setup), survey.reading.parts)
-        (instrument,) = runner.results("scene", [measuring])
+        instrument = runner.call("scene", partial(_instrument_of_parts, survey.setup), survey.reading.parts)
         setup = survey.setup.with_instrument(instrument)
         if not instrument.changes_radiance:
             return survey._replace(setup=setup)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 Task = Any
 """A result to come: a future or a Delayed. Only the executor that made it can use it."""
 
+_AHEAD = 1  # Dask's priority, where all other tasks have 0
 _WAITING_PER_THREAD = 4
 _WAITING_PER_LOCAL_THREAD = 3
 _MOST_LOCAL_THREADS = 8  # one thread writes their results, and keeps up with no more
@@ -51,6 +52,14 @@ class Executor(ABC):
     def collect(self, waiting: deque[Task]) -> Sequence[Any]:
         """Takes the oldest task or tasks out of `waiting`, and returns their results."""
         return [waiting.popleft().result()]
+
+    def submit_alone(self, stage: str, work: Callable[..., Any], arguments: tuple[Task, ...]) -> Task:
+        """A task that others wait for. `work` may hold data, which travels with it."""
+        return self.submit(stage, work, [arguments])[0]
+
+    def finish(self, waiting: deque[Task]) -> Sequence[Any]:
+        """As `collect`, but the results need not be fetched. There is an item for each task that was taken."""
+        return self.collect(waiting)
 
     def abandon(self, waiting: Sequence[Task], error: BaseException) -> None:  # noqa: B027
         """Cancels tasks whose results are no longer wanted, because of `error`."""
@@ -89,7 +98,9 @@ class Cluster(Executor):
         from distributed.protocol.pickle import dumps
 
         if function not in self._sent:
-            self._sent[function] = self._client.submit(pickle.loads, dumps(portable(function)), key=task_name("tables"))
+            self._sent[function] = self._client.submit(
+                pickle.loads, dumps(portable(function)), key=task_name("tables"), priority=_AHEAD
+            )
         return self._sent[function]
 
     def share(self, value: Any) -> Task:
@@ -99,7 +110,9 @@ class Cluster(Executor):
         with self._explaining(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sending large graph")  # it advises scattering
             # As bytes, or Dask would walk through its fields.
-            return self._client.submit(operator.call, self._send(pickle.loads), dumps(value), key=task_name("tables"))
+            return self._client.submit(
+                operator.call, self._send(pickle.loads), dumps(value), key=task_name("tables"), priority=_AHEAD
+            )
 
     def _started(self, arguments: tuple[Any, ...]) -> list[Any]:
         """With a future in the place of each Delayed. They are computed together, as they may share chunks."""
@@ -118,6 +131,18 @@ class Cluster(Executor):
     def collect(self, waiting: deque[Task]) -> Sequence[Any]:
         with self._explaining():
             return super().collect(waiting)
+
+    def submit_alone(self, stage: str, work: Callable[..., Any], arguments: tuple[Task, ...]) -> Task:
+        """It goes ahead of other lines' passes. It needs no shared task, which would draw it to that one's worker."""
+        with self._explaining():
+            return self._client.submit(portable(work), *arguments, key=task_name(stage), priority=_AHEAD)
+
+    def finish(self, waiting: deque[Task]) -> Sequence[Any]:
+        future = waiting.popleft()
+        with self._explaining():
+            if not future.done():
+                future.exception()  # it waits, and fetches no result
+            return [None if future.status == "finished" else future.result()]
 
     def abandon(self, waiting: Sequence[Task], error: BaseException) -> None:
         from avng_dask.engine.release import check_workers

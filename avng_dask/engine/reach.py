@@ -68,10 +68,7 @@ def _output_probes(output: Location | None) -> Iterator[list[Probe]]:
     if output is None or not output.is_local:
         yield [probe._replace(size=None) for probe in _input_probes((output,) if output else ())]
         return
-    folder = output
-    while not os.path.isdir(folder.url):
-        folder = folder.parent
-    marker = folder / f".avng-probe-{uuid.uuid4().hex}"
+    marker = output.nearest_folder() / f".avng-probe-{uuid.uuid4().hex}"
     try:
         marker.write(b"")
     except OSError:  # the verb's own first write will say why

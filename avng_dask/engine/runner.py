@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from avng_dask.engine import blas
 from avng_dask.engine.executors import Cluster, Executor, OwnScheduler, Task, Threads
@@ -98,14 +98,36 @@ class Runner:
         """Begins `function(item, *common)` for all the items at once. For results that are small, or stay put."""
         return self._executor.submit(stage, function, [(item, *common) for item in items])
 
+    def begin(self, stage: str, work: Callable[..., Any], *tasks: Task | list[Task]) -> Task:
+        """Begins `work(*tasks)`, a step that has only one task. Bind its other arguments with `partial`."""
+        return self._executor.submit_alone(stage, work, tasks)
+
+    def call(self, stage: str, work: Callable[..., Outcome], *tasks: Task | list[Task]) -> Outcome:
+        """As `begin`, and returns the result."""
+        return cast("Outcome", self.result(self.begin(stage, work, *tasks)))
+
+    def result(self, task: Task) -> Any:
+        """That of one task, with no bar."""
+        (result,) = self._in_order("", [task], self._executor.collect)
+        return result
+
+    def wait(self, stage: str, tasks: list[Task]) -> None:
+        """Until all have ended, with a bar. Their results stay on the workers. The first failure cancels the rest."""
+        for _ in self._in_order(stage, tasks, self._executor.finish, len(tasks)):
+            pass
+
     def results(self, stage: str, tasks: Iterable[Task], total: int | None = None) -> Iterator[Any]:
         """The tasks' results, in order. The first failure cancels the rest.
 
         Tasks that come from a generator are drawn only as room is made, so few results wait at any time. A bar is
         shown if their number is known: `total`, or their length.
         """
+        return self._in_order(stage, tasks, self._executor.collect, len(tasks) if isinstance(tasks, Sized) else total)
+
+    def _in_order(
+        self, stage: str, tasks: Iterable[Task], take: Callable[[deque[Task]], Sequence[Any]], total: int | None = None
+    ) -> Iterator[Any]:
         is_begun = isinstance(tasks, Sized)
-        total = len(tasks) if isinstance(tasks, Sized) else total
         title = f"{self._label} {stage:<{_STAGE_WIDTH}}" if self._label else stage
         executor, waiting = self._executor, deque[Task](tasks if is_begun else ())
 
@@ -115,9 +137,9 @@ class Runner:
                 for task in tasks:
                     waiting.append(task)
                     if len(waiting) >= most_waiting:
-                        yield from executor.collect(waiting)
+                        yield from take(waiting)
             while waiting:
-                yield from executor.collect(waiting)
+                yield from take(waiting)
 
         try:
             with progress_bar(title, total, shown=self._progress and total is not None) as advance:

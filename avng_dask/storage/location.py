@@ -168,6 +168,10 @@ class Location:
                 return False
             raise
 
+    def nearest_folder(self) -> Location:
+        """Of a local path: itself if it is a folder, or else the nearest one above it that exists."""
+        return self if os.path.isdir(self.url) or self.parent == self else self.parent.nearest_folder()
+
     def check_can_hold_files(self) -> None:
         """Raises if this is a file, a web address or in a missing bucket. Folders are made as they are needed."""
         self._backend.check_writable(self.url)

@@ -8,6 +8,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 from urllib.parse import quote
 
@@ -19,7 +20,7 @@ from avng_dask import flight_ids
 from avng_dask.campaign import reprocessing
 from avng_dask.campaign.inbox import lines_under, unpack_prefixes
 from avng_dask.campaign.ledger import Ledger
-from avng_dask.campaign.processing import publish_and_list
+from avng_dask.campaign.processing import list_line, publish_and_list
 from avng_dask.correction.atmosphere import Source, read_sources
 from avng_dask.correction.line import LineJob
 from avng_dask.correction.pieces import split_deliveries
@@ -104,7 +105,8 @@ def _run_stages(job: LineJob, settings: Settings) -> tuple[dict[str, Any], Resul
     with connect(settings, job.places) as connection, closing(job):
         plan = _stage("ingest", lambda: job.ingest(connection))
         run = _stage("correct", lambda: job.correct(connection, plan), lambda: job.correct_again(connection, plan))
-        return _stage("publish", lambda: publish_and_list(job, run)), job.result(run)
+        report = _stage("publish", lambda: publish_and_list(job, connection, run, partial(list_line, job.out)))
+        return report, job.result(run)
 
 
 @flow(name="avng-process", flow_run_name="{line}", persist_result=False)
@@ -137,7 +139,9 @@ def process_line(inbox: str, line: str, out: str, settings: dict[str, Any] | Non
 
 
 @flow(name="avng-reprocess", persist_result=False)
-def reprocess_archive(out: str, settings: dict[str, Any] | None = None, concurrency: int = 2) -> dict[str, Any]:
+def reprocess_archive(
+    out: str, settings: dict[str, Any] | None = None, concurrency: int | None = None
+) -> dict[str, Any]:
     """Brings every line under `out` up to date."""
     target, chosen = Location.of(out), Settings.load(**(settings or {}))
     with _logs_in_prefect():

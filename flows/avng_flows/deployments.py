@@ -19,7 +19,10 @@ class DeploymentPlan:
     out: str
     settings: dict[str, Any]
     cron: str
-    concurrency: int
+    concurrency: int | None
+    """For reprocessing. None fills the cluster."""
+    most_runs: int
+    """Of uploads at once."""
 
     @property
     def name(self) -> str:
@@ -64,4 +67,4 @@ if __name__ == "__main__":
     from prefect import serve
 
     plan = DeploymentPlan(**json.loads(sys.argv[1]))
-    serve(*plan.deployments(), limit=plan.concurrency + 1, query_seconds=1, print_starting_message=False)
+    serve(*plan.deployments(), limit=plan.most_runs + 1, query_seconds=1, print_starting_message=False)

@@ -17,6 +17,9 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from distributed.system import MEMORY_LIMIT
+
+from avng_dask.campaign.concurrency import lines_to_fill
 from avng_dask.campaign.inbox import Watcher, pack_prefixes
 from avng_dask.correction.atmosphere import read_sources
 from avng_dask.engine.cluster import local_cluster
@@ -38,6 +41,7 @@ _USUAL_PORT = 8642
 _MIN_LOOK_GAP_S = 1.0
 _AFTER_FAILURE_S = 5
 _RUNNER_TIMEOUT_S = 120
+_BYTES_FOR_A_FLOW_RUN = 2**30  # each is a process on this machine
 
 
 class ServiceOptions(NamedTuple):
@@ -48,7 +52,7 @@ class ServiceOptions(NamedTuple):
     prefect_url: str | None
     sweep_seconds: float
     cron: str
-    concurrency: int
+    concurrency: int | None
     queue: str | None = None
 
 
@@ -75,7 +79,7 @@ def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
 
     if inbox == out:
         raise AvngError(f"{inbox} and {out} must be two different folders")
-    if options.concurrency < 1 or not options.sweep_seconds > 0:
+    if (options.concurrency is not None and options.concurrency < 1) or not options.sweep_seconds > 0:
         raise AvngError("the concurrency and the sweep's interval must be positive")
     try:
         CronSchedule(cron=options.cron or "0 0 * * *")
@@ -88,14 +92,10 @@ def _check(inbox: Location, out: Location, options: ServiceOptions) -> None:
 
 
 @contextmanager
-def _scheduler(settings: Settings, places: Places, host: str) -> Iterator[str]:
+def _scheduler(settings: Settings, host: str) -> Iterator[str]:
     """Yields the address of the user's Dask scheduler, or of a cluster that it starts."""
     if settings.scheduler:
-        address = scheduler_address(settings.scheduler)  # the flows run in other processes, and get nothing more
-        with closing(Connection(address)) as connection:
-            check_workers(connection.client)
-            check_reach(connection.client, places)
-        yield address
+        yield scheduler_address(settings.scheduler)  # the flows run in other processes, and get nothing more
         return
     if "dashboard_address" not in settings.model_fields_set:
         settings = settings.model_copy(update={"dashboard_address": f"{host}:8787"})
@@ -142,12 +142,18 @@ def _prefect_runner(plan: DeploymentPlan, api_url: str, state: Path) -> Iterator
             yield runner
 
 
-def _watch(watcher: Watcher, pending: PendingNames, sweep_seconds: float, goes_on: Callable[[], bool]) -> None:
-    """Lists the whole inbox every `sweep_seconds`, and in between only the lines that need it."""
+def _watch(
+    watcher: Watcher, pending: PendingNames, sweep_seconds: float, goes_on: Callable[[], bool], lines: Callable[[], int]
+) -> None:
+    """Lists the whole inbox every `sweep_seconds`, and in between only the lines that need it.
+
+    `lines` says how many may run now.
+    """
     next_sweep = time.monotonic()
     while goes_on():
         names = pending.take()
         try:
+            watcher.concurrency = lines()
             if names is None or time.monotonic() >= next_sweep:
                 due = watcher.look()
                 next_sweep = time.monotonic() + sweep_seconds
@@ -166,7 +172,9 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
 
     _check(inbox, out, options)
     read_sources(settings)  # refuses a bad file now; each line reads them anew, as they may have grown
-    plan, pending = DeploymentPlan(str(inbox), str(out), {}, options.cron, options.concurrency), PendingNames(inbox)
+    most_runs = options.concurrency or max(MEMORY_LIMIT // _BYTES_FOR_A_FLOW_RUN, 1)
+    plan = DeploymentPlan(str(inbox), str(out), {}, options.cron, options.concurrency, most_runs)
+    pending = PendingNames(inbox)
     state = _state_folder(plan.name)
 
     def start(line: str) -> None:
@@ -174,7 +182,10 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
             READY_EVENT, plan.resource, payload={"line": line, "prefixes": pack_prefixes(watcher.prefixes(line))}
         )
 
-    watcher = Watcher(inbox, out, settings, options.concurrency, start)
+    def lines_at_once() -> int:
+        return options.concurrency or min(lines_to_fill(connection), most_runs)
+
+    watcher = Watcher(inbox, out, settings, most_runs, start)
     with ExitStack() as stack:
         if options.queue:
             stack.enter_context(Queue(options.queue, inbox).listening(pending))
@@ -187,7 +198,11 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
             plain = {name: value for name, value in os.environ.items() if not name.startswith("AVNG_")}
             warm_up = [sys.executable, "-P", "-m", "avng_flows.warm_up"]
             stack.enter_context(guarded(warm_up, plain, subprocess.DEVNULL))
-        scheduler = stack.enter_context(_scheduler(settings, Places((inbox,), out), options.host))
+        scheduler = stack.enter_context(_scheduler(settings, options.host))
+        connection = stack.enter_context(closing(Connection(scheduler)))
+        if settings.scheduler:
+            check_workers(connection.client)
+            check_reach(connection.client, Places((inbox,), out))
         api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))
         if embedded:
             _close_abandoned_runs()
@@ -197,7 +212,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         log.info("S3 events: POST %s/events", http_address(options.host, listener.getsockname()[1]))
         log.info("Watching %s", inbox)
         try:
-            _watch(watcher, pending, options.sweep_seconds, lambda: runner.poll() is None)
+            _watch(watcher, pending, options.sweep_seconds, lambda: runner.poll() is None, lines_at_once)
         except KeyboardInterrupt:
             log.info("Stopping")
             return

@@ -289,9 +289,9 @@ def test_the_workers_drop_the_survey_though_its_plan_is_still_held(keep_l1, stag
     with connect(settings) as connection:
         plan = job.ingest(connection)
         surveys = {part.key for part in plan.survey.reading.parts}
-        assert plan.l1 is stage and surveys <= set(connection.who_has())
+        assert plan.l1 is stage and surveys <= set(connection.client.who_has())
         assert job.correct(connection, plan) == plan.claimed
-        wait_for(lambda: not any(map(connection.who_has().get, surveys)), "the survey to go", 10)
+        wait_for(lambda: not any(map(connection.client.who_has().get, surveys)), "the survey to go", 10)
 
 
 def test_a_file_that_changes_during_the_pass_is_not_published(delivery, tmp_path, cluster, monkeypatch):
