@@ -225,14 +225,19 @@ class Benchmark:
         for suffix, run in zip(suffixes, runs, strict=True):
             yield suffix, run | {"correction": whole["seconds"], "ratio": round(run["seconds"] / whole["seconds"], 2)}
 
-    def archive(self):
-        """Plain unpacking is by tar itself. ISA-L packs the archive, since gzip takes eight minutes for 10 GB."""
-        folder, plain = self.line(), self.scratch / "plain"
+    def packed_line(self):
+        """ISA-L packs the archive, since gzip takes eight minutes for 10 GB."""
+        folder = self.line()
         if not (packed := self.scratch / f"{folder.name}-packed" / f"{LINE}.tar.gz").exists():
             packed.parent.mkdir(exist_ok=True)
             with igzip.open(part := packed.with_name("part"), "wb") as stream, tarfile.open(None, "w", stream) as tar:
                 tar.add(folder, LINE)
             part.rename(packed)
+        return packed
+
+    def archive(self):
+        """Plain unpacking is by tar itself."""
+        folder, packed, plain = self.line(), self.packed_line(), self.scratch / "plain"
         shutil.rmtree(self.out, ignore_errors=True)
         plain.mkdir()
         by_tar = seconds_of(lambda: subprocess.run(["tar", "-xzf", packed, "-C", plain], check=True))
