@@ -58,6 +58,7 @@ def export(
     resolution: float | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    scheduler: Any = None,
 ) -> str:
     """Write one variable of a product as a file for other software.
 
@@ -81,6 +82,8 @@ def export(
         Replace `file` even if it is not an earlier, unedited export. A delivery or a product is never replaced.
     progress : bool, default False
         Show a progress bar.
+    scheduler : str, Client or cluster, optional
+        A Dask cluster whose workers make the file. By default the open Client, or else this machine's threads.
 
     Returns
     -------
@@ -96,11 +99,14 @@ def export(
     from avng_dask.raster.products.product import Run
     from avng_dask.storage.location import Location
 
+    # AVNG_SCHEDULER does not count: its workers need not see a file that was always written here.
+    settings = Settings.load(scheduler=scheduler) if scheduler else Settings.model_construct()
     target = Location.of(file)
     target.check_can_be_written()
     export_product(
         Run.find(product),
         target,
+        settings,
         variable=variable,
         bands=bands,
         bbox=bbox,

@@ -28,6 +28,9 @@ def export(
     north_up: Annotated[bool, Option("--north-up", help="Resample ENVI or NetCDF north-up, as GeoTIFF is.")] = False,
     resolution: Annotated[float | None, Option(help="Pixel size of a resampled grid, in its own units.")] = None,
     overwrite: Overwrite = False,
+    scheduler: Annotated[
+        str | None, Option(help="The address of a Dask scheduler, whose workers make the file.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Write a layer as cloud-optimised GeoTIFF, ENVI or NetCDF."""
@@ -42,6 +45,7 @@ def export(
         resolution=resolution,
         overwrite=overwrite,
         progress=True,
+        scheduler=scheduler,
     )
     show({"file": written}, as_json)
 

@@ -86,6 +86,10 @@ class Runner:
         """Stops the cluster or the threads that this runner started, and so their tasks."""
         self._stack.close()
 
+    def most_waiting(self) -> int:
+        """How many tasks keep every thread busy."""
+        return self._executor.most_waiting()
+
     def share(self, value: Any) -> Task:
         """An argument for many tasks, which is sent to each worker once."""
         return self._executor.share(value)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from functools import cache, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from avng_dask.engine.runner import Runner
 from avng_dask.raster.frame import Window
 from avng_dask.raster.writing import Item, Outcome, OutputVariable, Tile, TileSource, View
+from avng_dask.storage.assembly import LocalFile, OutputFile
 from avng_dask.storage.cache import ArrayCache
 
 if TYPE_CHECKING:
@@ -41,13 +44,16 @@ class _BandGroup:
             self._kept.put(key, values)
         return values
 
+    def tile(self, window: Window, fill: Filler) -> Tile:
+        return Tile(window, self.variable, self.bands, self.first_band, fill(self))
+
 
 def _chunks(variable: OutputVariable) -> tuple[int, ...]:
     """The bands, rows and columns of a stored chunk."""
     return (1, *variable.reader.variable.encoding["chunks"])[-3:]
 
 
-def _band_groups(variables: list[OutputVariable], kept: ArrayCache) -> Iterator[_BandGroup]:
+def band_groups(variables: list[OutputVariable], kept: ArrayCache) -> Iterator[_BandGroup]:
     first_band = 0
     for variable in variables:
         stored_in = variable.layers() // _chunks(variable)[0]
@@ -119,7 +125,7 @@ def _picked(row: np.ndarray, column: np.ndarray) -> Filler:
     return fill
 
 
-def _filler(view: View, window: Window) -> Filler | None:
+def filler(view: View, window: Window) -> Filler | None:
     """None if no pixel of the source lies there."""
     if view.lookup is None:
         spans = (slice(span.start + at, span.stop + at) for span, at in zip(window, view.origin, strict=True))
@@ -141,15 +147,18 @@ class Tiler(TileSource):
     def each(
         self, variables: list[OutputVariable], windows: list[Window], work: Callable[[Tile], Outcome], share: float
     ) -> Iterator[Outcome]:
-        groups = list(_band_groups(variables, self._kept))
+        groups = list(band_groups(variables, self._kept))
 
         def job(fill: Filler, window: Window, group: _BandGroup) -> Outcome:
-            return work(Tile(window, group.variable, group.bands, group.first_band, fill(group)))
+            return work(group.tile(window, fill))
 
         def jobs() -> Iterator[Callable[[], Outcome]]:
-            for window, fill in zip(windows, self.in_order(partial(_filler, self.view), windows), strict=True):
+            for window, fill in zip(windows, self.in_order(partial(filler, self.view), windows), strict=True):
                 if fill:
                     yield from (partial(job, fill, window, group) for group in groups)
                 self._advance(share / len(windows))
 
         return self.in_order(operator.call, jobs())
+
+    def create(self, file: Path, *, in_order: bool = False) -> AbstractContextManager[OutputFile]:
+        return LocalFile.create(file, in_order=in_order)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -203,7 +203,6 @@ class _Swath:
     def __init__(self, l2: xr.Dataset, frame: Frame) -> None:
         self._l2, self._frame, self.crs = l2, frame, ""
         self._boxes: dict[int, tuple[float, ...]] = {}
-        self._projected = lru_cache(_PROJECTED_BLOCKS)(self._project)
         steps: tuple[list[float], list[float]] = [], []
         for start, longitude, latitude in _located_blocks(l2, frame):
             if not (known := np.isfinite(longitude + latitude)).any():
@@ -229,6 +228,13 @@ class _Swath:
             if box[0] < east and box[2] > west and box[1] < north and box[3] > south
         ]
         return locating.nearest_pixels(map(self._projected, starts), x, y, reach)[:2]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_projected"}
+
+    @cached_property
+    def _projected(self) -> Callable[[int], locating.PixelBlock]:
+        return lru_cache(_PROJECTED_BLOCKS)(self._project)
 
     def _project(self, start: int) -> locating.PixelBlock:
         ((_, longitude, latitude),) = _located_blocks(self._l2, self._frame, [start])

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +22,9 @@ from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import ImageVariable
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.wavelengths import choose_bands
+from avng_dask.storage.assembly import OutputFile, Piece
+from avng_dask.storage.location import Location
+from avng_dask.storage.replacing import Made
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -151,8 +156,21 @@ class Tile(NamedTuple):
     """(band, row, column), as stored."""
 
 
+class Packed(NamedTuple):
+    """The outcome of a writer's work: bytes for its file, and a small `label` that says where they belong.
+
+    On a cluster the bytes stay behind, and the pieces come back as `Stored`.
+    """
+
+    label: Any
+    pieces: Sequence[Piece]
+
+
 class TileSource(ABC):
-    """Resamples the variables of `dataset` to `view`, and runs a writer's work on all cores."""
+    """Resamples the variables of `dataset` to `view`, and runs a writer's work on threads or on a cluster.
+
+    So that work must be picklable, and write nothing itself.
+    """
 
     def __init__(self, dataset: xr.Dataset, view: View) -> None:
         self.dataset, self.view = dataset, view
@@ -169,6 +187,14 @@ class TileSource(ABC):
 
         `share` is the part of the writer's whole work that this is, for the progress bar.
         """
+
+    @abstractmethod
+    def create(self, file: Path, *, in_order: bool = False) -> AbstractContextManager[OutputFile]:
+        """A new file for the pieces. Say `in_order` if all but a few will be appended."""
+
+    def finish(self, file: Path, target: Location) -> Made:
+        """Makes a `file` that the writer returned ready to be committed as `target`."""
+        return file
 
 
 def padded(values: np.ndarray, shape: tuple[int, ...], fill: Any) -> np.ndarray:

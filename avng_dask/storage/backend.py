@@ -81,6 +81,22 @@ def failed(url: str, action: str, cause: str) -> StoreError:
     return StoreError(f"{url}: could not {action} it: {cause}")
 
 
+class Upload(ABC):
+    """A file that is sent in numbered parts, by any processes. Nobody sees it before it is complete."""
+
+    @abstractmethod
+    def send(self, number: int, content: bytes) -> str:
+        """Returns a receipt. Numbers start at 1, and every part but the last has at least 5 MiB."""
+
+    @abstractmethod
+    def complete(self, receipts: Iterable[str]) -> None:
+        """Makes or replaces the file, given every part's receipt in order."""
+
+    @abstractmethod
+    def abandon(self) -> None:
+        """Removes the parts, if the store lets it."""
+
+
 class Backend(ABC):
     range_bytes: int | None = None
     """A longer span is fetched in pieces of this size, several at a time."""
@@ -125,6 +141,10 @@ class Backend(ABC):
 
     @abstractmethod
     def browser_address(self, url: str) -> str: ...
+
+    def begin_upload(self, url: str) -> Upload | None:
+        """None if this store takes no file in parts from several processes."""
+        return None
 
     def check_writable(self, url: str) -> None:  # noqa: B027
         """Raises if it is plain, without writing, that nothing can be written here."""

@@ -22,7 +22,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.access import access_to
-from avng_dask.storage.backend import Backend, Entry, in_parallel
+from avng_dask.storage.backend import Backend, Entry, Upload, in_parallel
 from avng_dask.storage.disk import Disk
 from avng_dask.storage.nesting import parse_json
 from avng_dask.storage.uncached import UncachedDisk
@@ -225,6 +225,10 @@ class Location:
         backend = self._backend
         assert isinstance(backend, Disk), "only a local file can be written piece by piece"
         return backend.create(self.url)
+
+    def begin_upload(self) -> Upload | None:
+        """For a file that several workers write. None unless the store is S3."""
+        return self._backend.begin_upload(self.url)
 
     def write_json(self, value: Any) -> None:
         self.write(json_bytes(value))

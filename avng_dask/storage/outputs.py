@@ -28,6 +28,7 @@ from avng_dask.storage.manifests import (
     read_manifest,
     stored_manifest,
 )
+from avng_dask.storage.replacing import Made, Prepared
 from avng_dask.storage.stages import Stage
 
 _HEAD_BYTES = 2**20
@@ -59,7 +60,7 @@ class StoreInBucket(NamedTuple):
     chunks: Collection[str]
 
 
-Parts = Mapping[Location, Path | bytes | StoreInBucket | None]
+Parts = Mapping[Location, Made | bytes | StoreInBucket | None]
 """Each part of an output, with what was staged for it, or with None if it must not be there."""
 
 
@@ -213,12 +214,16 @@ class Output:
             with self.staging() as own:
                 return self.commit(parts, own, stale)
         stores = {part: content for part, content in parts.items() if isinstance(content, StoreInBucket)}
-        made = {part: _staged(part, each, stage) for part, each in parts.items() if isinstance(each, Path | bytes)}
-        new = {part: Fingerprint.of(Location.of(path), with_digest=True) for part, path in made.items()}
+        made: dict[Location, Made] = {
+            part: each if isinstance(each, Prepared) else _staged(part, each, stage)
+            for part, each in parts.items()
+            if isinstance(each, Path | bytes | Prepared)
+        }
+        new = {part: _fingerprint(each) for part, each in made.items()}
         stage.take_turn()
         manifest = read_manifest(self.file)
         replaced = self._check(parts, manifest)  # much may have happened during the work
-        changes: dict[Location, Path | None] = {}
+        changes: dict[Location, Made | None] = {}
         for part in parts:
             changes |= _metadata_changes(part, stores[part], stage) if part in stores else {part: made.get(part)}
         dropped = [*self._unedited_besides(parts, manifest), *stale]
@@ -238,7 +243,7 @@ class Output:
             part for part in listed if part not in parts and part.visible_entry() and self._is_unedited(part, manifest)
         ]
 
-    def _replace(self, changes: Mapping[Location, Path | None], ours: Fingerprints, stage: Stage) -> None:
+    def _replace(self, changes: Mapping[Location, Made | None], ours: Fingerprints, stage: Stage) -> None:
         replacement = replacing.Replacement(changes, stage.earlier)
         replacement.carry_out(when_undone=self._provisionally(ours, stage))
         replacing.sync_names(self.file.parent)
@@ -274,6 +279,10 @@ def is_vacant(part: Location) -> bool:
     return entry.size == 0 if entry else not _is_folder(part)
 
 
+def _fingerprint(made: Made) -> Fingerprint:
+    return Fingerprint(made.size) if isinstance(made, Prepared) else Fingerprint.of(Location.of(made), with_digest=True)
+
+
 def _old_and_new(
     manifest: Manifest | None, replaced: Iterable[Location], new: Mapping[Location, Fingerprint]
 ) -> Fingerprints:
@@ -300,7 +309,7 @@ def _staged(part: Location, content: Path | bytes, stage: Stage, name: str = "")
     return path
 
 
-def _metadata_changes(store: Location, new: StoreInBucket, stage: Stage) -> dict[Location, Path | None]:
+def _metadata_changes(store: Location, new: StoreInBucket, stage: Stage) -> dict[Location, Made | None]:
     """The root's zarr.json holds all the metadata, so one request turns the earlier store into the new one.
 
     The arrays' own are for readers that pass over that, and follow it. In a first store it comes last, as ever.

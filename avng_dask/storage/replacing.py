@@ -12,12 +12,24 @@ import os
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from avng_dask.storage.backend import Entry, in_parallel
 from avng_dask.storage.location import Location
 
 _MAX_COPIED_BYTES = 2**26
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES)  # as of a folder, on some systems
+
+
+class Prepared(NamedTuple):
+    """A file of `size` bytes for a bucket, which is not on this machine. `put` puts it in place in one step."""
+
+    size: int
+    put: Callable[[], None]
+
+
+Made = Path | Prepared
+"""A part that is ready to be committed."""
 
 
 def _sync_one(path: Path) -> None:
@@ -41,9 +53,11 @@ def _is_folder(part: Location) -> bool:
     return part.is_local and os.path.isdir(part.url)
 
 
-def put(part: Location, made: Path) -> None:
+def put(part: Location, made: Made) -> None:
     """Moves or uploads `made` in one step. A folder's place must be free."""
-    if part.is_local:
+    if isinstance(made, Prepared):
+        made.put()
+    elif part.is_local:
         os.replace(made, part.url)
     else:
         with made.open("rb") as stream:
@@ -86,7 +100,7 @@ class _Earlier:
         elif self.exists:
             self._part.remove()
 
-    def replace_with(self, made: Path | None) -> None:
+    def replace_with(self, made: Made | None) -> None:
         if (made is None or self._is_folder) and not self._is_touched:
             self.withdraw()
         if made is not None:
@@ -118,9 +132,9 @@ class _Earlier:
 
 
 class Replacement:
-    """Of `parts`, each by a file or folder on this machine, or by nothing. `spare` is an empty folder there."""
+    """Of `parts`, each by what was made for it, or by nothing. `spare` is an empty folder on this machine."""
 
-    def __init__(self, parts: Mapping[Location, Path | None], spare: Path) -> None:
+    def __init__(self, parts: Mapping[Location, Made | None], spare: Path) -> None:
         copies = (spare / (part.name if _is_folder(part) else str(number)) for number, part in enumerate(parts))
         found = in_parallel(lambda named: _Earlier(*named), zip(parts, copies, strict=True))
         steps = zip(found, parts.values(), strict=True)

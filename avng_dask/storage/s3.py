@@ -8,8 +8,9 @@ import os
 import re
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import cached_property, lru_cache, partial
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
@@ -22,7 +23,7 @@ import s3fs
 from fsspec.asyn import sync
 
 from avng_dask.errors import RefusedError, StoreError
-from avng_dask.storage.access import VARIABLE, Access
+from avng_dask.storage.access import VARIABLE, Access, access_to
 from avng_dask.storage.backend import (
     Backend,
     Entry,
@@ -30,6 +31,7 @@ from avng_dask.storage.backend import (
     Ranges,
     RemoteFile,
     Span,
+    Upload,
     absent,
     content_type,
     failed,
@@ -219,6 +221,26 @@ class _Bulk:
         return self._attempt(key, len(content), transfer)
 
 
+@dataclass(frozen=True)
+class _Multipart(Upload):
+    url: str
+    identity: str
+
+    def _put(self, method: str, **arguments: Any) -> dict[str, Any]:
+        return s3_backend(access_to(self.url))._put(method, self.url, UploadId=self.identity, **arguments)
+
+    def send(self, number: int, content: bytes) -> str:
+        return str(self._put("upload_part", PartNumber=number, Body=content)["ETag"])
+
+    def complete(self, receipts: Iterable[str]) -> None:
+        parts = [{"PartNumber": number, "ETag": tag} for number, tag in enumerate(receipts, 1)]
+        self._put("complete_multipart_upload", MultipartUpload={"Parts": parts})
+
+    def abandon(self) -> None:
+        with contextlib.suppress(StoreError):
+            self._put("abort_multipart_upload")
+
+
 class S3(Backend):
     range_bytes = 2**24
 
@@ -403,26 +425,22 @@ class S3(Backend):
 
     def _write_parts(self, url: str, parts: Iterator[bytes]) -> None:
         """s3fs's own file would store what it had been given when its source failed."""
-        upload = self._put("create_multipart_upload", url, ContentType=content_type(url))["UploadId"]
-
-        def send(number: int, part: bytes) -> dict[str, Any]:
-            reply = self._put("upload_part", url, UploadId=upload, PartNumber=number, Body=part)
-            return {"PartNumber": number, "ETag": reply["ETag"]}
-
-        manifest: list[dict[str, Any]] = []
-        sending: deque[Future[dict[str, Any]]] = deque()
+        upload, receipts, sending = self.begin_upload(url), [], deque[Future[str]]()
         try:
             with ThreadPoolExecutor(_PARTS_AT_ONCE) as pool:
                 for number, part in enumerate(parts, 1):
-                    sending.append(pool.submit(send, number, part))
+                    sending.append(pool.submit(upload.send, number, part))
                     if len(sending) == _PARTS_AT_ONCE:
-                        manifest.append(sending.popleft().result())
-                manifest += [each.result() for each in sending]
-            self._put("complete_multipart_upload", url, UploadId=upload, MultipartUpload={"Parts": manifest})
+                        receipts.append(sending.popleft().result())
+                receipts += [each.result() for each in sending]
+            upload.complete(receipts)
         except BaseException:
-            with contextlib.suppress(StoreError):
-                self._put("abort_multipart_upload", url, UploadId=upload)
+            upload.abandon()
             raise
+
+    def begin_upload(self, url: str) -> Upload:
+        self._encryption.check()
+        return _Multipart(url, self._put("create_multipart_upload", url, ContentType=content_type(url))["UploadId"])
 
     def remove(self, url: str) -> None:
         with self._asking(url, "delete", "s3:DeleteObject"):

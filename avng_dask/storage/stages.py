@@ -19,6 +19,7 @@ import tempfile
 import threading
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -102,6 +103,7 @@ class Stage:
         self._place = target.parent / f"{self._prefix}{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
         self._is_announced = self._has_turn = False
         self._beating = threading.Lock()
+        self._undoing: list[Callable[[], None]] = []
 
     @property
     def folder(self) -> Path:
@@ -117,6 +119,10 @@ class Stage:
     def scratch(self) -> Location:
         """On the disk or in the bucket of the target, where workers can write."""
         return self._place / _SCRATCH
+
+    def on_failure(self, undo: Callable[[], None]) -> None:
+        """Has `undo` called if the `with` block fails."""
+        self._undoing.append(undo)
 
     def take_turn(self) -> None:
         """Waits until no other run is changing the target. The turn lasts until the stage goes."""
@@ -197,8 +203,10 @@ class Stage:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *failure: object) -> None:
-        self._stack.close()
+    def __exit__(self, kind: type[BaseException] | None, *_details: object) -> None:
+        with self._stack:
+            for undo in self._undoing if kind else ():
+                undo()
 
     def _clear(self) -> None:
         """What a failing store will not let go is left to the next run."""

@@ -40,10 +40,12 @@ def azure(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cloud", ["google", "azure"])
-def test_a_line_from_and_to_the_cloud(cloud, request, folder, corrects):
+def test_a_line_from_and_to_the_cloud(cloud, request, folder, corrects, cluster, tmp_path):
     root, proxy = request.getfixturevalue(cloud)
     report = Location(corrects(upload(folder, root / "in"), root / "out").report)
     assert [line["state"] for line in avng_dask.status(str(root / "out"))] == ["done"]
+    on_workers = Location(avng_dask.export(str(report.parent.parent), str(root / "a.nc"), **cluster))
+    assert on_workers.read() == Location(avng_dask.export(str(report.parent.parent), tmp_path / "a.nc")).read()
     described = report.fs.info(report.url)
     assert (described.get("contentType") or described["content_settings"]["content_type"]).startswith("text/html")
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import re
 from codecs import BOM_UTF8
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from avng_dask.analysis.maps.plan import (
 )
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
-from avng_dask.exports.export import commit_raster, convert_map
+from avng_dask.exports.export import check_size, commit_raster, convert_map
 from avng_dask.formats.libraries.library import Library
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster import maps, zarr
@@ -44,6 +44,7 @@ from avng_dask.storage.location import Location, json_bytes
 from avng_dask.storage.manifests import read_manifest
 from avng_dask.storage.outputs import Parts
 from avng_dask.storage.records import jsonable
+from avng_dask.storage.replacing import Made
 from avng_dask.storage.stages import Stage
 
 NAME_TITLE = "spectrum"
@@ -235,7 +236,7 @@ def write_map(plan: MapPlan, output: outputs.Output, runner: Runner) -> MapResul
     file, is_store = output.file, output_format(output.file).is_store
     output.check([*_second_files(plan, file), _beside(output, _PICTURE)])
     with output.staging() as stage:
-        output_format(file).check_size(file, plan.frame.shape, _band_count(plan), stage.folder)
+        check_size(file, plan.frame.shape, _band_count(plan), stage, runner)
         if is_store and not file.is_local:
             with output.adding_chunks(stage):
                 computed, store = _add_to_store(plan, file, runner)
@@ -243,15 +244,16 @@ def write_map(plan: MapPlan, output: outputs.Output, runner: Runner) -> MapResul
                 output.commit({file: store, **beside}, stage)
         else:
             computed = _write_store(plan, Location.of(stage.folder / file.name) if is_store else stage.scratch, runner)
+            made: Mapping[Location, Made]
             made = {file: stage.folder / file.name} if is_store else _converted(plan, file, stage, runner)
             picture, beside = _side_files(plan, computed, output, stage)
             commit_raster(output, stage, made, beside)
     return MapResult(str(file), str(picture), computed.report)
 
 
-def _converted(plan: MapPlan, file: Location, stage: Stage, runner: Runner) -> dict[Location, Path]:
+def _converted(plan: MapPlan, file: Location, stage: Stage, runner: Runner) -> dict[Location, Made]:
     names, run = [each.name for each in plan.outputs], plan.placed_by.run if plan.placed_by else None
-    return convert_map(stage, names, file, plan.frame, run, progress=runner.shows_progress(plan.windows))
+    return convert_map(stage, names, file, plan.frame, run, runner, progress=runner.shows_progress(plan.windows))
 
 
 def as_spectra(mapped: xr.Dataset, table: Library) -> xr.Dataset:

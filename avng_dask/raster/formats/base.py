@@ -51,11 +51,14 @@ class RasterFormat(ABC):
         """Whether its files can state `grid` at all. If not, the pixels are resampled north-up."""
         return True
 
-    def check_size(self, file: Location, shape: tuple[int, int], bands: int, folder: Path) -> None:  # noqa: B027
-        """Raises if `file`, which is to be made in `folder`, would be too large whatever its pixels hold."""
+    def check_size(self, file: Location, shape: tuple[int, int], bands: int, disk: Path | None) -> None:  # noqa: B027
+        """Raises if `file` would be too large whatever its pixels hold. `disk` is where it is made, if on a disk."""
 
     def write(self, file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
-        """Writes the local `file` and any that go beside it. Returns them all, each header after its data."""
+        """Writes `file` and any that go beside it, the large ones through `source.create`.
+
+        Returns them all, each header after its data.
+        """
         raise NotImplementedError
 
     def files(self, file: Location, *, is_raw: bool) -> dict[Location, Location]:

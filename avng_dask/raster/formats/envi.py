@@ -24,7 +24,7 @@ from avng_dask.raster.line import check_shape
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.raster.pairs import beside
 from avng_dask.raster.wavelengths import StatedBands, band_centres
-from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource
+from avng_dask.raster.writing import TILE, OutputVariable, Packed, Tile, TileSource
 from avng_dask.storage import naming, outputs
 from avng_dask.storage.backend import Entry
 from avng_dask.storage.location import Location
@@ -263,23 +263,20 @@ def _write_cube(
     count = sum(variable.count for variable in variables)
     fill = FILL if np.dtype(dtype).kind == "f" else variables[0].fill
     converters = {variable.name: variable.converter(np.dtype(dtype), fill) for variable in variables}
+    value_bytes = np.dtype(dtype).itemsize
 
-    def write_tile(tile: Tile) -> None:
-        top, left = (span.start for span in tile.window)
-        with data.open("r+b") as target:
-            for band, stored in enumerate(tile.values, tile.first_band):
-                plane = converters[tile.variable.name](stored)
-                pieces = [plane] if plane.shape[1] == samples else plane  # whole rows lie together in the file
-                for row, piece in enumerate(pieces, top):
-                    target.seek(((band * lines + row) * samples + left) * plane.itemsize)
-                    target.write(piece.data)
+    def convert(tile: Tile) -> Packed:
+        planes = map(converters[tile.variable.name], tile.values)
+        return Packed((tile.first_band, tile.window), [np.ascontiguousarray(plane).data.cast("B") for plane in planes])
 
-    with data.open("wb") as target:
-        # A resampled view has windows with no pixel of the source, for which no tile comes.
-        for start in range(0, lines * count if view.lookup else 0, TILE):
-            target.write(np.full((min(TILE, lines * count - start), samples), fill, dtype).data)
-    for _ in source.each(variables, view.windows(TILE, _WIDEST_WINDOW if view.lookup else samples), write_tile, share):
-        pass
+    with source.create(data) as target:
+        if view.lookup:  # it has windows with no pixel of the source, for which no tile comes
+            target.fill(count * lines * samples * value_bytes, np.array(fill, dtype).tobytes())
+        windows = view.windows(TILE, _WIDEST_WINDOW if view.lookup else samples)
+        for (first_band, window), planes in source.each(variables, windows, convert, share):
+            for band, plane in enumerate(planes, first_band):
+                first_value = (band * lines + window.rows.start) * samples + window.columns.start
+                target.put(first_value * value_bytes, plane, window.shape[0], samples * value_bytes)
     placed = view.grid.header_fields() if view.grid else {}
     header = format_header((lines, count, samples), dtype, "bsq", {"data ignore value": fill} | placed | fields)
     file.write_text(header, encoding="utf-8")
@@ -349,9 +346,9 @@ class Envi(RasterFormat):
     def can_state(self, grid: MapGrid) -> bool:
         return grid.fits_envi_header
 
-    def check_size(self, file: Location, shape: tuple[int, int], bands: int, folder: Path) -> None:
+    def check_size(self, file: Location, shape: tuple[int, int], bands: int, disk: Path | None) -> None:
         least = shape[0] * shape[1] * (bands * np.dtype("f4").itemsize if bands > 1 else 1)  # one band may be of bytes
-        if least > (free := shutil.disk_usage(folder).free):
+        if disk and least > (free := shutil.disk_usage(disk).free):
             raise AvngError(
                 f"{file}: ENVI stores every pixel, so it needs {least / 1e9:,.1f} GB or more, and the disk has "
                 f"{free / 1e9:,.1f} GB free; write fewer bands, a box or a .zarr"

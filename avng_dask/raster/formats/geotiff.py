@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -23,8 +25,9 @@ from avng_dask.raster.image import Image, ImageVariable, Reader, tile_for
 from avng_dask.raster.mapgrid import MapGrid, crs_text
 from avng_dask.raster.occupancy import occupied_windows
 from avng_dask.raster.wavelengths import StatedBands, bands_in_tags
-from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
+from avng_dask.raster.writing import TILE, OutputVariable, Packed, Tile, TileSource, View, padded
 from avng_dask.storage import outputs
+from avng_dask.storage.assembly import OutputFile, Piece, Stored, content_of
 from avng_dask.storage.location import Location
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
@@ -135,21 +138,31 @@ def _open_image(file: Location) -> Image:
         return Image(frame, variables, files=(*sides, file))
 
 
-class _Planes(NamedTuple):
-    """Some bands of one whole tile, as the file holds them."""
+class _Place(NamedTuple):
+    """Of some bands of one tile. `level` counts the overviews, from 0 for the full image."""
 
     level: int
     down: int
     across: int
     first_band: int
-    values: np.ndarray
+
+    @property
+    def coarser(self) -> _Place:
+        return _Place(self.level + 1, self.down // 2, self.across // 2, self.first_band)
 
 
-class _Packed(NamedTuple):
-    level: int
-    place: tuple[int, int, int]
-    """The tile's row and column, and the first band."""
-    tiles: tiff_layout.Encoded
+class _Tiles(NamedTuple):
+    """The label of some bands of one tile. The pieces are those compressed, and any quarter of a coarser tile."""
+
+    place: _Place
+    sizes: np.ndarray
+
+
+class _Quarters(NamedTuple):
+    """Up to four tiles at half their size, uncompressed, which make the tile at `place`."""
+
+    place: _Place
+    by_finer_place: dict[_Place, Piece]
 
 
 def _describe_bands(target: Any, variables: list[OutputVariable]) -> None:
@@ -200,22 +213,34 @@ class _Encoder:
                 _describe_bands(target, self.variables)
             return tiff_layout.read_tags(file.read())
 
-    def planes(self, tile: Tile) -> _Planes:
-        """A tile of the full image or of the first overview, padded, and of the file's type."""
+    def pack(self, tile: Tile, levels: int) -> Packed | None:
+        """A tile of the full image or of the first overview, in a file of so many `levels`."""
         step = tile.window.rows.step or 1
         down, across = (span.start // (TILE * step) for span in tile.window)
         values = tile.values if self.alone else self._to_float[tile.variable.name](tile.values)
-        return _Planes(int(step > 1), down, across, tile.first_band, padded(values, (TILE, TILE), self.fill))
+        place = _Place(int(step > 1), down, across, tile.first_band)
+        return self._packed(place, padded(values, (TILE, TILE), self.fill), levels)
 
-    def pack(self, planes: _Planes) -> _Packed | None:
-        """The planes compressed; None if they hold no data."""
+    def pack_coarser(self, quarters: _Quarters, levels: int) -> Packed | None:
+        half, values = TILE // 2, None
+        for finer, piece in quarters.by_finer_place.items():
+            quarter = np.frombuffer(content_of(piece), self.dtype).reshape(-1, half, half)
+            values = np.full((len(quarter), TILE, TILE), self.fill, self.dtype) if values is None else values
+            top, left = finer.down % 2 * half, finer.across % 2 * half
+            values[:, top : top + half, left : left + half] = quarter
+        return None if values is None else self._packed(quarters.place, values, levels)
 
-        def is_fill(values: np.ndarray) -> np.ndarray:
-            return np.isnan(values) if np.isnan(self.fill) else values == self.fill
+    def _packed(self, place: _Place, values: np.ndarray, levels: int) -> Packed | None:
+        """None if `values` hold no data."""
 
-        if is_fill(planes.values[:, ::_GLANCE_STEP, ::_GLANCE_STEP]).all() and is_fill(planes.values).all():
+        def is_fill(part: np.ndarray) -> np.ndarray:
+            return np.isnan(part) if np.isnan(self.fill) else part == self.fill
+
+        if is_fill(values[:, ::_GLANCE_STEP, ::_GLANCE_STEP]).all() and is_fill(values).all():
             return None
-        return _Packed(planes.level, (planes.down, planes.across, planes.first_band), tiff_layout.encode(planes.values))
+        data, sizes = tiff_layout.encode(values)
+        has_coarser = 0 < place.level < levels - 1
+        return Packed(_Tiles(place, sizes), [data, values[:, ::2, ::2].tobytes()] if has_coarser else [data])
 
 
 def _first_overview(variables: list[OutputVariable], view: View, step: int) -> list[Window]:
@@ -229,71 +254,58 @@ def _first_overview(variables: list[OutputVariable], view: View, step: int) -> l
     return [Window(*(slice(span.start, span.stop, step) for span in window)) for window in windows]
 
 
-def _with_coarser(finer: Iterable[_Planes], level: int, fill: Any) -> Iterator[_Planes]:
-    """Passes `finer` on, and after each four tiles of the level before, gives their tile of this `level`."""
-    building: dict[int, _Planes] = {}
-    for planes in finer:
-        if planes.level == level - 1:
-            place = planes.down // 2, planes.across // 2
-            if any((each.down, each.across) != place for each in building.values()):
-                yield from building.values()
-                building = {}
-            if planes.first_band not in building:
-                building[planes.first_band] = _Planes(
-                    level, *place, planes.first_band, np.full_like(planes.values, fill)
-                )
-            top, left = planes.down % 2 * TILE // 2, planes.across % 2 * TILE // 2
-            quarter = building[planes.first_band].values[:, top : top + TILE // 2, left : left + TILE // 2]
-            quarter[:] = planes.values[:, ::2, ::2]
-        yield planes
-    yield from building.values()
+def _in_fours(finer: Iterable[Packed]) -> Iterator[_Quarters]:
+    """Gathers tiles that come in Z order into those of the next level."""
+    for _, neighbours in itertools.groupby(finer, lambda each: each.label.place.coarser[:3]):
+        by_coarser: dict[_Place, dict[_Place, Piece]] = {}
+        for (place, _), (_, quarter) in neighbours:
+            by_coarser.setdefault(place.coarser, {})[place] = quarter
+        yield from itertools.starmap(_Quarters, by_coarser.items())
 
 
-class _Waiting(NamedTuple):
-    """A run of an overview's tiles in the scratch file."""
-
-    first: int
-    offset: int
-    length: int
-    sizes: np.ndarray
-
-    def read(self, scratch: IO[bytes]) -> tiff_layout.Run:
-        scratch.seek(self.offset)
-        return tiff_layout.Run(self.first, tiff_layout.Encoded(scratch.read(self.length), self.sizes))
+def _run_of(level: tiff_layout.Level, tiles: _Tiles, data: Piece) -> tiff_layout.Run:
+    return tiff_layout.Run(level.number(*tiles.place[1:]), tiff_layout.Encoded(data, tiles.sizes))
 
 
 def _write_overviews(
-    encoder: _Encoder, source: TileSource, levels: list[tiff_layout.Level], stream: IO[bytes], folder: Path
+    encoder: _Encoder, source: TileSource, levels: list[tiff_layout.Level], target: OutputFile, scratch: IO[bytes]
 ) -> None:
-    """Coarsest first, as a COG has them. They are made finest first, so they wait in a scratch file in `folder`."""
+    """Coarsest first, as a COG has them. They are made finest first, so any that are in memory wait in `scratch`."""
+    waiting: dict[int, list[tiff_layout.Run]] = {level: [] for level in range(1, len(levels))}
+
+    def set_aside(packed: Iterable[Packed | None]) -> Iterator[Packed]:
+        for each in filter(None, packed):
+            level, data = each.label.place.level, each.pieces[0]
+            if not isinstance(data, Stored):
+                data = Stored(Location.of(scratch.name), scratch.tell(), scratch.write(data))
+            waiting[level].append(_run_of(levels[level], each.label, data))
+            yield each
+
     windows = _first_overview(encoder.variables, source.view, levels[1].step)
-    tiles = source.each(encoder.variables, windows, encoder.planes, _OVERVIEWS_SHARE)
-    for level in range(2, len(levels)):
-        tiles = _with_coarser(tiles, level, encoder.fill)
-    waiting: dict[int, list[_Waiting]] = {level: [] for level in range(1, len(levels))}
-    with tempfile.TemporaryFile(dir=folder) as scratch:
-        for level, place, (data, sizes) in filter(None, source.in_order(encoder.pack, tiles)):
-            waiting[level].append(_Waiting(levels[level].number(*place), scratch.tell(), len(data), sizes))
-            scratch.write(data)
-        for level, runs in reversed(waiting.items()):
-            levels[level].write((run.read(scratch) for run in sorted(runs)), encoder.empty, stream)
+    pack, pack_coarser = (partial(work, levels=len(levels)) for work in (encoder.pack, encoder.pack_coarser))
+    tiles = set_aside(source.each(encoder.variables, windows, pack, _OVERVIEWS_SHARE))
+    for _ in levels[2:]:
+        tiles = set_aside(source.in_order(pack_coarser, _in_fours(tiles)))
+    for _ in tiles:
+        pass
+    scratch.flush()
+    for level, runs in reversed(waiting.items()):
+        levels[level].write(sorted(runs, key=lambda run: run.first), encoder.empty, target)
 
 
 def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
     encoder, view, share = _Encoder(variables), source.view, 1.0
     layout = tiff_layout.Layout(encoder.tags(view, source.dataset.attrs), view.shape, encoder.bands, encoder.dtype)
-    with Location.of(file).uncached().create() as stream:
-        stream.write(layout.head())  # keeps its place, until the tiles' offsets are known
+    with source.create(file, in_order=True) as target:
+        target.append(layout.head())  # keeps its place, until the tiles' offsets are known
         if len(layout.levels) > 1:
-            _write_overviews(encoder, source, layout.levels, stream, file.parent)
+            with tempfile.NamedTemporaryFile(dir=file.parent) as scratch:
+                _write_overviews(encoder, source, layout.levels, target, scratch)
             share -= _OVERVIEWS_SHARE
-        windows = occupied_windows(variables, view, TILE, TILE)
-        tiles = source.each(variables, windows, lambda tile: encoder.pack(encoder.planes(tile)), share)
-        full = layout.levels[0]
-        runs = (tiff_layout.Run(full.number(*each.place), each.tiles) for each in tiles if each)
-        full.write(runs, encoder.empty, stream)
-    with file.open("r+b") as target:
-        target.write(layout.head())
+        windows, full = occupied_windows(variables, view, TILE, TILE), layout.levels[0]
+        tiles = source.each(variables, windows, partial(encoder.pack, levels=len(layout.levels)), share)
+        full.write((_run_of(full, label, data) for label, (data,) in filter(None, tiles)), encoder.empty, target)
+        target.put(0, layout.head())
     return [file]
 
 
@@ -316,7 +328,7 @@ class GeoTiff(RasterFormat):
     def recognises(self, where: Location, head: bytes | None) -> bool:
         return head is not None and head.startswith(_MARKS)
 
-    def check_size(self, file: Location, shape: tuple[int, int], bands: int, folder: Path) -> None:
+    def check_size(self, file: Location, shape: tuple[int, int], bands: int, disk: Path | None) -> None:
         if (tiles := bands * math.ceil(shape[0] / TILE) * math.ceil(shape[1] / TILE)) > _MOST_TILES:
             raise AvngError(
                 f"{file}: {bands:,} bands of {shape[0]:,} x {shape[1]:,} pixels are {tiles:,} tiles, over a GeoTIFF's "

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +17,14 @@ from avng_dask.raster.image import POSITION
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.raster.occupancy import occupied_windows
 from avng_dask.raster.products.layout import POSITION_ATTRS
-from avng_dask.raster.writing import TILE, OutputVariable, Tile, TileSource, View, padded
+from avng_dask.raster.writing import TILE, OutputVariable, Packed, Tile, TileSource, View, padded
+from avng_dask.storage.assembly import OutputFile, Piece
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _DEFLATE_LEVEL = 1
+_PAGE_BYTES = 4096
 _SPARSE_SHARE = 0.1  # of a grid's chunks; if fewer hold data, the others get no longitudes and latitudes
 
 
@@ -141,52 +146,121 @@ def _is_empty(plane: np.ndarray, fill: Any) -> bool:
     return all((np.isnan(part) if np.isnan(fill) else part == fill).all() for part in (plane[0], plane))
 
 
-def _write_pixels(root: Any, variables: list[OutputVariable], source: TileSource) -> list[Window]:
-    """Fills `variables` in the open h5py file `root`. Returns the windows that hold any data."""
+class _Hdf5File(io.RawIOBase):
+    """What HDF5 takes for its file. It keeps the metadata, and passes them and the chunks on to `target`.
+
+    HDF5 is given a blank of each chunk's size, and so only chooses where the chunk goes. Nothing reaches `target`
+    within a call from HDF5, which does not recover from an error there.
+    """
+
+    def __init__(self, target: OutputFile) -> None:
+        self._target, self._position, self._size = target, 0, 0
+        self._pages: dict[int, bytearray] = defaultdict(lambda: bytearray(_PAGE_BYTES))
+        self._unsent: list[tuple[int, Piece]] = []
+        self._blank = np.empty(0, np.uint8)
+        self._chunk: Piece = b""
+
+    def write_chunk(self, dataset: Any, corner: tuple[int, ...], chunk: Piece) -> None:
+        """`dataset` is h5py's low-level one."""
+        self._blank, self._chunk = np.empty(len(chunk), np.uint8), chunk
+        dataset.write_direct_chunk(corner, self._blank.data)
+        self.send()
+
+    def send(self) -> None:
+        for start, piece in self._unsent:
+            self._target.put(start, piece)
+        self._unsent.clear()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}[whence]
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        if size and size > self._size:
+            self._unsent.append((self._size, bytes(size - self._size)))
+            self._size = size
+        return self._size
+
+    def _spans(self, length: int) -> Iterator[tuple[memoryview, slice]]:
+        """The kept bytes from the present position on, page by page, each with its place among the `length`."""
+        done = 0
+        while done < length:
+            page, first = divmod(self._position + done, _PAGE_BYTES)
+            kept = memoryview(self._pages[page])[first : first + length - done]
+            yield kept, slice(done, done + len(kept))
+            done += len(kept)
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = memoryview(buffer).cast("B")
+        for kept, span in self._spans(len(wanted)):
+            wanted[span] = kept
+        self._position += len(wanted)
+        return len(wanted)
+
+    def write(self, buffer: Any) -> int:
+        written = np.frombuffer(buffer, np.uint8)
+        if np.shares_memory(written, self._blank):
+            self._unsent.append((self._position, self._chunk))
+        else:
+            self._unsent.append((self._position, content := written.tobytes()))
+            for kept, span in self._spans(len(content)):
+                kept[:] = content[span]
+        self._position += len(written)
+        self._size = max(self._size, self._position)
+        return len(written)
+
+
+def _write_pixels(root: Any, hdf5: _Hdf5File, variables: list[OutputVariable], source: TileSource) -> list[Window]:
+    """Fills `variables` in `hdf5`, which h5py has open as `root`. Returns the windows that hold any data."""
     shape = _chunk_shape(source.view)
 
-    def pack(tile: Tile) -> tuple[Tile, dict[int, bytes]]:
-        fill = tile.variable.fill
+    def pack(tile: Tile) -> Packed:
+        fill, corner = tile.variable.fill, (tile.window.rows.start, tile.window.columns.start)
         planes = enumerate(padded(tile.values, shape, fill), tile.group.start)
-        return tile, {band: _shuffled_and_deflated(plane) for band, plane in planes if not _is_empty(plane, fill)}
+        with_data = {band: plane for band, plane in planes if not _is_empty(plane, fill)}
+        corners = [(band, *corner) if tile.variable.axis else corner for band in with_data]
+        return Packed((tile.variable.name, tile.window, corners), list(map(_shuffled_and_deflated, with_data.values())))
 
     datasets = {variable.name: root[variable.name].id for variable in variables}
     written: dict[tuple[int, int], Window] = {}
-    for tile, chunks in source.each(variables, occupied_windows(variables, source.view, *shape), pack, 1):
-        corner = tile.window.rows.start, tile.window.columns.start
-        for band, chunk in chunks.items():
-            datasets[tile.variable.name].write_direct_chunk((band, *corner) if tile.variable.axis else corner, chunk)
-            written[corner] = tile.window
+    windows = occupied_windows(variables, source.view, *shape)
+    for (name, window, corners), chunks in source.each(variables, windows, pack, 1):
+        for corner, chunk in zip(corners, chunks, strict=True):
+            hdf5.write_chunk(datasets[name], corner, chunk)
+            written[corner[-2:]] = window
     return list(written.values())
 
 
-def _write_positions(root: Any, grid: MapGrid, source: TileSource, with_data: list[Window]) -> None:
+def _write_positions(root: Any, hdf5: _Hdf5File, grid: MapGrid, source: TileSource, with_data: list[Window]) -> None:
     """Each pixel's longitude and latitude. Those of a sparse grid would cost far more than its data."""
     view, shape = source.view, _chunk_shape(source.view)
     is_sparse = grid.north_up and len(with_data) < int(_SPARSE_SHARE * math.prod(view.shape) / math.prod(shape))
 
-    def pack(window: Window) -> list[bytes]:
+    def pack(window: Window) -> Packed:
         degrees = np.stack(transformer(grid.crs, WGS84).transform(*grid.centres(*window.places)))
-        return [_shuffled_and_deflated(plane) for plane in padded(degrees, shape, np.nan)]
+        chunks = [_shuffled_and_deflated(plane) for plane in padded(degrees, shape, np.nan)]
+        return Packed((window.rows.start, window.columns.start), chunks)
 
-    windows = with_data if is_sparse else view.windows(*shape)
-    for window, chunks in zip(windows, source.in_order(pack, windows), strict=True):
+    for corner, chunks in source.in_order(pack, with_data if is_sparse else view.windows(*shape)):
         for name, chunk in zip(POSITION, chunks, strict=True):
-            root[name].id.write_direct_chunk((window.rows.start, window.columns.start), chunk)
+            hdf5.write_chunk(root[name].id, corner, chunk)
 
 
 def write_netcdf(file: Path, variables: list[OutputVariable], source: TileSource) -> list[Path]:
-    """HDF5 would compress on one thread, so it is handed chunks that are compressed already."""
+    """HDF5 would compress on one thread, so the chunks are compressed beforehand."""
     import h5netcdf
     import h5py
 
-    with h5netcdf.File(file, "w") as root:
-        variables = _Layout(root, source.view, source.dataset).define(variables)
-    with h5py.File(file, "r+") as root:
-        # The attribute would make xarray turn codes to floats. HDF5 keeps the value itself, for the chunks left out.
-        for coded in (variable for variable in variables if variable.is_coded):
-            del root[coded.name].attrs["_FillValue"]
-        with_data = _write_pixels(root, variables, source)
-        if source.view.grid:
-            _write_positions(root, source.view.grid, source, with_data)
+    with source.create(file) as target:
+        hdf5 = _Hdf5File(target)
+        with h5netcdf.File(hdf5, "w") as root:
+            variables = _Layout(root, source.view, source.dataset).define(variables)
+        with h5py.File(hdf5, "r+") as root:
+            # The attribute would make xarray turn codes to floats. HDF5 keeps the value for the chunks left out.
+            for coded in (variable for variable in variables if variable.is_coded):
+                del root[coded.name].attrs["_FillValue"]
+            with_data = _write_pixels(root, hdf5, variables, source)
+            if source.view.grid:
+                _write_positions(root, hdf5, source.view.grid, source, with_data)
+        hdf5.send()
     return [file]

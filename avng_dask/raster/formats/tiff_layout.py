@@ -9,12 +9,13 @@ import itertools
 import math
 import struct
 from collections.abc import Iterable, Iterator
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from isal import isal_zlib
 
 from avng_dask.raster.writing import TILE
+from avng_dask.storage.assembly import OutputFile, Piece
 
 _SHORT, _LONG, _LONG8 = 3, 4, 16
 _TYPE_BYTES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 7: 1, 12: 8, _LONG8: 8}
@@ -65,7 +66,7 @@ def read_tags(file: bytes) -> dict[int, Tag]:
 class Encoded(NamedTuple):
     """Some tiles in a row, each between the leader and the trailer that GDAL checks."""
 
-    data: bytes
+    data: Piece
     sizes: np.ndarray
     """Of each, without those two."""
 
@@ -120,7 +121,7 @@ class Level(NamedTuple):
         """A tile's place in the order of the file."""
         return int(np.ravel_multi_index((down, across, band), self.sizes.shape))
 
-    def write(self, runs: Iterable[Run], empty: Encoded, stream: IO[bytes]) -> None:
+    def write(self, runs: Iterable[Run], empty: Encoded, target: OutputFile) -> None:
         """Writes `runs`, which ascend, and notes where each tile went. All other tiles become the one in `empty`.
 
         GDAL would leave those out, but libtiff then fails, and geotiff.js reads zeros. So the tiles of each gap share
@@ -130,8 +131,8 @@ class Level(NamedTuple):
 
         def put(start: int, stop: int, tiles: Encoded) -> None:
             if start < stop:
-                offsets[start:stop], sizes[start:stop] = stream.tell() + tiles.offsets, tiles.sizes
-                stream.write(tiles.data)
+                offsets[start:stop], sizes[start:stop] = target.size + tiles.offsets, tiles.sizes
+                target.append(tiles.data)
 
         done = 0
         for first, tiles in runs:
