@@ -145,6 +145,55 @@ def _process(command: list[str], port: int, folder: Path) -> Iterator[str]:
         process.wait()
 
 
+@contextlib.contextmanager
+def slurm(folder: Path) -> Iterator[dict[str, str]]:
+    """One node of two cores and 4 GB, as root. Yields the variables that lead Slurm's commands to it."""
+    (controller, node), host, munge = reserve_ports(2), socket.gethostname().split(".")[0], folder / "munge"
+    (key := folder / "munge.key").write_bytes(os.urandom(128))
+    key.chmod(0o600)
+    (conf := folder / "slurm.conf").write_text(f"""
+ClusterName=test
+SlurmctldHost={host}(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldPort={controller}
+SlurmdPort={node}
+SlurmUser=root
+AuthInfo=socket={munge}
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/spool
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+MailProg=/bin/true
+SlurmdParameters=config_overrides
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=4096
+PartitionName=all Nodes={host} Default=YES State=UP
+""")
+    environment = {"SLURM_CONF": str(conf)}
+    munge_files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed", "log")]
+    with contextlib.ExitStack() as stack:
+        log = stack.enter_context((folder / "server.log").open("ab"))
+
+        def start(*command: str) -> None:
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=os.environ | environment)
+            stack.callback(process.wait)
+            stack.callback(process.terminate)
+
+        def ask(*command: str) -> str:
+            return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment).stdout.strip()
+
+        start("munged", "--foreground", "--force", f"--socket={munge}", *munge_files)
+        wait_for(munge.exists, "munge")
+        start("slurmctld", "-D")
+        start("slurmd", "-D")
+        wait_for(lambda: ask("sinfo", "--noheader", "--format=%t") == "idle", "Slurm's node")
+        stack.callback(wait_for, lambda: not ask("squeue", "--noheader"), "Slurm's jobs to end")
+        stack.callback(ask, "scancel", "--user=root", "--signal=KILL", "--full")
+        yield environment
+
+
 def sqs_server(folder: Path) -> AbstractContextManager[str]:
     """Moto, which also has SNS and an S3 that notifies both."""
     (port,) = reserve_ports(1)

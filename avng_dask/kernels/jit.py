@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import atexit
+import contextlib
 import hashlib
 import logging
 import os
+import shutil
+import stat
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from llvmlite import ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
@@ -35,21 +39,55 @@ step: Callable[[Any], Any] = numba.njit(inline="always", **_OPTIONS)
 """Decorator for a kernel's loops that have a name of their own. As kernels, each caller would optimise them again."""
 
 _FOR_READING, _INTO_EVERY_LEVEL, _IS_DATA = 0, 3, 1
+_LOCK = "lock"
+_OTHERS_MAY_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
-@cache
-def cache_folder() -> Path:
-    """Named by all kernel sources, because numba itself misses a change in a function that a kernel calls."""
-    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
-    name = "kernels-" + hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
-    home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(home) / "avng-dask" / name
+def _can_hold_cache(folder: Path) -> bool:
+    """Home folders on a cluster's nodes are often read-only, or have no `flock`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="avng-dask-"))
-    return folder
+        with contextlib.suppress(Timeout), FileLock(folder / _LOCK, blocking=False):
+            pass
+    except (OSError, NotImplementedError):
+        return False
+    return True
+
+
+def _cache_roots() -> Iterator[Path]:
+    home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    yield Path(home) / "avng-dask"
+    if hasattr(os, "getuid"):
+        on_this_node = Path(tempfile.gettempdir(), f"avng-dask-{os.getuid()}")
+        with contextlib.suppress(OSError):
+            on_this_node.mkdir(mode=0o700, exist_ok=True)
+            found = on_this_node.lstat()
+            if found.st_uid == os.getuid() and not found.st_mode & _OTHERS_MAY_WRITE:  # it will hold code that we run
+                yield on_this_node
+
+
+class _Cache(NamedTuple):
+    folder: Path
+    is_shared: bool
+    """With other processes."""
+
+
+@cache
+def _cache() -> _Cache:
+    """Named by all kernel sources, because numba itself misses a change in a function that a kernel calls."""
+    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    name = "kernels-" + hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+    for root in _cache_roots():
+        if _can_hold_cache(root / name):
+            return _Cache(root / name, is_shared=True)
+    own = tempfile.mkdtemp(prefix="avng-dask-")
+    atexit.register(shutil.rmtree, own, ignore_errors=True)
+    return _Cache(Path(own), is_shared=False)
+
+
+def cache_folder() -> Path:
+    return _cache().folder
 
 
 @cache
@@ -70,7 +108,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     compile_unlocked = dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
-        with global_compiler_lock, FileLock(cache_folder() / "lock", is_singleton=True):
+        lock = FileLock(cache_folder() / _LOCK, is_singleton=True) if _cache().is_shared else contextlib.nullcontext()
+        with global_compiler_lock, lock:
             if not any(cache_folder().glob(f"*/*.{function.__name__}-*.nbi")):
                 _say_compiling()
             return compile_unlocked(signature)
