@@ -25,6 +25,7 @@ _LARGEST_HEAP_BUFFER_BYTES = 2**25
 _FREE_BYTES_KEPT = 2**28
 _SAMPLING_CAN_HANG = sys.version_info < (3, 12)
 _RESEND_EVERY_S = 0.05
+_RELIEVE_EVERY_MS = 500
 
 _is_ours = False
 
@@ -37,9 +38,17 @@ def claim_process() -> None:
     _is_ours = True
 
 
-def dask_setup(_worker: object) -> None:
+def dask_setup(worker: Any) -> None:
     """Dask calls this in a worker that preloads the module."""
+    from tornado.ioloop import PeriodicCallback
+
+    def relieve() -> None:
+        """Dask counts what malloc has kept, and a worker that it pauses runs no task that would give that back."""
+        if worker.status.name == "paused":
+            return_freed_memory()
+
     claim_process()
+    worker.periodic_callbacks[__name__] = PeriodicCallback(relieve, _RELIEVE_EVERY_MS)
 
 
 def can_profile() -> bool:

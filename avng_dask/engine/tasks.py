@@ -12,6 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from avng_dask.engine import blas, host
+from avng_dask.kernels.buffers import free_unused_scratch
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Piece
 
@@ -38,7 +39,10 @@ def run_task(function: Callable[..., Outcome], *arguments: Any) -> Outcome:
     host.tune_for_tasks()
     # No-data pixels run through every formula, and are masked afterwards.
     with blas.one_thread(), np.errstate(all="ignore"):
-        return function(*arguments)
+        outcome = function(*arguments)
+    if free_unused_scratch():  # the thread has gone on to other work, for which Dask would count them against it
+        host.return_freed_memory()
+    return outcome
 
 
 def portable(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,14 @@ import numpy as np
 CACHE_LINE = 64  # bytes
 _VECTOR = 16  # floats
 
-_scratch = threading.local()
+
+class _Scratch(threading.local):
+    def __init__(self) -> None:
+        self.by_name: dict[str, np.ndarray] = {}
+        self.was_used = False
+
+
+_scratch = _Scratch()
 
 
 def aligned(memory: np.ndarray, alignment: int, offset: int = 0) -> np.ndarray:
@@ -24,11 +31,18 @@ def scratch(name: str, shape: tuple[int, ...], dtype: type, alignment: int = CAC
     Faulting in fresh pages for each block would cost as much as filling them.
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = getattr(_scratch, name, None)
+    buffer, _scratch.was_used = _scratch.by_name.get(name), True
     if buffer is None or len(buffer) < size + alignment:
-        buffer = np.empty(size + alignment, np.uint8)
-        setattr(_scratch, name, buffer)
+        buffer = _scratch.by_name[name] = np.empty(size + alignment, np.uint8)
     return aligned(buffer, alignment, offset)[:size].view(dtype).reshape(shape)
+
+
+def free_unused_scratch() -> bool:
+    """Frees this thread's buffers unless it has asked for one since the last call. Returns whether any were freed."""
+    is_idle, _scratch.was_used = bool(_scratch.by_name) and not _scratch.was_used, False
+    if is_idle:
+        _scratch.by_name.clear()
+    return is_idle
 
 
 def padded_scratch(name: str, *shape: int) -> np.ndarray:

@@ -5,13 +5,17 @@ import platform
 import subprocess
 import sys
 
+import psutil
 import pytest
 from distributed import Client
+from distributed.core import Status
 
 from avng_dask import Settings
 from avng_dask.engine import host
 from avng_dask.engine.cluster import local_cluster
+from tests.engine.clusters import empty_cluster, worker_process
 from tests.support import small_scene
+from tools.servers import wait_for
 
 # Other packages come first: what they do as they are imported is not ours to undo.
 STATE = """
@@ -163,3 +167,28 @@ def test_sampling_frames_does_not_hang_when_the_collector_frees_a_thread_local()
 def test_ctrl_c_during_a_garbage_collection_ends_the_command(afterwards):
     ended = run(CTRL_C_IN_A_COLLECTION.format(afterwards=afterwards))
     assert ended.returncode == 130 and "Exception ignored" not in ended.stderr
+
+
+@pytest.mark.slow
+@needs_glibc
+def test_a_paused_worker_of_ours_gives_back_what_malloc_has_kept():
+    def pause(dask_worker):
+        dask_worker.status = Status.paused
+
+    def fill_and_free():
+        host.tune_for_tasks()
+        pieces = [bytearray(b"x") * 2**20 for _ in range(200)]
+        return pieces[19::20]  # these pin the heap
+
+    options = "--preload", host.__name__, "--memory-limit", "0"
+    with (
+        empty_cluster() as cluster,
+        worker_process(cluster.scheduler_address, *options) as process,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert (held := client.submit(fill_and_free)).exception() is None
+        worker = psutil.Process(process.pid)
+        kept = worker.memory_info().rss
+        client.run(pause)
+        wait_for(lambda: worker.memory_info().rss < kept - 150e6, "the memory to return", 20)
+        assert len(held.result()) == 10

@@ -2,12 +2,15 @@
 
 import operator
 import warnings
+import weakref
 
 import numpy as np
 import pytest
 
 from avng_dask import Settings
 from avng_dask.engine.runner import Runner
+from avng_dask.engine.tasks import run_task
+from avng_dask.kernels.buffers import scratch
 
 
 @pytest.fixture(params=["threads", "own scheduler", "cluster"], scope="module")
@@ -40,3 +43,13 @@ def test_a_failure_is_raised_as_it_is(runner):
 def test_no_data_raises_no_warning(runner):
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         assert np.isnan(next(runner.map("log", np.log, [-1.0])))
+
+
+def test_a_thread_keeps_its_buffers_only_while_its_tasks_use_them():
+    def buffer():
+        return weakref.ref(scratch("test", (100,), np.uint8).base)
+
+    first = run_task(buffer)
+    assert run_task(buffer)() is first() is not None
+    run_task(abs, 1)
+    assert first() is None
