@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 import dask
 from dask.system import CPU_COUNT
@@ -88,7 +89,7 @@ def _check_fit(connection: Connection, places: Places) -> None:
         if not client.nthreads():
             log.info("Waiting for a worker to join %s", connection.address)
             with probing(places) as probes:  # by a task, for which an adaptive cluster starts a worker
-                if fault := client.submit(portable(unseen), probes, key=task_name("reach")).result():
+                if fault := client.submit(portable(partial(unseen, probes)), key=task_name("reach")).result():
                     raise AvngError(fault)
         check_workers(client)
         check_reach(client, places)

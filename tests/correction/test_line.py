@@ -72,8 +72,8 @@ def test_finished_stages_are_not_redone(tmp_path, cluster, monkeypatch):
     folder = small_scene().write(tmp_path / "line")
     assert avng_dask.ingest(folder, tmp_path / "out", **cluster) == str(tmp_path / "out" / LINE / "l1.zarr")
     before = Location.of(tmp_path / "out" / LINE / "l1.zarr").files()
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(publish, "commit", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="stopped"):
+        patch.setattr(publish, "commit", lambda *_: int("stopped"))
         avng_dask.process(folder, tmp_path / "out", **cluster)
     assert not (tmp_path / "out" / LINE / "item.json").exists()
     result = avng_dask.process(folder, tmp_path / "out", **cluster)
