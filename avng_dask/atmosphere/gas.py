@@ -7,7 +7,7 @@ A bin of the fine table hides saturated lines of CO2, O2 and CH4, so their optic
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -122,9 +122,12 @@ def dry_depth(spectra: dict[str, np.ndarray], dry_path: ArrayLike, co2_ppm: floa
 
 def band_depth(bands: Bands, fine_depth: np.ndarray) -> np.ndarray:
     """Band optical depth: minus the log of the sun-weighted mean transmittance."""
+    return _depth_of_transmittance(bands, np.exp(-fine_depth))
+
+
+def _depth_of_transmittance(bands: Bands, fine_transmittance: np.ndarray) -> np.ndarray:
     spectra = fine_spectra()
-    transmittance = bands.convolve(spectra["wavelength"], np.exp(-fine_depth), spectra["sun"])
-    return -np.log(np.maximum(transmittance, 1e-30))
+    return -np.log(np.maximum(bands.convolve(spectra["wavelength"], fine_transmittance, spectra["sun"]), 1e-30))
 
 
 def solar_irradiance(bands: Bands) -> np.ndarray:
@@ -151,6 +154,28 @@ def background_co2_ppm(year: float) -> float:
     return 400 + 2.45 * (year - 2015.5)
 
 
+_FITTED_WATER_COORDINATES = np.linspace(0.04, 1, 16)
+_FITTED_DRY_PATHS = np.linspace(0.5, 2.4, 7) ** 2
+
+
+class _FineTransmittances(NamedTuple):
+    """At the paths that a `GasModel` is fitted to. Water is on top of the typical dry gases."""
+
+    water: np.ndarray
+    typical_dry: np.ndarray
+    dry: np.ndarray
+
+
+@lru_cache(4)
+def _fine_transmittances(co2_ppm: float) -> _FineTransmittances:
+    """They hold for any bands, and a line's wavelengths are tried at many shifts."""
+    spectra = fine_spectra()
+    water_paths = WATER_PATH_SCALE * np.expm1(_FITTED_WATER_COORDINATES * WATER_SPAN)
+    typical = dry_depth(spectra, _TYPICAL_DRY_PATH, co2_ppm)
+    depths = water_depth(spectra, water_paths) + typical, typical, dry_depth(spectra, _FITTED_DRY_PATHS, co2_ppm)
+    return _FineTransmittances(*(np.exp(-depth) for depth in depths))
+
+
 @dataclass(frozen=True)
 class GasModel:
     """Per-band optical depth as polynomials without a constant term; the first axis is the band.
@@ -166,16 +191,11 @@ class GasModel:
     @classmethod
     def for_bands(cls, bands: Bands, ozone_atm_cm: float, co2_ppm: float) -> GasModel:
         spectra = fine_spectra()
-        water_coordinates = np.linspace(0.04, 1, 16)
-        water_paths = WATER_PATH_SCALE * np.expm1(water_coordinates * WATER_SPAN)
-        dry_paths = np.linspace(0.5, 2.4, 7) ** 2
-        # Water is measured on top of the dry gases, so that lines which overlap are not counted twice.
-        typical = dry_depth(spectra, _TYPICAL_DRY_PATH, co2_ppm)
-        water = band_depth(bands, water_depth(spectra, water_paths) + typical) - band_depth(bands, typical)
-        dry = band_depth(bands, dry_depth(spectra, dry_paths, co2_ppm))
+        water, typical_dry, dry = (_depth_of_transmittance(bands, each) for each in _fine_transmittances(co2_ppm))
         return cls(
-            _fit_powers(water_coordinates, water, WATER_DEGREE),
-            _fit_powers(np.sqrt(dry_paths), dry, DRY_DEGREE),
+            # Water is measured on top of the dry gases, so that lines which overlap are not counted twice.
+            _fit_powers(_FITTED_WATER_COORDINATES, water - typical_dry, WATER_DEGREE),
+            _fit_powers(np.sqrt(_FITTED_DRY_PATHS), dry, DRY_DEGREE),
             band_depth(bands, spectra["o3"] * ozone_atm_cm + spectra["no2"]),
         )
 
