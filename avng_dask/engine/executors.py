@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import operator
 import pickle
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 Task = Any
 """A result to come: a future or a Delayed. Only the executor that made it can use it."""
 
+_FILTERING_WARNINGS = threading.Lock()
 _AHEAD = 1  # Dask's priority, where all other tasks have 0
 _WAITING_PER_THREAD = 4
 _WAITING_PER_LOCAL_THREAD = 3
@@ -66,6 +68,14 @@ class Executor(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Stops whatever was started for the tasks."""
+
+
+@contextmanager
+def _sending_data() -> Iterator[None]:
+    """Without Dask's advice to scatter it. Lines take turns, since the warning filters are the whole process's."""
+    with _FILTERING_WARNINGS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        yield
 
 
 class Cluster(Executor):
@@ -107,8 +117,7 @@ class Cluster(Executor):
         """A task, since scattered data would not outlive the loss of a worker."""
         from distributed.protocol.pickle import dumps
 
-        with self._explaining(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sending large graph")  # it advises scattering
+        with self._explaining(), _sending_data():
             # As bytes, or Dask would walk through its fields.
             return self._client.submit(
                 operator.call, self._send(pickle.loads), dumps(value), key=task_name("tables"), priority=_AHEAD
@@ -134,7 +143,7 @@ class Cluster(Executor):
 
     def submit_alone(self, stage: str, work: Callable[..., Any], arguments: tuple[Task, ...]) -> Task:
         """It goes ahead of other lines' passes. It needs no shared task, which would draw it to that one's worker."""
-        with self._explaining():
+        with self._explaining(), _sending_data():
             return self._client.submit(portable(work), *arguments, key=task_name(stage), priority=_AHEAD)
 
     def finish(self, waiting: deque[Task]) -> Sequence[Any]:

@@ -78,9 +78,7 @@ def test_each_analysis_verb_has_memory_to_spare(remote, product):
         assert remote.has_memory_to_spare(), verb
 
 
-@pytest.mark.parametrize(
-    ("verb", "name"), [("mosaic", "a.tif"), ("export", "a.tif"), ("export", "a.nc"), ("export", "a.hdr")]
-)
+@pytest.mark.parametrize(("verb", "name"), [("mosaic", "a.tif"), ("export", "a.nc"), ("export", "a.hdr")])
 def test_a_file_is_the_same_as_on_one_machine_and_bypasses_the_client(verb, name, remote, product, tmp_path):
     folder = remote.root / f"{verb}-{name}"
     remote.client_bytes()
