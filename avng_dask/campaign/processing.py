@@ -30,7 +30,7 @@ from avng_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
 
-_UNPACKED_OVER_PACKED = 2  # more than any real delivery's ratio
+_UNPACKED_OVER_PACKED = 2  # a guess, since an archive does not say; noisy radiance packs poorly
 
 
 def process_line(source: Location, out: Location, settings: Settings) -> Result:

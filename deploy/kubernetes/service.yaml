@@ -16,7 +16,7 @@ spec:
       containers:
         - name: service
           image: avng-dask:0.1.0
-          args: [avng, serve, "s3://avng/inbox", "s3://avng/out", --host, 0.0.0.0, --port, "8642", --concurrency, "4",
+          args: [avng, serve, "s3://avng/inbox", "s3://avng/out", --host, 0.0.0.0, --port, "8642",
                  --scheduler, "tcp://avng-scheduler:8786", --prefect-url, "http://avng-prefect:4200/api"]
           envFrom:
             - secretRef: {name: avng-storage}
@@ -29,7 +29,8 @@ spec:
           livenessProbe:
             httpGet: {path: /health, port: http}
           resources:
-            requests: {cpu: "2", memory: 4Gi}
+            requests: {cpu: "2", memory: 8Gi}
+            limits: {memory: 8Gi}  # one line runs at a time for each GiB
 ---
 apiVersion: v1
 kind: Service
