@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from isal import isal_zlib
 
 from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
@@ -40,6 +41,7 @@ TILE = 256
 Lookup = Callable[[slice, slice], tuple[np.ndarray, np.ndarray]]
 """For some output rows and columns, the row and column of the source behind each pixel; row -1 for none."""
 
+_DEFLATE_LEVEL = 3  # at 1 and 2, the bytes that ISA-L gives now and then depend on the thread that calls it
 _PLACEMENT = ("_CRS", "_FillValue", "coordinates", "grid_mapping", "stored_chunks")
 
 
@@ -195,6 +197,11 @@ class TileSource(ABC):
     def finish(self, file: Path, target: Location) -> Made:
         """Makes a `file` that the writer returned ready to be committed as `target`."""
         return file
+
+
+def deflated(values: np.ndarray) -> bytes:
+    """A contiguous array as a zlib stream, which is the same on every thread."""
+    return isal_zlib.compress(values, _DEFLATE_LEVEL)
 
 
 def padded(values: np.ndarray, shape: tuple[int, ...], fill: Any) -> np.ndarray:

@@ -10,20 +10,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from isal import isal_zlib
 
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION
 from avng_dask.raster.mapgrid import WGS84, MapGrid, transformer
 from avng_dask.raster.occupancy import occupied_windows
 from avng_dask.raster.products.layout import POSITION_ATTRS
-from avng_dask.raster.writing import TILE, OutputVariable, Packed, Tile, TileSource, View, padded
+from avng_dask.raster.writing import TILE, OutputVariable, Packed, Tile, TileSource, View, deflated, padded
 from avng_dask.storage.assembly import OutputFile, Piece
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DEFLATE_LEVEL = 1
+_DECLARED_LEVEL = 1  # of zlib, which HDF5 uses only if another program adds to the file
 _PAGE_BYTES = 4096
 _SPARSE_SHARE = 0.1  # of a grid's chunks; if fewer hold data, the others get no longitudes and latitudes
 
@@ -36,7 +35,7 @@ def _chunk_shape(view: View) -> tuple[int, ...]:
 def _shuffled_and_deflated(plane: np.ndarray) -> bytes:
     """A chunk as HDF5's own two filters would leave it."""
     by_byte = np.ascontiguousarray(plane).view(np.uint8).reshape(-1, plane.itemsize)
-    return isal_zlib.compress(np.ascontiguousarray(by_byte.T), _DEFLATE_LEVEL)
+    return deflated(np.ascontiguousarray(by_byte.T))
 
 
 def _pixel_axes(view: View) -> dict[str, tuple[np.ndarray, dict[str, str]]]:
@@ -112,7 +111,7 @@ class _Layout:
         storage = {}
         if len(dims) > 1:
             chunks = (1,) * (len(dims) - 2) + self._chunk_shape
-            storage = {"chunks": chunks, "compression": "gzip", "compression_opts": _DEFLATE_LEVEL, "shuffle": True}
+            storage = {"chunks": chunks, "compression": "gzip", "compression_opts": _DECLARED_LEVEL, "shuffle": True}
         added = self._root.create_variable(name, dims, dtype, data=data, fillvalue=fill, **storage)
         _set_attrs(added, attrs)
         return added

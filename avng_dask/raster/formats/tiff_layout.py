@@ -12,9 +12,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from isal import isal_zlib
 
-from avng_dask.raster.writing import TILE
+from avng_dask.raster.writing import TILE, deflated
 from avng_dask.storage.assembly import OutputFile, Piece
 
 _SHORT, _LONG, _LONG8 = 3, 4, 16
@@ -22,7 +21,6 @@ _TYPE_BYTES = {1: 1, 2: 1, _SHORT: 2, _LONG: 4, 5: 8, 7: 1, 12: 8, _LONG8: 8}
 _SUBFILE, _WIDTH, _HEIGHT, _COMPRESSION, _PREDICTOR, _TILE_OFFSETS, _TILE_BYTES = 254, 256, 257, 259, 317, 324, 325
 _OF_FULL_IMAGE_ONLY = (33550, 33922, 34264, 34735, 34736, 34737, 42112)  # its place on the map, and GDAL's metadata
 _REDUCED, _DEFLATE, _BY_DIFFERENCE, _BY_FLOAT_BYTES = 1, 8, 2, 3
-_DEFLATE_LEVEL = 3  # at 1 and 2, the bytes that ISA-L gives now and then depend on the thread that calls it
 _MOST_BANDS_HALVED = 25  # of a larger cube, an overview at half size would cost a fifth of the time and bytes
 
 CLASSIC_BYTES = 2**32
@@ -89,7 +87,7 @@ def _differenced(tile: np.ndarray) -> np.ndarray:
 
 def encode(tiles: np.ndarray) -> Encoded:
     """Deflates each plane of `tiles` (band, row, column)."""
-    packed = [isal_zlib.compress(_differenced(tile), _DEFLATE_LEVEL) for tile in tiles]
+    packed = [deflated(_differenced(tile)) for tile in tiles]
     framed = ((len(data).to_bytes(_LEADER_BYTES, "little"), data, data[-_TRAILER_BYTES:]) for data in packed)
     return Encoded(b"".join(itertools.chain.from_iterable(framed)), np.array([len(data) for data in packed]))
 

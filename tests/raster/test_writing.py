@@ -3,16 +3,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from avng_dask.raster.formats import tiff_layout
+from avng_dask.raster.writing import deflated
 
 
 def test_tiles_get_the_same_bytes_on_every_thread():
-    rows = np.random.default_rng(0).integers(0, 256, (3000, 1, 40), np.uint8)
-    tiles, together = np.tile(rows, (1, 8, 1)), threading.Barrier(4)
+    """At ISA-L's levels 1 and 2, a few threads in a hundred give others."""
+    tiles, together = np.random.default_rng(0).integers(0, 2, (200, 96), np.uint8), threading.Barrier(200)
 
     def encode(_):
         together.wait()  # so that each call has a thread of its own
-        return tiff_layout.encode(tiles).data
+        return b"".join(map(deflated, tiles))
 
     with ThreadPoolExecutor(together.parties) as pool:
         assert len(set(pool.map(encode, range(together.parties)))) == 1
