@@ -27,18 +27,22 @@ import zarr
 from isal import igzip
 
 from avng_dask.formats.deliveries import archive
+from avng_dask.raster.envi_header import format_header
 from avng_dask.simulation.flight import LINE, Flight
 from avng_dask.storage.location import Location
 from tests.benchmarks.floors import copy_floor, numpy_correction, transfer_floor, with_obstore, with_s3fs
 from tests.benchmarks.timing import middle_run, seconds_of, timed
 from tools.proxy import Proxy
+from tools.scenes import Scene
 from tools.servers import S3Server, reserve_ports, script
 
-SAMPLES = 598
+DATA = Path(os.environ.get("AVNG_TEST_DATA", "../shared/data"))
+SAMPLES, INDIA_SAMPLES = 598, 594
 FIRST_RELEASE = "6105f16"
 PARTS = (
     "land",
     "no-l1",
+    "real-spectra",
     "lengths",
     "layers",
     "scaling",
@@ -78,7 +82,7 @@ class Benchmark:
         floors, runs = [], []
         for _ in range(self.repeats):
             shutil.rmtree(self.out, ignore_errors=True)
-            floors.append(copy_floor(folder / f"{LINE}_rdn_img", self.lines, width, self.scratch))
+            floors.append(copy_floor(next(folder.glob("*_img")), self.lines, width, self.scratch))
             runs.append(self.process(folder, *options))
         run, floor = middle_run(runs), statistics.median(floors)
         turns = [round(each["seconds"] / beside, 2) for each, beside in zip(runs, floors, strict=True)]
@@ -134,6 +138,31 @@ class Benchmark:
 
     def no_l1(self):
         yield "without L1", self.against_floor(self.line(), "--set", "keep_l1=false")
+
+    def india_line(self):
+        """India's two scan lines, faulty elements and all, over and over along a track, each time with new noise."""
+        folder, pair = self.scratch / f"india-{self.lines}", Scene.read(DATA / "india")
+        if any(folder.glob("*.hdr")):
+            return folder
+        folder.mkdir(exist_ok=True)
+        files = [folder / f"ang20180325t061759_rdn_{name}" for name in ("img", "obs", "loc")]
+        step = 2 * (pair.loc[1] - pair.loc[0])
+        with files[0].open("wb") as image, files[1].open("wb") as angles, files[2].open("wb") as places:
+            for number in range(self.lines // 2):
+                pair.noisy(number).radiance.tofile(image)
+                pair.obs.tofile(angles)
+                (pair.loc + number * step).tofile(places)
+        for file, cube, fields in zip(
+            files, (pair.radiance, pair.obs, pair.loc), (pair.spectral_fields, {}, {}), strict=True
+        ):
+            header = format_header((self.lines, *cube.shape[1:]), cube.dtype, "bil", fields)
+            file.with_name(f"{file.name}.hdr").write_text(header)
+        return folder
+
+    def real_spectra(self):
+        folder = self.india_line()
+        yield "India", self.against_floor(folder, width=INDIA_SAMPLES)
+        yield "India, without L1", self.against_floor(folder, "--set", "keep_l1=false", width=INDIA_SAMPLES)
 
     def lengths(self):
         short = self.lines // 10
@@ -302,7 +331,7 @@ class Benchmark:
 
     def start_up(self):
         yield "help", round(statistics.median(timed([script("avng"), "--help"])[0] for _ in range(5)), 2)
-        if (yuma := Path(os.environ.get("AVNG_TEST_DATA", "../shared/data")) / "yuma").exists():
+        if (yuma := DATA / "yuma").exists():
             yield "Yuma", self.median(lambda: self.process(yuma))
             yield "Yuma, cold", self.cold(yuma.resolve())
 
