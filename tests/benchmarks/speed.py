@@ -37,7 +37,7 @@ from tools.scenes import Scene
 from tools.servers import S3Server, reserve_ports, script
 
 DATA = Path(os.environ.get("AVNG_TEST_DATA", "../shared/data"))
-SAMPLES, INDIA_SAMPLES = 598, 594
+SAMPLES = 598
 FIRST_RELEASE = "6105f16"
 PARTS = (
     "land",
@@ -54,6 +54,22 @@ PARTS = (
     "s3-bytes",
     "start-up",
 )
+
+
+def write_repeated(pair, lines, folder):
+    """Two scan lines, over and over, each time with new noise. As one `Scene` they would not fit in memory."""
+    folder.mkdir(exist_ok=True)
+    files = [folder / f"ang20180325t061759_rdn_{name}" for name in ("img", "obs", "loc")]
+    step = 2 * (pair.loc[1] - pair.loc[0])
+    with files[0].open("wb") as image, files[1].open("wb") as angles, files[2].open("wb") as places:
+        for number in range(lines // 2):
+            pair.noisy(number).radiance.tofile(image)
+            pair.obs.tofile(angles)
+            (pair.loc + number * step).tofile(places)
+    layouts = (pair.radiance, pair.spectral_fields), (pair.obs, {}), (pair.loc, {})
+    for file, (cube, fields) in zip(files, layouts, strict=True):
+        header = format_header((lines, *cube.shape[1:]), cube.dtype, "bil", fields)
+        file.with_name(f"{file.name}.hdr").write_text(header)
 
 
 class Benchmark:
@@ -139,30 +155,13 @@ class Benchmark:
     def no_l1(self):
         yield "without L1", self.against_floor(self.line(), "--set", "keep_l1=false")
 
-    def india_line(self):
-        """India's two scan lines, faulty elements and all, over and over along a track, each time with new noise."""
-        folder, pair = self.scratch / f"india-{self.lines}", Scene.read(DATA / "india")
-        if any(folder.glob("*.hdr")):
-            return folder
-        folder.mkdir(exist_ok=True)
-        files = [folder / f"ang20180325t061759_rdn_{name}" for name in ("img", "obs", "loc")]
-        step = 2 * (pair.loc[1] - pair.loc[0])
-        with files[0].open("wb") as image, files[1].open("wb") as angles, files[2].open("wb") as places:
-            for number in range(self.lines // 2):
-                pair.noisy(number).radiance.tofile(image)
-                pair.obs.tofile(angles)
-                (pair.loc + number * step).tofile(places)
-        for file, cube, fields in zip(
-            files, (pair.radiance, pair.obs, pair.loc), (pair.spectral_fields, {}, {}), strict=True
-        ):
-            header = format_header((self.lines, *cube.shape[1:]), cube.dtype, "bil", fields)
-            file.with_name(f"{file.name}.hdr").write_text(header)
-        return folder
-
     def real_spectra(self):
-        folder = self.india_line()
-        yield "India", self.against_floor(folder, width=INDIA_SAMPLES)
-        yield "India, without L1", self.against_floor(folder, "--set", "keep_l1=false", width=INDIA_SAMPLES)
+        india, folder = Scene.read(DATA / "india"), self.scratch / "india"
+        write_repeated(india, self.lines, folder)
+        width = india.radiance.shape[2]
+        yield "India", self.against_floor(folder, width=width)
+        yield "India, without L1", self.against_floor(folder, "--set", "keep_l1=false", width=width)
+        shutil.rmtree(folder)
 
     def lengths(self):
         short = self.lines // 10
