@@ -44,10 +44,11 @@ def upload(folder, prefix):
     return str(prefix)
 
 
-def digests(folder):
-    """Of every file under a folder or prefix."""
+def digests(folder, while_written=False):
+    """Of every file under a folder or prefix; `while_written`, but for those that a writer is about to rename."""
     root = Location.of(folder)
-    found = {name: hashlib.sha256((root / name).read()).hexdigest() for name in root.files()}
+    names = [name for name in root.files() if not (while_written and name.endswith(".partial"))]
+    found = {name: hashlib.sha256((root / name).read()).hexdigest() for name in names}
     assert found
     return found
 

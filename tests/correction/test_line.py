@@ -158,16 +158,18 @@ def undisturbed(landscape_product):
     def check(out, work):
         product, wanted = Location.of(out) / Path(landscape_product.product).name, digests(landscape_product.l2)
 
-        def published():
+        def published(while_written=False):
             item = (product / "item.json").read_json()
             if item:
-                assert digests(product.resolve(item["assets"]["l2"]["href"])) == wanted
+                assert digests(product.resolve(item["assets"]["l2"]["href"]), while_written) == wanted
                 assert all(product.resolve(item["assets"][name]["href"]).entry() for name in ("report", "thumbnail"))
             return item
 
         with ThreadPoolExecutor(1) as pool:
             running = pool.submit(work)
-            wait_for(lambda: running.done() or (product.is_local and published()), "the run", 300, 0.02)
+            wait_for(
+                lambda: running.done() or (product.is_local and published(while_written=True)), "the run", 300, 0.02
+            )
             running.result()
         assert published()
 
