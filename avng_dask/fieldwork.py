@@ -18,6 +18,7 @@ from avng_dask.settings import Settings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, json_bytes
 from avng_dask.storage.records import jsonable, read_arrays
+from avng_dask.validation import field_data
 from avng_dask.validation.calibration import calibrate, gains_columns
 from avng_dask.validation.matchups import Matcher
 
@@ -25,6 +26,10 @@ from avng_dask.validation.matchups import Matcher
 def validate_run(run: Run, observations: list[Observation], settings: Settings, *, replace: bool) -> dict[str, Any]:
     """Stores `observations` with the line, scores the run against all its field data, and returns report.json."""
     add_field_data(run, observations, settings, replace=replace)
+    if replace:
+        field_data.write_unused(run.product, {})
+    else:
+        field_data.forget_mended(run.product, observations)
     report = write_report(run)
     refresh_listings(run)
     return report

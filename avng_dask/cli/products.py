@@ -1,5 +1,6 @@
 """The commands that take a corrected line."""
 
+import logging
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -15,6 +16,8 @@ from avng_dask.cli.options import (
     with_settings,
 )
 from avng_dask.cli.output import say, show
+
+log = logging.getLogger(__name__)
 
 FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, spectra or tables of targets.")]
 
@@ -71,6 +74,8 @@ def validate(
     listed = report["matchups"] + report["rejected"]
     for note in dict.fromkeys(f"{found['source']}: {note}" for found in listed for note in found["notes"]):
         say(note)
+    for warning in report["warnings"]:
+        log.warning("%s: %s", report["flight_id"], warning)
 
 
 @with_settings("aod", "water_vapour", "ozone", "date_order")

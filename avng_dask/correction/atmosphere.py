@@ -202,7 +202,7 @@ def _read(place: Location, date_order: str | None) -> dict[str, tuple[Reading, .
         return dict(in_parallel(_of_run, runs))
     observations, faults = read_folder(place, date_order, with_optics=True)
     if faults:
-        raise faults[0]
+        raise next(iter(faults.values()))
     if not (readings := tuple(_of_observations(observations))):
         raise AvngError(f"{place}: holds no published product, and no file of a photometer or a sounding")
     return {_DIRECT: readings}

@@ -130,16 +130,17 @@ class LineJob:
         """
         from avng_dask.correction import publish
         from avng_dask.formats.field.reading import read_beside
+        from avng_dask.validation import field_data
 
         with self.timed("publish"):
-            warnings: list[str] = []
             if isinstance(delivery := self._request.source, Candidate):
                 observations, warnings = read_beside(delivery.folder, self._settings.date_order)
+                field_data.write_unused(run.product, warnings)
                 if observations:
                     publish.add_field_data(run, observations, self._settings)
             write_warnings(run, [*inherited_warnings, *(self._evidence.warnings if self._evidence else ())])
             runner = self._runner(connection, self.line)
-            report = runner.call("report", partial(publish.write_report, run, warnings, and_commit=True))
+            report = runner.call("report", partial(publish.write_report, run, and_commit=True))
         for warning in report["warnings"]:
             log.warning("%s: %s", report["flight_id"], warning)
         return report

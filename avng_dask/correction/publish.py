@@ -29,13 +29,15 @@ class _FieldState(NamedTuple):
 
     submissions: list[str]
     calibration: dict[str, Any] | None
+    warnings: list[str]
 
     @classmethod
     def of(cls, product: Product) -> _FieldState:
-        return cls(field_data.submissions(product), (product.calibration / "calibration.json").read_json())
+        calibration = (product.calibration / "calibration.json").read_json()
+        return cls(field_data.submissions(product), calibration, list(field_data.read_unused(product).values()))
 
 
-def _write_report(run: Run, state: _FieldState, field_warnings: list[str]) -> dict[str, Any]:
+def _write_report(run: Run, state: _FieldState) -> dict[str, Any]:
     attrs, overview = run.attrs(), read_arrays(run.overview)
     given = field_data.stored_field_data(run.product, state.submissions)
     if state.submissions:
@@ -43,7 +45,7 @@ def _write_report(run: Run, state: _FieldState, field_warnings: list[str]) -> di
     settings = Settings(**given.settings)
     matched = Matcher(run, overview, settings).match_all(given.observations)
     matched["match_windows"] = {name: getattr(settings, name) for name in MATCH_SETTINGS}
-    report, calibration = summarise(attrs, overview, matched, [*field_warnings, *evidence.read_warnings(run)]), None
+    report, calibration = summarise(attrs, overview, matched, [*state.warnings, *evidence.read_warnings(run)]), None
     if (gains := state.calibration) and gains["input"] == attrs["provenance"]["input"]:
         calibration = gains, figures.calibration(gains)
         report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}
@@ -52,14 +54,14 @@ def _write_report(run: Run, state: _FieldState, field_warnings: list[str]) -> di
     return report
 
 
-def write_report(run: Run, field_warnings: list[str] | None = None, *, and_commit: bool = False) -> dict[str, Any]:
+def write_report(run: Run, *, and_commit: bool = False) -> dict[str, Any]:
     """Writes report.html and report.json, and returns the latter. With `and_commit`, it also publishes the run.
 
     Commands race here, so each looks again after its last write, and starts over if field data came meanwhile.
     """
     state = _FieldState.of(run.product)
     while True:
-        report = _write_report(run, state, field_warnings or [])
+        report = _write_report(run, state)
         if and_commit:
             commit(run, report)
         used, state = state, _FieldState.of(run.product)

@@ -20,6 +20,7 @@ from avng_dask.storage.location import Location
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2
+_WARNINGS_FORMAT_VERSION = 1
 _SUBMISSION_NAME = re.compile(r"(?P<number>\d{6,})-[0-9a-f]{16}\.json")
 
 
@@ -162,3 +163,28 @@ def add_submission(product: Product, new: FieldData, *, replace: bool) -> None:
 def write_summary(product: Product, data: FieldData) -> None:
     """Writes field.json."""
     product.field_data.write(json.dumps(data.to_json()))
+
+
+def read_unused(product: Product) -> dict[str, str]:
+    """A warning for each field file that lay beside the delivery and could not be read, by the file's name."""
+    match product.field_warnings.read_json():
+        case None:
+            return {}
+        case {"warnings": dict(warnings)}:
+            return {name: str(warning) for name, warning in warnings.items()}
+    raise AvngError(f"{product.field_warnings}: not the warnings that a product stores; remove it")
+
+
+def write_unused(product: Product, warnings: dict[str, str]) -> None:
+    """They stay with the line, so that every later report repeats them."""
+    if warnings:
+        product.field_warnings.write_json({"format_version": _WARNINGS_FORMAT_VERSION, "warnings": warnings})
+    elif product.field_warnings.entry():
+        product.field_warnings.remove()
+
+
+def forget_mended(product: Product, given: list[Observation]) -> None:
+    """Drops the warning of each file of which a readable one, of the same name, is now `given`."""
+    if warnings := read_unused(product):
+        names = {_file_name(item).partition("#")[0] for item in given}
+        write_unused(product, {name: text for name, text in warnings.items() if name.rsplit("/", 1)[-1] not in names})

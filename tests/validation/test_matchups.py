@@ -174,3 +174,19 @@ def test_only_radcalnets_nearest_spectrum_counts(bench, tmp_path):
     result = avng_dask.calibrate(product, tmp_path / "day.input")
     assert [target["name"] for target in result["targets"]] == ["TEST01 06:00"]
     assert result["median_gain"] == pytest.approx(1, abs=0.01)
+
+
+def test_the_warning_of_a_broken_field_file_stays_until_it_is_mended(folder, tmp_path, cluster):
+    def warned(product):
+        report = json.loads(Path(avng_dask.info(product)["report"]).with_suffix(".json").read_text())
+        return [warning for warning in report["warnings"] if "field file was not used" in warning]
+
+    table = "name,latitude,longitude,time,aod550\ncamp,23,73,{},0.2\n"
+    (folder / "camp.csv").write_text(table.format("01/02/2016 06:15"))
+    product = avng_dask.process(folder, tmp_path / "out", **cluster).product
+    (warning,) = warned(product)
+    avng_dask.validate(product, targets(tmp_path, ("gps", 2, 1, NOW, "water_vapour", 1.7)))
+    assert warned(product) == [warning]
+    assert avng_dask.reprocess(tmp_path / "out", ozone=0.25, **cluster)["published"] and warned(product) == [warning]
+    (tmp_path / "camp.csv").write_text(table.format(NOW))
+    assert len(avng_dask.validate(product, tmp_path / "camp.csv")["matchups"]) == 2 and warned(product) == []

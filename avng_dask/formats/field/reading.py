@@ -129,17 +129,20 @@ def read_given(files: list[Location], date_order: str | None) -> list[Observatio
         if file.is_folder() and not _is_image(file):
             inside, faults = read_folder(file, date_order)
             if faults or not inside:
-                raise AvngError(_not_used(faults[0]) if faults else f"{file}: holds no field file with positions")
+                raise AvngError(
+                    _not_used(next(iter(faults.values()))) if faults else f"{file}: holds no field file with positions"
+                )
             found += inside
         else:
             found += read_field_file(file, date_order)
     return _once_each(found)
 
 
-def read_beside(folder: Location, date_order: str | None) -> tuple[list[Observation], list[str]]:
-    """Field files in a delivery's folder and its `field` folder, and a warning for each broken one."""
+def read_beside(folder: Location, date_order: str | None) -> tuple[list[Observation], dict[str, str]]:
+    """Field files in a delivery's folder and its `field` folder, and a warning for each broken one, by its name."""
     found, faults = read_folder(folder, date_order)
-    return found, [f"{_not_used(fault)}. Mend it, and add it with `avng validate`." for fault in faults]
+    advice = "Mend it, and add it with `avng validate`."
+    return found, {name: f"{_not_used(fault)}. {advice}" for name, fault in faults.items()}
 
 
 def _not_used(fault: AvngError) -> str:
@@ -148,9 +151,9 @@ def _not_used(fault: AvngError) -> str:
 
 def read_folder(
     folder: Location, date_order: str | None, *, with_optics: bool = False
-) -> tuple[list[Observation], list[AvngError]]:
-    """The placed observations in a folder and its `field` folder, and the error of each broken file."""
-    found, faults = [], []
+) -> tuple[list[Observation], dict[str, AvngError]]:
+    """The placed observations in a folder and its `field` folder, and the error of each broken file, by its name."""
+    found, faults = [], {}
     for place in (folder, folder / "field"):
         for name in sorted(place.files(depth=1)):
             is_read = _FIELD_SUFFIX.search(name) or (with_optics and name.lower().endswith(".ssa"))
@@ -162,5 +165,5 @@ def read_folder(
                 except _UnplacedError:
                     continue
                 except AvngError as error:
-                    faults.append(error)
+                    faults[(place / name).url.removeprefix(f"{folder}/")] = error
     return _once_each(found), faults

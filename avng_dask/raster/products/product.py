@@ -147,6 +147,11 @@ class Product:
         return self.folder / "field-data"
 
     @property
+    def field_warnings(self) -> Location:
+        """Says which field files beside the delivery could not be used."""
+        return self.folder / "field-warnings.json"
+
+    @property
     def calibration(self) -> Location:
         return self.folder / "calibration"
 

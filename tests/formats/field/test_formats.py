@@ -96,7 +96,7 @@ def test_spectra_with_no_position_beside_a_delivery_are_passed_over(tmp_path):
     (tmp_path / "library.txt").write_text(ECOSTRESS + rows("{um}\t{percent}\n"))
     (tmp_path / "placed.sig").write_text(SIG)
     found, warnings = read_beside(Location.of(tmp_path), None)
-    assert ([one.name for one in found], warnings) == (["placed"], [])
+    assert ([one.name for one in found], warnings) == (["placed"], {})
 
 
 def library(folder, header="lib.hdr", dtype="<f4", scale=1, more="", names="soil, dry grass"):
