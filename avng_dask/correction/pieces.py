@@ -81,7 +81,7 @@ class Ground:
 def stored_pieces(out: Location, line: str) -> Iterator[Product]:
     """The product named `line`, which need not exist, and then the other pieces of its flight in `out`."""
     yield Product(out / line)
-    for folder in out.folders():
+    for folder in out.folders_starting(flight_ids.as_delivered(line)):
         if folder.name != line and flight_ids.as_delivered(folder.name) == flight_ids.as_delivered(line):
             yield Product(folder)
 

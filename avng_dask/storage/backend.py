@@ -146,6 +146,10 @@ class Backend(ABC):
         """None if this store takes no file in parts from several processes."""
         return None
 
+    def copy(self, url: str, target: str) -> bool:
+        """Whether the store made the copy by itself."""
+        return False
+
     def check_writable(self, url: str) -> None:  # noqa: B027
         """Raises if it is plain, without writing, that nothing can be written here."""
 
@@ -154,6 +158,9 @@ class Backend(ABC):
 
     def folders(self, url: str) -> list[str]:
         return self.children(url).folders
+
+    def folders_starting(self, url: str, start: str) -> list[str]:
+        return [name for name in self.folders(url) if name.startswith(start)]
 
     def files(self, url: str, depth: int | None) -> dict[str, Entry]:
         found, folders = self.children(url)

@@ -87,6 +87,15 @@ class Disk(Backend):
                 raise OSError(error.errno, error.strerror, path) from None
             raise
 
+    def copy(self, url: str, target: str) -> bool:
+        """A link will do, since `write` replaces a file and never changes one."""
+        try:
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            os.link(url, target)
+        except OSError:  # not every file system has links
+            return False
+        return True
+
     def remove(self, url: str) -> None:
         os.remove(url)
 

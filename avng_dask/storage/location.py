@@ -22,7 +22,7 @@ import numpy as np
 
 from avng_dask.errors import AvngError, RefusedError
 from avng_dask.storage.access import access_to
-from avng_dask.storage.backend import Backend, Entry, Upload, in_parallel
+from avng_dask.storage.backend import Backend, Entry, Span, Upload, in_parallel
 from avng_dask.storage.disk import Disk
 from avng_dask.storage.nesting import parse_json
 from avng_dask.storage.uncached import UncachedDisk
@@ -196,12 +196,16 @@ class Location:
     def folders(self) -> list[Location]:
         return sorted(self / name for name in self._backend.folders(self.url))
 
+    def folders_starting(self, start: str) -> list[Location]:
+        """Those of `folders()` whose names start so. S3 lists no others."""
+        return sorted(self / name for name in self._backend.folders_starting(self.url, start))
+
     def open(self) -> IO[bytes]:
         """A stream that can seek. Use a `with`, whose end raises any error of the store that a reader has hidden."""
         return self._backend.open(self.url)
 
-    def read(self) -> bytes:
-        return self._backend.read(self.url)
+    def read(self, span: Span | None = None) -> bytes:
+        return self._backend.read(self.url, span)
 
     def read_json(self) -> Any | None:
         """The parsed content, or None if the file is absent."""
@@ -229,6 +233,11 @@ class Location:
     def begin_upload(self) -> Upload | None:
         """For a file that several workers write. None unless the store is S3."""
         return self._backend.begin_upload(self.url)
+
+    def copy_to(self, target: Location) -> None:
+        """Gives a new file this one's content, without reading it where a disk can link or S3 can copy."""
+        if not (self._backend is target._backend and self._backend.copy(self.url, target.url)):
+            target.write(self.read())
 
     def write_json(self, value: Any) -> None:
         self.write(json_bytes(value))

@@ -366,13 +366,16 @@ class S3(Backend):
         page = self._page(url, _folder_prefix(url), Delimiter="/", MaxKeys=1)
         return bool(page.get("Contents") or page.get("CommonPrefixes") or not _folder_prefix(url))
 
-    def children(self, url: str) -> Listing:
+    def children(self, url: str, start: str = "") -> Listing:
         prefix, listing = _folder_prefix(url), Listing({}, [])
-        for page in self._pages(url, prefix, Delimiter="/"):
+        for page in self._pages(url, prefix + start, Delimiter="/"):
             listing.files.update(_listed(page, prefix))
             names = (found["Prefix"].removeprefix(prefix).rstrip("/") for found in page.get("CommonPrefixes", ()))
             listing.folders.extend(filter(None, names))
         return listing
+
+    def folders_starting(self, url: str, start: str) -> list[str]:
+        return self.children(url, start).folders
 
     def files(self, url: str, depth: int | None) -> dict[str, Entry]:
         return self.files_starting(url, "") if depth is None else super().files(url, depth)
@@ -441,6 +444,12 @@ class S3(Backend):
     def begin_upload(self, url: str) -> Upload:
         self._encryption.check()
         return _Multipart(url, self._put("create_multipart_upload", url, ContentType=content_type(url))["UploadId"])
+
+    def copy(self, url: str, target: str) -> bool:
+        self._encryption.check()
+        bucket, key = _split(url)
+        self._put("copy_object", target, CopySource={"Bucket": bucket, "Key": key})
+        return True
 
     def remove(self, url: str) -> None:
         with self._asking(url, "delete", "s3:DeleteObject"):
