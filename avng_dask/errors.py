@@ -57,6 +57,11 @@ def is_worth_retrying(error: BaseException) -> bool:
     return not (is_permanent(error) or isinstance(error, lasting) or no_room or "Credentials" in type(error).__name__)
 
 
+def printable(text: str) -> str:
+    """Users' text may hold control characters, which a terminal would obey, and bytes that are no Unicode."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 def one_line(error: BaseException) -> str:
     text = str(error) if isinstance(error, AvngError | StoreError) else f"{type(error).__name__}: {error}"
-    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
+    return printable(" ".join(text.split()))

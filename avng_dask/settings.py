@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, time
 from datetime import date as Date
@@ -16,6 +15,9 @@ from pydantic_settings import NoDecode
 from avng_dask import flight_ids
 from avng_dask.errors import AvngError
 from avng_dask.science import ScienceSettings
+
+SETTINGS_NAME = "settings.toml"
+"""Of the file beside a delivery that gives the service that line's own settings."""
 
 _INPUT_FILES = ("lut", "gains", "obs_file", "loc_file", "gain_file")
 
@@ -191,15 +193,12 @@ class Settings(ScienceSettings):
         (0.21, 0.28)
         """
         from avng_dask.storage.location import Location
-        from avng_dask.storage.text import read_text
+        from avng_dask.storage.text import read_toml
 
         stored: dict[str, Any] = {}
         if config is not None:
             file = Location.of(config)
-            try:
-                stored = tomllib.loads(read_text(file, limit=2**20))
-            except tomllib.TOMLDecodeError as error:
-                raise AvngError(f"{file}: not valid TOML: {error}") from None
+            stored = read_toml(file)
             for name in (*_INPUT_FILES, "wavelengths"):
                 if isinstance(stored.get(name), str):
                     stored[name] = str(file.parent.resolve(stored[name]))

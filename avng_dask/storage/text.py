@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import logging
 import re
+import tomllib
+from typing import Any
 
 from avng_dask.errors import AvngError
 from avng_dask.storage.location import Location
@@ -58,3 +60,12 @@ def read_limited(file: Location, limit: int) -> bytes:
 
 def read_text(file: Location, limit: int) -> str:
     return decode(read_limited(file, limit))
+
+
+def read_toml(file: Location) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(file, HEADER_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise AvngError(f"{file}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise AvngError(f"{file}: is nested too deeply to be read") from None
