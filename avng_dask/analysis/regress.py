@@ -232,13 +232,13 @@ class Trait:
 class Request:
     """The options of `avng_dask.regress`; None where one is not given."""
 
-    samples: Any
-    target: str | None
-    metadata: PathLike | None
-    index: str | None
-    transform: str | None
-    components: int | None
-    bands: ChosenBands
+    samples: Any = None
+    target: str | None = None
+    metadata: PathLike | None = None
+    index: str | None = None
+    transform: str | None = None
+    components: int | None = None
+    bands: ChosenBands = None
 
     def __post_init__(self) -> None:
         check_choice("transform", self.transform or "none", TRANSFORMS)

@@ -186,10 +186,10 @@ class Mixture:
 class Request:
     """The options of `avng_dask.unmix`; None where one is not given."""
 
-    library: Any
-    endmembers: int | None
-    constraint: str | None
-    bands: ChosenBands
+    library: Any = None
+    endmembers: int | None = None
+    constraint: str | None = None
+    bands: ChosenBands = None
 
     def __post_init__(self) -> None:
         check_choice("constraint", self.constraint or _DEFAULT_CONSTRAINT, CONSTRAINTS)

@@ -76,16 +76,16 @@ class Classification:
 class Request:
     """The options of `avng_dask.classify`; None where one is not given."""
 
-    train: Any
-    test: Any
-    method: str | None
-    field: str | None
-    bands: ChosenBands
-    holdout: str | None
-    select_bands: int | None
-    max_angle: float | None
-    components: int | None
-    clusters: int | None
+    train: Any = None
+    test: Any = None
+    method: str | None = None
+    field: str | None = None
+    bands: ChosenBands = None
+    holdout: str | None = None
+    select_bands: int | None = None
+    max_angle: float | None = None
+    components: int | None = None
+    clusters: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method or "svm", METHODS)

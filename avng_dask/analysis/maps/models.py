@@ -56,10 +56,18 @@ def _is_model(file: Location) -> bool:
         return False
 
 
-def _is_model_of(verb: str, file: Location) -> bool:
+def check_saved(file: Location, verb: str) -> None:
+    """Raises unless `file` is a model for `verb`."""
     try:
         _read(file, verb)
-    except (AvngError, *records.DAMAGE):
+    except records.DAMAGE:
+        raise AvngError(f"{file}: this model is damaged") from None
+
+
+def _is_model_of(verb: str, file: Location) -> bool:
+    try:
+        check_saved(file, verb)
+    except AvngError:
         return False
     return True
 
