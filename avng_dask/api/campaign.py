@@ -225,7 +225,7 @@ def mosaic(
     ('y', 'x')
     """
     from avng_dask.mosaics.plan import Request, make_mosaic
-    from avng_dask.mosaics.selection import Selection
+    from avng_dask.raster.products.selection import Selection
 
     request = Request(Selection.of(bbox, start, end), resolution, brdf, blend)
     return make_mosaic(products, file, request, for_analysis(settings, options))

@@ -224,8 +224,12 @@ def lay_out(
     crs: str,
     resolution: float | None,
     bbox: Sequence[float] | None,
+    whole_box: bool = False,
 ) -> Layout:
-    """The mosaic's grid and tasks. `resolution` is in the units of `crs`, and `bbox` in degrees."""
+    """The mosaic's grid and tasks. `resolution` is in the units of `crs`, and `bbox` in degrees.
+
+    The grid ends with the lines' data, or with `whole_box` covers `bbox`, and so stays the same as lines are added.
+    """
     images, known = [line.image for line in lines], list(footprints.values())
     if not known:
         raise _no_data_error(images[0].name, None)
@@ -234,6 +238,10 @@ def lay_out(
     bounds = whole if bbox is None else _within_box(lattice.crs, whole, bbox, name)
     if resolution:
         check_resolution(name, resolution, min(each.pixel_size for each in known), whole.tolist(), bounds.tolist())
+    if whole_box and bbox:
+        bounds = np.array(transformer(WGS84, lattice.crs).transform_bounds(*np.array(bbox)))
+        if not np.isfinite(bounds).all():
+            raise AvngError(f"the box {tuple(bbox)} is too large for one map; give a site's")
     frame = _framed(lattice, bounds, bbox, name)
     # Chunks are as tall as the windows in which the analysis verbs read, so that they read each chunk once.
     side, (height, width) = _task_side(lines, known, lattice.transform[0]), frame.tile

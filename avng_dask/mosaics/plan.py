@@ -23,25 +23,29 @@ from avng_dask.mosaics.brdf.fitting import Pairs, fit_sites
 from avng_dask.mosaics.brdf.model import Anisotropy, Knots
 from avng_dask.mosaics.compositing import Compositor, tile_pieces
 from avng_dask.mosaics.footprints import Footprint, find_footprints
+from avng_dask.mosaics.keeping import keeping_tiles, tile_keys
 from avng_dask.mosaics.layout import Layout, choose_crs, lay_out
 from avng_dask.mosaics.lines import Line, Role
 from avng_dask.mosaics.overlaps import Sampler, Samples, map_agreement, sample_overlaps, spectral_agreement
-from avng_dask.mosaics.selection import Selection, line_names, open_lines
+from avng_dask.mosaics.selection import line_names, open_lines
 from avng_dask.mosaics.variables import SOURCE, MosaicVariable, layers_of, mosaic_variables
 from avng_dask.raster import maps
+from avng_dask.raster.formats.registry import output_format
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, Piece
 from avng_dask.raster.opening import open_image
 from avng_dask.raster.products.l2 import BAND_GROUP
+from avng_dask.raster.products.selection import Selection
 from avng_dask.result import MapResult
 from avng_dask.retrieval.quality import Quality
-from avng_dask.settings import AnalysisSettings
+from avng_dask.settings import AnalysisSettings, Settings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
 
 log = logging.getLogger(__name__)
 
 _NAMES_SHOWN = 3
+_VALUE_SETTINGS = AnalysisSettings.model_fields.keys() - Settings.model_fields.keys() - {"overwrite"}
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,14 @@ class Request:
     resolution: float | None
     brdf: bool
     blend: bool
+    whole_box: bool = False
+    """Whether the grid covers all of the box, and not only the lines in it."""
+
+    def check(self) -> None:
+        if self.resolution is not None and not 0 < self.resolution < np.inf:
+            raise AvngError("the resolution must be positive")
+        if self.whole_box and self.selection.bbox is None:
+            raise AvngError("whole_box needs a bbox")
 
 
 @dataclass
@@ -119,11 +131,11 @@ def _compare(
 
 def _plan(
     lines: Sequence[Line], values: Sequence[Output], request: Request, settings: AnalysisSettings, runner: Runner
-) -> tuple[MapPlan, Layout, int]:
-    """Runs the first two passes. Returns the plan, the layout, and how many bands to read at once."""
+) -> tuple[MapPlan, _TaskInputs, int]:
+    """Runs the first two passes. Returns the plan, what its tasks are given, and how many bands to read at once."""
     crs = choose_crs([line.image for line in lines], request.resolution)
     footprints = find_footprints(lines, crs, runner)
-    layout = lay_out(lines, footprints, crs, request.resolution, request.selection.bbox)
+    layout = lay_out(lines, footprints, crs, request.resolution, request.selection.bbox, request.whole_box)
     if empty := [line.name for line in lines if line.number not in footprints]:
         log.warning("No pixel with data in %s", _listed(empty))
     grid, task_inputs = layout.frame.grid, _TaskInputs(lines, footprints, layout)
@@ -140,7 +152,7 @@ def _plan(
     plan = MapPlan(
         "mosaic", title, layout.frame, written, task_inputs, compositor, report=report, tasks=tuple(layout.windows)
     )
-    return plan, layout, span
+    return plan, task_inputs, span
 
 
 def _is_forgotten_input(file: Location, images: Sequence[Image]) -> bool:
@@ -177,8 +189,7 @@ def make_mosaic(
     products: Any, place: PathLike | None, request: Request, settings: AnalysisSettings
 ) -> xr.Dataset | MapResult:
     """Writes the mosaic of `products` to `place`. With no place it returns a lazy Dataset, already fitted."""
-    if request.resolution is not None and not 0 < request.resolution < np.inf:
-        raise AvngError("the resolution must be positive")
+    request.check()
     is_one = isinstance(products, str | os.PathLike | Location | xr.Dataset | xr.DataArray)
     products = [products] if is_one else list(products)
     images = open_lines(products, request.selection, settings)
@@ -187,8 +198,13 @@ def make_mosaic(
     lines = _lines(images, variables)
 
     def work(runner: Runner) -> xr.Dataset | MapResult:
-        plan, layout, span = _plan(lines, [each.output for each in variables], request, settings, runner)
-        return write_map(plan, output, runner) if output else as_dataset(plan, layout.task, span)
+        plan, given, span = _plan(lines, [each.output for each in variables], request, settings, runner)
+        if output is None:
+            return as_dataset(plan, given.layout.task, span)
+        if output_format(output.file).is_store:
+            options = [request.blend, settings.model_dump(mode="json", include=_VALUE_SETTINGS)]
+            plan = keeping_tiles(plan, tile_keys(plan, given.layout, lines, given.anisotropy, options), output)
+        return write_map(plan, output, runner)
 
     places = Places(tuple(each for image in images for each in image.files), output.file if output else None)
     # The tasks share nothing, so a cluster of threads in this process would only add its own memory.

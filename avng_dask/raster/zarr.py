@@ -157,6 +157,22 @@ class StoredArray:
         is_stored = np.unpackbits(np.frombuffer(self.stored_bits, np.uint8), count=math.prod(spec.chunk_counts))
         return [spec.key(index) for index in np.argwhere(is_stored.reshape(spec.chunk_counts)).tolist()]
 
+    def copy_chunks(self, rows: slice, columns: slice, store: Location, spec: ArraySpec) -> Manifest:
+        """Copies the chunks of these rows and columns to the array `spec` of `store`, which is chunked alike."""
+        spans = [*(slice(0, size) for size in spec.shape[:-2]), rows, columns]
+        ranges = (
+            range(at.start // size, math.ceil(at.stop / size)) for at, size in zip(spans, spec.chunks, strict=True)
+        )
+
+        def copy(index: tuple[int, ...]) -> tuple[str, int]:
+            file = self.store / self.spec.key(index)
+            if (entry := file.entry()) is None:
+                raise PassingError(f"{file}: was removed meanwhile")
+            file.copy_to(store / spec.key(index))
+            return spec.key(index), entry.size
+
+        return dict(in_parallel(copy, filter(self._was_written, itertools.product(*ranges))))
+
     @property
     def _dtype(self) -> np.dtype:
         return np.dtype(object if self.spec.dtype == _TEXT else self.spec.dtype)

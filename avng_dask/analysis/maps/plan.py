@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from avng_dask.raster import maps
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION, Image, Piece
 from avng_dask.raster.products import l2, layout
-from avng_dask.raster.zarr import ArraySpec, SmallArray, small_array
+from avng_dask.raster.zarr import ArraySpec, SmallArray, StoredArray, small_array
 from avng_dask.report.colours import key_colours
 from avng_dask.storage.records import jsonable
 
@@ -68,6 +69,8 @@ class Mapped(NamedTuple):
     """(row, column): False where the input had no usable pixel."""
     tally: Any = None
     """Any small result of the window, which is passed to `MapPlan.conclude`."""
+    unchanged: Mapping[str, StoredArray] = MappingProxyType({})
+    """By name: arrays of an earlier store, whose chunks in this window are to be taken as they are."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ class MapPlan:
     """Adds to the report of a written map, from the windows' tallies."""
     tasks: tuple[Window, ...] | None = None
     """Windows of whole tiles, if not every tile is a task. What they leave out has no data."""
+    attrs: Mapping[str, str] = field(default_factory=dict)
+    """Further global attributes."""
 
     @property
     def windows(self) -> list[Window]:
@@ -165,7 +170,7 @@ def attributes(plan: MapPlan, report: Report) -> Report:
     """The map's global attributes, with its report as JSON."""
     inherited = plan.placed_by.attrs if plan.placed_by else {}
     attrs = maps.attributes(plan.title, plan.verb) | {key: inherited[key] for key in ("flight_id",) if key in inherited}
-    return attrs | ({"report": json.dumps(jsonable(report))} if report else {})
+    return attrs | dict(plan.attrs) | ({"report": json.dumps(jsonable(report))} if report else {})
 
 
 def pieces_with_positions(plan: MapPlan, window: Window) -> dict[str, Piece]:

@@ -133,9 +133,13 @@ class _Writer:
         mapped = self.work(window, read)
         values = {name: read[name][0] for name in POSITION if name in self.specs} | dict(mapped.values)
         origin = window.rows.start, window.columns.start
-        chunks = (chunk for name, spec in self.specs.items() for chunk in spec.encode(values[name], *origin))
+        made = {name: spec for name, spec in self.specs.items() if name not in mapped.unchanged}
+        chunks = (chunk for name, spec in made.items() for chunk in spec.encode(values[name], *origin))
         thinned = thin(self.frame, window, self.outputs, mapped)
-        return _Written(self.where.write_many(chunks), thinned, self._class_areas(window, read, mapped), mapped.tally)
+        manifest = self.where.write_many(chunks)
+        for name, earlier in mapped.unchanged.items():
+            manifest |= earlier.copy_chunks(*window, self.where, self.specs[name])
+        return _Written(manifest, thinned, self._class_areas(window, read, mapped), mapped.tally)
 
     def _class_areas(self, window: Window, read: Arrays, mapped: Mapped) -> dict[str, _ClassAreas]:
         coded = [output for output in self.outputs if "flag_values" in output.attrs]
