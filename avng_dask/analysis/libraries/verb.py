@@ -20,7 +20,7 @@ from avng_dask.analysis.libraries import comparing
 from avng_dask.analysis.libraries.comparing import Measure, distances, find_measure
 from avng_dask.analysis.libraries.sensors import find_sensor
 from avng_dask.bands import USABLE_WINDOWS_NM, in_windows
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, printable
 from avng_dask.formats.field.libraries import read_library
 from avng_dask.formats.libraries.envi import as_sli, sli_files
 from avng_dask.formats.libraries.library import CLASS, NAME, Library
@@ -41,10 +41,14 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _NAMED_IN_LEGEND = 10
-_PIXELS = "pixels"
+_PIXELS, _LINE, _SHAPE = "pixels", "line", "shape"
 _WILD_ABOVE, _WILD_BELOW = 1.5, 0.1
 """As shares of the highest value in the usable bands: over that, and under zero."""
 _RANGE = re.compile(r"\s*(\d+\.?\d*)\s*-\s*(\d+\.?\d*)\s*")
+
+
+class Lines(list[str]):
+    """Products of an OUT. Their spectra say which line they are from, even if there is only one."""
 
 
 @dataclass(frozen=True)
@@ -109,35 +113,69 @@ def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
         library = replace(library, quantity=settings.quantity or library.quantity)
         return library.in_fractions(settings.scale) if settings.scale else library
 
+    from avng_dask.formats.vectors.shapes import read_shapes
+
+    cubes = list(source) if isinstance(source, list | tuple) and source else [source]
+    shapes = read_shapes(steps.at)
+    if len(cubes) == 1 and not isinstance(source, Lines):
+        return read_library(_sampled(_opened(cubes[0], settings), shapes, settings), steps.metadata)
+    return _of_several(cubes, shapes, steps.metadata, settings)
+
+
+def _opened(source: Any, settings: AnalysisSettings) -> Input:
     from avng_dask.analysis.maps.inputs import Input
 
-    first, *others = source if isinstance(source, list | tuple) and source else [source]
-    if others:
-        raise AvngError(
-            f"{others[0]}: spectra are taken from one cube at a time; build a library of each, then join them"
-        )
-    cube = Input.open(first, settings)
+    cube = Input.open(source, settings)
     cube.cube.check_radiance_is_meant()
-    return read_library(_sampled(cube, steps.at, settings), steps.metadata)
+    return cube
 
 
-def _sampled(source: Input, at: Any, settings: AnalysisSettings) -> Library:
-    """The mean of each shape's usable pixels, with NaN in the bad bands. A shape without any is left out."""
+def _of_several(cubes: list[Any], shapes: Shapes, metadata: PathLike | None, settings: AnalysisSettings) -> Library:
+    """A spectrum for each shape from each cube that holds it. It warns of the shapes that none gives one for."""
+    from avng_dask.analysis.zones.placing import NoPixelError
+
+    parts, (names, _) = [], _names_and_fields(shapes)
+    for source in cubes:
+        cube = _opened(source, settings)
+        line = str(cube.cube.image.attrs.get("flight_id") or cube.cube.title)
+        with contextlib.suppress(NoPixelError):
+            parts.append(_sampled(cube, shapes, settings, line))
+    if not parts:
+        raise AvngError(f"{shapes.source}: no line has an unflagged pixel under any of its shapes")
+    library = read_library(parts, metadata)  # while the spectra have their shapes' names, by which a table knows them
+    if missed := [name for name in names if name not in set(library.names)]:
+        message = "%s: no line has an unflagged pixel under %d of its %d shapes; the first is %s"
+        log.warning(message, shapes.source, len(missed), len(shapes), printable(missed[0]))
+    fields = dict(library.metadata)
+    lines = fields[unique_title(_LINE, _names_and_fields(shapes)[1])]
+    fields[unique_title(_SHAPE, fields)] = library.names
+    if library.find_field(CLASS) is None:
+        fields[CLASS] = tuple(library.labels())
+    names = tuple(f"{name} {line}" for name, line in zip(library.names, lines, strict=True))
+    return replace(library, names=names, metadata=fields)
+
+
+def _sampled(source: Input, shapes: Shapes, settings: AnalysisSettings, line: str | None = None) -> Library:
+    """The mean of each shape's usable pixels, with NaN in the bad bands. A shape without any is left out.
+
+    `line` names a cube that is one of several, which need not hold every shape.
+    """
     from avng_dask.analysis.maps.sampling import sample_shapes
     from avng_dask.engine.reach import Places
     from avng_dask.engine.runner import with_runner
-    from avng_dask.formats.vectors.shapes import read_shapes
 
-    cube, shapes = source.cube, read_shapes(at)
+    cube = source.cube
     if source.table:
         raise AvngError(f"{cube.name}: is a library, and has no pixels to take at {shapes.source}")
-    sample = partial(sample_shapes, source.reading(cube.good), shapes, most_per_shape=sys.maxsize)
+    sample = partial(sample_shapes, source.reading(cube.good), shapes, most_per_shape=sys.maxsize, warns=not line)
     sampled = with_runner(sample, settings, Places(tuple(cube.image.files)), own_scheduler=source.is_object)
     found, starts, counts = np.unique(sampled.shape, return_index=True, return_counts=True)
     values = np.full((len(shapes), len(cube.bands.wavelength)), np.nan)
     for shape, start, count in zip(found, starts, counts, strict=True):
         values[shape, cube.good] = sampled.values[start : start + count].mean(axis=0, dtype=float)
     names, fields = _names_and_fields(shapes)
+    if line:
+        fields[unique_title(_LINE, fields)] = (line,) * len(shapes)
     fields[unique_title(_PIXELS, fields)] = tuple(map(str, np.bincount(sampled.shape, minlength=len(shapes))))
     library = Library(shapes.source, names, cube.bands.wavelength, values, cube.bands.fwhm, cube.quantity, fields)
     return library.take(found)
@@ -164,7 +202,7 @@ def _refined(library: Library, steps: Steps) -> tuple[Library, list[comparing.Ou
     library = _within(library, steps.bands) if steps.bands else library
     dropped = comparing.outliers(library, steps.by) if steps.drop_outliers else []
     for outlier in dropped:
-        log.warning("Dropped %s", "".join(letter if letter.isprintable() else "?" for letter in str(outlier)))
+        log.warning("Dropped %s", printable(str(outlier)))
     library = library.take(sorted(set(range(len(library.names))) - {outlier.row for outlier in dropped}))
     return comparing.averaged(library, steps.by) if steps.average else library, dropped
 

@@ -19,7 +19,7 @@ import xarray as xr
 from avng_dask.analysis.maps.inputs import Reading, Unpacker
 from avng_dask.analysis.multivariate import Moments, neighbour_differences
 from avng_dask.analysis.zones.cover import Cover
-from avng_dask.analysis.zones.placing import place_shapes, positions_in
+from avng_dask.analysis.zones.placing import NoPixelError, place_shapes, positions_in
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
@@ -161,14 +161,19 @@ class _Sampler:
 
 
 def sample_shapes(
-    reading: Reading, shapes: Shapes, runner: Runner, most_per_shape: int = 2000, noun: str = "shapes"
+    reading: Reading,
+    shapes: Shapes,
+    runner: Runner,
+    most_per_shape: int = 2000,
+    noun: str = "shapes",
+    warns: bool = True,
 ) -> Sampled:
     """A sample of the usable pixels under each shape. Only the windows that hold any are read.
 
-    `noun` is what messages call the shapes.
+    `noun` is what messages call the shapes. With `warns`, it tells of those that give no pixel.
     """
     image = reading.cube.image
-    placed = place_shapes(image, shapes, runner)
+    placed = place_shapes(image, shapes, runner, warns)
 
     def pieces(window: Window) -> dict[str, Piece]:
         return reading.pieces(window) | (image.position_pieces(window) if placed.cover.in_degrees else {})
@@ -181,8 +186,8 @@ def sample_shapes(
             parts = [sampler.merged(parts)]
     sampled = sampler.merged(parts)
     if not len(sampled.shape):
-        raise AvngError(f"{shapes.source}: every pixel of {image.name} under its {noun} is flagged or has no data")
-    if unusable := placed.is_on.sum() - len(np.unique(sampled.shape)):
+        raise NoPixelError(f"{shapes.source}: every pixel of {image.name} under its {noun} is flagged or has no data")
+    if warns and (unusable := placed.is_on.sum() - len(np.unique(sampled.shape))):
         log.warning("%s: %d of its %s hold only pixels that are flagged or have no data", shapes.source, unusable, noun)
     return sampled
 

@@ -28,6 +28,10 @@ _STRAIGHT_DEGREES = 0.02  # an edge so long bends by under 0.1 m on a map
 _MARGIN_DEGREES = 0.1
 
 
+class NoPixelError(AvngError):
+    """None of the shapes holds a usable pixel of this image."""
+
+
 class Placed(NamedTuple):
     """Shapes laid on an image."""
 
@@ -84,6 +88,16 @@ def _reprojected(geometries: np.ndarray, source: str, target: str) -> np.ndarray
     geometries = shapely.set_coordinates(geometries.copy(), np.nan_to_num(moved, posinf=0, neginf=0))
     geometries[lost] = shapely.Point()
     return geometries
+
+
+def in_degrees(shapes: Shapes) -> np.ndarray:
+    """Their geometries in longitude and latitude, for when no one image can tell what their coordinates are."""
+    is_unstated = shapes.crs == UNSTATED
+    if shapes.crs is None or (is_unstated and not _could_be_degrees(shapely.total_bounds(shapes.geometries))):
+        raise AvngError(
+            f"{shapes.source}: for many lines, give latitude and longitude, or a file that states its coordinate system"
+        )
+    return shapes.geometries if is_unstated else _reprojected(shapes.geometries, shapes.crs, WGS84)
 
 
 def _clipped_to_scene(geometries: np.ndarray, crs: str, frame: Frame) -> np.ndarray:
@@ -237,11 +251,11 @@ def _none_on(shapes: Shapes, crs: str | None, image: Image, extent: Sequence[flo
         hint = f"are {'latitude and longitude (or x and y)' if crs else 'rows and columns'} swapped?"
     else:
         hint = f"they span {spans(shapely.total_bounds(shapes.geometries))}, and it spans {spans(extent)}"
-    return AvngError(f"{shapes.source}: none of its shapes lies on {image.name}; {hint}")
+    return NoPixelError(f"{shapes.source}: none of its shapes lies on {image.name}; {hint}")
 
 
-def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
-    """Finds the pixels of each shape. It refuses shapes that all miss the image, and warns if some do."""
+def place_shapes(image: Image, shapes: Shapes, runner: Runner, warns: bool = True) -> Placed:
+    """Finds the pixels of each shape. It refuses shapes that all miss the image, and `warns` if some do."""
     frame, crs = image.frame, _crs_on(shapes, image)
     if shapes.image_shape and shapes.image_shape != frame.shape:
         lines, samples = shapes.image_shape
@@ -260,7 +274,7 @@ def place_shapes(image: Image, shapes: Shapes, runner: Runner) -> Placed:
         outline = _reprojected(boxes, WGS84, crs)
     if not placed.is_on.any():
         raise _none_on(shapes, crs, image, shapely.total_bounds(outline))
-    if len(off := np.flatnonzero(~placed.is_on & ~shapely.is_empty(shapes.geometries))):
+    if warns and len(off := np.flatnonzero(~placed.is_on & ~shapely.is_empty(shapes.geometries))):
         message = "%s: %d of its %d shapes lie off %s; the first is number %d"
         log.warning(message, shapes.source, len(off), len(shapes), image.name, off[0] + 1)
     return placed
