@@ -1,15 +1,20 @@
-"""Applies field measurements to a published product: validation, and vicarious calibration."""
+"""Applies field measurements to a published product or a campaign: validation, and vicarious calibration."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from avng_dask.campaign.catalogue import refresh_listings
+from avng_dask.campaign.catalogue import refresh_listings, report_on_current, take_in_notes
+from avng_dask.campaign.changes import leave_note
+from avng_dask.campaign.each_line import published_rows
+from avng_dask.campaign.index import Search, current_rows
+from avng_dask.campaign.validation import route, write_validation
 from avng_dask.correction.provenance import inherited_settings, load_setup, set_gains_aside
 from avng_dask.correction.publish import add_field_data, write_report
-from avng_dask.errors import AvngError
+from avng_dask.errors import AvngError, PassingError, one_line
 from avng_dask.formats.field.observation import Observation
 from avng_dask.formats.tables.gains import gains_bytes
 from avng_dask.raster.products.product import Run
@@ -20,18 +25,48 @@ from avng_dask.storage.location import Location, json_bytes
 from avng_dask.storage.records import jsonable, read_arrays
 from avng_dask.validation import field_data
 from avng_dask.validation.calibration import calibrate, gains_columns
-from avng_dask.validation.matchups import Matcher
+from avng_dask.validation.matchups import Matcher, label_of
+
+
+def _score(
+    run: Run, observations: list[Observation], settings: Settings, replace: bool, among: Sequence[Observation] = ()
+) -> dict[str, Any]:
+    add_field_data(run, observations, settings, replace=replace, among=among)
+    if replace:
+        field_data.write_unused(run.product, {})
+    else:
+        field_data.forget_mended(run.product, [*observations, *among])
+    return write_report(run)
 
 
 def validate_run(run: Run, observations: list[Observation], settings: Settings, *, replace: bool) -> dict[str, Any]:
     """Stores `observations` with the line, scores the run against all its field data, and returns report.json."""
-    add_field_data(run, observations, settings, replace=replace)
-    if replace:
-        field_data.write_unused(run.product, {})
-    else:
-        field_data.forget_mended(run.product, observations)
-    report = write_report(run)
+    report = _score(run, observations, settings, replace)
     refresh_listings(run)
+    return report
+
+
+def validate_campaign(
+    out: Location, observations: list[Observation], settings: Settings, *, replace: bool
+) -> dict[str, Any]:
+    """As `validate_run`, for each line of `out` with the observations that it holds. Returns validation.json."""
+    rows = published_rows(out, Search.of())
+    routes = route(out, rows, observations, settings)
+    for row in rows:
+        held = routes.held.get(row.key, [])
+        if held or (row.published and row.published.field_digest):  # a corrected table may have moved a plot away
+            run = Run.find(out / row.key)
+            try:
+                _score(run, held, settings, replace, observations)
+                report_on_current(run)
+            except PassingError:
+                raise
+            except AvngError as error:
+                routes.unmatched.extend(label_of(each) | {"reason": one_line(error)} for each in held)
+            leave_note(out, row.key)
+    files = {each.source for each in observations}
+    report = write_validation(out, current_rows(out), routes.unmatched, None if replace else files)
+    take_in_notes(out)
     return report
 
 

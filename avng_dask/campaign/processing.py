@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 import shutil
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from avng_dask.campaign.concurrency import among_others, lines_to_fill, several_at_once
-from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger
+from avng_dask.campaign.ledger import DELIVERY, REPROCESS, Ledger, Record
 from avng_dask.correction.atmosphere import read_sources
 from avng_dask.correction.line import LineJob
 from avng_dask.correction.pieces import split_deliveries
@@ -22,11 +22,12 @@ from avng_dask.engine.retries import with_retries
 from avng_dask.errors import AvngError, PassingError, is_permanent, one_line
 from avng_dask.formats.deliveries.discovery import Candidate
 from avng_dask.raster.products.l1 import L1
-from avng_dask.raster.products.product import Run
 from avng_dask.result import Result
-from avng_dask.settings import Settings
+from avng_dask.science import ScienceSettings
+from avng_dask.settings import SETTINGS_NAME, Settings
 from avng_dask.storage import naming
 from avng_dask.storage.location import Location
+from avng_dask.storage.text import read_toml
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +37,18 @@ _UNPACKED_OVER_PACKED = 2  # a guess, since an archive does not say; noisy radia
 def process_line(source: Location, out: Location, settings: Settings) -> Result:
     found = find_source(source, settings)
     job = LineJob(found, out, settings)
+    _warn_of_unread_settings(found, settings)
     with connect(settings, job.places) as connection:
         return _process(job, found, connection, partial(list_line, out))
+
+
+def _warn_of_unread_settings(found: Candidate | L1, settings: Settings) -> None:
+    """Only the service reads the settings beside a delivery. By hand, the command says what it wants."""
+    with suppress(AvngError, OSError):
+        if isinstance(found, Candidate) and (file := found.folder / SETTINGS_NAME).visible_entry():
+            stated = read_toml(file).keys() & ScienceSettings.model_fields.keys()
+            if stated - settings.model_fields_set:
+                log.warning("%s: is read only by `avng serve`; to use it here, give it with --config", file)
 
 
 class _Outcome(NamedTuple):
@@ -61,14 +72,23 @@ def process_lines(source: Location, out: Location, settings: Settings, concurren
         results: list[Result] = []
         try:
             for piece in split_deliveries(found) if isinstance(found, Candidate) else [found]:
+                _warn_of_unread_settings(piece, settings)
                 taken = [Location(each.product).name for each in results]
                 job = LineJob(piece, out, among_others(settings, sharing, connection), sources, taken)
                 results.append(_process(job, piece, connection, note_change))
         except Exception as error:
             if not connection.is_closed:
                 log.warning("%s", one_line(error))
+                note_refusal(found, error)
             return _Outcome(results, error)
         return _Outcome(results)
+
+    def note_refusal(found: Candidate | L1, error: Exception) -> None:
+        """A line that is refused on sight has no job to record that."""
+        if isinstance(found, Candidate) and found.line and is_permanent(error):
+            with suppress(AvngError, OSError):
+                Ledger(out).write(found.line, Record("failed", found.fingerprint(), one_line(error), True, attempts=1))
+                note_change(found.line)
 
     def most_at_once() -> int:
         return concurrency or min(lines_to_fill(connection), room)
@@ -108,23 +128,29 @@ def _results(source: Location, outcomes: list[_Outcome]) -> list[Result]:
 
 
 def list_line(out: Location, line: str) -> None:
-    """Enters a line that was just published in OUT's catalogue."""
+    """Brings OUT's index, catalogue and page up to date with a line that has just changed."""
     from avng_dask.campaign.catalogue import update_listings  # its matplotlib must not delay the first tasks
 
     update_listings(out, line)
 
 
-def publish_and_list(job: LineJob, connection: Connection, run: Run, enter: Callable[[str], None]) -> dict[str, Any]:
-    """Publishes the run, has `enter` put its line in the catalogue, and returns report.json."""
-    report = job.publish(connection, run)
-    with job.timed("publish"):
-        enter(run.product.folder.name)
-    return report
+def _tracking(found: Candidate | L1, out: Location, line: str) -> AbstractContextManager[dict[str, float]]:
+    record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
+    return Ledger(out).tracking(line, *record) if line else nullcontext({})
 
 
 def _process(job: LineJob, found: Candidate | L1, connection: Connection, enter: Callable[[str], None]) -> Result:
-    record = (found.fingerprint(), DELIVERY) if isinstance(found, Candidate) else ("", REPROCESS)
-    with Ledger(job.out).tracking(job.line, *record) if job.line else nullcontext(), closing(job):
-        run = with_retries(lambda: job.correct(connection, job.ingest(connection)))
-        with_retries(lambda: publish_and_list(job, connection, run, enter))
+    """`enter` puts a line in the listings, once the ledger says how it ended."""
+    try:
+        with _tracking(found, job.out, job.line) as seconds, closing(job):
+            run = with_retries(lambda: job.correct(connection, job.ingest(connection)))
+            with_retries(lambda: job.publish(connection, run))
+            seconds |= job.result(run).seconds
+    except AvngError as error:
+        if job.line and is_permanent(error):
+            with suppress(AvngError, OSError):  # the line's own error is the one to tell
+                enter(job.line)
+        raise
+    with job.timed("publish"):
+        with_retries(lambda: enter(run.product.folder.name))
     return job.result(run)

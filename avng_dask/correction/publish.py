@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from avng_dask.errors import PassingError
 from avng_dask.formats.field.observation import Observation
 from avng_dask.raster.products import stac
+from avng_dask.raster.products.listings import Listing
 from avng_dask.raster.products.product import Product, Run
 from avng_dask.report import figures, pages
 from avng_dask.report.summary import summarise
@@ -16,12 +18,22 @@ from avng_dask.validation import evidence, field_data
 from avng_dask.validation.matchups import Matcher
 
 
-def add_field_data(run: Run, observations: list[Observation], settings: Settings, *, replace: bool = False) -> None:
-    """Stores `observations` with the line, so that every later run of it is scored against them too."""
+def add_field_data(
+    run: Run,
+    observations: list[Observation],
+    settings: Settings,
+    *,
+    replace: bool = False,
+    among: Sequence[Observation] = (),
+) -> None:
+    """Stores `observations` with the line, so that every later run of it is scored against them too.
+
+    The options are those of `field_data.add_submission`.
+    """
     start = run.info().start.timestamp()
     chosen = settings.model_dump(include=set(MATCH_SETTINGS), exclude_unset=True)
     new = field_data.FieldData([observation.near(start) for observation in observations], chosen)
-    field_data.add_submission(run.product, new, replace=replace)
+    field_data.add_submission(run.product, new, replace=replace, among=among)
 
 
 class _FieldState(NamedTuple):
@@ -49,7 +61,8 @@ def _write_report(run: Run, state: _FieldState) -> dict[str, Any]:
     if (gains := state.calibration) and gains["input"] == attrs["provenance"]["input"]:
         calibration = gains, figures.calibration(gains)
         report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}
-    run.report.write(pages.render_report(report, run.info(), overview, calibration))
+    campaign_page = Listing.PAGE.within(run.product.folder.parent)
+    run.report.write(pages.render_report(report, run.info(), overview, calibration, campaign_page.name))
     run.report_json.write_json(report)
     return report
 
@@ -75,9 +88,23 @@ def commit(run: Run, report: dict[str, Any]) -> None:
     run.thumbnail.write(pages.thumbnail(overview))
     stored, made_from = run.product.l1, report["provenance"]["input"]
     has_l1 = run.has_l1()
-    item = stac.item(run, stored.name if has_l1 else None, run.info(), overview, report["flag_shares"]["cloud"])
+    item = stac.item(run, stored.name if has_l1 else None, run.info(), overview, report)
     if run.product.generations.latest() not in (None, made_from):
         raise PassingError(f"{stored}: another run ingested other data meanwhile")
     run.product.item.write_json(item)
     if has_l1:
         run.product.generations.remove_replaced(stored)
+
+
+def update_verdict(product: Product) -> None:
+    """Brings item.json into line with its report, which field data may have changed.
+
+    Call it only while no job runs on the line, or it could undo a publishing.
+    """
+    item, run = product.item.read_json(), product.current()
+    report = run.report_json.read_json() if run else None
+    if not (item and report and stac.VERDICT in item["properties"]):  # an earlier release's item states none
+        return
+    updated = item | {"properties": item["properties"] | stac.judged(report)}
+    if updated != item and product.item.read_json() == item:
+        product.item.write_json(updated)

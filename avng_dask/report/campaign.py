@@ -1,174 +1,190 @@
-"""What the campaign page shows: a row from each line's report, and the footprints on one map, as an inline SVG."""
+"""What the index and the campaign page hold of each line."""
 
 from __future__ import annotations
 
-import math
+import hashlib
+import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
+from avng_dask import flight_ids
 from avng_dask.validation.matchups import paired_values
 from avng_dask.validation.statistics import ENVELOPES
 
-Rings = list[list[list[float]]]
-"""Each a list of longitudes and latitudes."""
+STATES = ("failed", "waiting", "running", "stale", "done")
+VERDICTS = ("poor", "check", "good")
+"""Like `STATES`, the most pressing first."""
 
-WIDTH, _TALLEST, _SHORTEST, _MARGIN = 1000, 620, 260, 44
-_SIMPLIFIED = 0.004  # of a footprint's length
-_KM_PER_DEGREE = 111.2
-_SMALLEST_SEEN = 8  # a footprint of fewer units gets a dot
-_MOST_MERIDIANS = 10
-_BAR_SHARE = 1 / 12  # of the width, at least
+_SIMPLIFIED = 0.001  # of a footprint's length
+_DECIMALS = 6  # of a degree: 0.1 m
 
 
-def rings_of(item: Any) -> Rings:
-    """The outer rings of a STAC item's footprint, with few points; none if it has no readable one."""
-    try:
-        outline = shapely.geometry.shape(item["geometry"])
-        parts = [part.simplify(_SIMPLIFIED * part.length / 2) for part in shapely.get_parts(outline)]
-        rings = [np.round(part.exterior.coords[:-1], 6)[:, :2] for part in parts]
-    except (KeyError, TypeError, AttributeError, ValueError, IndexError, shapely.errors.ShapelyError):
-        return []
-    return [ring.tolist() for ring in rings if (abs(ring) <= (360, 90)).all()]
+class Footprint(NamedTuple):
+    """A STAC item's outline, with few points."""
+
+    path: str = ""
+    """An SVG path of longitudes and latitudes; empty if the item has no readable outline."""
+    error: float = 0
+    """How far the true outline may lie from it, in degrees."""
+
+    @classmethod
+    def of(cls, item: Any) -> Footprint:
+        try:
+            parts = shapely.get_parts(shapely.geometry.shape(item["geometry"]))
+            error = _SIMPLIFIED * max(part.length for part in parts) / 2
+            rings = [np.round(part.simplify(error).exterior.coords[:-1], _DECIMALS)[:, :2] for part in parts]
+        except (KeyError, TypeError, AttributeError, ValueError, IndexError, shapely.errors.ShapelyError):
+            return cls()
+        on_earth = [ring.tolist() for ring in rings if (abs(ring) <= (360, 90)).all()]
+        path = "".join("M" + " ".join(f"{x},{y}" for x, y in ring) + "Z" for ring in on_earth)
+        return cls(path, round(error + 10**-_DECIMALS, _DECIMALS))
+
+    @property
+    def outline(self) -> shapely.Geometry:
+        rings = (ring.rstrip("Z").split() for ring in self.path.split("M")[1:])
+        return shapely.MultiPolygon(
+            [shapely.Polygon(np.array([at.split(",") for at in ring], float)) for ring in rings]
+        )
 
 
-class Shape(NamedTuple):
-    """A footprint's SVG path, and a dot where it is too small to see."""
+class Published(NamedTuple):
+    """The facts of a line's current run, from its report.json and its item.json."""
 
-    path: str
-    dot: tuple[float, float] | None
-
-
-class Tick(NamedTuple):
-    at: float
-    label: str
-
-
-class Chart(NamedTuple):
-    """The map, in SVG units."""
-
-    width: int
-    height: int
-    shapes: list[Shape | None]
-    """By line."""
-    meridians: list[Tick]
-    parallels: list[Tick]
-    bar: Tick
-    """The scale bar's length."""
-
-
-def _round_step(least: float) -> float:
-    """The smallest of 1, 2 and 5 times a power of ten that is at least `least`."""
-    power = 10.0 ** math.floor(math.log10(least))
-    return next(digit * power for digit in (1, 2, 5, 10) if digit * power >= least)
-
-
-def _degrees(low: float, high: float, step: float, sides: str) -> list[tuple[float, str]]:
-    decimals = max(-math.floor(math.log10(step) + 1e-9), 0)
-    values = np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
-    wrapped = (values + 180) % 360 - 180
-    return [(at, f"{abs(own):.{decimals}f}° {sides[int(own < 0)]}") for at, own in zip(values, wrapped, strict=True)]
-
-
-def _west_edge(longitudes: np.ndarray) -> float:
-    """The map is cut in the widest gap, which need not be at the antimeridian."""
-    ordered = np.unique(longitudes)
-    return float(ordered[np.argmax((ordered - np.roll(ordered, 1)) % 360)])
-
-
-def chart(footprints: Sequence[Rings]) -> Chart | None:
-    """The footprints on an equirectangular map, true to scale at the middle latitude. None if there are none."""
-    every = [np.array(ring) for rings in footprints for ring in rings]
-    if not every:
-        return None
-    points = np.concatenate(every)
-    west = _west_edge(points[:, 0])
-
-    def unwrapped(ring: np.ndarray) -> np.ndarray:
-        return np.column_stack([(ring[:, 0] - west) % 360 + west, ring[:, 1]])
-
-    low, high = unwrapped(points).min(axis=0), unwrapped(points).max(axis=0)
-    middle = (low + high) / 2
-    squeeze = np.array([max(math.cos(math.radians(middle[1])), 0.05), 1])
-    extent = np.maximum((high - low) * squeeze, 1e-5)
-    per_degree = float(min((np.array([WIDTH, _TALLEST]) - 2 * _MARGIN) / extent))
-    size = np.array([WIDTH, max(round(extent[1] * per_degree) + 2 * _MARGIN, _SHORTEST)])
-    scale = per_degree * squeeze * (1, -1)
-
-    def shape(rings: Rings) -> Shape:
-        drawn = [(unwrapped(np.array(ring)) - middle) * scale + size / 2 for ring in rings]
-        path = "".join("M" + " ".join(f"{x:.1f},{y:.1f}" for x, y in ring.tolist()) + "Z" for ring in drawn)
-        corners = np.concatenate(drawn)
-        x, y = corners.mean(axis=0).round(1).tolist()
-        return Shape(path, (x, y) if np.ptp(corners, axis=0).max() < _SMALLEST_SEEN else None)
-
-    def ticks(axis: int, sides: str, limit: float) -> list[Tick]:
-        reach = (size[axis] - _MARGIN) / 2 / abs(scale[axis])
-        span = max(middle[axis] - reach, -limit), min(middle[axis] + reach, limit)
-        marks = _degrees(*span, _round_step(WIDTH / abs(scale[axis]) / _MOST_MERIDIANS), sides)
-        return [Tick(round(float((at - middle[axis]) * scale[axis] + size[axis] / 2), 1), label) for at, label in marks]
-
-    km = _round_step(WIDTH * _BAR_SHARE / per_degree * _KM_PER_DEGREE)
-    bar = Tick(round(km / _KM_PER_DEGREE * per_degree, 1), f"{km:g} km" if km >= 1 else f"{1000 * km:g} m")
-    shapes = [shape(rings) if rings else None for rings in footprints]
-    return Chart(WIDTH, int(size[1]), shapes, ticks(0, "EW", 720), ticks(1, "NS", 90), bar)
-
-
-class Row(NamedTuple):
-    """One line on the campaign page. The field names are the keys of .listing/rows.json."""
-
-    flight_id: str
     run_key: str
     verdict: str
+    expected_error: float | None
+    """None, with no `main_causes`, in a report of an earlier release."""
+    main_causes: Sequence[str]
+    warnings: Sequence[str]
     simulated: bool
-    lines: int
+    start: str
+    """In ISO 8601 and UTC, like `end`."""
+    end: str
+    bbox: Sequence[float]
+    footprint: Footprint
+    sun_elevation: float | None
     aod550: float | None
     aod_source: str
     water_vapour: float | None
     cloud_share: float
     water_share: float
     wavelength_shift_nm: float
+    lines: int
     matchups: int
-    warnings: list[str]
+    field_digest: str
+    """Changes with the run and its match-ups. Empty if the line has no field data."""
     pairs: dict[str, list[list[float]]]
     """By quantity, the retrieved values and then the field's."""
-    footprint: Rings
-    expected_error: float | None = None
-    """None, with no `main_causes`, in a report of an earlier release."""
-    main_causes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, report: dict[str, Any], item: Any) -> Row:
+    def of(cls, report: dict[str, Any], item: Any) -> Published:
         pairs = {quantity: np.array(paired_values(report["matchups"], quantity)) for quantity in ENVELOPES}
-        expected = report.get("expected_error", {})
+        expected, properties = report.get("expected_error", {}), item["properties"]
+        scored = [*report["matchups"], *report["rejected"]]
+        digest = hashlib.sha256(json.dumps([report["run_key"], scored]).encode()).hexdigest()[:16]
         return cls(
-            flight_id=report["flight_id"],
             run_key=report["run_key"],
             verdict=report["verdict"],
+            expected_error=expected.get("total"),
+            main_causes=expected.get("main_causes", []),
+            warnings=report["warnings"],
             simulated=report["simulated"],
-            lines=report["shape"]["lines"],
+            start=properties["start_datetime"],
+            end=properties["end_datetime"],
+            bbox=item["bbox"],
+            footprint=Footprint.of(item),
+            sun_elevation=properties.get("view:sun_elevation"),
             aod550=report["layers"].get("aod550", {}).get("median"),
             aod_source=report["scene"]["aod_source"],
             water_vapour=report["layers"].get("water_vapour", {}).get("median"),
             cloud_share=report["flag_shares"]["cloud"],
             water_share=report["flag_shares"]["water"],
             wavelength_shift_nm=report["scene"]["wavelength_shift_nm"],
+            lines=report["shape"]["lines"],
             matchups=len(report["matchups"]),
-            warnings=report["warnings"],
+            field_digest=digest if scored else "",
             pairs={quantity: values.tolist() for quantity, values in pairs.items() if values.size},
-            footprint=rings_of(item),
-            expected_error=expected.get("total"),
-            main_causes=expected.get("main_causes", []),
         )
 
+    @classmethod
+    def from_json(cls, stored: list[Any]) -> Published:
+        read = cls(*stored)
+        return read._replace(footprint=Footprint(*read.footprint))
 
-def pooled_pairs(rows: list[Row]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+
+class Row(NamedTuple):
+    """One line. The index stores the fields by their order, so a change here raises its FORMAT_VERSION."""
+
+    key: str
+    """Its name in OUT and in the ledger."""
+    name: str
+    """Its flight id; or where a delivery that has none lies."""
+    state: str
+    reason: str
+    failure: str
+    """Tells one failure of the line from another, whatever their words. Empty if there is none to tell of."""
+    run_key: str | None
+    published: Published | None
+    since: float
+    """When its last job began, beat or ended, in seconds since 1970."""
+    seconds: dict[str, float]
+    """That each stage of that job took."""
+    recipe: str
+    """The fingerprint of the recipe that it last went through."""
+    recipe_retry_at: float | None
+    """When to try that again, if it met a passing fault."""
+
+    @classmethod
+    def from_json(cls, stored: list[Any]) -> Row:
+        read = cls(*stored)
+        return read._replace(published=read.published and Published.from_json(list(read.published)))
+
+    @property
+    def start(self) -> str | None:
+        """In ISO 8601. An unpublished line's is that of its flight id."""
+        if self.published:
+            return self.published.start
+        flown = flight_ids.start_time(self.key) if flight_ids.is_line_id(self.key) else None
+        return f"{flown:%Y-%m-%dT%H:%M:%SZ}" if flown else None
+
+    def facts(self) -> dict[str, Any]:
+        """As `avng status` gives it."""
+        return {
+            "flight_id": self.name,
+            "state": self.state,
+            "run_key": self.run_key,
+            "reason": self.reason,
+            "verdict": self.published and self.published.verdict,
+            "start": self.start,
+            "bbox": self.published and self.published.bbox,
+            "aod550": self.published and self.published.aod550,
+        }
+
+
+def most_pressing_first(row: Row) -> tuple[int, int, float]:
+    """A key to sort by: lines that failed or wait, then by verdict and expected error."""
+    needs_operator = STATES.index(row.state) if row.state in ("failed", "waiting") else len(STATES)
+    if row.published is None:
+        return needs_operator, -1, 0
+    return needs_operator, VERDICTS.index(row.published.verdict), -(row.published.expected_error or 0)
+
+
+def pooled_pairs(published: Sequence[Published]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Retrieved and field values of all lines, for each quantity that has any."""
     pooled = {}
     for quantity in ENVELOPES:
-        if found := [row.pairs[quantity] for row in rows if quantity in row.pairs]:
+        if found := [each.pairs[quantity] for each in published if quantity in each.pairs]:
             retrieved, reference = np.concatenate(found, axis=1)
             pooled[quantity] = retrieved, reference
     return pooled
+
+
+class UnusedFiles(NamedTuple):
+    """Those in an inbox that belong to no line."""
+
+    total: int = 0
+    names: Sequence[str] = ()
+    """The first of them."""

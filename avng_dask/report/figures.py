@@ -26,6 +26,7 @@ UNITS = {
     "water_vapour": "water vapour (g/cm²)",
 }
 _LONGEST_SIDE = 2400
+_PANELS_ACROSS = 4
 _STYLE: Any = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _drawing = threading.Lock()  # matplotlib's settings and fonts are shared between threads
 
@@ -78,12 +79,12 @@ class _Drawing:
 
 
 @contextmanager
-def new_figure(width: float = 5.6, height: float = 3.2, rows: int = 1) -> Iterator[_Drawing]:
-    """Yields `rows` axes, in a figure of this size in inches. Its `png` is set when the block ends."""
+def new_figure(width: float = 5.6, height: float = 3.2, rows: int = 1, columns: int = 1) -> Iterator[_Drawing]:
+    """Yields axes row by row, in a figure of this size in inches. Its `png` is set when the block ends."""
     with _drawing, matplotlib.rc_context(_STYLE):
         figure = Figure((width, height), dpi=130)
         figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.22 / width, 1 - 0.12 / height, hspace=0.18)
-        drawing = _Drawing(list(figure.subplots(rows, squeeze=False)[:, 0]))
+        drawing = _Drawing(list(figure.subplots(rows, columns, squeeze=False).ravel()))
         yield drawing
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
@@ -116,6 +117,25 @@ def spectra(
             axes.margins(y=0.05)
             axes.set_ylim(top=axes.get_ylim()[1] + 0.25 * np.ptp(axes.get_ylim()))
             axes.legend(lines, [name for name, _ in curves], frameon=False, fontsize=7.5, ncols=2, loc="upper right")
+    return drawing.png
+
+
+def spectra_by_station(matchups: list[dict[str, Any]], quantity: str) -> bytes:
+    """A PNG with a panel for each match-up: the line's spectrum dotted and the field's solid, in the scored bands."""
+    columns = min(len(matchups), _PANELS_ACROSS)
+    rows = -(-len(matchups) // columns)
+    with new_figure(0.4 + 2.6 * columns, 0.5 + 2.1 * rows, rows, columns) as drawing:
+        drawing.axes[0].figure.subplots_adjust(top=1 - 0.4 / (0.5 + 2.1 * rows), hspace=0.55, wspace=0.28)
+        for number, (axes, matchup) in enumerate(zip(drawing.axes, matchups, strict=False)):
+            pair = matchup["spectra"]
+            for name, style, colour in (("reference", "-", ORANGE), ("retrieved", ":", BLUE)):
+                values = np.where(pair["scored"], np.array(pair[name], float), np.nan)
+                axes.plot(pair["wavelength"], values, style, color=colour, linewidth=1.2)
+            axes.set_title(f"{matchup['name'][:30]}\n{matchup['flight_id']}", fontsize=8)
+            axes.set_ylabel("" if number % columns else UNITS[quantity])
+            axes.set_xlabel("wavelength (nm)" if number + columns >= len(matchups) else "")
+        for axes in drawing.axes[len(matchups) :]:
+            axes.set_axis_off()
     return drawing.png
 
 

@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 import base64
+import hashlib
+from collections.abc import Sequence
 from functools import cache
+from importlib import resources
 from typing import Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup
 
+from avng_dask.formats.field.observation import SPECTRAL
 from avng_dask.layers.registry import drawn_planes
 from avng_dask.layers.variables import Plane
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.maps import classes
 from avng_dask.report import figures
-from avng_dask.report.campaign import Row, chart, pooled_pairs
+from avng_dask.report.campaign import STATES, VERDICTS, Published, Row, UnusedFiles, most_pressing_first, pooled_pairs
 from avng_dask.report.colours import key_colours
 from avng_dask.retrieval.quality import Quality
 from avng_dask.retrieval.verdict import CAUSES, GOOD_ERROR, POOR_ERROR, WINDOW_NM
 from avng_dask.storage.records import jsonable
 from avng_dask.validation.matchups import paired_values
-from avng_dask.validation.statistics import agreement
+from avng_dask.validation.statistics import ENVELOPES, agreement
 
 _MAX_PLOTTED_SPECTRA = 24
+_MAX_PLOTTED_STATIONS = 40
 
 
 def _data_url(image: bytes) -> str:
@@ -86,9 +92,16 @@ def _band_ranges(wavelength: np.ndarray, bands: list[int]) -> list[str]:
 
 
 def render_report(
-    report: dict[str, Any], info: LineInfo, overview: dict[str, np.ndarray], calibration: tuple[dict, bytes] | None
+    report: dict[str, Any],
+    info: LineInfo,
+    overview: dict[str, np.ndarray],
+    calibration: tuple[dict, bytes] | None,
+    campaign_page: str,
 ) -> str:
-    """report.html, from report.json, overview.npz, and the line's calibration with its plot."""
+    """report.html, from report.json, overview.npz, and the line's calibration with its plot.
+
+    `campaign_page` is the name of that page in OUT.
+    """
     valid, white = overview["quality"] != Quality.NO_DATA, _white_level(overview)
     wavelength, good = info.bands.wavelength, info.good_band
     drawn = drawn_planes()
@@ -131,20 +144,69 @@ def render_report(
             compared=compared,
             scatters=_scatter_plots(report["matchups"], report["statistics"]),
             calibration=calibration,
+            campaign_page=campaign_page,
         )
     )
 
 
-def _worst_first(row: Row) -> tuple[int, float]:
-    return ("poor", "check", "good").index(row.verdict), -(row.expected_error or 0)
-
-
-def render_campaign(rows: list[Row]) -> str:
-    """OUT's index.html."""
-    pairs = pooled_pairs(rows)
+def _pooled(published: Sequence[Published]) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The statistics of all lines' match-ups, and their scatter plots, by quantity."""
+    pairs = pooled_pairs(published)
     statistics = jsonable({quantity: agreement(*pair, quantity) for quantity, pair in pairs.items()})
-    scatters = {quantity: figures.scatter(*pair, quantity, statistics[quantity]) for quantity, pair in pairs.items()}
-    page, footprints = _templates().get_template("campaign.html"), chart([row.footprint for row in rows])
+    return statistics, {name: figures.scatter(*pair, name, statistics[name]) for name, pair in pairs.items()}
+
+
+def _view_box(published: Sequence[Published]) -> str | None:
+    """Of the footprints' map in degrees, with y down. It serves a browser that runs no script."""
+    boxes = np.array([each.bbox for each in published if each.footprint.path]).reshape(-1, 4)
+    if not len(boxes):
+        return None
+    west, east, south, north = boxes[:, ::2].min(), boxes[:, ::2].max(), boxes[:, 1].min(), boxes[:, 3].max()
+    return f"{west:.6f} {-north:.6f} {east - west:.6f} {north - south:.6f}"
+
+
+@cache
+def _campaign_script() -> tuple[Markup, str]:
+    """The script, and the hash by which the page's security policy allows it and no other."""
+    script = resources.files("avng_dask.report").joinpath("templates", "campaign.js").read_text("utf-8")
+    return Markup(script), base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+
+
+def render_campaign(rows: Sequence[Row], unused: UnusedFiles, validation_page: str | None) -> str:
+    """OUT's index.html. `validation_page` is the name of the campaign's validation report, if there is one."""
+    published = [row.published for row in rows if row.published]
+    statistics, scatters = _pooled(published)
+    script, script_hash = _campaign_script()
+    page = _templates().get_template("campaign.html")
     return page.render(
-        rows=rows, ranked=sorted(rows, key=_worst_first), statistics=statistics, scatters=scatters, chart=footprints
+        rows=sorted(rows, key=most_pressing_first),
+        states={name: sum(row.state == name for row in rows) for name in STATES},
+        verdicts={name: sum(each.verdict == name for each in published) for name in VERDICTS},
+        view_box=_view_box(published),
+        unused=unused,
+        statistics=statistics,
+        scatters=scatters,
+        validation_page=validation_page,
+        script=script,
+        script_hash=script_hash,
+    )
+
+
+def render_validation(report: dict[str, Any], campaign_page: str) -> str:
+    """OUT's validation.html, from the content of validation.json with each match-up's spectra."""
+    by_quantity = {name: [each for each in report["matchups"] if each["quantity"] == name] for name in ENVELOPES}
+    spectra = {
+        name: figures.spectra_by_station(by_quantity[name][:_MAX_PLOTTED_STATIONS], name)
+        for name in SPECTRAL
+        if by_quantity[name]
+    }
+    page = _templates().get_template("validation.html")
+    return page.render(
+        campaign=report,
+        by_quantity=by_quantity,
+        statistics=report["statistics"],
+        plots=_scatter_plots(report["matchups"], report["statistics"]),
+        spectra=spectra,
+        most_plotted=_MAX_PLOTTED_STATIONS,
+        campaign_page=campaign_page,
     )

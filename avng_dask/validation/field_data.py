@@ -9,6 +9,7 @@ import hashlib
 import json
 import logging
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from avng_dask.errors import AvngError
@@ -143,19 +144,24 @@ def stored_field_data(product: Product, names: list[str]) -> FieldData:
     return only.data if only else _EMPTY
 
 
-def add_submission(product: Product, new: FieldData, *, replace: bool) -> None:
-    """Adds `new`, or with `replace` starts afresh. A file given again replaces itself, wherever it now lies."""
+def add_submission(product: Product, new: FieldData, *, replace: bool, among: Sequence[Observation] = ()) -> None:
+    """Adds `new`, or with `replace` starts afresh. A file given again replaces itself, wherever it now lies.
+
+    `among` is all that was given to a campaign. Those files replace themselves too, though none of it is this line's.
+    """
     names = submissions(product)
     earlier = _EMPTY if replace else stored_field_data(product, names)
     if not names and earlier != _EMPTY:
         # A racing run may have begun the submissions, and written field.json from them, since we looked.
         if submissions(product):
-            return add_submission(product, new, replace=replace)
+            return add_submission(product, new, replace=replace, among=among)
         _Submission(earlier, False, []).write(product.field_submissions, 0)
-    submission = _Submission(new, replace, _moved_files(earlier.observations, new.observations))
+    moved = _moved_files(earlier.observations, [*new.observations, *among])
+    given_again = {item.given_in for item in among} & {item.given_in for item in earlier.observations}
+    submission = _Submission(new, replace, [*moved, *sorted(given_again)])
     if replace or not submission.after(earlier).says_the_same(earlier):
         submission.write(product.field_submissions, _number(names[-1]) + 1 if names else 1)
-    for file in submission.moved_from:
+    for file in moved:
         log.info("%s: is no longer there, so the file given now takes its place", file)
     return None
 

@@ -77,6 +77,33 @@ def resample(bands: Bands, wavelength: np.ndarray, values: np.ndarray) -> np.nda
     return np.where(inside & (weight > 0.9), total / np.where(weight > 0.9, weight, 1), np.nan)
 
 
+def check_usable(observation: Observation) -> None:
+    """Raises RejectedError for one that no line could match."""
+    if not math.isfinite(observation.latitude + observation.longitude):
+        raise RejectedError("it has no position; list it in a table of targets")
+    if not np.isfinite(observation.values).any():
+        raise RejectedError("it has no value")
+
+
+def reach_m(observation: Observation, settings: Settings) -> float:
+    """How far it may lie from the nearest pixel."""
+    return settings.match_distance_m if observation.quantity in SPECTRAL else 1000 * settings.match_station_km
+
+
+def reach_minutes(observation: Observation, settings: Settings) -> float:
+    """How long before or after the overpass it may have been made."""
+    if observation.kind == DAILY_MEAN:
+        return _DAY_SECONDS / 60
+    if observation.kind == "photometer":
+        return settings.match_minutes
+    return 60 * (settings.match_spectrum_hours if observation.quantity in SPECTRAL else settings.match_sounding_hours)
+
+
+def label_of(observation: Observation) -> dict[str, Any]:
+    """What a report says of an observation, matched or not."""
+    return {name: getattr(observation, name) for name in ("name", "quantity", "source", "notes")}
+
+
 class Matcher:
     """Compares observations with one product's L2, within the limits of place and time in `settings`."""
 
@@ -133,25 +160,24 @@ class Matcher:
             if not same_day.any():
                 raise RejectedError(f"out of range in time: the nearest daily mean is of {nearest:%Y-%m-%d}")
             return same_day, math.nan
-        settings = self.settings
-        hours = settings.match_spectrum_hours if observation.quantity in SPECTRAL else settings.match_sounding_hours
-        limit = settings.match_minutes if observation.kind == "photometer" else 60 * hours
+        limit = reach_minutes(observation, self.settings)
         if minutes.min() > limit:
             raise RejectedError(
                 f"out of range in time: nearest at {nearest:%Y-%m-%d %H:%M} UTC, and the limit is {limit:g} minutes"
             )
         return minutes <= limit, float(minutes.min())
 
+    def check_holds(self, observation: Observation) -> None:
+        """Raises RejectedError unless the line was there at the time, whatever the state of its pixels."""
+        check_usable(observation)
+        row, _, _ = self._nearest(observation, reach_m(observation, self.settings))
+        self._in_time(observation, row)
+
     def window(self, observation: Observation) -> MatchWindow:
         """The usable pixels around an observation. Raises RejectedError if it is out of range or flagged."""
         settings, spectral = self.settings, observation.quantity in SPECTRAL
-        if not math.isfinite(observation.latitude + observation.longitude):
-            raise RejectedError("it has no position; list it in a table of targets")
-        if not np.isfinite(observation.values).any():
-            raise RejectedError("it has no value")
-        row, column, distance = self._nearest(
-            observation, settings.match_distance_m if spectral else 1000 * settings.match_station_km
-        )
+        check_usable(observation)
+        row, column, distance = self._nearest(observation, reach_m(observation, settings))
         in_time, minutes = self._in_time(observation, row)
 
         half = settings.match_pixels // 2
@@ -188,9 +214,12 @@ class Matcher:
             return _match_cube(Location.of(observation.source), self.info, self.l2, self.scored)
         quantity, window = observation.quantity, self.window(observation)
         retrieved = self.retrieved(quantity, window)
+        middle = window.rows[len(window.rows) // 2], window.columns[len(window.rows) // 2]
         found = {
             "latitude": observation.latitude,
             "longitude": observation.longitude,
+            "pixel_latitude": float(self.l2.latitude[middle]),
+            "pixel_longitude": float(self.l2.longitude[middle]),
             "distance_m": window.distance_m,
             "minutes": window.minutes,
             "pixels": len(window.rows),
@@ -237,20 +266,19 @@ class Matcher:
         for observation in observations:
             if observation.is_superseded(self.info.start.timestamp()):
                 continue
-            label: dict[str, Any] = {
-                "name": observation.name,
-                "quantity": observation.quantity,
-                "source": observation.source,
-                "notes": observation.notes,
-            }
+            label = label_of(observation)
             try:
                 is_evidence = served_as_evidence(observation, evidence)
                 matchups.append(label | self.match(observation) | ({"used_as_evidence": True} if is_evidence else {}))
             except (RejectedError, AvngError) as reason:
                 rejected.append(label | {"reason": str(reason)})
-        pooled = {quantity: paired_values(matchups, quantity) for quantity in _EXCLUDED}
-        statistics = {quantity: agreement(*pairs, quantity) for quantity, pairs in pooled.items() if len(pairs[0])}
-        return {"matchups": matchups, "rejected": rejected, "statistics": statistics}
+        return {"matchups": matchups, "rejected": rejected, "statistics": pooled_statistics(matchups)}
+
+
+def pooled_statistics(matchups: list[dict[str, Any]]) -> dict[str, dict[str, float]]:
+    """By quantity."""
+    pooled = {quantity: paired_values(matchups, quantity) for quantity in _EXCLUDED}
+    return {quantity: agreement(*pairs, quantity) for quantity, pairs in pooled.items() if len(pairs[0])}
 
 
 def paired_values(matchups: list[dict[str, Any]], quantity: str) -> tuple[np.ndarray, np.ndarray]:

@@ -24,10 +24,10 @@ spec:
           ports:
             - {name: http, containerPort: 8642}
           startupProbe:
-            httpGet: {path: /health, port: http}
+            httpGet: {path: /metrics, port: http}
             failureThreshold: 30
-          livenessProbe:
-            httpGet: {path: /health, port: http}
+          livenessProbe:  # not /health: a restart mends neither the store nor the cluster
+            httpGet: {path: /metrics, port: http}
           resources:
             requests: {cpu: "2", memory: 8Gi}
             limits: {memory: 8Gi}  # one line runs at a time for each GiB

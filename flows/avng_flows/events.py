@@ -12,7 +12,7 @@ import json
 import logging
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 from urllib.parse import unquote_plus
@@ -20,15 +20,17 @@ from urllib.parse import unquote_plus
 import botocore.session
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
+from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.applications import Starlette
 from starlette.requests import Request
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from avng_dask.errors import AvngError, PassingError, one_line
+from avng_dask.errors import AvngError, PassingError, one_line, printable
 from avng_dask.storage.access import access_to
 from avng_dask.storage.location import Location
 from avng_dask.storage.s3 import region_of
+from avng_flows.monitoring import Monitor
 
 log = logging.getLogger("avng_dask.flows.events")
 
@@ -59,7 +61,8 @@ def changes_in(body: str | bytes | bytearray) -> list[Change]:
             case {"Type": "Notification", "Message": str(inner)}:
                 return _changes(json.loads(inner))
             case {"Type": "SubscriptionConfirmation", "SubscribeURL": str(address)}:
-                log.warning("SNS asks to confirm a subscription. If it is yours, open %s", _printable(address))
+                shown = printable(address[:_MOST_ADDRESS_LETTERS])
+                log.warning("SNS asks to confirm a subscription. If it is yours, open %s", shown)
                 return []
             case {"Type": "UnsubscribeConfirmation"}:
                 log.warning("An SNS subscription has ended")
@@ -88,10 +91,6 @@ def _record(record: Any) -> Change:
         case {"s3": {"bucket": {"name": str(bucket)}, "object": {"key": str(key)}}}:
             return Change((f"{bucket}/{unquote_plus(key)}",))
     raise ValueError
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in text[:_MOST_ADDRESS_LETTERS])
 
 
 class PendingNames:
@@ -150,8 +149,8 @@ def _challenge() -> JSONResponse:
     return response
 
 
-def endpoint(pending: PendingNames, token: str, healthy: Callable[[], bool]) -> Starlette:
-    """The web application that serves POST /events, to callers with `token`, and GET /health."""
+def endpoint(pending: PendingNames, token: str, monitor: Monitor) -> Starlette:
+    """The web application that serves POST /events, to callers with `token`, and GET /health and /metrics."""
 
     async def events(request: Request) -> JSONResponse:
         if not hmac.compare_digest(_offered_token(request.headers.get("authorization", "")), token.encode()):
@@ -168,9 +167,14 @@ def endpoint(pending: PendingNames, token: str, healthy: Callable[[], bool]) -> 
         return JSONResponse({"accepted": pending.add(changes)})
 
     async def health(_request: Request) -> JSONResponse:
-        return JSONResponse({"ok": healthy()}, 200 if healthy() else 503)
+        parts = monitor.health()
+        return JSONResponse({"ok": all(parts.values()), **parts}, 200 if all(parts.values()) else 503)
 
-    return Starlette(routes=[Route("/events", events, methods=["POST"]), Route("/health", health)])
+    async def metrics(_request: Request) -> Response:
+        return Response(monitor.metrics(), media_type=CONTENT_TYPE_LATEST)
+
+    routes = [Route("/events", events, methods=["POST"]), Route("/health", health), Route("/metrics", metrics)]
+    return Starlette(routes=routes)
 
 
 class Queue:

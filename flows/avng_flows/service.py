@@ -14,25 +14,32 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distributed.system import MEMORY_LIMIT
 
+from avng_dask.campaign.catalogue import take_in_notes
+from avng_dask.campaign.changes import notes_in
 from avng_dask.campaign.concurrency import lines_to_fill
 from avng_dask.campaign.inbox import Watcher, pack_prefixes
+from avng_dask.campaign.index import Index, changed_keys
+from avng_dask.campaign.recipe import Recipe, may_start
 from avng_dask.correction.atmosphere import read_sources
 from avng_dask.engine.cluster import local_cluster
 from avng_dask.engine.connection import Connection
 from avng_dask.engine.reach import Places, check_reach
 from avng_dask.engine.release import check_workers
-from avng_dask.errors import AvngError, PassingError, one_line
+from avng_dask.errors import AvngError, PassingError
 from avng_dask.kernels.jit import cache_folder
 from avng_dask.settings import Settings, explicit, scheduler_address
 from avng_dask.storage.location import Location
-from avng_flows.deployments import READY_EVENT, DeploymentPlan
+from avng_flows.deployments import READY_EVENT, RECIPE_EVENT, DeploymentPlan
 from avng_flows.events import PendingNames, Queue, endpoint
 from avng_flows.guard import guarded
+from avng_flows.monitoring import Monitor, Part
+from avng_flows.notifying import Notifier
 from avng_flows.server import http_address, listening_socket, prefect_api, serving
 
 log = logging.getLogger("avng_dask.flows.service")
@@ -41,6 +48,9 @@ _USUAL_PORT = 8642
 _MIN_LOOK_GAP_S = 1.0
 _AFTER_FAILURE_S = 5
 _RUNNER_TIMEOUT_S = 120
+_LONGEST_ROUND_S = 900  # a first sweep, or a first index, reads something of every line
+_NOTIFY_VARIABLE = "AVNG_NOTIFY"
+_SECRET_VARIABLES = ("AVNG_EVENT_TOKEN", _NOTIFY_VARIABLE)
 _BYTES_FOR_A_FLOW_RUN = 2**30  # each is a process on this machine
 
 
@@ -54,6 +64,8 @@ class ServiceOptions(NamedTuple):
     cron: str
     concurrency: int | None
     queue: str | None = None
+    recipe: Location | None = None
+    notify: str | None = None
 
 
 def _state_folder(name: str) -> Path:
@@ -120,14 +132,14 @@ def _close_abandoned_runs() -> None:
 
 @contextmanager
 def _prefect_runner(plan: DeploymentPlan, api_url: str, state: Path) -> Iterator[subprocess.Popen]:
-    """Serves the deployments, and waits until their trigger is in place."""
+    """Serves the deployments, and waits until their triggers are in place."""
     from prefect import get_client
 
     def triggers() -> set[object]:
-        return {found.id for found in client.read_automations_by_name(f"avng-uploads-{plan.name}")}
+        return {found.id for name in plan.trigger_names for found in client.read_automations_by_name(name)}
 
     command = [sys.executable, "-P", "-m", "avng_flows.deployments", json.dumps(dataclasses.asdict(plan))]
-    environment = {name: value for name, value in os.environ.items() if name != "AVNG_EVENT_TOKEN"}
+    environment = {name: value for name, value in os.environ.items() if name not in _SECRET_VARIABLES}
     environment |= {"PREFECT_API_URL": api_url, "PREFECT_RUNNER_POLL_FREQUENCY": "1", "OPENBLAS_NUM_THREADS": "1"}
     environment.setdefault("PREFECT_HOME", str(state / "prefect"))
     with get_client(sync_client=True) as client:
@@ -135,7 +147,7 @@ def _prefect_runner(plan: DeploymentPlan, api_url: str, state: Path) -> Iterator
             client.delete_automation(old)  # type: ignore[arg-type]
         with guarded(command, environment, 2) as runner:
             deadline = time.monotonic() + _RUNNER_TIMEOUT_S
-            while not triggers():
+            while len(triggers()) < 1 + bool(plan.recipe):
                 if runner.poll() is not None or time.monotonic() > deadline:
                     raise PassingError("the Prefect deployments did not start")
                 time.sleep(0.3)
@@ -143,7 +155,12 @@ def _prefect_runner(plan: DeploymentPlan, api_url: str, state: Path) -> Iterator
 
 
 def _watch(
-    watcher: Watcher, pending: PendingNames, sweep_seconds: float, goes_on: Callable[[], bool], lines: Callable[[], int]
+    watcher: Watcher,
+    pending: PendingNames,
+    sweep_seconds: float,
+    goes_on: Callable[[], bool],
+    lines: Callable[[], int],
+    part: Part,
 ) -> None:
     """Lists the whole inbox every `sweep_seconds`, and in between only the lines that need it.
 
@@ -153,21 +170,65 @@ def _watch(
     while goes_on():
         names = pending.take()
         try:
-            watcher.concurrency = lines()
-            if names is None or time.monotonic() >= next_sweep:
-                due = watcher.look()
-                next_sweep = time.monotonic() + sweep_seconds
-            else:
-                due = watcher.follow(names)
-        except Exception as error:  # the store may be down; a whole sweep makes up for the names that were taken
-            log.warning("The sweep failed: %s", one_line(error))
+            with part.working():
+                watcher.concurrency = lines()
+                if names is None or time.monotonic() >= next_sweep:
+                    due = watcher.look()
+                    next_sweep = time.monotonic() + sweep_seconds
+                else:
+                    due = watcher.follow(names)
+        except Exception:  # the store may be down; a whole sweep makes up for the names that were taken
             due, next_sweep = _AFTER_FAILURE_S, time.monotonic() + min(_AFTER_FAILURE_S, sweep_seconds)
         time.sleep(min(_MIN_LOOK_GAP_S, sweep_seconds))  # a burst of events makes one look
         pending.arrived.wait(max(min(due - _MIN_LOOK_GAP_S, next_sweep - time.monotonic()), 0))
 
 
+@dataclasses.dataclass
+class _Follower:
+    """Follows the index. It keeps the page and the metrics current, tells of troubles, and starts the recipe."""
+
+    out: Location
+    monitor: Monitor
+    notifier: Notifier | None
+    recipe: Recipe | None
+    start_recipe: Callable[[], object]
+    _index: Index | None = None
+    _asked: float = 0.0
+
+    def __call__(self) -> None:
+        notes, index = notes_in(self.out), self._index
+        if index is None or notes - index.taken_in or changed_keys(self.out, index, notes):
+            index = self._index = take_in_notes(self.out)
+        rows = list(index.rows.values())
+        self.monitor.observe(rows)
+        if self.recipe and self.recipe.due_among(rows) and may_start(self.out, self._asked):
+            self._asked = time.time()
+            self.start_recipe()
+        if self.notifier:
+            self.monitor.unsent.set(self.notifier.tell(rows))
+
+
+def _check_store(inbox: Location, out: Location) -> None:
+    for folder in (inbox, out):
+        if not folder.is_folder() and folder.is_local:  # a bucket has no empty folders, and raises if it is down
+            raise PassingError(f"{folder}: the folder is gone")
+
+
+def _check_cluster(connection: Connection) -> None:
+    if not connection.threads():
+        raise PassingError(f"{connection.address}: it has no worker")
+
+
+def _check_prefect(runner: subprocess.Popen, client: Any) -> None:
+    if runner.poll() is not None:
+        raise PassingError("its runner stopped")
+    if client.api_healthcheck():
+        raise PassingError("its server does not answer")
+
+
 def run_service(inbox: Location, out: Location, settings: Settings, options: ServiceOptions) -> None:
     """Starts every part of the service, and watches the inbox until interrupted."""
+    from prefect import get_client
     from prefect.events import emit_event
 
     _check(inbox, out, options)
@@ -175,7 +236,10 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
     most_runs = options.concurrency or max(MEMORY_LIMIT // _BYTES_FOR_A_FLOW_RUN, 1)
     plan = DeploymentPlan(str(inbox), str(out), {}, options.cron, options.concurrency, most_runs)
     pending = PendingNames(inbox)
-    state = _state_folder(plan.name)
+    recipe = Recipe.read(options.recipe, out) if options.recipe else None
+    address = options.notify or os.environ.get(_NOTIFY_VARIABLE)
+    notifier = Notifier(address, out, plan.name) if address else None
+    state, monitor = _state_folder(plan.name), Monitor()
 
     def start(line: str) -> None:
         emit_event(
@@ -186,6 +250,8 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         return options.concurrency or min(lines_to_fill(connection), most_runs)
 
     watcher = Watcher(inbox, out, settings, most_runs, start)
+    monitor.unused_files.set_function(lambda: watcher.unused.total if watcher.unused else 0)
+    follower = _Follower(out, monitor, notifier, recipe, partial(emit_event, RECIPE_EVENT, plan.resource))
     with ExitStack() as stack:
         if options.queue:
             stack.enter_context(Queue(options.queue, inbox).listening(pending))
@@ -206,13 +272,22 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
         api_url, embedded = stack.enter_context(prefect_api(options.prefect_url, state / "prefect", options.host))
         if embedded:
             _close_abandoned_runs()
-        plan = dataclasses.replace(plan, settings=explicit(settings) | {"scheduler": scheduler})
+        steps = recipe.model_dump(mode="json") if recipe else None
+        plan = dataclasses.replace(plan, settings=explicit(settings) | {"scheduler": scheduler}, recipe=steps)
         runner = stack.enter_context(_prefect_runner(plan, api_url, state))
-        stack.enter_context(serving(endpoint(pending, _token(state), lambda: runner.poll() is None), listener))
-        log.info("S3 events: POST %s/events", http_address(options.host, listener.getsockname()[1]))
+        prefect = stack.enter_context(get_client(sync_client=True))
+        watching = monitor.part("watcher", _LONGEST_ROUND_S)
+        stack.enter_context(monitor.repeating("store", partial(_check_store, inbox, out)))
+        stack.enter_context(monitor.repeating("cluster", partial(_check_cluster, connection)))
+        stack.enter_context(monitor.repeating("prefect", partial(_check_prefect, runner, prefect)))
+        stack.enter_context(monitor.repeating("index", follower, _LONGEST_ROUND_S))
+        stack.enter_context(serving(endpoint(pending, _token(state), monitor), listener))
+        own_address = http_address(options.host, listener.getsockname()[1])
+        log.info("S3 events: POST %s/events", own_address)
+        log.info("Monitoring: GET %s/health and /metrics", own_address)
         log.info("Watching %s", inbox)
         try:
-            _watch(watcher, pending, options.sweep_seconds, lambda: runner.poll() is None, lines_at_once)
+            _watch(watcher, pending, options.sweep_seconds, lambda: runner.poll() is None, lines_at_once, watching)
         except KeyboardInterrupt:
             log.info("Stopping")
             return

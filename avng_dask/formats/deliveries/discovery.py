@@ -195,6 +195,11 @@ def group_lines(root: Location, files: dict[str, Entry]) -> dict[str, Candidate]
     return {line: Candidate(root, line, found) for line, found in sorted(groups.items())}
 
 
+def files_without_id(root: Location, files: dict[str, Entry]) -> dict[str, Entry]:
+    """The files that could be a delivery's, and that `group_lines` leaves out."""
+    return _by_line(root, files)[None]
+
+
 def _loose_files(root: Location, files: dict[str, Entry]) -> dict[str, Entry]:
     """The files with no flight id, if they must be the line's: only one lies here, and they hold no other cube."""
     groups = _by_line(root, files)

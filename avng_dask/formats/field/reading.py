@@ -138,6 +138,11 @@ def read_given(files: list[Location], date_order: str | None) -> list[Observatio
     return _once_each(found)
 
 
+def has_field_suffix(name: str) -> bool:
+    """Whether `read_beside` would look at a file of this name."""
+    return bool(_FIELD_SUFFIX.search(name))
+
+
 def read_beside(folder: Location, date_order: str | None) -> tuple[list[Observation], dict[str, str]]:
     """Field files in a delivery's folder and its `field` folder, and a warning for each broken one, by its name."""
     found, faults = read_folder(folder, date_order)
@@ -156,7 +161,7 @@ def read_folder(
     found, faults = [], {}
     for place in (folder, folder / "field"):
         for name in sorted(place.files(depth=1)):
-            is_read = _FIELD_SUFFIX.search(name) or (with_optics and name.lower().endswith(".ssa"))
+            is_read = has_field_suffix(name) or (with_optics and name.lower().endswith(".ssa"))
             if is_read and not naming.is_hidden(name) and not name.startswith("~$"):
                 if name.endswith(".output") and (place / f"{name.removesuffix('.output')}.input").entry():
                     continue  # RadCalNet's pair share one atmosphere

@@ -152,6 +152,11 @@ class Product:
         return self.folder / "field-warnings.json"
 
     @property
+    def own_settings(self) -> Location:
+        """Names the settings that came with the delivery, in a settings.toml."""
+        return self.folder / "own-settings.json"
+
+    @property
     def calibration(self) -> Location:
         return self.folder / "calibration"
 
