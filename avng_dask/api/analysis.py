@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from avng_dask.api.common import Place, for_analysis, verb
+from avng_dask.api.common import Choices, Place, campaign_in, for_analysis, verb
 from avng_dask.result import MapResult
 from avng_dask.settings import Settings
 
@@ -27,22 +28,31 @@ def derive(
     *,
     layers: str | Sequence[str] = (),
     formula: str | Sequence[str] | Mapping[str, str] = (),
+    bbox: Sequence[float] | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    verdict: Choices = None,
+    state: Choices = None,
     **options: Any,
-) -> Map:
+) -> Map | dict[str, Map]:
     """Map named layers, such as indices and minerals, and your own formulas.
 
     Parameters
     ----------
     cube : str, path-like, xarray object, or sequence of paths
-        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library.
+        Reflectance: a product, a mosaic, an ENVI, GeoTIFF, NetCDF or Zarr cube, or a spectral library. Or an OUT,
+        for a map of each of its lines.
     file : str or path-like, optional
-        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
+        The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum. For an OUT,
+        each flight id takes the place of "{line}", or else goes before the file's name.
     settings : Settings, optional
         Settings for this call.
     layers : str or sequence of str, optional
         Names such as "ndvi", "minerals", "canopy", "snow" or "water-quality". ``avng derive --help`` lists them.
     formula : str, sequence of str, or mapping, optional
         Each is "NAME=EXPRESSION", where ``R860`` is the reflectance at 860 nm; or a mapping of names to expressions.
+    bbox, start, end, verdict, state : optional
+        Of an OUT, take only the lines that pass these filters of `status`.
     **options
         Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
 
@@ -50,7 +60,7 @@ def derive(
     -------
     MapResult or xarray.Dataset
         With a `file`, where it was written and the report. Without, a lazy Dataset.
-        Each layer gives one or more variables, with their ``units``.
+        Each layer gives one or more variables, with their ``units``. For an OUT, a dict of these by flight id.
 
     Examples
     --------
@@ -58,9 +68,17 @@ def derive(
     >>> sorted(maps.data_vars)
     ['ndvi', 'ratio']
     """
-    from avng_dask.analysis.derive import run
+    from avng_dask.analysis.derive import chosen_layers, run
 
-    return run(cube, file, for_analysis(settings, options), layers, formula)
+    chosen = for_analysis(settings, options)
+    if out := campaign_in(cube, bbox=bbox, start=start, end=end, verdict=verdict, state=state):
+        from avng_dask.campaign.each_line import for_each_line
+        from avng_dask.campaign.index import Search
+
+        chosen_layers(layers, formula)  # refuses a bad one once, and not for each line
+        search = Search.of(bbox, start, end, verdict, state)
+        return for_each_line(out, search, file, lambda line, its_file: run(line, its_file, chosen, layers, formula))
+    return run(cube, file, chosen, layers, formula)
 
 
 @verb
@@ -454,6 +472,10 @@ def library(
     average: bool = False,
     to: Place | None = None,
     compare: str | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    verdict: Choices = None,
+    state: Choices = None,
     **options: Any,
 ) -> xr.Dataset:
     """Read spectra as a spectral library; and select, clean, average, resample or compare them.
@@ -463,13 +485,15 @@ def library(
     Parameters
     ----------
     source : str, path-like, xarray object, or a sequence of them
-        ENVI .sli files, tables of spectra, field spectrometers' files, or folders of them. With `at`, a cube.
+        ENVI .sli files, tables of spectra, field spectrometers' files, or folders of them. With `at`, a cube,
+        several, or an OUT.
     file : str or path-like, optional
         What to write: .sli or .csv for the library, .png for a plot, or with `compare` .csv for the distances.
     settings : Settings, optional
         Settings for this call.
     at : str, path-like or shapes, optional
-        Points or polygons, each of which gives the mean spectrum of the cube's unflagged pixels there.
+        Points or polygons, each of which gives the mean spectrum of the cube's unflagged pixels there. Of several
+        cubes, each that holds a shape gives a spectrum, with the fields ``shape`` and ``line``.
     metadata : str or path-like, optional
         A table of fields to add, with a row for each spectrum by name.
     select : str or sequence of str, optional
@@ -486,6 +510,8 @@ def library(
         Resample to a sensor such as "sentinel-2", or to a file of band responses.
     compare : {"angle", "euclidean", "city-block", "price"}, optional
         Add ``distance`` (spectrum, other) between every two spectra. An angle is in radians.
+    start, end, verdict, state : optional
+        Of an OUT, take only the lines that pass these filters of `status`.
     **options
         Settings by name, which win over `settings`, such as ``scale`` or ``quantity``.
 
@@ -500,9 +526,15 @@ def library(
     >>> crops.spectrum.values.tolist()
     ['crop', 'soil']
     """
-    from avng_dask.analysis.libraries.verb import Steps, make_library
+    from avng_dask.analysis.libraries.verb import Lines, Steps, make_library
     from avng_dask.storage.location import Location
 
     patterns = [select] if isinstance(select, str) else select
+    alone = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
+    if out := campaign_in(None if at is None else alone, start=start, end=end, verdict=verdict, state=state):
+        from avng_dask.campaign.each_line import products_at
+        from avng_dask.campaign.index import Search
+
+        source = Lines(products_at(out, Search.of(None, start, end, verdict, state), at))
     steps = Steps(at, metadata, patterns, bands, by, drop_outliers, average, to, compare)
     return make_library(source, None if file is None else Location.of(file), steps, for_analysis(settings, options))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from avng_dask.api.common import Place, for_analysis, merged, verb
+from avng_dask.api.common import Choices, Place, for_analysis, merged, verb
 from avng_dask.result import MapResult
 from avng_dask.settings import Settings
 
@@ -30,6 +30,8 @@ def serve(
     cron: str = "0 2 * * *",
     concurrency: int | None = None,
     queue: str | None = None,
+    recipe: Place | None = None,
+    notify: str | None = None,
     **options: Any,
 ) -> None:
     """Correct deliveries as they are uploaded, and reprocess the archive on a schedule, until interrupted.
@@ -58,6 +60,11 @@ def serve(
         Lines in progress at once. By default enough to fill the cluster, up to one for each GiB of memory here.
     queue : str, optional
         The URL of an SQS queue that receives the inbox's events.
+    recipe : str or path-like, optional
+        A TOML file of steps that follow each publishing: maps, exports and mosaics. docs/campaigns.md has its form.
+    notify : str, optional
+        Where to send a message for each failure and poor verdict: a webhook's address, or any that Apprise knows. By
+        default ``AVNG_NOTIFY``, if that is set.
     **options
         Settings by name, which win over `settings`.
 
@@ -72,15 +79,28 @@ def serve(
     from avng_dask.storage.location import Location
     from avng_flows.service import ServiceOptions, run_service
 
-    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue)
+    steps = None if recipe is None else Location.of(recipe)
+    chosen = ServiceOptions(host, port, prefect_url, sweep_seconds, cron, concurrency, queue, steps, notify)
     settings = merged(settings, options)
     check_no_overrides(Location.of(inbox), settings)
     run_service(Location.of(inbox), Location.of(out), settings, chosen)
 
 
 @verb
-def status(out: Place, settings: Settings | None = None, **options: Any) -> list[dict[str, Any]]:
-    """List the lines of an archive, each with its state.
+def status(
+    out: Place,
+    settings: Settings | None = None,
+    *,
+    bbox: Sequence[float] | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    verdict: Choices = None,
+    state: Choices = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """List the lines of an archive, each with its state; or search it.
+
+    With any filter, the archive's index answers at once. With none, every line is examined, which also finds damage.
 
     Parameters
     ----------
@@ -88,6 +108,14 @@ def status(out: Place, settings: Settings | None = None, **options: Any) -> list
         The folder or URL that holds the products, one folder for each line.
     settings : Settings, optional
         Settings for this call.
+    bbox : sequence of four floats, optional
+        West, south, east and north, in degrees; it may be one point. Only published lines that reach it pass.
+    start, end : str or datetime.date, optional
+        The first and the last date of flight, in UTC.
+    verdict : str or sequence of str, optional
+        Any of "good", "check" and "poor".
+    state : str or sequence of str, optional
+        Any of "done", "stale", "running", "waiting" and "failed".
     **options
         Settings by name, which win over `settings`. A line that was made with other values is stale.
 
@@ -95,7 +123,8 @@ def status(out: Place, settings: Settings | None = None, **options: Any) -> list
     -------
     list of dict
         For each line, its ``flight_id``, ``run_key``, ``state`` (done, stale, running, waiting or failed) and the
-        ``reason`` for that state.
+        ``reason`` for that state; its ``start`` in ISO 8601; and its ``verdict``, ``bbox`` and median ``aod550``, which
+        are None until it is published. A delivery that has no flight id is listed by its location.
 
     Examples
     --------
@@ -103,11 +132,14 @@ def status(out: Place, settings: Settings | None = None, **options: Any) -> list
     ['done']
     >>> [line["state"] for line in avng_dask.status("archive", ozone=0.25)]
     ['stale']
+    >>> [line["flight_id"] for line in avng_dask.status("archive", start="2016-02-01", state="done")]
+    ['sim20160210t061239']
     """
-    from avng_dask.campaign import reprocessing
+    from avng_dask.campaign import index
     from avng_dask.storage.location import Location
 
-    return reprocessing.status(Location.of(out), merged(settings, options))
+    search = index.Search.of(bbox, start, end, verdict, state)
+    return [row.facts() for row in index.status(Location.of(out), merged(settings, options), search)]
 
 
 @verb
@@ -185,6 +217,7 @@ def mosaic(
     resolution: float | None = None,
     brdf: bool = True,
     blend: bool = False,
+    whole_box: bool = False,
     **options: Any,
 ) -> xr.Dataset | MapResult:
     """Put flight lines on one north-up grid, and report how well their overlaps agree.
@@ -209,6 +242,8 @@ def mosaic(
         Normalise reflectance to the view from nadir, by a BRDF model fitted to the overlaps.
     blend : bool, default False
         Feather the overlaps, which mixes spectra.
+    whole_box : bool, default False
+        Cover all of `bbox`, and not only its lines. The grid then stays the same as lines are added.
     **options
         Settings by name, which win over `settings`, such as ``mask``, ``quantity`` or ``overwrite``.
 
@@ -227,5 +262,5 @@ def mosaic(
     from avng_dask.mosaics.plan import Request, make_mosaic
     from avng_dask.raster.products.selection import Selection
 
-    request = Request(Selection.of(bbox, start, end), resolution, brdf, blend)
+    request = Request(Selection.of(bbox, start, end), resolution, brdf, blend, whole_box)
     return make_mosaic(products, file, request, for_analysis(settings, options))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from avng_dask.errors import PassingError, StoreError
+from avng_dask.errors import AvngError, PassingError, StoreError
 from avng_dask.settings import AnalysisSettings, Settings, explicit
 
+if TYPE_CHECKING:
+    from avng_dask.storage.location import Location
+
 Place = str | os.PathLike[str]
+Choices = str | Sequence[str] | None
 _Arguments = ParamSpec("_Arguments")
 _Outcome = TypeVar("_Outcome")
 
@@ -40,3 +44,14 @@ def merged(settings: Settings | None, options: dict[str, Any]) -> Settings:
 
 def for_analysis(settings: Settings | None, options: dict[str, Any]) -> AnalysisSettings:
     return AnalysisSettings.load(**_given(settings, options))
+
+
+def campaign_in(source: object, **filters: object) -> Location | None:
+    """`source` if it is a whole OUT. Otherwise it refuses any of the `filters`, which choose among lines."""
+    from avng_dask.raster.products.selection import campaign_at
+
+    out = campaign_at(source)
+    if out is None and (given := [name for name, value in filters.items() if value is not None]):
+        name = source if isinstance(source, str | os.PathLike) else "the input"
+        raise AvngError(f"{name}: is no OUT with published lines, so {given[0]} has none to choose from")
+    return out

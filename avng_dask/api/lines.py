@@ -103,6 +103,7 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
     >>> l1.endswith("l1.zarr")
     True
     """
+    from avng_dask.campaign.changes import leave_note
     from avng_dask.correction.line import LineJob
     from avng_dask.correction.sources import find_source
     from avng_dask.engine.cluster import connect
@@ -114,7 +115,9 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
         closing(LineJob(find_source(Location.of(source), settings), Location.of(out), settings)) as job,
         connect(settings, job.places) as connection,
     ):
-        return str(with_retries(lambda: job.ingest_alone(connection)).where)
+        store = with_retries(lambda: job.ingest_alone(connection)).where
+    with_retries(lambda: leave_note(job.out, store.parent.name))
+    return str(store)
 
 
 @verb

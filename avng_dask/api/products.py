@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any
 
-from avng_dask.api.common import Place, for_analysis, merged, verb
+from avng_dask.api.common import Choices, Place, campaign_in, for_analysis, merged, verb
 from avng_dask.settings import Settings
 
 if TYPE_CHECKING:
@@ -59,21 +60,26 @@ def export(
     overwrite: bool = False,
     progress: bool = False,
     scheduler: Any = None,
-) -> str:
+    start: str | date | None = None,
+    end: str | date | None = None,
+    verdict: Choices = None,
+    state: Choices = None,
+) -> str | dict[str, str]:
     """Write one variable of a product as a file for other software.
 
     Parameters
     ----------
     product : str, path-like or Result
-        The line's folder, ``OUT/<flight id>``.
+        The line's folder, ``OUT/<flight id>``; or an OUT, for a file of each of its lines.
     file : str or path-like
-        Ends in .tif (cloud-optimised GeoTIFF), .hdr (ENVI) or .nc (CF NetCDF).
+        Ends in .tif (cloud-optimised GeoTIFF), .hdr (ENVI) or .nc (CF NetCDF). For an OUT, each flight id takes the
+        place of "{line}", or else goes before the file's name.
     variable : str, optional
         By default ``reflectance``, which in NetCDF comes with the flags, water vapour and AOD.
     bands : str or sequence of float, optional
         Wavelengths and ranges in nm, in the order wanted, as in "640,550,2000-2400". By default all.
     bbox : sequence of four floats, optional
-        West, south, east and north, in degrees.
+        West, south, east and north, in degrees. Of an OUT, it also chooses the lines.
     north_up : bool, default False
         Resample ENVI or NetCDF to a north-up grid, by nearest pixel, as a GeoTIFF always is.
     resolution : float, optional
@@ -84,11 +90,13 @@ def export(
         Show a progress bar.
     scheduler : str, Client or cluster, optional
         A Dask cluster whose workers make the file. By default the open Client, or else this machine's threads.
+    start, end, verdict, state : optional
+        Of an OUT, take only the lines that pass these filters of `status`.
 
     Returns
     -------
-    str
-        The file's absolute path or URL.
+    str or dict
+        The file's absolute path or URL. For an OUT, these by flight id.
 
     Examples
     --------
@@ -96,26 +104,28 @@ def export(
     '/.../rgb.tif'
     """
     from avng_dask.exports.export import export_product
+    from avng_dask.raster.formats.registry import output_format
     from avng_dask.raster.products.product import Run
     from avng_dask.storage.location import Location
 
     # AVNG_SCHEDULER does not count: its workers need not see a file that was always written here.
     settings = Settings.load(scheduler=scheduler) if scheduler else Settings.model_construct()
-    target = Location.of(file)
-    target.check_can_be_written()
-    export_product(
-        Run.find(product),
-        target,
-        settings,
-        variable=variable,
-        bands=bands,
-        bbox=bbox,
-        north_up=north_up,
-        resolution=resolution,
-        overwrite=overwrite,
-        progress=progress,
-    )
-    return str(target)
+    options: dict[str, Any] = {"variable": variable, "bands": bands, "bbox": bbox, "north_up": north_up}
+    options |= {"resolution": resolution, "overwrite": overwrite, "progress": progress}
+
+    def export_line(line: Place, its_file: Place | None) -> str:
+        target = Location.of(its_file or file)
+        target.check_can_be_written()
+        export_product(Run.find(line), target, settings, **options)
+        return str(target)
+
+    if out := campaign_in(product, start=start, end=end, verdict=verdict, state=state):
+        from avng_dask.campaign.each_line import for_each_line
+        from avng_dask.campaign.index import Search
+
+        output_format(Location.of(file), allows_store=False)
+        return for_each_line(out, Search.of(bbox, start, end, verdict, state), file, export_line)
+    return export_line(product, file)
 
 
 def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> list[Observation]:
@@ -140,7 +150,8 @@ def validate(
     Parameters
     ----------
     product : str, path-like or Result
-        The line's folder, ``OUT/<flight id>``.
+        The line's folder, ``OUT/<flight id>``. Or an OUT: each observation then goes to the lines that hold it, and
+        OUT/validation.html reports on them all.
     field_files : str, path-like, or a sequence of them
         Field spectra, tables of targets, sun photometers' files, soundings, or reference cubes.
     settings : Settings, optional
@@ -154,7 +165,9 @@ def validate(
     -------
     dict
         The content of report.json. ``matchups`` has each one's ``n``, ``bias`` and ``rmse``, in the unit of its
-        ``quantity``; ``rejected`` has a ``reason`` for each observation that could not be compared.
+        ``quantity``; ``rejected`` has a ``reason`` for each observation that could not be compared. For an OUT,
+        the content of validation.json: each of these has its ``flight_id``, ``unmatched`` has the observations that no
+        line holds, and ``report`` locates the page.
 
     Examples
     --------
@@ -162,10 +175,13 @@ def validate(
     >>> report["matchups"][0]["rmse"] < 0.05
     True
     """
-    from avng_dask.fieldwork import validate_run
+    from avng_dask.fieldwork import validate_campaign, validate_run
     from avng_dask.raster.products.product import Run
 
-    settings, run = merged(settings, options), Run.find(product)
+    settings = merged(settings, options)
+    if out := campaign_in(product):
+        return validate_campaign(out, _read_field_files(field_files, settings), settings, replace=replace)
+    run = Run.find(product)
     return validate_run(run, _read_field_files(field_files, settings), settings, replace=replace)
 
 

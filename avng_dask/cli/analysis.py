@@ -11,12 +11,18 @@ from avng_dask.cli.options import (
     CLUSTER_SETTINGS,
     CUBE_SETTINGS,
     VALUE_SETTINGS,
+    Bbox,
+    End,
     Handler,
     Json,
+    Start,
+    State,
+    Verdict,
     only_given,
+    parse_bbox,
     with_settings,
 )
-from avng_dask.cli.output import show_map
+from avng_dask.cli.output import show_files, show_map
 
 Cube = Annotated[str, Argument(help="A product; ENVI, GeoTIFF, NetCDF or Zarr reflectance; or a table of spectra.")]
 File = Annotated[str, Argument(help="Ends in .zarr, .tif, .hdr or .nc; for a table of spectra, in .csv.")]
@@ -32,7 +38,12 @@ def cube_verb(declared: Handler) -> Handler:
 
     @functools.wraps(declared)
     def command(*, as_json: bool, **given: Any) -> None:
-        show_map(getattr(api, declared.__name__)(**only_given(given)), as_json)
+        given["bbox"] = parse_bbox(given.get("bbox"))
+        made = getattr(api, declared.__name__)(**only_given(given))
+        if isinstance(made, dict):
+            show_files({line: each.file for line, each in made.items()}, as_json)
+        else:
+            show_map(made, as_json)
 
     as_json = inspect.Parameter("as_json", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Json)
     parameters = [*inspect.signature(declared).parameters.values(), as_json]
@@ -49,8 +60,16 @@ def derive(
         list[str] | None,
         Option(metavar="NAME=EXPRESSION", help="As in green=(R860-R660)/(R860+R660); may be repeated."),
     ] = None,
+    bbox: Bbox = None,
+    start: Start = None,
+    end: End = None,
+    verdict: Verdict = None,
+    state: State = None,
 ) -> None:
-    """Map indices, minerals, canopy, snow and water, or your own formulas."""
+    """Map indices, minerals, canopy, snow and water, or your own formulas.
+
+    For an OUT, it maps each line that passes the filters, and puts the flight id in FILE for {line}.
+    """
 
 
 @cube_verb

@@ -14,8 +14,12 @@ from avng_dask.cli.options import (
     CUBE_SETTINGS,
     Bbox,
     Concurrency,
+    End,
     Json,
     Out,
+    Start,
+    State,
+    Verdict,
     parse_bbox,
     with_settings,
 )
@@ -33,6 +37,10 @@ def serve(
     sweep_seconds: Annotated[float, Option(min=0.1, help="How often the inbox is listed.")] = 30,
     cron: Annotated[str, Option(help="When to reprocess, in UTC; empty for never.")] = "0 2 * * *",
     concurrency: Concurrency = None,
+    recipe: Annotated[str | None, Option(metavar="FILE.toml", help="Steps that follow each publishing.")] = None,
+    notify: Annotated[
+        str | None, Option(metavar="URL", help="Where to tell of failures and poor verdicts; or set AVNG_NOTIFY.")
+    ] = None,
     *,
     settings: Any,
 ) -> None:
@@ -48,6 +56,8 @@ def serve(
         cron=cron,
         concurrency=concurrency,
         queue=queue,
+        recipe=recipe,
+        notify=notify,
         progress=False,
     )
 
@@ -90,16 +100,27 @@ def reprocess(
 @with_settings(*CORRECTION_SETTINGS)
 def status(
     out: Out,
+    bbox: Bbox = None,
+    start: Start = None,
+    end: End = None,
+    verdict: Verdict = None,
+    state: State = None,
     as_json: Json = False,
     *,
     settings: Any,
 ) -> None:
-    """List the lines under OUT as done, stale, running, waiting or failed."""
-    lines = api.status(out, settings)
+    """List the lines under OUT as done, stale, running, waiting or failed; or search them."""
+    lines = api.status(out, settings, bbox=parse_bbox(bbox), start=start, end=end, verdict=verdict, state=state)
     if as_json:
         return show({"lines": lines}, as_json)
     for line in lines:
-        say(f"{line['flight_id']}  {line['state']:<7}  {line['run_key'] or '-':<16}  {line['reason']}".rstrip())
+        cells = (
+            line["flight_id"],
+            f"{line['state']:<7}",
+            f"{line['run_key'] or '-':<16}",
+            f"{line['verdict'] or '-':<5}",
+        )
+        say("  ".join([*cells, line["reason"]]).rstrip())
 
 
 @with_settings(*CUBE_SETTINGS, "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
@@ -109,11 +130,12 @@ def mosaic(
     ],
     file: Annotated[str, Argument(help="Ends in .zarr, .tif, .hdr or .nc.")],
     bbox: Bbox = None,
-    start: Annotated[str | None, Option(help="The first date of flight, as in 2016-02-10.")] = None,
-    end: Annotated[str | None, Option(help="The last date of flight.")] = None,
+    start: Start = None,
+    end: End = None,
     resolution: Annotated[float | None, Option(help="Pixel size in metres; by default no pixel is lost.")] = None,
     brdf: Annotated[bool, Option("--brdf/--no-brdf", help="Normalise the view angle to nadir.")] = True,
     blend: Annotated[bool, Option("--blend", help="Feather the overlaps, which mixes spectra.")] = False,
+    whole_box: Annotated[bool, Option("--whole-box", help="Cover all of --bbox, and not only its lines.")] = False,
     as_json: Json = False,
     *,
     settings: Any,
@@ -121,6 +143,15 @@ def mosaic(
     """Put lines on one north-up grid, and report how well their overlaps agree."""
     box = parse_bbox(bbox)
     made = api.mosaic(
-        lines, file, settings, bbox=box, start=start, end=end, resolution=resolution, brdf=brdf, blend=blend
+        lines,
+        file,
+        settings,
+        bbox=box,
+        start=start,
+        end=end,
+        resolution=resolution,
+        brdf=brdf,
+        blend=blend,
+        whole_box=whole_box,
     )
     show_map(made, as_json)

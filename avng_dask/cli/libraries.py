@@ -6,7 +6,19 @@ import typer
 from typer import Argument, Option
 
 import avng_dask as api
-from avng_dask.cli.options import CLUSTER_SETTINGS, VALUE_SETTINGS, Command, Json, Overwrite, only_given, with_settings
+from avng_dask.cli.options import (
+    CLUSTER_SETTINGS,
+    VALUE_SETTINGS,
+    Command,
+    End,
+    Json,
+    Overwrite,
+    Start,
+    State,
+    Verdict,
+    only_given,
+    with_settings,
+)
 from avng_dask.cli.output import say, show
 from avng_dask.errors import AvngError
 
@@ -40,19 +52,24 @@ def _write(sources: list[str], file: str, suffixes: tuple[str, ...], as_json: bo
 def build(
     sources: Libraries,
     file: LibraryFile,
-    at: Annotated[str | None, Option(help="Points or polygons; the source is then a cube.")] = None,
+    at: Annotated[str | None, Option(help="Points or polygons; the sources are then cubes, or an OUT.")] = None,
     metadata: Metadata = None,
     select: Select = None,
     bands: Ranges = None,
     by: By = None,
     drop_outliers: DropOutliers = False,
     average: Average = False,
+    start: Start = None,
+    end: End = None,
+    verdict: Verdict = None,
+    state: State = None,
     as_json: Json = False,
     *,
     settings: Any,
 ) -> None:
-    """Gather spectra and their metadata into one library, from files or from a cube."""
+    """Gather spectra and their metadata into one library, from files or from cubes."""
     steps = {"at": at, "metadata": metadata, "select": select, "bands": bands, "by": by, "settings": settings}
+    steps |= {"start": start, "end": end, "verdict": verdict, "state": state}
     _write(sources, file, (".sli", ".csv"), as_json, drop_outliers=drop_outliers, average=average, **steps)
 
 

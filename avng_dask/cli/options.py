@@ -17,7 +17,12 @@ log = logging.getLogger(__name__)
 Source = Annotated[str, Argument(help="A folder or prefix, a radiance file, an archive, or an L1 store.")]
 Out = Annotated[str, Argument(help="The folder or URL that holds the products.")]
 Product = Annotated[str, Argument(help="OUT/<flight id>.")]
+ProductOrOut = Annotated[str, Argument(help="OUT/<flight id>; or OUT, for all its lines.")]
 Bbox = Annotated[str | None, Option(help="west,south,east,north in degrees.")]
+Start = Annotated[str | None, Option(help="The first date of flight, as in 2016-02-10.")]
+End = Annotated[str | None, Option(help="The last date of flight.")]
+Verdict = Annotated[list[str] | None, Option(help="Only lines that are good, check or poor; with commas between.")]
+State = Annotated[list[str] | None, Option(help="Only lines that are done, stale, running, waiting or failed.")]
 Concurrency = Annotated[
     int | None, Option(min=1, help="Lines in progress at once; by default enough to fill the cluster.")
 ]

@@ -5,6 +5,7 @@ import json
 import logging
 from typing import Any
 
+from avng_dask.errors import printable
 from avng_dask.result import Result
 
 
@@ -52,8 +53,7 @@ def _show_report(report: dict[str, Any], indent: str = "") -> None:
 
 
 def say(text: str) -> None:
-    """Users' text may hold control characters, which a terminal would obey."""
-    print("".join(letter if letter.isprintable() else "?" for letter in text))
+    print(printable(text))
 
 
 def show_map(made: Any, as_json: bool) -> None:
@@ -61,6 +61,11 @@ def show_map(made: Any, as_json: bool) -> None:
     show({"file": made.file, "picture": made.picture} | (made.report if as_json else {}), as_json)
     if not as_json:
         _show_report(made.report)
+
+
+def show_files(files: dict[str, str], as_json: bool) -> None:
+    """`files` are by flight id."""
+    show({"files": files} if as_json else files, as_json)
 
 
 def locations(result: Result) -> dict[str, Any]:

@@ -9,13 +9,18 @@ import avng_dask as api
 from avng_dask.cli.options import (
     VALUE_SETTINGS,
     Bbox,
+    End,
     Json,
     Overwrite,
     Product,
+    ProductOrOut,
+    Start,
+    State,
+    Verdict,
     parse_bbox,
     with_settings,
 )
-from avng_dask.cli.output import say, show
+from avng_dask.cli.output import say, show, show_files
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +28,8 @@ FieldFiles = Annotated[list[str], Argument(help="Photometer files, soundings, sp
 
 
 def export(
-    product: Product,
-    file: Annotated[str, Argument(help="Ends in .tif, .hdr or .nc.")],
+    product: ProductOrOut,
+    file: Annotated[str, Argument(help="Ends in .tif, .hdr or .nc. For an OUT, {line} stands for the flight id.")],
     variable: Annotated[str | None, Option(help="The layer; reflectance by default.")] = None,
     bands: Annotated[str | None, Option(help="Wavelengths and ranges in nm, as in 650,550,2000-2400.")] = None,
     bbox: Bbox = None,
@@ -34,6 +39,10 @@ def export(
     scheduler: Annotated[
         str | None, Option(help="The address of a Dask scheduler, whose workers make the file.")
     ] = None,
+    start: Start = None,
+    end: End = None,
+    verdict: Verdict = None,
+    state: State = None,
     as_json: Json = False,
 ) -> None:
     """Write a layer as cloud-optimised GeoTIFF, ENVI or NetCDF."""
@@ -49,13 +58,19 @@ def export(
         overwrite=overwrite,
         progress=True,
         scheduler=scheduler,
+        start=start,
+        end=end,
+        verdict=verdict,
+        state=state,
     )
+    if isinstance(written, dict):
+        return show_files(written, as_json)
     show({"file": written}, as_json)
 
 
 @with_settings("date_order")
 def validate(
-    product: Product,
+    product: ProductOrOut,
     field_files: FieldFiles,
     replace: Annotated[bool, Option("--replace", help="Drop the field data given before.")] = False,
     as_json: Json = False,
@@ -66,16 +81,24 @@ def validate(
     report = api.validate(product, field_files, settings, replace=replace)
     if as_json:
         return show(report, as_json)
+    unmatched = report["rejected"] + report.get("unmatched", [])
     for found in report["matchups"]:
         label = "; used as evidence, so not scored" if found.get("used_as_evidence") else ""
-        say("{name} ({quantity}): n {n}, bias {bias:+.4f}, RMSE {rmse:.4f}".format(**found) + label)
-    for found in report["rejected"]:
-        say(f"{found['name']} ({found['quantity']}): rejected, {found['reason']}")
-    listed = report["matchups"] + report["rejected"]
+        say(_named(found) + ": n {n}, bias {bias:+.4f}, RMSE {rmse:.4f}".format(**found) + label)
+    for found in unmatched:
+        say(f"{_named(found)}: rejected, {found['reason']}")
+    listed = report["matchups"] + unmatched
     for note in dict.fromkeys(f"{found['source']}: {note}" for found in listed for note in found["notes"]):
         say(note)
-    for warning in report["warnings"]:
-        log.warning("%s: %s", report["flight_id"], warning)
+    for line in report.get("lines", [report]):
+        for warning in line["warnings"]:
+            log.warning("%s: %s", line["flight_id"], warning)
+    if "report" in report:
+        say(f"report: {report['report']}")
+
+
+def _named(found: dict[str, Any]) -> str:
+    return f"{found['name']} ({found['quantity']})" + (f" in {found['flight_id']}" if "flight_id" in found else "")
 
 
 @with_settings("aod", "water_vapour", "ozone", "date_order")
