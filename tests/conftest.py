@@ -22,6 +22,7 @@ hypothesis_settings.load_profile("seeded")
 gc.set_threshold(50_000)  # as the command line does; at 700, the collector takes a tenth of the time
 pytest.register_assert_rewrite("tests.support")
 
+from tests.campaign.support import publish_three  # noqa: E402
 from tests.support import small_scene  # noqa: E402 - its asserts must be registered first
 
 USERS_VARIABLES = ("AVNG_", "AWS_", "AZURE_", "GOOGLE_", "PREFECT_API", "DASK_")
@@ -182,3 +183,15 @@ def browser():
             self.playwright.stop()
 
     return Launcher()
+
+
+@pytest.fixture(scope="session")
+def three_lines(cluster, tmp_path_factory):
+    """Read-only: tests share it."""
+    return publish_three(tmp_path_factory.mktemp("three-lines"), cluster)
+
+
+@pytest.fixture
+def campaign(three_lines, tmp_path):
+    """An OUT of three lines, to change."""
+    return Path(shutil.copytree(three_lines, tmp_path / "out"))

@@ -2,6 +2,7 @@ import contextlib
 import json
 import os
 import re
+import socket
 import subprocess
 import urllib.error
 import urllib.request
@@ -11,7 +12,13 @@ from http import HTTPStatus
 import botocore.session
 import psutil
 import pytest
+import requests
+from prometheus_client.parser import text_string_to_metric_families
+from starlette.applications import Starlette
+from starlette.responses import Response
+from starlette.routing import Route
 
+from avng_flows.server import serving
 from tools.servers import script, sqs_server, wait_for
 
 TOKEN = "token-that-must-not-leak"
@@ -80,6 +87,16 @@ class Service:
     def notify(self, *keys, bucket="avng", token=TOKEN):
         return post(self.addresses["S3 events"], records(*keys, bucket=bucket), token)
 
+    def get(self, path):
+        return requests.get(self.addresses["S3 events"].replace("/events", path), timeout=30)
+
+    def metrics(self):
+        """By name and label, as in avng_lines:done."""
+        samples = (
+            each for family in text_string_to_metric_families(self.get("/metrics").text) for each in family.samples
+        )
+        return {":".join([each.name, *each.labels.values()]): each.value for each in samples}
+
     def end(self, how="terminate"):
         """Returns the descendants that outlived it."""
         if self.process.poll() is not None:
@@ -106,6 +123,32 @@ def aws(tmp_path_factory, s3_server):
 @pytest.fixture
 def queue(aws):
     return aws("sqs").create_queue(QueueName=uuid.uuid4().hex)["QueueUrl"]
+
+
+class Receiver:
+    """A webhook on 127.0.0.1, with a secret in its address."""
+
+    SECRET = "hook-that-must-not-leak"
+
+    def __init__(self, port):
+        self.address, self.messages, self.is_down = f"127.0.0.1:{port}/{self.SECRET}", [], False
+
+    async def receive(self, request):
+        if not self.is_down:
+            self.messages.append(await request.json())
+        return Response(status_code=503 if self.is_down else 200)
+
+    @property
+    def titles(self):
+        return [message["title"] for message in self.messages]
+
+
+@pytest.fixture
+def receiver():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        made = Receiver(listener.getsockname()[1])
+        with serving(Starlette(routes=[Route(f"/{made.SECRET}", made.receive, methods=["POST"])]), listener):
+            yield made
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ import avng_dask
 from avng_dask.campaign.inbox import pack_prefixes, unpack_prefixes
 from avng_dask.storage.location import Location
 from avng_flows.events import MOST_PENDING, PendingNames, Queue, changes_in, endpoint
+from avng_flows.monitoring import Monitor
 from avng_flows.server import serving
 from tests.flows.conftest import TOKEN, post, records
 from tests.support import refused
@@ -40,7 +41,7 @@ def pending():
 
 @pytest.fixture
 def events(pending):
-    with socket.create_server(("127.0.0.1", 0)) as listener, serving(endpoint(pending, TOKEN, lambda: True), listener):
+    with socket.create_server(("127.0.0.1", 0)) as listener, serving(endpoint(pending, TOKEN, Monitor()), listener):
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/events"
 
 

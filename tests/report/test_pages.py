@@ -34,7 +34,8 @@ def test_pages_work_offline_fit_the_screen_and_keep_names_as_text(width, bench, 
             == page.locator("img").count()
             > 10
         )
-        assert len([url for url in requests if not url.startswith("data:")]) == 2
+        fetched = {url.rsplit("/", 1)[-1] for url in requests if not url.startswith("data:")}
+        assert fetched - {"thumbnail.png"} == {"index.html", "report.html"}
 
 
 def test_the_report_gives_the_expected_error_by_cause_and_the_instrument(landscape_product):

@@ -62,11 +62,12 @@ def test_l2_and_its_exports_follow_cf(products, tmp_path):
     assert faults == {"raw-l2": {}, "mapped-l2": {}, "mapped": {}}
 
 
-@pytest.mark.parametrize(("name", "extensions"), [("raw", ["eo"]), ("mapped", ["eo", "projection"])])
+@pytest.mark.parametrize(("name", "extensions"), [("raw", ["eo", "view"]), ("mapped", ["eo", "view", "projection"])])
 def test_the_item_and_the_catalogue_follow_stac(name, extensions, products):
     folder, checked = Path(products[name].product), []
     item = json.loads((folder / "item.json").read_text())
-    for document in (item, json.loads((folder.parent / "catalog.json").read_text())):
+    listings = [json.loads((folder.parent / name).read_text()) for name in ("catalog.json", "collection.json")]
+    for document in (item, *listings):
         assert pystac.validation.validate_dict(document, extensions=[])
     for address in item["stac_extensions"]:
         extension, version, _ = address.split("/")[-3:]
