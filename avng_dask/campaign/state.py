@@ -116,14 +116,17 @@ def examine(out: Location, line: str, settings: Settings, sources: list[Source])
     records = {job: record for job in (DELIVERY, REPROCESS, RECIPE) if (record := ledger.read(line, job))}
     jobs = [records[job] for job in (DELIVERY, REPROCESS) if job in records]
     last = max(jobs, key=lambda record: record.updated, default=Record(""))
-    run_key, published = _published(product)
-    is_expected = DELIVERY in records and records[DELIVERY].state != "done" and flight_ids.as_delivered(line) == line
-    if not (run_key or is_expected or product.folder.files()):
-        return None
-    if any(record.alive for record in jobs):
-        state = _State("running")
-    else:
-        state = _with_records(_product_state(product, settings, sources), records)
+    is_unfinished = DELIVERY in records and records[DELIVERY].state != "done"
+    try:
+        run_key, published = _published(product)
+        if not (run_key or (is_unfinished and flight_ids.as_delivered(line) == line) or product.folder.files()):
+            return None
+        is_running = any(record.alive for record in jobs)
+        state = _State("running") if is_running else _with_records(_product_state(product, settings, sources), records)
+    except PermissionError as error:  # the refusal that failed this line must not stop the others from being listed
+        if not is_unfinished:
+            raise
+        run_key, published, state = None, None, _with_records(_State("failed", one_line(error)), records)
     recipe = records.get(RECIPE, Record(""))
     return Row(
         key=line,
