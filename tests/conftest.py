@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings as hypothesis_settings
+from s3fs import S3FileSystem
 
 import avng_dask
 from avng_dask.atmosphere import sixs
@@ -138,7 +139,9 @@ def proxy(s3_server, monkeypatch):
     with Proxy(s3_server.url) as running:
         monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
         monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        S3FileSystem.clear_instance_cache()  # xarray's would keep the address that it was made under
         yield running
+        S3FileSystem.clear_instance_cache()
 
 
 @pytest.fixture(scope="session")

@@ -1,12 +1,13 @@
 """Deliveries that share a flight id: a correction replaces its piece, and other ground is kept beside it."""
 
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.campaign.ledger import Ledger
+from avng_dask.campaign.uploads import check_complete, list_inbox
 from avng_dask.correction.pieces import Ground, Placing
 from avng_dask.correction.plan import Request
 from avng_dask.correction.sources import Staging, find_source
@@ -82,14 +83,16 @@ def test_archives_of_one_flight_are_pieces_unless_they_cover_the_same_ground(clu
     ("rows", "absent", "cause"),
     [(6, "none", None), (0, "none", "2 radiance files"), (6, "*_obs*", "have only this file of its kind")],
 )
-def test_the_service_starts_two_whole_pieces_but_not_two_versions(rows, absent, cause, tmp_path):
+def test_the_service_takes_two_whole_pieces_but_not_two_versions(rows, absent, cause, tmp_path):
     inbox = Inbox(Location.of(tmp_path))
     moved(0).write(tmp_path / "in/a")
     for file in moved(rows).write(tmp_path / "in/b").glob(absent):
         file.unlink()
     inbox.look()
-    assert inbox.look(2) == ([] if cause else [LINE])
-    assert cause is None or cause in Ledger(inbox.out).read(LINE).reason
+    assert inbox.look(2) == ([] if absent != "none" else [LINE])  # a missing file may yet arrive
+    with refused(cause) if cause else nullcontext():
+        for piece in list_inbox(inbox.place, inbox.out).uploads[LINE].pieces(avng_dask.Settings()):
+            check_complete(piece, is_recent=False)
 
 
 def ground(first, last, east=0.0, lines=4000, samples=600, longitude=73.0):

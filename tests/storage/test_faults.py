@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import avng_dask
-from avng_dask.campaign.inbox import PATIENCE_S
 from avng_dask.campaign.ledger import Ledger, Record
-from avng_dask.errors import is_permanent
+from avng_dask.campaign.uploads import check_complete, list_inbox
+from avng_dask.errors import StoreError, is_permanent
 from avng_dask.formats.deliveries import archive
 from avng_dask.storage.location import Location
 from tests.campaign.support import Inbox
@@ -92,11 +92,13 @@ def test_a_netcdf_file_that_cannot_be_fetched_is_tried_again(fault, s3, proxy, t
     write_netcdf(tmp_path, small_scene())
     upload(tmp_path, inbox.place)
     proxy.rule = when(fault, action="get", key="RDN.nc")
-    assert inbox.look() == inbox.look(PATIENCE_S) == []
+    assert inbox.look() == []
     record = Ledger(inbox.out).read(LINE)
     assert not record.permanent and "RDN.nc: could not read it" in record.reason
+    with pytest.raises(StoreError, match="could not read it"):  # as its run would, which is then tried again
+        check_complete(*list_inbox(inbox.place, inbox.out).uploads[LINE].pieces(avng_dask.Settings()), False)
     proxy.rule = no_faults
-    assert inbox.look(PATIENCE_S) == [LINE]
+    assert inbox.look(1) == [LINE]
 
 
 @pytest.mark.parametrize("kind", ["zip", "gztar", "tar"])
