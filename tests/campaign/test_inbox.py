@@ -276,3 +276,12 @@ def test_by_hand_the_settings_beside_a_delivery_are_not_passed_over_in_silence(f
     (folder / "settings.toml").write_text("aod = 0.3")
     avng_dask.process(folder, tmp_path / "out", **cluster)
     assert "give it with --config" in caplog.text
+
+
+def test_another_elevation_gives_another_product_from_the_same_l1(tmp_path, cluster):
+    folder = orthorectify(tmp_path / "in")
+    for file in [*folder.glob("*_loc*"), *folder.glob("*_igm*")]:
+        file.unlink()
+    for metres in (100, 820):
+        product = avng_dask.process(folder, tmp_path / "out", elevation=metres, **cluster)
+        assert float(avng_dask.open_l2(product).elevation.max()) == metres

@@ -188,7 +188,8 @@ function drawGraticule(width, height) {
 
 /** Labels go to the lines that come first in the table, and never over one another. */
 function drawLabels(inView, width, height) {
-  const placed = [];
+  const bar = { x: width, y: LABEL_HEIGHT_PX + 6, half: 2.5 * LEAST_BAR_PX };
+  const placed = [bar];
   for (const { name, box } of inView) {
     const half = (name.length * LABEL_LETTER_PX) / 2;
     const x = Math.min(Math.max(toX((box[0] + box[2]) / 2), half), width - half);
@@ -197,9 +198,9 @@ function drawLabels(inView, width, height) {
     const places = [top - 7, bottom + LABEL_HEIGHT_PX + 3, ...[0.5, 0.25, 0.75].map((share) => top + share * (bottom - top))];
     const y = places.find((at) => at > LABEL_HEIGHT_PX && at < height - LABEL_HEIGHT_PX && isFree(at));
     if (y !== undefined) placed.push({ name, x, y, half });
-    if (placed.length === MOST_LABELS) break;
+    if (placed.length > MOST_LABELS) break;
   }
-  const labels = placed.map(({ name, x, y }) => element("text", { class: "label", x, y, "text-anchor": "middle" }, name));
+  const labels = placed.slice(1).map(({ name, x, y }) => element("text", { class: "label", x, y, "text-anchor": "middle" }, name));
   byId("labels").replaceChildren(...labels);
 }
 
