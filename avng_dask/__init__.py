@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from avng_dask.api import (
         build_lut,
         calibrate,
+        change,
         classify,
         correct,
         demo,
@@ -43,6 +44,7 @@ __all__ = [
     "Settings",
     "build_lut",
     "calibrate",
+    "change",
     "classify",
     "correct",
     "demo",

@@ -51,7 +51,10 @@ class MapResult:
     picture : str or None
         A PNG of the map, with legends.
     report : dict
-        What the command prints: accuracy, class areas and the like.
+        What the command prints: accuracy, class areas and the like. Its ``provenance`` says what the file was made
+        from, and its ``warnings`` repeat those of the lines.
+    others : dict of str to str
+        The tables, plots and report beside it, by the endings of their names, such as "confusion.csv".
 
     Examples
     --------
@@ -63,6 +66,7 @@ class MapResult:
     file: str
     picture: str | None = None
     report: dict[str, Any] = field(default_factory=dict, compare=False)
+    others: dict[str, str] = field(default_factory=dict, compare=False)
 
     def __fspath__(self) -> str:
         return self.file

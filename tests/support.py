@@ -1,4 +1,5 @@
 import hashlib
+import json
 import re
 import subprocess
 from functools import cache
@@ -51,6 +52,15 @@ def digests(folder, while_written=False):
     found = {name: hashlib.sha256((root / name).read()).hexdigest() for name in names}
     assert found
     return found
+
+
+def values_of(store):
+    """A map's `digests`, with its attributes but for those that name its inputs."""
+    root = Location.of(store)
+    attrs = (root / "zarr.json").read_json()["attributes"]
+    report = json.loads(attrs.get("report", "{}")) | {"provenance": None}
+    files = {name: digest for name, digest in digests(store).items() if name not in ("zarr.json", ".avng")}
+    return files, attrs | {"avng_provenance": None, "report": report}
 
 
 def edit(file, pattern, replacement):

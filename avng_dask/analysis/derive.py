@@ -214,4 +214,5 @@ def run(
     """Does the work of `avng_dask.derive`."""
     layers = chosen_layers(names, formulas)
     map_table = partial(derive_table, layers=layers)
-    return make_map("derive", cube, file, settings, lambda source, _: plan_layers(source, layers), map_table=map_table)
+    options = {"layers": names, "formula": formulas}
+    return make_map("derive", cube, file, settings, lambda source, _: plan_layers(source, layers), options, map_table)

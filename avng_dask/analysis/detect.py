@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from avng_dask.analysis.classify.labels import library_on
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, left_out, match_library, without_short_spectra
 from avng_dask.analysis.maps.plan import MapPlan, Stack, distinct
 from avng_dask.analysis.maps.sampling import gather_statistics
@@ -17,8 +18,6 @@ from avng_dask.analysis.maps.verb import MapOrFile, check_choice, make_map, plan
 from avng_dask.analysis.multivariate import TINY, Moments, Projection, cosines, whitening
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.libraries import read_library
-from avng_dask.formats.libraries.library import Library
 from avng_dask.layers.variables import Picture
 from avng_dask.settings import AnalysisSettings
 from avng_dask.spectroscopy.features import fit_features
@@ -102,9 +101,10 @@ def _scores(detector: Detector, values: np.ndarray) -> list[np.ndarray]:
     return [detector.score(values)]
 
 
-def plan_detect(source: Input, runner: Runner, library: Library, method: str, bands: ChosenBands) -> MapPlan:
+def plan_detect(source: Input, runner: Runner, library: Any, method: str, bands: ChosenBands) -> MapPlan:
     """Plans the map of scores. ACE and the matched filter first take the whole cube's statistics as the background."""
-    given, library = library, without_short_spectra(library, source, bands)
+    given = library_on(library, source, runner, bands)
+    library = without_short_spectra(given, source, bands)
     index, targets = match_library(library, source, bands)
     detector: Detector
     if method == "angle":
@@ -128,5 +128,5 @@ def run(
 ) -> MapOrFile:
     """Does the work of `avng_dask.detect`."""
     check_choice("method", method, METHODS)
-    planner = partial(plan_detect, library=read_library(library), method=method, bands=bands)
-    return make_map("detect", cube, file, settings, planner, [library])
+    planner = partial(plan_detect, library=library, method=method, bands=bands)
+    return make_map("detect", cube, file, settings, planner, {"library": library, "method": method, "bands": bands})

@@ -18,11 +18,13 @@ import numpy as np
 
 from avng_dask.analysis.maps.inputs import ChosenBands, Input
 from avng_dask.analysis.maps.measured import MIN_SAMPLES, Measured, read_measured, replicate_groups
-from avng_dask.analysis.maps.models import ModelFiles, SavedModel
+from avng_dask.analysis.maps.models import Fitted, ModelFiles
 from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Output, Report
 from avng_dask.analysis.maps.sampling import listed, open_labelled
+from avng_dask.analysis.maps.saved import SavedModel
 from avng_dask.analysis.maps.verb import MapOrFile, check_choice, check_counts, make_map
 from avng_dask.analysis.multivariate import Projection, norms
+from avng_dask.analysis.regress_report import Tested, tables_and_plots
 from avng_dask.bands import Bands
 from avng_dask.engine.runner import Runner
 from avng_dask.errors import AvngError
@@ -53,7 +55,22 @@ _MIN_SCORE_SPREAD = 1e-7  # of the first component's: a component with less is r
 _SCORE_DISTANCE_FACTOR, _RESIDUAL_FACTOR = 1.1, 1.5
 _RESIDUAL_ROUNDING, _SPAN_ROUNDING = 1e-5, 1e-3  # relative allowances for float32
 _RANGE_MEANINGS = ("no_data", "within_the_samples", "outside_the_samples")
+_UPPER_TAIL, _RESAMPLES = 0.975, 1000
 _INDEX_TRANSFORMS = ("none",)  # an index's formula can hold any transform itself
+
+
+def _pls(values: np.ndarray, target: np.ndarray, components: int) -> Any:
+    from sklearn.cross_decomposition import PLSRegression
+
+    with warnings.catch_warnings(action="ignore"):  # of a target that fewer components explain in full
+        return PLSRegression(min(components, len(values), len(target) - 1), scale=False).fit(values.T, target)
+
+
+def importance(values: np.ndarray, target: np.ndarray, components: int) -> np.ndarray:
+    """Each band's variable importance in projection (VIP; Chong and Jun 2005, eq. 2). Its mean square is 1."""
+    fitted = _pls(values, target, components)
+    explained = (fitted.y_loadings_[0] * fitted.x_scores_.std(axis=0)) ** 2
+    return np.sqrt(len(values) * fitted.x_weights_**2 @ explained / explained.sum())
 
 
 class Regression(NamedTuple):
@@ -72,10 +89,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def fit(cls, values: np.ndarray, target: np.ndarray, components: int) -> Regression:
-        from sklearn.cross_decomposition import PLSRegression
-
-        with warnings.catch_warnings(action="ignore"):  # of a target that fewer components explain in full
-            fitted = PLSRegression(min(components, len(values), len(target) - 1), scale=False).fit(values.T, target)
+        fitted = _pls(values, target, components)
         deviations = fitted.x_scores_.std(axis=0)
         kept = np.flatnonzero(deviations > _MIN_SCORE_SPREAD * deviations[0])
         scores = Projection(values.mean(axis=1), (fitted.x_rotations_[:, kept] / deviations[kept]).T)
@@ -87,6 +101,10 @@ class Regression(NamedTuple):
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         return self.intercept + self.slopes @ self.scores.apply(values)
+
+    def spread(self, values: np.ndarray, samples: int) -> np.ndarray:
+        """sqrt(1 + leverage): how a prediction's error grows with its distance from the middle of so many `samples`."""
+        return np.sqrt(1 + (1 + norms(self.scores.apply(values)) ** 2) / samples)
 
     def by_components(self, values: np.ndarray, count: int) -> np.ndarray:
         """(count, pixel): the predictions of the first component, the first two, and so on."""
@@ -109,6 +127,27 @@ class Regression(NamedTuple):
         is_unlike |= residual > _RESIDUAL_FACTOR * self.furthest[1] + rounding
         slack = _SPAN_ROUNDING * np.ptp(self.span)
         return is_unlike | (predicted < self.span[0] - slack) | (predicted > self.span[1] + slack)
+
+
+class ErrorModel(NamedTuple):
+    """A prediction's standard deviation is `deviation` times `Regression.spread` for this many `samples`."""
+
+    deviation: float
+    samples: int
+
+
+class HeldOut(NamedTuple):
+    """Each sample's prediction by a model that was chosen and fitted without it, and that model's `spread` for it."""
+
+    predicted: np.ndarray
+    spread: np.ndarray
+
+    def error_model(self, target: np.ndarray, groups: int) -> ErrorModel:
+        """Widened by Student's t, so that 1.96 deviations hold 95% though the `groups` are few."""
+        from scipy.stats import norm, t
+
+        deviation = np.sqrt(np.mean(((self.predicted - target) / self.spread) ** 2))
+        return ErrorModel(float(deviation * t.ppf(_UPPER_TAIL, groups - 1) / norm.ppf(_UPPER_TAIL)), len(target))
 
 
 class Hyperparameters(NamedTuple):
@@ -166,13 +205,16 @@ class CalibrationSet(NamedTuple):
         choice = self.choose()
         return choice, self._fit(choice)
 
-    def cross_validate(self) -> np.ndarray:
-        """Each sample's prediction by a model that was chosen and fitted without it."""
-        predicted = np.empty(len(self.target))
+    def cross_validate(self) -> HeldOut:
+        found = HeldOut(*np.empty((2, len(self.target))))
         for held_out in _folds(self.groups, _FOLDS):
             choice, fitted = self._without(held_out).fit()
-            predicted[held_out] = fitted.predict(TRANSFORMS[choice.transform](self.values[:, held_out]))
-        return predicted
+            values = TRANSFORMS[choice.transform](self.values[:, held_out])
+            found.predicted[held_out], found.spread[held_out] = (
+                fitted.predict(values),
+                fitted.spread(values, (~held_out).sum()),
+            )
+        return found
 
 
 def _term(index: str) -> Term:
@@ -193,6 +235,8 @@ class Trait:
     index: str | None
     transform: str
     regression: Regression
+    errors: ErrorModel | None = None
+    """None in an earlier release's model, which then maps no uncertainty."""
 
     @property
     def title(self) -> str:
@@ -205,7 +249,13 @@ class Trait:
         in_range = Plane.coded(
             f"{name}_range", "whether the samples span this pixel", _RANGE_MEANINGS, Picture("Range")
         )
-        return Plane(name, {"long_name": self.field}, Picture(self.field)), in_range
+        attrs = {"long_name": f"standard deviation of {self.field}", "comment": f"too small where {in_range.name} is 2"}
+        uncertainty = Plane(f"{name}_uncertainty", attrs, Picture("One standard deviation", colours="magma"))
+        return (
+            Plane(name, {"long_name": self.field}, Picture(self.field)),
+            in_range,
+            *([uncertainty] if self.errors else []),
+        )
 
     @cached_property
     def _term(self) -> Term | None:
@@ -214,18 +264,20 @@ class Trait:
     def apply(self, values: np.ndarray) -> list[np.ndarray]:
         predictors = TRANSFORMS[self.transform](_predictors(values, self.bands, self._term))
         predicted = self.regression.predict(predictors)
-        return [predicted, np.where(np.isfinite(predicted), 1 + self.regression.is_outside(predictors, predicted), 0)]
+        found = [predicted, np.where(np.isfinite(predicted), 1 + self.regression.is_outside(predictors, predicted), 0)]
+        if self.errors:
+            found.append(self.errors.deviation * self.regression.spread(predictors, self.errors.samples))
+        return found
 
     def to_saved(self) -> SavedModel:
-        facts = {"field": self.field, "index": self.index, "transform": self.transform}
+        facts = {"field": self.field, "index": self.index, "transform": self.transform, "errors": self.errors}
         return SavedModel("regress", self.bands, facts, to_arrays(self.regression))
 
     @classmethod
     def from_saved(cls, stored: SavedModel) -> Trait:
-        facts = stored.facts
-        return cls(
-            stored.bands, facts["field"], facts["index"], facts["transform"], from_arrays(Regression, stored.arrays)
-        )
+        facts, regression = stored.facts, from_arrays(Regression, stored.arrays)
+        errors = ErrorModel(*facts["errors"]) if facts.get("errors") else None
+        return cls(stored.bands, facts["field"], facts["index"], facts["transform"], regression, errors)
 
 
 @dataclass(frozen=True)
@@ -255,7 +307,7 @@ def _bands_of(term: Term, index: str, source: Input) -> list[float]:
     return bands.wavelength[np.unique(np.concatenate([span.among(bands) for span in term.spans]))].tolist()
 
 
-def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, Report]:
+def fit_trait(source: Input, runner: Runner, request: Request) -> Fitted[Trait]:
     """Fits the model, and reports its cross-validated R2, RMSE and bias."""
     if request.samples is None or not request.target:
         raise AvngError("give --samples, with the field to fit as --target; or give --model")
@@ -283,7 +335,8 @@ def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, R
     if source.settings.progress:
         log.info("Fitting and testing %s on %d samples", "the index" if term else "PLSR", len(target))
     choice, regression = calibration.fit()
-    errors = calibration.cross_validate() - target
+    held_out = calibration.cross_validate()
+    errors = held_out.predicted - target
     report = {
         "samples": len(target),
         "range": [target.min(), target.max()],
@@ -293,8 +346,30 @@ def fit_trait(source: Input, runner: Runner, request: Request) -> tuple[Trait, R
         "r2": 1 - np.mean(errors**2) / target.var(),
         "rmse": np.sqrt(np.mean(errors**2)),
         "bias": errors.mean(),
+        **_intervals(errors, target, groups),
     }
-    return Trait(bands, field, request.index, choice.transform, regression), report
+    error_model = held_out.error_model(target, len(np.unique(groups)))
+    vip = None if term else importance(TRANSFORMS[choice.transform](predictors), target, choice.components)
+    tested = Tested(
+        field, measured.labels[usable], groups, target, held_out.predicted, error_model.deviation * held_out.spread
+    )
+    model = Trait(bands, field, request.index, choice.transform, regression, error_model)
+    return Fitted(model, report, partial(tables_and_plots, tested, bands.wavelength, vip))
+
+
+def _intervals(errors: np.ndarray, target: np.ndarray, groups: np.ndarray) -> Report:
+    """Of 95%, by resampling whole groups of the held-out predictions."""
+    _, group = np.unique(groups, return_inverse=True)
+    count, centred = group.max() + 1, target - target.mean()
+    sums = np.array([np.bincount(group, each) for each in (np.ones(len(group)), errors**2, centred, centred**2)])
+    random = np.random.default_rng(_SEED)
+    samples, squares, total, spread = np.transpose(
+        [sums[:, random.integers(count, size=count)].sum(axis=1) for _ in range(_RESAMPLES)]
+    )
+    with np.errstate(all="ignore"):
+        draws = {"r2": 1 - squares / (spread - total**2 / samples), "rmse": np.sqrt(squares / samples)}
+    tails = 1 - _UPPER_TAIL, _UPPER_TAIL
+    return {f"{name}_interval": np.quantile(each[np.isfinite(each)], tails) for name, each in draws.items()}
 
 
 def _slope_and_intercept(regression: Regression) -> dict[str, float]:
@@ -313,5 +388,4 @@ def run(
     """Does the work of `avng_dask.regress`."""
     files = ModelFiles.of("regress", model, save_model, settings.overwrite, **vars(request))
     planner = files.planner(Trait, partial(fit_trait, request=request))
-    others = [request.samples, request.metadata, model]
-    return make_map("regress", cube, file, settings, planner, others, model=files.to_save)
+    return make_map("regress", cube, file, settings, planner, vars(request) | {"model": model}, model=files.to_save)

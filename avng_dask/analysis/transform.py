@@ -11,9 +11,10 @@ import numpy as np
 
 from avng_dask.analysis.libraries.sensors import SENSORS, find_sensor
 from avng_dask.analysis.maps.inputs import BandConversion, ChosenBands, Input
-from avng_dask.analysis.maps.models import ModelFiles, SavedModel
-from avng_dask.analysis.maps.plan import MapPlan, Output, Report, Stack
+from avng_dask.analysis.maps.models import Fitted, ModelFiles
+from avng_dask.analysis.maps.plan import MapPlan, Output, Stack
 from avng_dask.analysis.maps.sampling import gather_statistics
+from avng_dask.analysis.maps.saved import SavedModel
 from avng_dask.analysis.maps.verb import MapOrFile, check_counts, make_map, plan_pixelwise
 from avng_dask.analysis.multivariate import Projection, mnf, pca
 from avng_dask.bands import Bands
@@ -60,7 +61,7 @@ class Components:
         return cls(stored.bands, stored.facts["method"], from_arrays(Projection, stored.arrays))
 
 
-def _fit(source: Input, runner: Runner, method: str, index: np.ndarray, count: int | None) -> tuple[Components, Report]:
+def _fit(source: Input, runner: Runner, method: str, index: np.ndarray, count: int | None) -> Fitted[Components]:
     """Fits `count` components to the bands `index` of the whole cube, and reports their variances."""
     if method == "mnf" and source.table:
         raise AvngError(f"{source.cube.name}: MNF finds the noise between neighbouring pixels, which a table lacks")
@@ -75,7 +76,8 @@ def _fit(source: Input, runner: Runner, method: str, index: np.ndarray, count: i
         {"component": number + 1, "variance": variances[number], "share": shares[number]}
         for number in range(len(projection.axes))
     ]
-    return Components(source.cube.bands.subset(index), method, projection), {"bands": len(index), "components": listed}
+    model = Components(source.cube.bands.subset(index), method, projection)
+    return Fitted(model, {"bands": len(index), "components": listed})
 
 
 def _derivative_matrix(wavelength: np.ndarray) -> np.ndarray:
@@ -164,4 +166,5 @@ def run(
     files = ModelFiles.of("transform", model, save_model, settings.overwrite, components=components, bands=bands)
     name = None if to is None else str(to)
     planner = partial(plan_transform, to=name, components=components, bands=bands, files=files)
-    return make_map("transform", cube, file, settings, planner, [to, model], model=files.to_save)
+    options = {"to": to, "components": components, "bands": bands, "model": model}
+    return make_map("transform", cube, file, settings, planner, options, model=files.to_save)

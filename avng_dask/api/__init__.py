@@ -3,7 +3,7 @@
 Their examples run as tests, on a small simulated line: see tests/api/test_examples.py.
 """
 
-from avng_dask.api.analysis import classify, derive, detect, library, regress, summarise, transform, unmix
+from avng_dask.api.analysis import change, classify, derive, detect, library, regress, summarise, transform, unmix
 from avng_dask.api.campaign import mosaic, reprocess, serve, status
 from avng_dask.api.lines import build_lut, correct, demo, info, ingest, open_delivery, process
 from avng_dask.api.products import calibrate, export, open_l2, validate, view
@@ -16,6 +16,7 @@ __all__ = [
     "Settings",
     "build_lut",
     "calibrate",
+    "change",
     "classify",
     "correct",
     "demo",

@@ -150,6 +150,8 @@ def classify(
     max_angle: float | None = None,
     components: int | None = None,
     clusters: int | None = None,
+    probability: bool = False,
+    segments: bool = False,
     model: Place | None = None,
     save_model: Place | None = None,
     **options: Any,
@@ -188,6 +190,10 @@ def classify(
         For "likelihood" and "kmeans": how many principal components to use. By default 10.
     clusters : int, optional
         For "kmeans". By default 10, or 3 for each class of `train`.
+    probability : bool, default False
+        Add ``probability``: how likely each pixel's class is to be right, calibrated on held-out samples.
+    segments : bool, default False
+        Group like neighbours into segments, and give each segment the commonest class of its pixels.
     model : str or path-like, optional
         A saved model to apply in place of a fit. It is resampled to the cube's bands if they differ.
     save_model : str or path-like, optional
@@ -199,8 +205,9 @@ def classify(
     -------
     MapResult or xarray.Dataset
         With a `file`, where it was written and the report. Without, a lazy Dataset.
-        ``class`` holds the codes; 0 is no data or unclassified. The report has ``overall_accuracy``, ``kappa``,
-        each class's accuracy, and the confusion matrix.
+        ``class`` holds the codes; 0 is no data or unclassified. The report has ``overall_accuracy``, ``kappa`` and
+        each class's accuracy, with 95% intervals, and the confusion matrix. If `test` is points drawn at random, a
+        written map's also has ``adjusted_areas``.
 
     Examples
     --------
@@ -210,7 +217,8 @@ def classify(
     """
     from avng_dask.analysis.classify.plan import Request, run
 
-    request = Request(train, test, method, field, bands, holdout, select_bands, max_angle, components, clusters)
+    fitting = train, test, method, field, bands, holdout, select_bands, max_angle, components, clusters
+    request = Request(*fitting, probability, segments)
     return run(cube, file, for_analysis(settings, options), request, model, save_model)
 
 
@@ -220,7 +228,9 @@ def unmix(
     file: Place | None = None,
     settings: Settings | None = None,
     *,
-    library: Spectra | None = None,
+    library: Any = None,
+    method: str | None = None,
+    field: str | None = None,
     endmembers: int | None = None,
     constraint: str | None = None,
     bands: Bands = None,
@@ -238,10 +248,16 @@ def unmix(
         The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
     settings : Settings, optional
         Settings for this call.
-    library : str, path-like, xarray object, or sequence of paths, optional
-        The endmembers' spectra.
+    library : str, path-like, xarray object, shapes, or a list of those, optional
+        The endmembers' spectra; or points, polygons or a raster of labels on the cube, each class of which gives one.
+    method : {"fixed", "mesma"}, optional
+        By default "fixed": every pixel is a mixture of all the endmembers. With "mesma", each is the best mixture of
+        shade and at most one spectrum of each class, so that a class may vary.
+    field : str, optional
+        The field of `library` that holds the class, if it is not plain which.
     endmembers : int, optional
-        In place of a `library`, find so many in the cube, by the pixel purity index.
+        In place of a `library`, find so many in the cube, by the pixel purity index. For "mesma", the most in a pixel
+        besides shade; by default 3.
     constraint : {"normalised", "full", "non-negative", "none"}, optional
         By default "normalised": fractions are non-negative, and are then divided by their sum, so that shade does
         not count as a material. With "full" they are non-negative and sum to 1 within the fit.
@@ -259,6 +275,7 @@ def unmix(
     MapResult or xarray.Dataset
         With a `file`, where it was written and the report. Without, a lazy Dataset.
         It holds ``fraction`` (endmember, y, x) and ``residual``, the root mean square misfit in reflectance.
+        "mesma" adds ``shade`` and ``spectrum_used``.
 
     Examples
     --------
@@ -268,7 +285,7 @@ def unmix(
     """
     from avng_dask.analysis.unmix import Request, run
 
-    request = Request(library, endmembers, constraint, bands)
+    request = Request(library, endmembers, constraint, bands, method, field)
     return run(cube, file, for_analysis(settings, options), request, model, save_model)
 
 
@@ -278,7 +295,7 @@ def detect(
     file: Place | None = None,
     settings: Settings | None = None,
     *,
-    library: Spectra,
+    library: Any,
     method: str = "ace",
     bands: Bands = None,
     **options: Any,
@@ -293,8 +310,8 @@ def detect(
         The map to write: .zarr, .tif, .hdr or .nc. For a library, a .csv with a row for each spectrum.
     settings : Settings, optional
         Settings for this call.
-    library : str, path-like, xarray object, or sequence of paths
-        The targets' spectra.
+    library : str, path-like, xarray object, shapes, or a list of those
+        The targets' spectra; or points, polygons or a raster of labels on the cube, each class of which gives one.
     method : {"ace", "matched-filter", "angle", "feature-fit"}, default "ace"
         "ace", the adaptive cosine estimator, runs from 0 to 1. "matched-filter" is 0 at the cube's mean and 1 at the
         target. "angle" is the spectral angle in radians. "feature-fit" runs from 0 to 1, and compares the
@@ -373,18 +390,72 @@ def regress(
     MapResult or xarray.Dataset
         With a `file`, where it was written and the report. Without, a lazy Dataset.
         The trait has the name of `target` and the unit of the samples. ``<target>_range`` is 2 where a pixel lies
-        beyond the samples, and 1 elsewhere. The report has the cross-validated R2, RMSE and bias.
+        beyond the samples, and 1 elsewhere. ``<target>_uncertainty`` is one standard deviation. The report has the
+        cross-validated R2, RMSE and bias, and beside a written map lie the held-out predictions and the bands' VIP.
 
     Examples
     --------
     >>> trait = avng_dask.regress("product", samples="fields.geojson", target="nitrogen", index="ndvi")
     >>> sorted(trait.data_vars)
-    ['nitrogen', 'nitrogen_range']
+    ['nitrogen', 'nitrogen_range', 'nitrogen_uncertainty']
     """
     from avng_dask.analysis.regress import Request, run
 
     request = Request(samples, target, metadata, index, transform, components, bands)
     return run(cube, file, for_analysis(settings, options), request, model, save_model)
+
+
+@verb
+def change(
+    before: AnyMap,
+    after: AnyMap,
+    file: Place | None = None,
+    settings: Settings | None = None,
+    *,
+    bands: Bands = None,
+    variables: str | Sequence[str] = (),
+    max_shift: int | None = None,
+    **options: Any,
+) -> Map:
+    """Map what differs between two dates or two runs, by more than their noise.
+
+    `after` is laid on the pixels of `before`, and a shift between them is measured and removed. Cubes are compared at
+    equal overall brightness. The noise is learnt from the pair, so most of the ground must be unchanged.
+
+    Parameters
+    ----------
+    before, after : str, path-like or xarray object
+        Two reflectance cubes, such as products or mosaics; or two maps. Their grids and bands may differ.
+    file : str or path-like, optional
+        The map to write: .zarr, .tif, .hdr or .nc.
+    settings : Settings, optional
+        Settings for this call.
+    bands : str or sequence of float, optional
+        For cubes: wavelengths and ranges to use, in nm, as in "400-1000,2200". By default, every good band of both.
+    variables : str or sequence of str, optional
+        For maps: by default, all that both have, but statuses and uncertainties.
+    max_shift : int, optional
+        The largest shift to look for, in the pixels of `before`. By default 8; 0 trusts the georeferencing.
+    **options
+        Settings by name, which win over `settings`: ``mask``, ``scale``, ``quantity``, ``all_bands`` and the rest.
+
+    Returns
+    -------
+    MapResult or xarray.Dataset
+        With a `file`, where it was written and the report. Without, a lazy Dataset.
+        ``changed`` is 0 where nothing was compared, 1 for the same and 2 for changed. Cubes add ``spectral_angle``, in
+        radians, and ``difference``. Maps add ``<name>_difference``, or for classes ``<name>_before`` and
+        ``<name>_after``, with the table ``from_to`` in a written map's report.
+
+    Examples
+    --------
+    >>> same = avng_dask.change("product", "product", "change.tif")
+    >>> [row["name"] for row in same.report["areas"]["changed"] if row["pixels"]]
+    ['same']
+    """
+    from avng_dask.analysis.change.plan import Request, run
+
+    return run(before, after, file, for_analysis(settings, options), Request(bands, variables, max_shift))
 
 
 @verb
@@ -401,6 +472,7 @@ def summarise(
     edges: str | Sequence[str] = (),
     against: str = "ndvi",
     overlay: str | Sequence[str] | Mapping[str, float] = (),
+    poor_fits: bool = False,
     **options: Any,
 ) -> xr.Dataset | MapResult:
     """Make a table of a map's statistics: by zone, by square cell, or for the whole map.
@@ -410,7 +482,7 @@ def summarise(
     map : str, path-like, xarray object, or a sequence of them
         A map, a product or any other raster; or several on one grid.
     file : str or path-like, optional
-        A .csv; or for a map of cells or scores, .zarr, .tif, .hdr or .nc.
+        A .csv, an .xlsx, or a .gpkg with the zones' outlines. For a map of cells or scores: .zarr, .tif, .hdr or .nc.
     settings : Settings, optional
         Settings for this call.
     zones : str, path-like, shapes, or a list of those, optional
@@ -431,6 +503,8 @@ def summarise(
     overlay : str, sequence of str, or mapping, optional
         Signed weights of variables, as in "msi=1,mrendvi=-1", for a weighted overlay that ranks pixels from 1 to 9.
         That map is then what is summarised.
+    poor_fits : bool, default False
+        Count the pixels whose status is a poor fit too.
     **options
         Settings by name, which win over `settings`, such as ``mask``.
 
@@ -451,7 +525,7 @@ def summarise(
     from avng_dask.analysis.summarise.scores import parse_weights
     from avng_dask.storage.location import Location
 
-    request = summaries.Request(zones, by, cell, variables, classes, edges, against, parse_weights(overlay))
+    request = summaries.Request(zones, by, cell, variables, classes, edges, against, parse_weights(overlay), poor_fits)
     sources = list(map) if isinstance(map, list | tuple) else [map]
     where = None if file is None else Location.of(file)
     return summaries.summarise(sources, where, request, for_analysis(settings, options))

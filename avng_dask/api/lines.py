@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -124,6 +125,9 @@ def ingest(source: Place, out: Place, settings: Settings | None = None, **option
 def info(source: Place, settings: Settings | None = None, **options: Any) -> dict[str, Any]:
     """Describe a delivery, an L1 store, a product or a field file, as it is understood.
 
+    Of a map, a mosaic, an export, a table or a saved model, it gives the ``provenance``, and the lines that have been
+    ``reprocessed`` since.
+
     Parameters
     ----------
     source : str or path-like
@@ -150,7 +154,9 @@ def info(source: Place, settings: Settings | None = None, **options: Any) -> dic
 
 
 @verb
-def open_delivery(source: Place, settings: Settings | None = None, **options: Any) -> xr.Dataset:
+def open_delivery(
+    source: Place, settings: Settings | None = None, *, bbox: Sequence[float] | None = None, **options: Any
+) -> xr.Dataset:
     """Open a flight line's radiance and geometry as a lazy Dataset.
 
     Parameters
@@ -159,6 +165,8 @@ def open_delivery(source: Place, settings: Settings | None = None, **options: An
         A folder or prefix that holds a delivery, its radiance file or header, a tar or zip archive, or an L1 store.
     settings : Settings, optional
         Settings for this call.
+    bbox : sequence of four floats, optional
+        West, south, east and north, in degrees: only the smallest window that holds the box's pixels.
     **options
         Settings by name, which win over `settings`, such as ``line`` or ``radiance_units``.
 
@@ -176,7 +184,7 @@ def open_delivery(source: Place, settings: Settings | None = None, **options: An
     from avng_dask.correction.lazy import open_source
     from avng_dask.storage.location import Location
 
-    return open_source(Location.of(source), merged(settings, options))
+    return open_source(Location.of(source), merged(settings, options), bbox)
 
 
 @verb

@@ -49,7 +49,7 @@ def open_l2(product: Place) -> xr.Dataset:
 
 @verb
 def export(
-    product: Place,
+    product: Place | xr.Dataset,
     file: Place,
     *,
     variable: str | None = None,
@@ -69,8 +69,9 @@ def export(
 
     Parameters
     ----------
-    product : str, path-like or Result
-        The line's folder, ``OUT/<flight id>``; or an OUT, for a file of each of its lines.
+    product : str, path-like, Result or xarray.Dataset
+        The line's folder, ``OUT/<flight id>``; an OUT, for a file of each of its lines; or a Dataset from `correct` or
+        `open_l2`, which may be cropped.
     file : str or path-like
         Ends in .tif (cloud-optimised GeoTIFF), .hdr (ENVI) or .nc (CF NetCDF). For an OUT, each flight id takes the
         place of "{line}", or else goes before the file's name.
@@ -103,20 +104,20 @@ def export(
     >>> avng_dask.export("product", "rgb.tif", bands=[640, 550, 460])
     '/.../rgb.tif'
     """
-    from avng_dask.exports.export import export_product
+    from avng_dask.exports.export import Choice, export_product
     from avng_dask.raster.formats.registry import output_format
     from avng_dask.raster.products.product import Run
     from avng_dask.storage.location import Location
 
     # AVNG_SCHEDULER does not count: its workers need not see a file that was always written here.
     settings = Settings.load(scheduler=scheduler) if scheduler else Settings.model_construct()
-    options: dict[str, Any] = {"variable": variable, "bands": bands, "bbox": bbox, "north_up": north_up}
-    options |= {"resolution": resolution, "overwrite": overwrite, "progress": progress}
+    choice = Choice(variable, bands, bbox, north_up, resolution)
 
-    def export_line(line: Place, its_file: Place | None) -> str:
+    def export_line(line: Place | xr.Dataset, its_file: Place | None) -> str:
         target = Location.of(its_file or file)
         target.check_can_be_written()
-        export_product(Run.find(line), target, settings, **options)
+        source = Run.find(line) if isinstance(line, str | os.PathLike) else line
+        export_product(source, target, settings, choice, overwrite=overwrite, progress=progress)
         return str(target)
 
     if out := campaign_in(product, start=start, end=end, verdict=verdict, state=state):
@@ -138,7 +139,7 @@ def _read_field_files(files: Place | Sequence[Place], settings: Settings) -> lis
 
 @verb
 def validate(
-    product: Place,
+    product: Place | xr.Dataset,
     field_files: Place | Sequence[Place],
     settings: Settings | None = None,
     *,
@@ -149,9 +150,10 @@ def validate(
 
     Parameters
     ----------
-    product : str, path-like or Result
-        The line's folder, ``OUT/<flight id>``. Or an OUT: each observation then goes to the lines that hold it, and
-        OUT/validation.html reports on them all.
+    product : str, path-like, Result or xarray.Dataset
+        The line's folder, ``OUT/<flight id>``. Or a Dataset from `correct` or `open_l2`, for which nothing is written,
+        and the result has only the verdict, the warnings and the match-ups. Or an OUT: each observation then goes to
+        the lines that hold it, and OUT/validation.html reports on them all.
     field_files : str, path-like, or a sequence of them
         Field spectra, tables of targets, sun photometers' files, soundings, or reference cubes.
     settings : Settings, optional
@@ -175,12 +177,14 @@ def validate(
     >>> report["matchups"][0]["rmse"] < 0.05
     True
     """
-    from avng_dask.fieldwork import validate_campaign, validate_run
+    from avng_dask.fieldwork import validate_campaign, validate_dataset, validate_run
     from avng_dask.raster.products.product import Run
 
     settings = merged(settings, options)
     if out := campaign_in(product):
         return validate_campaign(out, _read_field_files(field_files, settings), settings, replace=replace)
+    if not isinstance(product, str | os.PathLike):
+        return validate_dataset(product, _read_field_files(field_files, settings), settings)
     run = Run.find(product)
     return validate_run(run, _read_field_files(field_files, settings), settings, replace=replace)
 

@@ -19,12 +19,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from avng_dask.analysis import derive, regress, transform, unmix
 from avng_dask.analysis.classify import plan as classify
-from avng_dask.analysis.maps.models import check_saved
+from avng_dask.analysis.maps.saved import read_saved
 from avng_dask.campaign.each_line import LINE_MARK, file_for
 from avng_dask.campaign.index import Search, current_rows
 from avng_dask.campaign.ledger import LOST_REQUEST_S, RECIPE, Ledger, Record
 from avng_dask.errors import AvngError, is_permanent, one_line
-from avng_dask.exports.export import export_product
+from avng_dask.exports.export import Choice, export_product
 from avng_dask.mosaics import plan as mosaics
 from avng_dask.raster.formats.registry import output_format
 from avng_dask.raster.products.product import Run
@@ -103,7 +103,7 @@ class _ApplyModel(_AnalysisStep):
 
     def check(self) -> None:
         super().check()
-        check_saved(Location.of(self.model), self.verb)
+        read_saved(Location.of(self.model), self.verb)
 
     def made_with(self) -> object:
         return [super().made_with(), hashlib.sha256(Location.of(self.model).read()).hexdigest()]
@@ -133,8 +133,8 @@ class _Export(_Step):
         output_format(Location.of(self.file), allows_store=False)
 
     def make(self, runs: Sequence[Run], file: str, settings: AnalysisSettings) -> None:
-        options = self.model_dump(include={"variable", "bands", "bbox", "north_up", "resolution", "overwrite"})
-        export_product(runs[0], Location.of(file), settings, **options)
+        choice = Choice(**self.model_dump(include=set(Choice._fields)))
+        export_product(runs[0], Location.of(file), settings, choice, overwrite=self.overwrite)
 
 
 class _Mosaic(_AnalysisStep):
@@ -279,7 +279,7 @@ class _Pass:
         try:
             if step.file not in self._made_with:
                 self._made_with[step.file] = step.made_with()
-            stamp = _digest(self._made_with[step.file], [(row.key, row.run_key) for row in lines])
+            stamp = _digest(self._made_with[step.file], [_fingerprint(row.key, row) for row in lines])
             stamp_file = self._out / ".status" / RECIPE / f"{_digest(file.url)}.json"
             manifest = read_manifest(file)
             if stamp_file.read_json() == stamp and manifest and manifest.is_final and not is_vacant(file):

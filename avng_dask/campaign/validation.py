@@ -32,6 +32,7 @@ from avng_dask.validation.matchups import (
     reach_m,
     reach_minutes,
 )
+from avng_dask.validation.tables import matchup_tables, write_files
 
 FORMAT_VERSION = 1
 _KIND = "avng-dask campaign validation"
@@ -118,7 +119,7 @@ def _refusals(product: Location, observations: Sequence[Observation], settings: 
 
     try:
         run = Run.find(product)
-        matcher = Matcher(run, read_arrays(run.overview), settings)
+        matcher = Matcher.of_run(run, read_arrays(run.overview), settings)
         return list(map(refusal, observations))
     except PassingError:
         raise
@@ -173,7 +174,10 @@ def write_validation(
         "unmatched": unmatched,
         "digests": digests,
     }
-    page.write(pages.render_validation(report, Listing.PAGE.within(out).name))
+    folder = out / f"{page.name.removesuffix('.html')}-files"
+    text, figures = pages.render_validation(report, Listing.PAGE.within(out).name, folder.name)
+    write_files(folder, matchup_tables(matchups) | figures)
+    page.write(text)
     brief = [{name: value for name, value in each.items() if name != "spectra"} for each in matchups]
     Listing.VALIDATION.within(out).write_json(report | {"matchups": brief})
     return report | {"matchups": brief, "report": str(page)}

@@ -49,6 +49,7 @@ for command in (
     analysis.unmix,
     analysis.detect,
     analysis.regress,
+    analysis.change,
     analysis.summarise,
     products.view,
     campaign.mosaic,

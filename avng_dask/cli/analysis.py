@@ -108,6 +108,8 @@ def classify(
         int | None, Option(help="Principal components for likelihood or kmeans; 10 by default.")
     ] = None,
     clusters: Annotated[int | None, Option(help="For kmeans; 10 by default, or 3 for each class.")] = None,
+    probability: Annotated[bool, Option("--probability", help="Add how likely each class is to be right.")] = False,
+    segments: Annotated[bool, Option("--segments", help="One class for each segment of like pixels.")] = False,
     model: Model = None,
     save_model: SaveModel = None,
 ) -> None:
@@ -118,8 +120,13 @@ def classify(
 def unmix(
     cube: Cube,
     file: File,
-    library: Annotated[list[str] | None, Option(help=f"{_LIBRARY}: the endmembers.")] = None,
-    endmembers: Annotated[int | None, Option(help="Find so many in the cube, by pixel purity.")] = None,
+    library: Annotated[list[str] | None, Option(help=f"{_LIBRARY}: the endmembers. Or shapes with a class.")] = None,
+    method: Annotated[str | None, Option(help="fixed (the default), or mesma: the best few for each pixel.")] = None,
+    field: Annotated[str | None, Option(help="The field that holds the class.")] = None,
+    endmembers: Annotated[
+        int | None,
+        Option(help="Find so many in the cube, by pixel purity. For mesma, the most in a pixel; 3 by default."),
+    ] = None,
     constraint: Annotated[str | None, Option(help="normalised (the default), full, non-negative or none.")] = None,
     bands: Bands = None,
     model: Model = None,
@@ -132,7 +139,7 @@ def unmix(
 def detect(
     cube: Cube,
     file: File,
-    library: Annotated[list[str], Option(help=f"{_LIBRARY}: the targets.")],
+    library: Annotated[list[str], Option(help=f"{_LIBRARY}: the targets. Or shapes with a class.")],
     method: Annotated[str, Option(help="ace, matched-filter, angle or feature-fit.")] = "ace",
     bands: Bands = None,
 ) -> None:
@@ -158,10 +165,22 @@ def regress(
     """Fit a measured trait to spectra, and map it."""
 
 
+@cube_verb
+def change(
+    before: Annotated[str, Argument(help="A cube or a map. The result lies on its pixels.")],
+    after: Annotated[str, Argument(help="Another of the same kind.")],
+    file: Annotated[str, Argument(help="Ends in .zarr, .tif, .hdr or .nc.")],
+    bands: Bands = None,
+    variables: Annotated[Names, Option(help="Of maps, with commas between; by default all that both have.")] = None,
+    max_shift: Annotated[int | None, Option(help="The largest shift to look for, in pixels; 8 by default.")] = None,
+) -> None:
+    """Map what differs between two dates or two runs, by more than their noise."""
+
+
 @with_settings(*VALUE_SETTINGS, "mask", "overwrite", *CLUSTER_SETTINGS, for_analysis=True)
 def summarise(
     source: Annotated[str, Argument(metavar="MAP", help="A map, a product, or any GeoTIFF, ENVI, NetCDF or Zarr.")],
-    file: Annotated[str, Argument(help="Ends in .csv; for a map of cells or scores, in .zarr, .tif, .hdr or .nc.")],
+    file: Annotated[str, Argument(help="Ends in .csv, .xlsx or .gpkg; for a map of cells or scores, as maps do.")],
     zones: Annotated[Names, Option(help="A GIS file, ENVI ROIs or a table of points; may be repeated.")] = None,
     by: Annotated[str | None, Option(metavar="FIELD", help="Join the zones that share this field's value.")] = None,
     cell: Annotated[float | None, Option(metavar="METRES", help="Square cells, in place of zones.")] = None,
@@ -171,6 +190,7 @@ def summarise(
     against: Annotated[str, Option(help="The vegetation index for --edges.")] = "ndvi",
     overlay: Annotated[Names, Option(metavar="NAME=WEIGHT", help="Rank 1-9, as by mrendvi=-1,msi=1,psri=1.")] = None,
     others: Annotated[Names, Option("--with", metavar="MAP", help="Another on the same grid; may be repeated.")] = None,
+    poor_fits: Annotated[bool, Option("--poor-fits", help="Count pixels whose status is a poor fit too.")] = False,
     as_json: Json = False,
     *,
     settings: Any,
@@ -188,5 +208,6 @@ def summarise(
         edges=edges or (),
         against=against,
         overlay=overlay or (),
+        poor_fits=poor_fits,
     )
     show_map(made, as_json)

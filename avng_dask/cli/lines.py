@@ -19,7 +19,7 @@ from avng_dask.cli.options import (
     Source,
     with_settings,
 )
-from avng_dask.cli.output import locations, say, show, show_result
+from avng_dask.cli.output import locations, say, show, show_provenance, show_result
 
 
 @with_settings(*CORRECTION_SETTINGS, *CLUSTER_SETTINGS)
@@ -70,8 +70,11 @@ def ingest(source: Source, out: Out, as_json: Json = False, *, settings: Any) ->
 
 @with_settings(*DELIVERY_SETTINGS, "date_order", has_set=False)
 def info(source: Source, as_json: Json = False, *, settings: Any) -> None:
-    """Describe a delivery, an L1 store, a product or a field file."""
-    show(api.info(source, settings), as_json)
+    """Describe a delivery, an L1 store, a product or a field file; or say what a map, table or model came from."""
+    facts = api.info(source, settings)
+    if facts.get("provenance") and not as_json:
+        return show_provenance(facts)
+    show(facts, as_json)
 
 
 @with_settings(*CLUSTER_SETTINGS, has_set=False)

@@ -58,9 +58,28 @@ def say(text: str) -> None:
 
 def show_map(made: Any, as_json: bool) -> None:
     """`made` is the MapResult of a verb that was given a file."""
-    show({"file": made.file, "picture": made.picture} | (made.report if as_json else {}), as_json)
-    if not as_json:
-        _show_report(made.report)
+    files = {"file": made.file, "picture": made.picture}
+    if as_json:
+        return show(files | {"others": made.others} | made.report, as_json)
+    show(files | made.others, as_json)
+    # The warnings were logged, and `avng info` shows the provenance.
+    _show_report({name: value for name, value in made.report.items() if name not in ("warnings", "provenance")})
+
+
+def show_provenance(facts: dict[str, Any]) -> None:
+    """`facts` are what `info` says of an output."""
+    provenance = facts["provenance"]
+    show({"kind": facts["kind"]} | {name: provenance.get(name) for name in ("command", "release", "resampled")}, False)
+    for source in provenance["sources"]:
+        state = source["state"] + (f" ({source['reason']})" if "reason" in source else "")
+        settings = ", ".join(f"{name}={value}" for name, value in source["settings"].items()) or "default"
+        run = f"{source['flight_id']}, run {source['run_key']}, {state}"
+        say(f"source: {run}; verdict {source['verdict']}; settings {settings}")
+    for each in provenance["inputs"]:
+        hashes = "".join(f", {name} {value}" for name, value in each.items() if name.endswith("sha256"))
+        say(f"input: {each.get('file') or each['object']}{hashes}")
+    for warning in facts["warnings"]:
+        say(f"warning: {warning}")
 
 
 def show_files(files: dict[str, str], as_json: bool) -> None:

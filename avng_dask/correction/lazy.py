@@ -6,7 +6,7 @@ import atexit
 import dataclasses
 import logging
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import dask
@@ -23,6 +23,7 @@ from avng_dask.correction.survey import BlockSurvey, survey_block, surveyed_inst
 from avng_dask.engine import blas
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import portable, shared
+from avng_dask.exports.views import check_extent, native_view
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.radiance_dataset import NAME, OBS_UNITS, DatasetLine, as_block, in_wavelength_order
 from avng_dask.nodata import FILL
@@ -38,19 +39,31 @@ from avng_dask.storage.location import Location
 log = logging.getLogger(__name__)
 
 
-def open_source(source: Location, settings: Settings) -> xr.Dataset:
-    """The radiance and geometry of a delivery or an L1 store. An archive is unpacked into a temporary folder."""
+def open_source(source: Location, settings: Settings, bbox: Sequence[float] | None = None) -> xr.Dataset:
+    """The radiance and geometry of a delivery or an L1 store: all of it, or the window that holds `bbox`."""
+    check_extent(bbox, None)
+    line = _inspected(source, settings)
+    dataset = _radiance_dataset(line)
+    if bbox is None:
+        return dataset
+    view = native_view(dataset, dataclasses.replace(line.info.frame, name=str(source)), bbox)
+    rows, columns = (slice(start, start + size) for start, size in zip(view.origin, view.shape, strict=True))
+    return dataset.isel(y=rows, x=columns)
+
+
+def _inspected(source: Location, settings: Settings) -> Inspected:
+    """An archive is unpacked into a temporary folder."""
     found = find_source(source, settings)
     if isinstance(found, L1):
         units = settings.radiance_units or found.info.radiance_units
-        return _radiance_dataset(Inspected(found, dataclasses.replace(found.info, radiance_units=units)))
+        return Inspected(found, dataclasses.replace(found.info, radiance_units=units))
     if not found.archive:
-        return _radiance_dataset(inspect_delivery(found, settings))
+        return inspect_delivery(found, settings)
     # Graphs that read the unpacked files may outlive the Dataset, so they stay until Python ends.
     scratch = Location.of(tempfile.mkdtemp(prefix="avng-"))
     atexit.register(scratch.remove_tree)
     with unpacked(found, scratch) as inner:
-        return _radiance_dataset(inspect_delivery(inner, settings))
+        return inspect_delivery(inner, settings)
 
 
 def _read_radiance(start: int, reader: Delivery | L1, info: LineInfo) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ from avng_dask.settings import MATCH_SETTINGS, Settings
 from avng_dask.storage.records import read_arrays
 from avng_dask.validation import evidence, field_data
 from avng_dask.validation.matchups import Matcher
+from avng_dask.validation.tables import matchup_tables, write_files
 
 
 def add_field_data(
@@ -55,14 +56,18 @@ def _write_report(run: Run, state: _FieldState) -> dict[str, Any]:
     if state.submissions:
         field_data.write_summary(run.product, given)
     settings = Settings(**given.settings)
-    matched = Matcher(run, overview, settings).match_all(given.observations)
+    matched = Matcher.of_run(run, overview, settings).match_all(given.observations)
     matched["match_windows"] = {name: getattr(settings, name) for name in MATCH_SETTINGS}
     report, calibration = summarise(attrs, overview, matched, [*state.warnings, *evidence.read_warnings(run)]), None
     if (gains := state.calibration) and gains["input"] == attrs["provenance"]["input"]:
         calibration = gains, figures.calibration(gains)
         report["calibration"] = {name: gains[name] for name in ("median_gain", "median_uncertainty")}
     campaign_page = Listing.PAGE.within(run.product.folder.parent)
-    run.report.write(pages.render_report(report, run.info(), overview, calibration, campaign_page.name))
+    plots = pages.FieldPlots.of(report)
+    if state.submissions or given.observations:
+        line = {name: report[name] for name in ("flight_id", "run_key")}
+        write_files(run.validation, matchup_tables([line | each for each in report["matchups"]]) | plots.files)
+    run.report.write(pages.render_report(report, run.info(), overview, calibration, campaign_page.name, plots))
     run.report_json.write_json(report)
     return report
 

@@ -44,6 +44,15 @@ def _misses(frame: Frame, bbox: Sequence[float] | None) -> AvngError:
     return AvngError(f"{frame.name}: no pixel lies in the box {tuple(bbox or ())} (west, south, east, north)")
 
 
+def check_extent(bbox: Sequence[float] | None, resolution: float | None) -> None:
+    if bbox is not None and not (
+        len(bbox) == 4 and -180 <= bbox[0] < bbox[2] <= 360 and -90 <= bbox[1] < bbox[3] <= 90
+    ):
+        raise AvngError(f"the box {tuple(bbox)} must be west, south, east, north in degrees")
+    if resolution is not None and not resolution > 0:
+        raise AvngError("the resolution must be positive")
+
+
 def native_view(l2: xr.Dataset, frame: Frame, bbox: Sequence[float] | None) -> View:
     """The smallest window of the line's own pixels that holds all of them in `bbox`."""
     if bbox is None:
@@ -79,7 +88,7 @@ def _flipped(view: View) -> View:
         down, across = np.meshgrid(row[rows], column[columns], indexing="ij")
         return down, across
 
-    return View(view.shape, grid, lookup=lookup)
+    return View(view.shape, grid, lookup=lookup, is_flipped=True)
 
 
 def _projected_box(bbox: Sequence[float], crs: str) -> tuple[float, float, float, float]:

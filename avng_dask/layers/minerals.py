@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from avng_dask.bands import Bands, in_windows
 from avng_dask.errors import AvngError
 from avng_dask.layers.base import Conditions, Pixels, ReflectanceLayer
-from avng_dask.layers.variables import Picture, Plane, Values
+from avng_dask.layers.variables import STATUS_ATTRIBUTE, Picture, Plane, Values
 from avng_dask.retrieval.pixels import normalised_difference
 from avng_dask.retrieval.quality import Quality
 from avng_dask.science import ScienceSettings
 from avng_dask.spectroscopy.matching import MINERALS, codes, shipped_references
 from avng_dask.spectroscopy.minerals import IRON, VIBRATIONS, Matchers, Named, name_minerals
 
-MINERAL = Plane.coded("mineral", "mineral whose absorptions fit best", MINERALS, Picture("Minerals"))
+_CODES = Plane.coded("mineral", "mineral whose absorptions fit best", MINERALS, Picture("Minerals"))
+STATUS = Plane.coded("mineral_status", "outcome of the search for a mineral", ("not_examined", "no_mineral", "named"))
+MINERAL = replace(_CODES, attrs={**_CODES.attrs, STATUS_ATTRIBUTE: STATUS.name})
 DEPTH = Plane("mineral_depth", {"long_name": "depth of the mineral's main absorption", "units": "1"})
 FIT = Plane("mineral_fit", {"long_name": "correlation with the mineral's reference spectrum", "units": "1"})
 
@@ -52,7 +56,7 @@ def _is_cloud(pixels: Pixels, named: Named) -> np.ndarray:
 class Minerals(ReflectanceLayer):
     name = "minerals"
     summary = "carbonates, clays, micas, sulphates and iron oxides by name"
-    variables = (MINERAL, DEPTH, FIT)
+    variables = (MINERAL, DEPTH, FIT, STATUS)
     excluded_flags = Quality.SATURATED | Quality.SHADOW | Quality.WATER | Quality.SNOW
     rechecked_flags = Quality.CLOUD
 
@@ -79,8 +83,10 @@ class Minerals(ReflectanceLayer):
             named = Named.nothing(len(bare))
             for whole, part in zip(named, name_minerals(pixels.values.take(picked, axis=1), prepared), strict=True):
                 whole[picked] = part
-        named.drop(~bare | _is_cloud(pixels, named))
-        return {MINERAL: named.code, DEPTH: named.depth, FIT: named.fit}
+        is_examined = bare & ~_is_cloud(pixels, named)
+        named.drop(~is_examined)
+        status = is_examined.astype(np.uint8) + (named.code > 0)
+        return {MINERAL: named.code, DEPTH: named.depth, FIT: named.fit, STATUS: status}
 
 
 LAYERS = (Minerals(),)

@@ -16,6 +16,9 @@ from avng_dask.raster.zarr import ArraySpec
 POOR_MISFIT = 2.0
 """An RMS residual, in units of a noise that includes the model's usual error."""
 
+STATUS_ATTRIBUTE = "ancillary_variables"
+"""CF's. On a plane of classes it names the status plane, whose 0 tells "not examined" from the class "none"."""
+
 
 class Picture(NamedTuple):
     """How a plane is drawn. `colours` names a matplotlib colour map; a plane of `flag_values` gets a key instead."""
@@ -23,6 +26,8 @@ class Picture(NamedTuple):
     title: str
     units: str = ""
     colours: str = "viridis"
+    span: tuple[float, float] | None = None
+    """The ends of the scale, if they do not follow the values."""
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,6 @@ from avng_dask.mosaics.lines import (
     Layers,
     Patch,
     PixelGroup,
-    constant_piece,
     group_pixels,
     received_patches,
     send_patches,
@@ -30,7 +29,7 @@ from avng_dask.mosaics.lines import (
 from avng_dask.mosaics.variables import SOURCE, can_blend, layers_of
 from avng_dask.raster import locating
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import Piece
+from avng_dask.raster.image import Piece, constant_piece
 from avng_dask.raster.mapgrid import MapGrid
 from avng_dask.retrieval.quality import Quality
 

@@ -21,11 +21,11 @@ from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.mosaics.brdf.model import Anisotropy
 from avng_dask.mosaics.layout import Layout
-from avng_dask.mosaics.lines import Line, Role, constant_piece
+from avng_dask.mosaics.lines import Line, Role
 from avng_dask.mosaics.variables import SOURCE
 from avng_dask.raster import maps, zarr
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import Piece
+from avng_dask.raster.image import Piece, constant_piece
 from avng_dask.storage import outputs
 from avng_dask.storage.records import jsonable
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from avng_dask.layers.standard import QUALITY
 from avng_dask.mosaics.brdf.model import COVER_NM, ViewingGeometry
 from avng_dask.raster.datasets import ObjectReader, StoreReader
 from avng_dask.raster.frame import Frame, Window
-from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece, Reader
+from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece, Reader, constant_piece, itself
 from avng_dask.raster.line import Obs
 from avng_dask.raster.locating import projected
 from avng_dask.raster.mapgrid import WGS84
@@ -276,15 +275,6 @@ class _SentWindow(Reader):
         return self.values[self.layers.searchsorted(index), rows, columns]
 
 
-def _itself(value: Any) -> Any:
-    return value
-
-
-def constant_piece(value: Any) -> Piece:
-    """Hands a task something that needs no reading."""
-    return Piece(partial(_itself, value), _itself)  # type: ignore[arg-type]
-
-
 def _piece_name(patch: Patch, role: Role, name: str) -> str:
     return f"{patch.line}/{role.name}/{name}"
 
@@ -300,7 +290,7 @@ def send_patches(patches: Sequence[Patch]) -> dict[str, Piece]:
         for key, reader in patch.readers.items():
             if isinstance(array := reader.variable.reader, ObjectReader):
                 layers = reader.variable.packing.layers_to_read(reader.variable.layers(reader.sources()))
-                pieces[_piece_name(patch, *key)] = Piece(array.later(patch.window, layers), _itself)  # type: ignore[arg-type]
+                pieces[_piece_name(patch, *key)] = Piece(array.later(patch.window, layers), itself)  # type: ignore[arg-type]
                 readers[key] = reader.reading_from(_SentWindow(patch.window, layers))
         light.append(replace(patch, readers=readers))
     return pieces | {_PATCHES: constant_piece(light)}

@@ -5,14 +5,14 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from avng_dask.analysis.maps.calls import VALUE_SETTINGS, Call, input_files
 from avng_dask.analysis.maps.plan import MapPlan, Output, Stack, as_dataset, classes_plane
-from avng_dask.analysis.maps.verb import input_files
 from avng_dask.analysis.maps.writing import checked_map, write_map
 from avng_dask.engine.reach import Places
 from avng_dask.engine.runner import Runner, with_runner
@@ -38,14 +38,13 @@ from avng_dask.raster.products.l2 import BAND_GROUP
 from avng_dask.raster.products.selection import Selection
 from avng_dask.result import MapResult
 from avng_dask.retrieval.quality import Quality
-from avng_dask.settings import AnalysisSettings, Settings
+from avng_dask.settings import AnalysisSettings
 from avng_dask.storage import outputs
 from avng_dask.storage.location import Location, PathLike
 
 log = logging.getLogger(__name__)
 
 _NAMES_SHOWN = 3
-_VALUE_SETTINGS = AnalysisSettings.model_fields.keys() - Settings.model_fields.keys() - {"overwrite"}
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,12 @@ class Request:
     blend: bool
     whole_box: bool = False
     """Whether the grid covers all of the box, and not only the lines in it."""
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """As the command has them."""
+        others = {"resolution": self.resolution, "no_brdf": not self.brdf, "blend": self.blend}
+        return vars(self.selection) | others | {"whole_box": self.whole_box}
 
     def check(self) -> None:
         if self.resolution is not None and not 0 < self.resolution < np.inf:
@@ -185,6 +190,14 @@ def _lines(images: Sequence[Image], variables: Sequence[MosaicVariable]) -> list
     return lines
 
 
+def _keeps_pixels(image: Image, plan: MapPlan) -> bool:
+    """Whether each of the line's pixels is one of the mosaic's."""
+    own, grid = image.frame.grid, plan.frame.grid
+    if not (own and grid and own.north_up and own.crs == grid.crs):
+        return False
+    return bool(np.allclose(own.transform[::4], grid.transform[::4]))
+
+
 def make_mosaic(
     products: Any, place: PathLike | None, request: Request, settings: AnalysisSettings
 ) -> xr.Dataset | MapResult:
@@ -196,13 +209,16 @@ def make_mosaic(
     output = None if place is None else _checked_output(Location.of(place), products, images, settings.overwrite)
     variables = mosaic_variables(images, settings)
     lines = _lines(images, variables)
+    provenance = Call("mosaic", products, request.options, settings).provenance(images)
 
     def work(runner: Runner) -> xr.Dataset | MapResult:
         plan, given, span = _plan(lines, [each.output for each in variables], request, settings, runner)
+        is_resampled = not all(_keeps_pixels(image, plan) for image in images)
+        plan = replace(plan, provenance=provenance | ({"resampled": True} if is_resampled else {}))
         if output is None:
             return as_dataset(plan, given.layout.task, span)
         if output_format(output.file).is_store:
-            options = [request.blend, settings.model_dump(mode="json", include=_VALUE_SETTINGS)]
+            options = [request.blend, settings.model_dump(mode="json", include=VALUE_SETTINGS)]
             plan = keeping_tiles(plan, tile_keys(plan, given.layout, lines, given.anisotropy, options), output)
         return write_map(plan, output, runner)
 

@@ -29,6 +29,16 @@ class Window(NamedTuple):
         """Each pixel's row and column in the whole image; they broadcast to the window's shape."""
         return np.r_[self.rows][:, None], np.r_[self.columns]
 
+    def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Which of these pixels of the whole image lie in it."""
+        in_rows = (rows >= self.rows.start) & (rows < self.rows.stop)
+        return in_rows & (columns >= self.columns.start) & (columns < self.columns.stop)
+
+    def within(self, wider: Window) -> Window:
+        """Its place in the arrays of a window that holds it."""
+        spans = zip(self, wider, strict=True)
+        return Window(*(slice(own.start - other.start, own.stop - other.start) for own, other in spans))
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -73,6 +83,11 @@ class Frame:
     def windows(self) -> list[Window]:
         """The tiles, row by row."""
         return [Window(rows, columns) for rows, columns in itertools.product(*self.spans())]
+
+    def around(self, window: Window, halo: int) -> Window:
+        """`window` with so many more pixels on each side, as far as the image goes."""
+        spans = zip(window, self.shape, strict=True)
+        return Window(*(slice(max(span.start - halo, 0), min(span.stop + halo, size)) for span, size in spans))
 
     def lattice(self, window: Window, stride: int) -> tuple[slice, slice]:
         """Slices of `window` that take every `stride`th pixel of the whole image, however that is tiled."""

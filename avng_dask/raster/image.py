@@ -226,6 +226,15 @@ class Piece(NamedTuple):
     decode: Decoding
 
 
+def itself(value: Any) -> Any:
+    return value
+
+
+def constant_piece(value: Any) -> Piece:
+    """Hands a task something that needs no reading."""
+    return Piece(partial(itself, value), itself)  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True)
 class Image:
     """Variables that share a frame: a cube, a map or a product."""

@@ -19,6 +19,8 @@ from avng_dask.version import __version__
 FORMAT_VERSION = 1
 MADE_BY = "Made by `avng "
 """Starts the history of a map, in every format."""
+PROVENANCE = "avng_provenance"
+"""The attribute, in every format, that holds `provenance.Provenance` as JSON."""
 _HISTORY = re.compile(MADE_BY.encode() + rb"(\w+)`")
 _LEVEL = "map"
 _MARK = ".avng"

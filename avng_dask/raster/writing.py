@@ -53,6 +53,8 @@ class View:
     grid: MapGrid | None
     origin: tuple[int, int] = (0, 0)
     lookup: Lookup | None = None
+    is_flipped: bool = False
+    """Whether the lookup only reverses rows or columns, and so gives each pixel once."""
 
     def windows(self, height: int = TILE, width: int = TILE) -> list[Window]:
         """Its tiles, row by row."""
@@ -132,7 +134,8 @@ class OutputVariable(ImageVariable):
 
     def converter(self, dtype: np.dtype, no_data: float) -> Callable[[np.ndarray], np.ndarray]:
         """A function from stored values to physical ones of `dtype`, for a file that cannot keep the stored type."""
-        fill = np.nan if not self.is_integer else None if self.is_coded else self.fill  # a code is never missing
+        is_a_code = "flag_masks" in self.attrs or self.fill in self.attrs.get("flag_values", ())  # such as "none"
+        fill = np.nan if not self.is_integer else None if is_a_code else self.fill
         packing, layers = self.packing._replace(fill=fill, dtype=None, undeclared=Undeclared.NOTHING), self.layers()
 
         def convert(stored: np.ndarray) -> np.ndarray:

@@ -79,10 +79,12 @@ class _Drawing:
 
 
 @contextmanager
-def new_figure(width: float = 5.6, height: float = 3.2, rows: int = 1, columns: int = 1) -> Iterator[_Drawing]:
+def new_figure(
+    width: float = 5.6, height: float = 3.2, rows: int = 1, columns: int = 1, dpi: int = 130
+) -> Iterator[_Drawing]:
     """Yields axes row by row, in a figure of this size in inches. Its `png` is set when the block ends."""
     with _drawing, matplotlib.rc_context(_STYLE):
-        figure = Figure((width, height), dpi=130)
+        figure = Figure((width, height), dpi=dpi)
         figure.subplots_adjust(0.7 / width, 0.5 / height, 1 - 0.22 / width, 1 - 0.12 / height, hspace=0.18)
         drawing = _Drawing(list(figure.subplots(rows, columns, squeeze=False).ravel()))
         yield drawing

@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Sequence
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -67,6 +67,32 @@ def _scatter_plots(matchups: list[dict[str, Any]], statistics: dict[str, Any]) -
     return {name: figures.scatter(*paired_values(matchups, name), name, found) for name, found in statistics.items()}
 
 
+class FieldPlots(NamedTuple):
+    """The PNGs of a line's match-ups."""
+
+    scatters: dict[str, bytes]
+    """By quantity."""
+    spectra: list[tuple[dict[str, Any], bytes]]
+    """Each with its match-up."""
+
+    @classmethod
+    def of(cls, report: dict[str, Any]) -> FieldPlots:
+        spectra = []
+        for matchup in [matchup for matchup in report["matchups"] if "spectra" in matchup][:_MAX_PLOTTED_SPECTRA]:
+            pair, unit = matchup["spectra"], figures.UNITS[matchup["quantity"]]
+            curves = [(name, np.array(pair[name], float)) for name in ("retrieved", "reference")]
+            spectra.append(
+                (matchup, figures.spectra(np.array(pair["wavelength"]), np.array(pair["scored"]), curves, unit))
+            )
+        return cls(_scatter_plots(report["matchups"], report["statistics"]), spectra)
+
+    @property
+    def files(self) -> dict[str, bytes]:
+        """By file name. A spectrum's is numbered, since a station's name need not be one that a file can have."""
+        numbered = {f"spectrum-{number}.png": plot for number, (_, plot) in enumerate(self.spectra, 1)}
+        return {f"{quantity}.png": plot for quantity, plot in self.scatters.items()} | numbered
+
+
 def _scaled_map(plane: Plane, values: np.ndarray, distribution: dict[str, Any]) -> dict[str, Any]:
     assert plane.picture is not None
     image, stops = figures.colour_map(values, distribution["range"], plane.picture.colours)
@@ -97,6 +123,7 @@ def render_report(
     overview: dict[str, np.ndarray],
     calibration: tuple[dict, bytes] | None,
     campaign_page: str,
+    field_plots: FieldPlots,
 ) -> str:
     """report.html, from report.json, overview.npz, and the line's calibration with its plot.
 
@@ -120,14 +147,6 @@ def render_report(
         plots["Mean of the water pixels"] = figures.spectra(visible, visible > 0, [("", mean)], figures.UNITS["rrs"])
     if report["scene"]["polishing"] == "applied":
         plots["Polishing gain"] = figures.spectra(wavelength, good, [("", overview["polishing_gain"])], "gain")
-    compared = []
-    for matchup in [matchup for matchup in report["matchups"] if "spectra" in matchup][:_MAX_PLOTTED_SPECTRA]:
-        pair = matchup["spectra"]
-        curves = [(name, np.array(pair[name], float)) for name in ("retrieved", "reference")]
-        plot = figures.spectra(
-            np.array(pair["wavelength"]), np.array(pair["scored"]), curves, figures.UNITS[matchup["quantity"]]
-        )
-        compared.append((matchup, plot))
     rows, columns = valid.shape
     return (
         _templates()
@@ -141,8 +160,8 @@ def render_report(
             maps=maps,
             keyed=keyed,
             plots=plots,
-            compared=compared,
-            scatters=_scatter_plots(report["matchups"], report["statistics"]),
+            compared=field_plots.spectra,
+            scatters=field_plots.scatters,
             calibration=calibration,
             campaign_page=campaign_page,
         )
@@ -192,21 +211,29 @@ def render_campaign(rows: Sequence[Row], unused: UnusedFiles, validation_page: s
     )
 
 
-def render_validation(report: dict[str, Any], campaign_page: str) -> str:
-    """OUT's validation.html, from the content of validation.json with each match-up's spectra."""
+def render_validation(report: dict[str, Any], campaign_page: str, folder: str) -> tuple[str, dict[str, bytes]]:
+    """OUT's validation.html, and its figures by their names in `folder`, from validation.json with the spectra."""
     by_quantity = {name: [each for each in report["matchups"] if each["quantity"] == name] for name in ENVELOPES}
     spectra = {
         name: figures.spectra_by_station(by_quantity[name][:_MAX_PLOTTED_STATIONS], name)
         for name in SPECTRAL
         if by_quantity[name]
     }
-    page = _templates().get_template("validation.html")
-    return page.render(
-        campaign=report,
-        by_quantity=by_quantity,
-        statistics=report["statistics"],
-        plots=_scatter_plots(report["matchups"], report["statistics"]),
-        spectra=spectra,
-        most_plotted=_MAX_PLOTTED_STATIONS,
-        campaign_page=campaign_page,
+    plots = _scatter_plots(report["matchups"], report["statistics"])
+    files = {f"{name}.png": plot for name, plot in plots.items()}
+    files |= {f"{name}-spectra.png": plot for name, plot in spectra.items()}
+    page = (
+        _templates()
+        .get_template("validation.html")
+        .render(
+            campaign=report,
+            by_quantity=by_quantity,
+            statistics=report["statistics"],
+            plots=plots,
+            folder=folder,
+            spectra=spectra,
+            most_plotted=_MAX_PLOTTED_STATIONS,
+            campaign_page=campaign_page,
+        )
     )
+    return page, files

@@ -205,14 +205,21 @@ class Output:
                         restore_manifest()
             raise
 
-    def commit(self, parts: Parts, stage: Stage | None = None, stale: Iterable[Location] = ()) -> None:
+    def commit(
+        self,
+        parts: Parts,
+        stage: Stage | None = None,
+        stale: Iterable[Location] = (),
+        shared: Mapping[Location, Made] | None = None,
+    ) -> None:
         """Puts `parts` in place, in their order: data before what describes it. On a failure the earlier ones return.
 
-        The `stale` files go, and so do the earlier output's unedited parts that this one lacks.
+        The `stale` files go, and so do the earlier output's unedited parts that this one lacks. The `shared` files
+        come last, and replace whatever is there: a GIS rewrites them unasked, which is no edit of the output.
         """
         if stage is None:
             with self.staging() as own:
-                return self.commit(parts, own, stale)
+                return self.commit(parts, own, stale, shared)
         stores = {part: content for part, content in parts.items() if isinstance(content, StoreInBucket)}
         made: dict[Location, Made] = {
             part: each if isinstance(each, Prepared) else _staged(part, each, stage)
@@ -228,6 +235,7 @@ class Output:
             changes |= _metadata_changes(part, stores[part], stage) if part in stores else {part: made.get(part)}
         dropped = [*self._unedited_besides(parts, manifest), *stale]
         changes |= {part: None for part in dropped if not self.is_input(part)}
+        changes |= shared or {}
         self._replace(changes, _old_and_new(manifest, replaced, new), stage)
         for store, content in stores.items():
             unused = store.files().keys() - content.chunks - content.metadata.keys()

@@ -154,7 +154,7 @@ def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observa
                     rejected.append({"name": observation.name, "reason": str(reason)})
         if not targets:
             why = f"{rejected[0]['name']}: {rejected[0]['reason']}" if rejected else "no field file holds one"
-            raise AvngError(f"{matcher.run.product.folder}: no reflectance target to calibrate on ({why})")
+            raise AvngError(f"{l1.where.parent}: no reflectance target to calibrate on ({why})")
         gains = np.array([target.predicted / target.measured for target in targets])
         variance = np.array([sum(error**2 for error in target.budget.values()) for target in targets])
         usable = (gains > 0.2) & (gains < 5) & np.isfinite(variance) & l1.info.good_band
@@ -168,9 +168,7 @@ def calibrate(matcher: Matcher, l1: L1, setup: Setup, observations: list[Observa
         budget = {name: mean([target.budget[name] for target in targets]) for name in targets[0].budget}
         budget["between_targets"] = np.sqrt(mean((gains / gain - 1) ** 2))
     if not (calibrated := usable.any(axis=0)).any():
-        raise AvngError(
-            f"{matcher.run.product.folder}: predicted and measured radiance differ over fivefold in every band"
-        )
+        raise AvngError(f"{l1.where.parent}: predicted and measured radiance differ over fivefold in every band")
     uncertainty = gain * np.sqrt(sum(error**2 for error in budget.values()))
     scored = calibrated & matcher.scored
     return {

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from avng_dask.raster.line import LineInfo
 from avng_dask.raster.locating import PixelBlock, nearest_pixels
 from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.raster.products.product import Run
+from avng_dask.retrieval.priors import Reading
 from avng_dask.retrieval.quality import FLAG_NAMES, Quality
 from avng_dask.settings import Settings
 from avng_dask.storage.location import Location
@@ -104,18 +106,37 @@ def label_of(observation: Observation) -> dict[str, Any]:
     return {name: getattr(observation, name) for name in ("name", "quantity", "source", "notes")}
 
 
+class CorrectedLine(NamedTuple):
+    """What match-ups need of a line, whether it is a product or a Dataset."""
+
+    info: LineInfo
+    scene: dict[str, Any]
+    overview: dict[str, np.ndarray]
+    """As overview.npz: at least its positions, `quality`, `stride`, `edges` and `row_seconds`."""
+    open: Callable[[], xr.Dataset]
+    evidence: Callable[[], Sequence[Reading]]
+    """The readings that served its correction."""
+
+
 class Matcher:
     """Compares observations with one product's L2, within the limits of place and time in `settings`."""
 
-    def __init__(self, run: Run, overview: dict[str, np.ndarray], settings: Settings) -> None:
-        self.run, self.overview, self.settings = run, overview, settings
-        self.info, self.scene = run.info(), run.attrs()["scene"]
+    def __init__(self, l2: CorrectedLine, settings: Settings) -> None:
+        self._line, self.settings = l2, settings
+        self.info, self.scene, self.overview = l2.info, l2.scene, l2.overview
         self.bands = self.info.bands.shifted(self.scene["wavelength_shift_nm"])
         self.scored = self.info.good_band & in_windows(self.info.bands.wavelength, SCORED_WINDOWS_NM)
 
+    @classmethod
+    def of_run(cls, run: Run, overview: dict[str, np.ndarray], settings: Settings) -> Matcher:
+        line = CorrectedLine(
+            run.info(), run.attrs()["scene"], overview, partial(run.open, chunks=None), partial(readings_of, run)
+        )
+        return cls(line, settings)
+
     @cached_property
     def l2(self) -> xr.Dataset:
-        return self.run.open(chunks=None)
+        return self._line.open()
 
     def _nearest(self, observation: Observation, limit_m: float) -> tuple[int, int, float]:
         """The row and column of the nearest pixel with data, and its distance in m, which may not exceed `limit_m`.
@@ -262,7 +283,7 @@ class Matcher:
         A match-up that served the correction as prior evidence says so, and is left out of the statistics.
         """
         matchups, rejected = [], []
-        evidence = readings_of(self.run) if observations else []
+        evidence = self._line.evidence() if observations else []
         for observation in observations:
             if observation.is_superseded(self.info.start.timestamp()):
                 continue

@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 
 import avng_dask
 from avng_dask.analysis.classify import classifiers, learning
-from avng_dask.analysis.classify.training import Samples, field_groups, folds
+from avng_dask.analysis.classify.training import Samples, folds
+from avng_dask.analysis.maps.plots import field_groups
 from avng_dask.cli import app
 from avng_dask.raster.mapgrid import MapGrid
 from tests.analysis.cubes import GRID, GROUNDS, as_array, polygons, save_envi, save_table, save_tiff

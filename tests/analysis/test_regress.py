@@ -2,6 +2,7 @@ import csv
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -31,9 +32,9 @@ def test_a_trait_is_mapped_and_extrapolations_are_marked(tmp_path):
     assert found.clay_range[0, 0] == 2 and (found.clay_range == 1).mean() > 0.8
     table = save_table(tmp_path / "new.csv", {"pit": cube.values[:, 5, 5]}, NM[SOME])
     titles, pit = csv.reader(open(avng_dask.regress(table, tmp_path / "a.csv", model=model)))  # noqa: SIM115
-    assert titles == ["spectrum", "clay", "clay_range"] and float(pit[1]) == pytest.approx(
-        found.clay.values[5, 5], abs=0.01
-    )
+    assert titles == ["spectrum", "clay", "clay_range", "clay_uncertainty"]
+    assert float(pit[3]) == pytest.approx(found.clay_uncertainty.values[5, 5], rel=1e-3)
+    assert float(pit[1]) == pytest.approx(found.clay.values[5, 5], abs=0.01)
 
 
 def test_noise_is_not_reported_as_skill():
@@ -109,3 +110,18 @@ def test_a_library_and_plots_are_fitted_together():
     plots = polygons([(60 * fractions[2, row, 2], row, 2, row + 1, 3) for row in range(10)], "clay (%)")
     report = report_of(cube[SOME], [plots, soil_samples()], "clay (%)")
     assert (report["samples"], report["groups"]) == (40, 40) and report["r2"] > 0.99
+
+
+def test_held_out_predictions_and_the_bands_importance_lie_beside_the_map(tmp_path):
+    random = np.random.default_rng(0)
+    values = random.uniform(0.2, 0.4, (60, len(SOME)))
+    trait = 100 * values[:, 7] + random.normal(0, 1, 60)
+    samples = xr.DataArray(values, {"n": ("spectrum", trait), "wavelength": NM[SOME]}, ("spectrum", "wavelength"))
+    made = avng_dask.regress(mixtures()[0][SOME], tmp_path / "a.nc", samples=samples, target="n", transform="none")
+    held_out, vip = (pd.read_csv(made.others[name]) for name in ("predictions.csv", "vip.csv"))
+    errors, (low, high) = held_out.predicted - held_out.measured, made.report["rmse_interval"]
+    np.testing.assert_allclose(held_out.measured, trait, rtol=1e-5)
+    assert low < np.sqrt(np.mean(errors**2)) == pytest.approx(made.report["rmse"], rel=1e-4) and high > errors.std()
+    assert vip.wavelength_nm[vip.vip.idxmax()] == pytest.approx(NM[SOME][7]) and vip.vip.max() > 3
+    assert np.mean(vip.vip**2) == pytest.approx(1, rel=1e-4)
+    assert {"a.predictions.png", "a.vip.png"} <= {file.name for file in tmp_path.iterdir()}

@@ -1,7 +1,10 @@
 import csv
 import json
+import re
 
 import numpy as np
+import pandas as pd
+import pyogrio.raw
 import pyproj
 import pytest
 import rasterio
@@ -13,10 +16,11 @@ from typer.testing import CliRunner
 import avng_dask
 from avng_dask.cli import app
 from avng_dask.errors import AvngError
+from avng_dask.layers.variables import Status
 from avng_dask.raster import datasets
 from avng_dask.raster.mapgrid import WGS84, MapGrid
 from avng_dask.retrieval.quality import Quality
-from tests.analysis.cubes import GRID, TURNED, as_array, mixtures, save_envi, save_tiff
+from tests.analysis.cubes import GRID, GROUNDS, TURNED, as_array, mixtures, save_envi, save_tiff
 from tests.analysis.shapes import HOLED, LINES, NAMES, SAMPLES, TWO_PARTS, by_gdal, collection, on_map, save_gis
 
 RANDOM = np.random.default_rng(0)
@@ -233,7 +237,7 @@ def test_an_overlay_stretches_inverts_weighs_and_ranks(tmp_path):
     [
         (planes(v=VALUES), "a.csv", {"zones": PLOTS, "cell": 50}, "not both"),
         (planes(v=VALUES), "a.tif", {"zones": PLOTS}, "is a table"),
-        (planes(v=VALUES), "a.xlsx", {}, "suffix must be .csv"),
+        (planes(v=VALUES), "a.ods", {}, "suffix must be .csv"),
         (planes(v=VALUES), "a.csv", {"cell": 0}, "above 0"),
         (planes(v=VALUES), "a.csv", {"cell": 2}, "pixels of 5 m are larger"),
         (planes(None, v=VALUES), "a.csv", {"cell": 50}, "has no place on the map"),
@@ -281,3 +285,51 @@ def test_each_object_in_a_list_of_zones_keeps_its_own_crs():
     projected = collection(on_map([TWO_PARTS], degrees=False), crs=GRID.crs)
     found = avng_dask.summarise(planes(v=CODES + 1.0), zones=[collection(on_map([HOLED]), crs=WGS84), projected])
     np.testing.assert_allclose(found.v_mean - 1, [under(each, CODES).mean() for each in (HOLED, TWO_PARTS)], atol=1e-5)
+
+
+def test_poor_fits_are_left_out_unless_asked():
+    status = np.where(np.arange(SAMPLES) < 3, Status.POOR_FIT, Status.FITTED) * np.ones((LINES, 1), "u1")
+    water = planes(chlorophyll_a=np.where(status == Status.POOR_FIT, 9, 0.25), water_quality_status=status)
+    found, with_them = (avng_dask.summarise(water, poor_fits=each) for each in (False, True))
+    assert found.chlorophyll_a_mean == 0.25 and found.chlorophyll_a_pixels == LINES * (SAMPLES - 3)
+    assert json.loads(found.report)["poor_fits_left_out_of"] == ["chlorophyll_a"]
+    assert with_them.chlorophyll_a_mean == pytest.approx(water.chlorophyll_a.values.mean())
+
+
+def test_a_count_of_resampled_pixels_is_told(tmp_path):
+    cube = mixtures()[0]
+    raw = as_array(cube.values, grid=None).assign_coords(planes(TURNED, raw=True, v=cube.values[0]).coords)
+    own, resampled = (
+        avng_dask.summarise(avng_dask.derive(raw, tmp_path / name, layers="ndvi"), tmp_path / f"{name}.csv").report
+        for name in ("a.nc", "b.tif")
+    )
+    assert own["pixels"] == 12 * 9 and not own["warnings"]
+    assert resampled["pixels_are_resampled"] and "not the sensor's" in resampled["warnings"][0]
+
+
+def test_ground_that_was_not_examined_is_not_counted_as_without_a_mineral(tmp_path):
+    grounds = np.array([GROUNDS[name] for name in ("crop", "crop", "crop", "clay")] + [np.full(425, 0.3)])
+    made = avng_dask.derive(as_array(grounds.T[:, None]), tmp_path / "a.tif", layers="minerals")
+    (row,) = rows_of(avng_dask.summarise(made, tmp_path / "a.csv"))
+    counts = {title: int(cell) for title, cell in row.items() if re.fullmatch("mineral_[a-z]+_pixels", title)}
+    assert counts.items() >= {"mineral_none_pixels": 1, "mineral_montmorillonite_pixels": 1}.items()
+    assert "mineral_gypsum_pixels" not in counts and row["mineral_status_not_examined_pixels"] == "3"
+    assert [each["pixels"] for each in made.report["areas"]["mineral"] if each["name"] == "none"] == [1]
+
+
+@pytest.mark.parametrize("zoning", [{"zones": collection(on_map([HOLED, TWO_PARTS]), ["=1+1", "Été"])}, {"cell": 100}])
+def test_a_workbook_and_a_geopackage_hold_the_csvs_table(zoning, tmp_path):
+    for suffix in (".csv", ".xlsx", ".gpkg"):
+        avng_dask.summarise(planes(v=VALUES), tmp_path / f"a{suffix}", **zoning)
+    table, book = pd.read_csv(tmp_path / "a.csv"), pd.read_excel(tmp_path / "a.xlsx", None)
+    about, _, outlines, fields = pyogrio.raw.read(tmp_path / "a.gpkg")
+    for other in (book["summary"], pd.DataFrame(dict(zip(about["fields"], fields, strict=True)))):
+        pd.testing.assert_frame_equal(other.select_dtypes("number"), table.select_dtypes("number"), check_dtype=False)
+        assert "cell" in zoning or list(other.zone) == ["=1+1", "Été"]
+    assert book["provenance"].columns[1].startswith("avng summarise")
+    to_map = pyproj.Transformer.from_crs(about["crs"], GRID.crs, always_xy=True).transform
+    for outline, mean in zip(shapely.from_wkb(outlines), table.v_mean, strict=True):
+        held = shapely.contains_xy(
+            shapely.transform(outline, to_map, interleaved=False), *GRID.centres(*np.indices(VALUES.shape))
+        )
+        assert np.nanmean(VALUES[held], dtype=float) == pytest.approx(mean, abs=0.02)

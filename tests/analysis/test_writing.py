@@ -116,13 +116,13 @@ def test_a_map_leaves_the_report_and_picture_of_its_namesake(has_manifest, tmp_p
     assert before.items() < digests(tmp_path).items() and "crops.report.json" in before
 
 
-def test_an_edited_report_is_kept_and_an_outdated_one_goes(tmp_path):
+def test_an_edited_report_is_kept(tmp_path):
     classify(tmp_path / "a.nc")
     (tmp_path / "a.report.json").write_text('{"source": "avng-dask", "note": "mine"}')
     classify(tmp_path / "a.nc")
     assert names(tmp_path) == ["a.nc", "a.nc.report.json", "a.png", "a.report.json"]
     derive(tmp_path / "a.nc", overwrite=True)
-    assert names(tmp_path) == ["a.nc", "a.png", "a.report.json"]
+    assert json.loads((tmp_path / "a.nc.report.json").read_text())["provenance"]["command"].startswith("avng derive")
     assert json.loads((tmp_path / "a.report.json").read_text())["note"] == "mine"
 
 
@@ -187,7 +187,8 @@ def test_the_second_files_of_the_earlier_map_go(has_manifest, tmp_path):
     if not has_manifest:
         forget(tmp_path)
     avng_dask.mosaic(derive(None), tmp_path / "a.tif")
-    assert names(tmp_path) == ["a.png", "a.report.json", "a.tif"]
+    assert names(tmp_path) == ["a.png", "a.report.json", "a.tif", "a.tif.aux.xml"]
+    assert (tmp_path / "a.tif.aux.xml").read_text().startswith("<PAMDataset>")  # the names of its lines
 
 
 def test_bands_cannot_be_chosen_from_a_labelled_stack(tmp_path):

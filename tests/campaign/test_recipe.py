@@ -10,7 +10,7 @@ from avng_dask.campaign.index import current_rows
 from avng_dask.campaign.recipe import Recipe, follow, forget_failures
 from avng_dask.storage.location import Location
 from tests.campaign.support import FAR, FIRST, SECOND
-from tests.support import digests, refused
+from tests.support import refused, values_of
 
 pytestmark = pytest.mark.slow
 
@@ -63,7 +63,7 @@ def test_a_recipe_makes_each_output_once_and_again_when_it_is_stale(campaign, tm
     avng_dask.reprocess(campaign, lines=SECOND, ozone=0.25, **cluster)
     assert made(recipe, campaign) == [ndvi[SECOND], "site.zarr"]
     by_hand = avng_dask.mosaic(campaign, tmp_path / "hand.zarr", bbox=(72.999, 22.999, 73.001, 23.001))
-    assert digests(campaign / "site.zarr") == digests(by_hand.file)
+    assert values_of(campaign / "site.zarr") == values_of(by_hand.file)
 
     (campaign / ndvi[FAR]).unlink()
     save_model(campaign, 3)

@@ -16,7 +16,7 @@ from avng_dask.raster.frame import Window
 from avng_dask.raster.opening import open_image
 from avng_dask.storage.location import Location
 from tests.analysis.cubes import GRID, TURNED, as_array, at, mixtures, save_as_jpl_netcdf, save_envi, save_tiff
-from tests.support import digests, refused, upload
+from tests.support import digests, refused, upload, values_of
 from tools.scenes import NM
 
 FORMULAS = {"near": "R860", "ratio": "R2200 / R450", "lush": "classes('wet, green': ndvi > 0.6, '=dry': ndvi > 0.3)"}
@@ -159,11 +159,11 @@ def test_maps_do_not_depend_on_chunks_workers_or_buckets(cluster, s3, tmp_path):
     cube = as_array(mixtures(420, 5)[0].values[chosen], NM[chosen])
     (folder := tmp_path / "in").mkdir()
     source, formula = save_envi(folder / "a.hdr", cube, NM[chosen]), "f=R830/R650+depth(470,790)"
-    wanted = digests(avng_dask.derive(source, tmp_path / "a.zarr", formula=formula, workers=1, dashboard_address=""))
+    wanted = values_of(avng_dask.derive(source, tmp_path / "a.zarr", formula=formula, workers=1, dashboard_address=""))
     save_tiff(folder / "a.tif", cube, NM[chosen])
     cube.to_netcdf(folder / "a.nc")
     bucket = upload(folder, s3 / "in")
-    assert digests(avng_dask.derive(f"{bucket}/a.hdr", f"{s3}/a.zarr", formula=formula, **cluster)) == wanted
+    assert values_of(avng_dask.derive(f"{bucket}/a.hdr", f"{s3}/a.zarr", formula=formula, **cluster)) == wanted
     for number, same in enumerate((f"{bucket}/a.tif", f"{bucket}/a.nc", cube.chunk(y=33, wavelength=4), cube)):
         made = avng_dask.derive(same, f"{s3}/{number}.tif", formula=formula, **cluster)
         found = open_image(made).variables["f"].read(Window(slice(0, 420), slice(0, 5)))[0]

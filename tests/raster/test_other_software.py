@@ -1,6 +1,7 @@
 """Other people's programs find the right value at the right place in every format that we write."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -103,3 +104,19 @@ def test_libtiff_reads_tiles_of_no_data(dtype, bands, tmp_path):
         subprocess.run([program(command[0]), *command[1:]], capture_output=True, check=True)
     with pytest.warns(rasterio.errors.NotGeoreferencedWarning), rasterio.open(tmp_path / "copy.tif") as copy:
         np.testing.assert_array_equal(copy.read(), values)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".hdr"])
+@pytest.mark.parametrize("others", [{}, {"v": "R860"}])
+def test_both_gdals_list_a_maps_classes(suffix, others, gdals, tmp_path):
+    cube = as_array(np.stack([VALUES, VALUES]), [660, 860])
+    avng_dask.derive(
+        cube, tmp_path / f"map{suffix}", formula=others | {"c": "classes(dark: R860 < 0.2, pale: R860 >= 0.2)"}
+    )
+    for location_info, env in gdals.values():
+        name = GDAL_NAMES[suffix].format(tmp_path / "map")
+        listed = run(Path(location_info).with_name("gdalinfo"), name, env=env)
+        assert re.search(r"<F>1</F>\s*<F>dark</F>\s*<F>31</F>", listed)  # the attribute table, with colours
+        assert others or "Color Table" in listed
+        if not (others and suffix == ".hdr"):  # GDAL takes ENVI's categories only from a classification's header
+            assert re.search(r"Categories:.*1: dark\s*2: pale", listed, re.DOTALL)

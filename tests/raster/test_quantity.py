@@ -139,7 +139,7 @@ def test_a_short_spectrum_is_left_out_with_a_warning(data, caplog):
     cube, library = folder / "cube.hdr", folder / "lib.sli"
     unmixed, detected = avng_dask.unmix(cube, library=library), avng_dask.detect(cube, library=library, method="angle")
     assert unmixed.endmember.values.tolist() == detected.target.values.tolist() == ["soil", "leaf", "water"]
-    assert json.loads(unmixed.report) == json.loads(detected.report) == {"spectra_left_out": ["infrared only"]}
+    assert [json.loads(each.report)["spectra_left_out"] for each in (unmixed, detected)] == [["infrared only"]] * 2
     caplog.clear()
     classes = avng_dask.classify(cube, train=library, method="sam")["class"]
     assert [json.loads(classes.class_names)[code] for code in classes.values[0, ::2]] == ["soil", "leaf", "water"]

@@ -1,6 +1,7 @@
 """The classifiers: spectral angle mapper, maximum likelihood, SVM, random forest and k-means.
 
-`predict` takes spectra (band, pixel) and gives labels, with NO_CLASS for none. scikit-learn does the fitting, but each
+`predict` takes spectra (band, pixel) and gives labels, with NO_CLASS for none. `decide` also gives each one's margin:
+how far its class is ahead of the next, in the method's own unit. scikit-learn does the fitting, but each
 classifier is kept as plain arrays that can be saved, so its field names are part of the saved format.
 """
 
@@ -29,6 +30,18 @@ _UNLABELLED_SHARE = 0.05  # of the total covariance, added to that between the c
 _MAX_AXES = 60
 
 
+class Decision(NamedTuple):
+    """Each is (pixel,)."""
+
+    labels: np.ndarray
+    margin: np.ndarray
+
+
+def _lead(scores: np.ndarray) -> np.ndarray:
+    """Of the highest of `scores` (class, pixel) over the second."""
+    return np.ptp(np.partition(scores, -2, axis=0)[-2:], axis=0) if len(scores) > 1 else np.zeros(scores.shape[1])
+
+
 class SpectralAngleMapper(NamedTuple):
     """Gives the class whose mean is nearest by spectral angle, if that is within `limit` radians."""
 
@@ -44,6 +57,9 @@ class SpectralAngleMapper(NamedTuple):
         cosine = cosines(values, self.means)
         is_near = cosine.max(axis=0) >= np.cos(min(float(self.limit), np.pi))
         return np.where(is_near, self.labels[cosine.argmax(axis=0)], NO_CLASS)
+
+    def decide(self, values: np.ndarray) -> Decision:
+        return Decision(self.predict(values), _lead(-np.arccos(cosines(values, self.means).clip(-1, 1))))
 
 
 def _within_classes(values: np.ndarray, labels: np.ndarray) -> list[Moments]:
@@ -75,13 +91,17 @@ class MaximumLikelihood(NamedTuple):
         return cls(samples.classes, space, means, np.array([whitening(each) for each in covariances]))
 
     def predict(self, values: np.ndarray) -> np.ndarray:
+        return self.decide(values).labels
+
+    def decide(self, values: np.ndarray) -> Decision:
         scores = self.space.apply(values).astype(float)
-        best, least = np.zeros(scores.shape[1], int), np.full(scores.shape[1], np.inf)
+        best, (least, second) = np.zeros(scores.shape[1], int), np.full((2, scores.shape[1]), np.inf)
         for place, (mean, whiten) in enumerate(zip(self.means, self.whitenings, strict=True)):
             cost = ((whiten @ (scores - mean[:, None])) ** 2).sum(axis=0) - 2 * np.linalg.slogdet(whiten)[1]
             best[cost < least] = place
+            np.minimum(second, np.maximum(least, cost), out=second)
             np.minimum(least, cost, out=least)
-        return self.labels[best]
+        return Decision(self.labels[best], np.log1p(np.nan_to_num(second - least, posinf=0)))
 
 
 def discriminant_space(samples: Samples) -> Projection:
@@ -140,8 +160,8 @@ class Svm(NamedTuple):
         weights, intercepts = sign * fitted.dual_coef_, sign * fitted.intercept_
         return cls(fitted.classes_, space, fitted.support_vectors_, fitted.n_support_, weights, intercepts)
 
-    def _votes(self, scores: np.ndarray) -> np.ndarray:
-        """From scores (component, pixel) to votes (class, pixel)."""
+    def _decide(self, scores: np.ndarray) -> Decision:
+        """From scores (component, pixel). The margin is the winner's against its closest rival."""
         vectors, ends = self.vectors.astype(np.float32), np.cumsum(self.counts)
         kernel = 2 * vectors @ scores
         kernel -= (vectors**2).sum(axis=1)[:, None]
@@ -150,18 +170,26 @@ class Svm(NamedTuple):
         spans = [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
         sums = np.array([self.weights[:, span].astype(np.float32) @ kernel[span] for span in spans])
         votes = np.zeros((len(spans), scores.shape[1]), np.int32)
+        worst = np.full(votes.shape, np.inf, np.float32)
         by_first = np.split(self.intercepts, np.cumsum(np.arange(len(spans) - 1, 1, -1)))
         for first, intercepts in enumerate(by_first):  # against each later class
-            first_wins = sums[first, first:] + sums[first + 1 :, first] + intercepts[:, None] > 0
+            margins = sums[first, first:] + sums[first + 1 :, first] + intercepts[:, None]
+            first_wins = margins > 0
             votes[first] += first_wins.sum(axis=0)
             votes[first + 1 :] += ~first_wins
-        return votes
+            worst[first] = np.minimum(worst[first], margins.min(axis=0))
+            worst[first + 1 :] = np.minimum(worst[first + 1 :], -margins)
+        best = votes.argmax(axis=0)
+        return Decision(self.labels[best], worst[best, np.arange(len(best))])
 
     def predict(self, values: np.ndarray) -> np.ndarray:
+        return self.decide(values).labels
+
+    def decide(self, values: np.ndarray) -> Decision:
         scores = self.space.apply(values).astype(np.float32)
         step = int(np.clip(_SUMS_AT_ONCE // len(self.labels) ** 2, 1, _PIXELS_AT_ONCE))
         parts = (scores[:, first : first + step] for first in range(0, scores.shape[1], step))
-        return self.labels[np.concatenate([self._votes(part).argmax(axis=0) for part in parts])]
+        return Decision(*map(np.concatenate, zip(*map(self._decide, parts), strict=True)))
 
 
 def _trees(scores: np.ndarray, labels: np.ndarray) -> Iterator[Any]:
@@ -214,13 +242,21 @@ class RandomForest(NamedTuple):
         return bool((is_leaf | leads_on).all()) and all(((index >= 0) & (index < size)).all() for index, size in ranges)
 
     def predict(self, values: np.ndarray) -> np.ndarray:
+        return self.labels[self._votes(values).argmax(axis=1)]
+
+    def decide(self, values: np.ndarray) -> Decision:
+        votes = self._votes(values)
+        return Decision(self.labels[votes.argmax(axis=1)], _lead(votes.T) / len(self.roots))
+
+    def _votes(self, values: np.ndarray) -> np.ndarray:
+        """(pixel, class)"""
         if not self._is_valid():
             raise ValueError("the trees are damaged")
         scores = np.ascontiguousarray(self.space.apply(values).T, np.float32)
         votes = np.zeros((len(scores), len(self.labels)), np.int32)
         indices = (np.ascontiguousarray(each, np.int64) for each in (self.roots, self.children, self.tested))
         count_votes(scores, *indices, np.ascontiguousarray(self.limits, float), votes)
-        return self.labels[votes.argmax(axis=1)]
+        return votes
 
 
 class KMeansClusters(NamedTuple):
@@ -255,6 +291,10 @@ class KMeansClusters(NamedTuple):
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         return self.labels[self._nearest(values)]
+
+    def decide(self, values: np.ndarray) -> Decision:
+        """A cluster is found without the classes, and so has no margin."""
+        return Decision(self.predict(values), np.zeros(values.shape[1]))
 
 
 Classifier = SpectralAngleMapper | MaximumLikelihood | Svm | RandomForest | KMeansClusters

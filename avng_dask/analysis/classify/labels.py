@@ -5,18 +5,19 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from avng_dask.analysis.maps.inputs import ChosenBands, Input, match_library, without_short_spectra
-from avng_dask.analysis.maps.plots import NAME_TITLES, PLOT_TITLES, plot_field
-from avng_dask.analysis.maps.sampling import draw_pixels, sample_shapes
+from avng_dask.analysis.maps.plots import NAME_TITLES, PLOT_TITLES, field_groups, plot_field, sharing
+from avng_dask.analysis.maps.sampling import draw_pixels, open_labelled, sample_shapes
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
+from avng_dask.formats.field.libraries import read_library
 from avng_dask.formats.libraries.library import CLASS, Library, without_replicates
 from avng_dask.formats.vectors.shapes import Shapes
 from avng_dask.raster.frame import Window
@@ -185,3 +186,38 @@ def read_labelled(
     if not len(found.labels):
         raise AvngError(f"{found.source}: gives no usable sample a class")
     return found
+
+
+def _mean_spectra(part: Labelled, source: Input, is_raster: bool, by_class: bool) -> Library:
+    """Of each class; or else of each polygon, point, or patch of a label raster."""
+    from scipy import sparse
+
+    if by_class:
+        groups = part.labels
+    elif is_raster:
+        groups = field_groups(part.labels, part.positions)
+    else:
+        groups = sharing(part.polygons, among=part.polygons != NOWHERE)
+    _, first, member = np.unique(groups, return_index=True, return_inverse=True)
+    members = sparse.csr_array((np.ones(len(member)), (member, np.arange(len(member)))))
+    cube, classes = source.cube, tuple(part.classes[label][0] for label in part.labels[first])
+    values = np.full((len(first), len(cube.bands.wavelength)), np.nan)
+    values[:, part.cube_bands] = members @ part.values / np.bincount(member)[:, None]
+    return Library(
+        part.source, classes, cube.bands.wavelength, values, cube.bands.fwhm, cube.quantity, {CLASS: classes}
+    )
+
+
+def library_on(
+    given: Any, source: Input, runner: Runner, bands: ChosenBands, field: str | None = None, *, by_class: bool = True
+) -> Library:
+    """The spectra of libraries as they are, and the cube's own mean spectra under shapes or labels."""
+    parts = []
+    for opened in open_labelled(given):
+        if isinstance(opened, Library):
+            labels = {CLASS: tuple(opened.labels(field))} if field else {}
+            parts.append(replace(opened, metadata=opened.metadata | labels))
+        else:
+            labelled = read_labelled(opened, source, runner, field, bands)
+            parts.append(_mean_spectra(labelled, source, isinstance(opened, Image), by_class))
+    return parts[0] if len(parts) == 1 else read_library(parts)

@@ -17,6 +17,7 @@ from avng_dask.analysis.classify.classifiers import (
     NO_CLASS,
     SVM_GRID,
     Classifier,
+    Decision,
     KMeansClusters,
     MaximumLikelihood,
     RandomForest,
@@ -145,8 +146,8 @@ class FittedClassifier(NamedTuple):
     """The indices, among the samples' bands, of those that the classifier takes."""
     classifier: Classifier
 
-    def predict(self, values: np.ndarray) -> np.ndarray:
-        return self.classifier.predict(values[self.bands])
+    def decide(self, values: np.ndarray) -> Decision:
+        return self.classifier.decide(values[self.bands])
 
 
 def _svm(samples: Samples, parameters: SvmParameters) -> Classifier:
@@ -192,9 +193,23 @@ def learn(samples: Samples, options: ClassifierOptions) -> FittedClassifier:
     return FittedClassifier(bands, (_tuned_svm(chosen) if options.method == "svm" else fit)(chosen))
 
 
-def assess(samples: Samples, options: ClassifierOptions, *, by_group: bool) -> Assessment:
+class Fold(NamedTuple):
+    """A classifier, and what it made of samples that it was not fitted to."""
+
+    fitted: FittedClassifier
+    tested: np.ndarray
+    """The indices of those samples."""
+    decided: Decision
+
+    @classmethod
+    def of(cls, fitted: FittedClassifier, samples: Samples, tested: np.ndarray) -> Fold:
+        return cls(fitted, tested, fitted.decide(samples.values[:, tested]))
+
+
+def held_out_folds(samples: Samples, options: ClassifierOptions, *, by_group: bool) -> list[Fold]:
     """Cross-validates `learn`. Selecting bands is slow, so with that only one third of the samples is tested."""
     fold_of = folds(samples, _SELECTING_FOLDS if options.max_bands else _FOLDS, by_group=by_group)
     if options.max_bands:
         fold_of[fold_of > 0] = -1
-    return cross_validate(lambda rest: learn(rest, options).predict, samples, fold_of)
+    masks = (fold_of == fold for fold in np.unique(fold_of[fold_of >= 0]))
+    return [Fold.of(learn(samples.take(np.flatnonzero(~own)), options), samples, np.flatnonzero(own)) for own in masks]

@@ -23,9 +23,6 @@ from avng_dask.formats.vectors.shapes import one_spelling
 log = logging.getLogger(__name__)
 
 SEED = 0
-# Samples of a class are of one field if nearer than so many times the usual distance to a fourth neighbour.
-# Where every pixel is labelled, that joins those which touch, and no others.
-_NEIGHBOURS, _LINK_SPACINGS = 4, 1.9
 _BLOCKS = 3  # into which a class's only field is split
 
 
@@ -66,24 +63,6 @@ def draw_per_class(labels: np.ndarray, limit: int) -> np.ndarray:
     random = np.random.default_rng(SEED)
     kept = [random.permutation(np.flatnonzero(labels == label))[:limit] for label in np.unique(labels)]
     return np.sort(np.concatenate(kept))
-
-
-def field_groups(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Groups samples that have no polygons into fields, by single linkage of `positions` (sample, 2) in each class."""
-    from scipy.spatial import KDTree
-
-    groups = np.zeros(len(labels), int)
-    for label in np.unique(labels):
-        own = np.flatnonzero(labels == label)
-        pixel = plots.sharing(*positions[own].T)  # points that repeat a pixel would make the spacing 0
-        distinct = positions[own[np.unique(pixel, return_index=True)[1]]]
-        tree = KDTree(distinct)
-        spacing = np.median(tree.query(distinct, [min(_NEIGHBOURS + 1, len(distinct))])[0])
-        pairs = tree.query_pairs(_LINK_SPACINGS * spacing, output_type="ndarray")
-        field = plots.linked(len(distinct), pairs)[pixel]
-        first = np.unique(field, return_index=True)[1]
-        groups[own] = groups.max() + 1 + plots.sharing(first[field])
-    return groups
 
 
 def split_lone_fields(
@@ -185,7 +164,7 @@ def _fields(labels: np.ndarray, positions: np.ndarray, polygons: np.ndarray) -> 
     is_point = (polygons == NOWHERE) & (positions[:, 0] != NOWHERE)
     fields = plots.sharing(polygons, among=polygons != NOWHERE)
     if is_point.any():
-        fields[is_point] = fields.max() + field_groups(labels[is_point], positions[is_point])
+        fields[is_point] = fields.max() + plots.field_groups(labels[is_point], positions[is_point])
     return fields
 
 

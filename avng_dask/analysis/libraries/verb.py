@@ -37,6 +37,7 @@ from avng_dask.storage.manifests import is_in_digest_list
 if TYPE_CHECKING:
     from avng_dask.analysis.maps.inputs import Input
     from avng_dask.formats.vectors.shapes import Shapes
+    from avng_dask.raster.image import Image
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +74,8 @@ def make_library(source: Any, file: Location | None, steps: Steps, settings: Ana
     if steps.to is not None:
         find_sensor(steps.to)  # refuses an unknown one before any work
     output = _checked_output(file, source, steps, settings.overwrite) if file else None
-    library, dropped = _refined(_gathered(source, steps, settings), steps)
+    gathered, images = _gathered(source, steps, settings)
+    library, dropped = _refined(gathered, steps)
     library = library if steps.to is None else _resampled(library, steps.to)
     dataset = library.to_xarray(taken=("distance", "other") if measure else ())
     if steps.drop_outliers:
@@ -84,9 +86,24 @@ def make_library(source: Any, file: Location | None, steps: Steps, settings: Ana
         dataset["distance"] = (("spectrum", "other"), distances(compared, measure), {"long_name": measure.title})
     if output and measure:
         output.commit({sidecar_of(output.file): None, output.file: _matrix_table(dataset, library.names, measure)})
+    elif output and images and _suffix(output.file) != ".png":
+        _write_with_provenance(library, output, source, images, steps, settings)
     elif output:
         output.commit(_contents(library, output.file, steps.by))
     return dataset
+
+
+def _write_with_provenance(
+    library: Library, output: outputs.Output, source: Any, images: list[Image], steps: Steps, settings: AnalysisSettings
+) -> None:
+    """Spectra from cubes get a report, which says whose they are."""
+    from avng_dask.analysis.maps.calls import Call
+    from avng_dask.analysis.maps.plan import with_provenance
+    from avng_dask.analysis.maps.writing import write_table
+
+    cubes = source if isinstance(source, list | tuple) else [source]
+    report = with_provenance({}, Call("library build", cubes, vars(steps), settings).provenance(images))
+    write_table(output, _contents(library, output.file, steps.by), report)
 
 
 def _suffix(file: Location) -> str:
@@ -95,7 +112,7 @@ def _suffix(file: Location) -> str:
 
 def _checked_output(file: Location, source: Any, steps: Steps, overwrite: bool) -> outputs.Output:
     """Refuses a `file` of the wrong kind, or one that would replace an input or another's file."""
-    from avng_dask.analysis.maps.verb import input_files
+    from avng_dask.analysis.maps.calls import input_files
 
     allowed = (".csv",) if steps.compare else (".sli", ".csv", ".png")
     if _suffix(file) not in allowed:
@@ -106,20 +123,20 @@ def _checked_output(file: Location, source: Any, steps: Steps, overwrite: bool) 
     return output
 
 
-def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> Library:
-    """The spectra of libraries, or of a cube at shapes."""
+def _gathered(source: Any, steps: Steps, settings: AnalysisSettings) -> tuple[Library, list[Image]]:
+    """The spectra of libraries; or those of cubes at shapes, and the cubes."""
     if steps.at is None:
         library = read_library(source, steps.metadata)
         library = replace(library, quantity=settings.quantity or library.quantity)
-        return library.in_fractions(settings.scale) if settings.scale else library
+        return library.in_fractions(settings.scale) if settings.scale else library, []
 
     from avng_dask.formats.vectors.shapes import read_shapes
 
-    cubes = list(source) if isinstance(source, list | tuple) and source else [source]
-    shapes = read_shapes(steps.at)
+    cubes = [_opened(each, settings) for each in (source if isinstance(source, list | tuple) and source else [source])]
+    shapes, images = read_shapes(steps.at), [each.cube.image for each in cubes]
     if len(cubes) == 1 and not isinstance(source, Lines):
-        return read_library(_sampled(_opened(cubes[0], settings), shapes, settings), steps.metadata)
-    return _of_several(cubes, shapes, steps.metadata, settings)
+        return read_library(_sampled(cubes[0], shapes, settings), steps.metadata), images
+    return _of_several(cubes, shapes, steps.metadata, settings), images
 
 
 def _opened(source: Any, settings: AnalysisSettings) -> Input:
@@ -130,16 +147,14 @@ def _opened(source: Any, settings: AnalysisSettings) -> Input:
     return cube
 
 
-def _of_several(cubes: list[Any], shapes: Shapes, metadata: PathLike | None, settings: AnalysisSettings) -> Library:
+def _of_several(cubes: list[Input], shapes: Shapes, metadata: PathLike | None, settings: AnalysisSettings) -> Library:
     """A spectrum for each shape from each cube that holds it. It warns of the shapes that none gives one for."""
     from avng_dask.analysis.zones.placing import NoPixelError
 
     parts, (names, _) = [], _names_and_fields(shapes)
-    for source in cubes:
-        cube = _opened(source, settings)
-        line = str(cube.cube.image.attrs.get("flight_id") or cube.cube.title)
+    for cube in cubes:
         with contextlib.suppress(NoPixelError):
-            parts.append(_sampled(cube, shapes, settings, line))
+            parts.append(_sampled(cube, shapes, settings, cube.cube.title))
     if not parts:
         raise AvngError(f"{shapes.source}: no line has an unflagged pixel under any of its shapes")
     library = read_library(parts, metadata)  # while the spectra have their shapes' names, by which a table knows them

@@ -25,6 +25,7 @@ from avng_dask.raster.cube import Cube
 from avng_dask.raster.datasets import open_object
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import Image, ImageVariable, Piece
+from avng_dask.raster.provenance import Provenance
 from avng_dask.raster.quantity import Quantity, apparent_radiance
 from avng_dask.raster.wavelengths import choose_bands
 from avng_dask.retrieval.quality import Quality
@@ -125,13 +126,19 @@ class Input:
     settings: AnalysisSettings
     table: Library | None = None
     """The table of spectra, if that is what was given. The cube then has one column, and a spectrum to a row."""
+    provenance: Provenance | None = None
+    """Of what the verb makes of it."""
 
     @classmethod
     def open(cls, source: Any, settings: AnalysisSettings) -> Input:
         """The cube may be radiance, so a verb that needs reflectance must check it."""
         if _is_table(source):
             return cls._of_table(read_library(source), settings)
-        return cls(_cube(open_as_told(source, settings), settings.quantity, settings), settings)
+        return cls.of_image(open_as_told(source, settings), settings)
+
+    @classmethod
+    def of_image(cls, image: Image, settings: AnalysisSettings) -> Input:
+        return cls(_cube(image, settings.quantity, settings), settings)
 
     @classmethod
     def _of_table(cls, table: Library, settings: AnalysisSettings) -> Input:

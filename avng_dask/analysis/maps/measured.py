@@ -41,6 +41,8 @@ class Measured(NamedTuple):
     """(sample,): text, which samples of several plots may share."""
     pixels: np.ndarray
     """(pair, 3): a sample's index, and the row and column of a pixel of it. A library has none."""
+    labels: np.ndarray
+    """(sample,): text by which the user knows it: a spectrum's name, or a shape's name or number."""
 
     @classmethod
     def joined(cls, parts: Sequence[Measured]) -> Measured:
@@ -54,6 +56,7 @@ class Measured(NamedTuple):
             np.concatenate([part.plot_ids for part in parts]),
             np.concatenate([part.names for part in parts]),
             np.concatenate([part.pixels + np.array([start, 0, 0]) for start, part in zip(starts, parts, strict=True)]),
+            np.concatenate([part.labels for part in parts]),
         )
 
 
@@ -72,7 +75,9 @@ def _of_library(library: Library, field: str, source: Input, bands: ChosenBands)
     index, values = match_library(library.take(known), source, bands)
     plot_ids = _plot_names(library.metadata, plots.PLOT_TITLES, field, len(target))[known]
     names = np.array(library.labels(), object)[known]
-    return Measured(index, values.T, target[known], plot_ids, names, np.zeros((0, 3), int))
+    return Measured(
+        index, values.T, target[known], plot_ids, names, np.zeros((0, 3), int), np.array(library.names, object)[known]
+    )
 
 
 def _of_shapes(shapes: Shapes, field: str, source: Input, runner: Runner, bands: ChosenBands) -> Measured:
@@ -91,7 +96,9 @@ def _of_shapes(shapes: Shapes, field: str, source: Input, runner: Runner, bands:
         for titles in (plots.PLOT_TITLES, plots.NAME_TITLES)
     )
     pixels = np.column_stack([sample, sampled.rows[is_known], sampled.columns[is_known]])
-    return Measured(index, means, target[known], plot_ids, names, pixels)
+    title = shapes.find_field("name")
+    labels = np.array(shapes.fields[title] if title else [str(number + 1) for number in range(len(shapes))], object)
+    return Measured(index, means, target[known], plot_ids, names, pixels, labels[known])
 
 
 def _by_pixel(samples: Measured) -> np.ndarray:

@@ -20,11 +20,12 @@ import xarray as xr
 from avng_dask.bands import Bands
 from avng_dask.engine.lazy import Blocks
 from avng_dask.engine.tasks import Arrays, Pieces
-from avng_dask.layers.variables import Picture, Plane
+from avng_dask.layers.variables import STATUS_ATTRIBUTE, Picture, Plane
 from avng_dask.raster import maps
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import POSITION, Image, Piece
 from avng_dask.raster.products import l2, layout
+from avng_dask.raster.provenance import Provenance, as_attribute, warnings_of
 from avng_dask.raster.zarr import ArraySpec, SmallArray, StoredArray, small_array
 from avng_dask.report.colours import key_colours
 from avng_dask.storage.records import jsonable
@@ -33,6 +34,8 @@ COORDINATE_NAMES = ("x", "y", "crs", "longitude", "latitude", "wavelength", "fwh
 """No variable of the user's may have one of these names."""
 Report = dict[str, Any]
 """The figures that a verb reports, by name."""
+Beside = Callable[[Report], Mapping[str, bytes]]
+"""From a written map's report, makes the tables and plots that go beside it, by the endings of their names."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,11 @@ class Mapped(NamedTuple):
     unchanged: Mapping[str, StoredArray] = MappingProxyType({})
     """By name: arrays of an earlier store, whose chunks in this window are to be taken as they are."""
 
+    def examined_for(self, output: Output) -> np.ndarray:
+        """`has_data`, without the pixels that the variable's status plane says were not examined."""
+        status = self.values.get(output.attrs.get(STATUS_ATTRIBUTE, ""))
+        return self.has_data if status is None else self.has_data & (status != 0)
+
 
 @dataclass(frozen=True)
 class MapPlan:
@@ -94,6 +102,10 @@ class MapPlan:
     """Windows of whole tiles, if not every tile is a task. What they leave out has no data."""
     attrs: Mapping[str, str] = field(default_factory=dict)
     """Further global attributes."""
+    of_areas: Callable[[Report], Report] | None = None
+    """Adds to the report of a written map, from the areas of its classes."""
+    beside: Beside | None = None
+    provenance: Provenance | None = None
 
     @property
     def windows(self) -> list[Window]:
@@ -166,11 +178,19 @@ def small_arrays(plan: MapPlan) -> list[SmallArray]:
     return list(arrays.values())
 
 
+def with_provenance(report: Report, provenance: Provenance | None) -> Report:
+    """The report, with the warnings of the lines behind it after its own."""
+    if provenance is None:
+        return report
+    return report | {"warnings": [*report.get("warnings", ()), *warnings_of(provenance)], "provenance": provenance}
+
+
 def attributes(plan: MapPlan, report: Report) -> Report:
     """The map's global attributes, with its report as JSON."""
     inherited = plan.placed_by.attrs if plan.placed_by else {}
     attrs = maps.attributes(plan.title, plan.verb) | {key: inherited[key] for key in ("flight_id",) if key in inherited}
-    return attrs | dict(plan.attrs) | ({"report": json.dumps(jsonable(report))} if report else {})
+    attrs |= dict(plan.attrs) | (as_attribute(plan.provenance) if plan.provenance else {})
+    return attrs | ({"report": json.dumps(jsonable(report))} if report else {})
 
 
 def pieces_with_positions(plan: MapPlan, window: Window) -> dict[str, Piece]:
@@ -205,4 +225,6 @@ def as_dataset(plan: MapPlan, tile: tuple[int, int] | None = None, band_chunk: i
     for spec, values in small_arrays(plan):
         variables[spec.name] = xr.Variable(spec.dims, values, spec.attrs)
     own_axes = dict(plan.placed_by.axes) if plan.placed_by else {}
-    return xr.decode_cf(xr.Dataset(variables | own_axes, attrs=attributes(plan, plan.report)))
+    return xr.decode_cf(
+        xr.Dataset(variables | own_axes, attrs=attributes(plan, with_provenance(plan.report, plan.provenance)))
+    )

@@ -14,6 +14,9 @@ import numpy as np
 from avng_dask.formats.tables.cells import key
 from avng_dask.names import folded
 
+# Samples of a class are of one field if nearer than so many times the usual distance to a fourth neighbour.
+# Where every pixel is labelled, that joins those which touch, and no others.
+_NEIGHBOURS, _LINK_SPACINGS = 4, 1.9
 _NUMBER = "(id|name|no|nr|num|number|code)"
 PLOT_TITLES = (f"(plot|quadrat|parcel|crown){_NUMBER}?", f"(field|polygon|tree|plant|sample){_NUMBER}")
 """Of fields that surely name a plot, or the one thing that was measured; the largest unit comes first."""
@@ -65,3 +68,21 @@ def joined(groups: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The smallest groups that split none of `groups` and none of `others`, numbered in the order of `groups`."""
     own, offset = sharing(groups), count(groups)
     return linked(offset + count(others), np.column_stack([own, offset + sharing(others)]))[own]
+
+
+def field_groups(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Groups samples that have no polygons into fields, by single linkage of `positions` (sample, 2) in each class."""
+    from scipy.spatial import KDTree
+
+    groups = np.zeros(len(labels), int)
+    for label in np.unique(labels):
+        own = np.flatnonzero(labels == label)
+        pixel = sharing(*positions[own].T)  # points that repeat a pixel would make the spacing 0
+        distinct = positions[own[np.unique(pixel, return_index=True)[1]]]
+        tree = KDTree(distinct)
+        spacing = np.median(tree.query(distinct, [min(_NEIGHBOURS + 1, len(distinct))])[0])
+        pairs = tree.query_pairs(_LINK_SPACINGS * spacing, output_type="ndarray")
+        field = linked(len(distinct), pairs)[pixel]
+        first = np.unique(field, return_index=True)[1]
+        groups[own] = groups.max() + 1 + sharing(first[field])
+    return groups

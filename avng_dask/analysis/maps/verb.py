@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-from collections.abc import Callable, Iterable, Sequence
+import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from avng_dask.analysis.maps.calls import Call, input_files
 from avng_dask.analysis.maps.inputs import Input, Unpacker
-from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Report, Stack, as_dataset
+from avng_dask.analysis.maps.plan import Mapped, MapPlan, Output, Report, Stack, as_dataset, with_provenance
 from avng_dask.analysis.maps.writing import (
     NAME_TITLE,
     as_spectra,
     checked_map,
     checked_table,
     is_csv,
+    spectra_table,
     write_map,
-    write_spectra,
+    write_table,
 )
 from avng_dask.engine.reach import Places
 from avng_dask.engine.runner import Runner, with_runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
-from avng_dask.formats.field.libraries import files_read
-from avng_dask.formats.libraries.library import Library
 from avng_dask.raster.frame import Window
-from avng_dask.raster.sources import files_behind
 from avng_dask.result import MapResult
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage import outputs
@@ -93,32 +91,19 @@ def plan_pixelwise(
     return MapPlan(verb, title, cube.frame, outputs, reading.pieces, work, cube.image, report or {})
 
 
-def input_files(sources: Iterable[Any]) -> tuple[Location, ...]:
-    """The files that a verb's arguments name or read, which no output may replace."""
-    files: list[Location] = []
-    for source in sources:
-        if isinstance(source, list | tuple):
-            files += input_files(source)
-        elif isinstance(source, xr.Dataset | xr.DataArray):
-            files += files_behind(source)
-        elif isinstance(source, str | os.PathLike | Location):
-            files.append(Location.of(source))
-            with contextlib.suppress(AvngError, OSError):  # its reader will say what is wrong with it
-                files += files_read(source)
-    return tuple(files)
-
-
 def compute_now(plan: MapPlan) -> xr.Dataset:
     """Computes a small map, such as a table's, in this thread."""
     return as_dataset(plan).compute(scheduler="synchronous")
 
 
-def _table_result(table: Library, output: outputs.Output | None, mapped: xr.Dataset, report: Report) -> MapOrFile:
-    spectra = as_spectra(mapped, table)
+def _table_result(source: Input, output: outputs.Output | None, mapped: xr.Dataset, plan: MapPlan | None) -> MapOrFile:
+    assert source.table is not None
+    report = jsonable(with_provenance(plan.report if plan else {}, source.provenance))
+    spectra = as_spectra(mapped, source.table)
     if output is None:
-        return spectra
-    write_spectra(spectra, output)
-    return MapResult(str(output.file), None, jsonable(report))
+        return spectra.assign_attrs(report=json.dumps(report))
+    beside = plan.beside(report) if plan and plan.beside else {}
+    return write_table(output, {output.file: spectra_table(spectra)}, report, beside)
 
 
 def _checked_output(verb: str, file: Location, source: Input, inputs: tuple[Location, ...]) -> outputs.Output:
@@ -137,29 +122,31 @@ def make_map(
     place: PathLike | None,
     settings: AnalysisSettings,
     planner: Planner,
-    others: Iterable[Any] = (),
+    options: Mapping[str, Any],
     map_table: Callable[[Input], xr.Dataset] | None = None,
     model: outputs.Output | None = None,
 ) -> MapOrFile:
     """Plans a map of `cube` and writes it to `place`; without a place, returns it as a Dataset.
 
-    `others` are the verb's other inputs. `map_table` takes the planner's place for a table of spectra. `model` is
+    `options` are the verb's own, by name. `map_table` takes the planner's place for a table of spectra. `model` is
     where the planner saves one. The outputs are checked before the planner runs, since a fit may take long.
     """
     source, file = Input.open(cube, settings), None if place is None else Location.of(place)
-    inputs = (*input_files([cube, *others]), *source.cube.image.files) if file or model else ()
+    call = Call(verb, [cube], options, settings)
+    inputs = (*input_files([cube, *call.other_inputs.values()]), *source.cube.image.files) if file or model else ()
     output = _checked_output(verb, file, source, inputs) if file else None
     if model:
         if model.file == file:
             raise AvngError(f"{file}: cannot hold both the result and the model; choose another name for one")
         replace(model, inputs=inputs).check()
+    source = replace(source, provenance=call.provenance([] if source.table else [source.cube.image]))
     if source.table and map_table:
-        return _table_result(source.table, output, map_table(source), {})
+        return _table_result(source, output, map_table(source), None)
 
     def work(runner: Runner) -> MapOrFile:
-        plan = planner(source, runner)
+        plan = replace(planner(source, runner), provenance=source.provenance)
         if source.table:
-            return _table_result(source.table, output, compute_now(plan), plan.report)
+            return _table_result(source, output, compute_now(plan), plan)
         return write_map(plan, output, runner) if output else as_dataset(plan)
 
     places = Places() if source.table else Places(tuple(source.cube.image.files), file)

@@ -25,6 +25,7 @@ from avng_dask.analysis.maps.plan import (
     pieces_with_positions,
     pixel_arrays,
     small_arrays,
+    with_provenance,
 )
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
@@ -46,10 +47,11 @@ from avng_dask.storage.outputs import Parts
 from avng_dask.storage.records import jsonable
 from avng_dask.storage.replacing import Made
 from avng_dask.storage.stages import Stage
+from avng_dask.version import __version__
 
 NAME_TITLE = "spectrum"
 """The dimension of a table's map, and the title of its first column."""
-_PICTURE, _REPORT = ".png", ".report.json"
+_PICTURE, REPORT = ".png", ".report.json"
 
 
 def is_csv(file: Location) -> bool:
@@ -135,7 +137,7 @@ class _Writer:
         origin = window.rows.start, window.columns.start
         made = {name: spec for name, spec in self.specs.items() if name not in mapped.unchanged}
         chunks = (chunk for name, spec in made.items() for chunk in spec.encode(values[name], *origin))
-        thinned = thin(self.frame, window, self.outputs, mapped)
+        thinned = thin(self.frame, window, self.outputs, mapped, read)
         manifest = self.where.write_many(chunks)
         for name, earlier in mapped.unchanged.items():
             manifest |= earlier.copy_chunks(*window, self.where, self.specs[name])
@@ -143,13 +145,12 @@ class _Writer:
 
     def _class_areas(self, window: Window, read: Arrays, mapped: Mapped) -> dict[str, _ClassAreas]:
         coded = [output for output in self.outputs if "flag_values" in output.attrs]
-        areas = pixel_areas(self.frame, window, read)[mapped.has_data] if coded else None
-        cover = {}
+        areas, cover = pixel_areas(self.frame, window, read) if coded else np.zeros(0), {}
         for output in coded:
-            codes = output.attrs["flag_values"]
-            places = np.searchsorted(codes, mapped.values[output.name][mapped.has_data])
+            codes, counted = output.attrs["flag_values"], mapped.examined_for(output)
+            places = np.searchsorted(codes, mapped.values[output.name][counted])
             cover[output.name] = _ClassAreas(
-                np.bincount(places, None, len(codes)), np.bincount(places, areas, len(codes))
+                np.bincount(places, None, len(codes)), np.bincount(places, areas[counted], len(codes))
             )
         return cover
 
@@ -192,8 +193,9 @@ def _compute(plan: MapPlan, where: Location, runner: Runner, separator: zarr.Sep
         manifest |= each.manifest
     report = plan.report | (plan.conclude([each.tally for each in written]) if plan.conclude else {})
     if areas := _areas(plan, written):
-        report["areas"] = areas
-    return _Computed(list(specs.values()), manifest, draw(plan, [each.thinned for each in written]), jsonable(report))
+        report |= {"areas": areas} | (plan.of_areas(areas) if plan.of_areas else {})
+    report = jsonable(with_provenance(report, plan.provenance))
+    return _Computed(list(specs.values()), manifest, draw(plan, [each.thinned for each in written]), report)
 
 
 def _write_store(plan: MapPlan, where: Location, runner: Runner) -> _Computed:
@@ -217,17 +219,34 @@ def _add_to_store(plan: MapPlan, store: Location, runner: Runner) -> tuple[_Comp
     return computed, outputs.StoreInBucket({key: objects[key] for key in objects if key not in chunks}, chunks)
 
 
-def _side_files(plan: MapPlan, computed: _Computed, output: outputs.Output, stage: Stage) -> tuple[Location, Parts]:
-    """The picture's name, and the picture and the report as parts. A map with no report removes the earlier one's."""
+class _SideFiles(NamedTuple):
+    """The files that go with an output, by the endings of their names."""
+
+    places: dict[str, Location]
+    contents: Mapping[str, bytes]
+
+    @property
+    def parts(self) -> Parts:
+        return {place: self.contents[ending] for ending, place in self.places.items()}
+
+    def result(self, file: Location, report: Report) -> MapResult:
+        files = {ending.lstrip("."): str(place) for ending, place in self.places.items() if ending != _PICTURE}
+        picture = self.places.get(_PICTURE)
+        return MapResult(str(file), str(picture) if picture else None, report, files)
+
+
+def _side_files(output: outputs.Output, stage: Stage, contents: Mapping[str, bytes]) -> _SideFiles:
     stage.take_turn()  # or a map of the same stem might choose the same names
-    picture, report = _beside(output, _PICTURE), _beside(output, _REPORT)
-    parts: dict[Location, bytes | None] = {picture: computed.picture}
-    if computed.report:
-        heading = {"source": maps.attributes(plan.title, plan.verb)["source"], "title": plan.title}
-        parts[report] = json_bytes(heading | computed.report)
-    elif output.owns(report):
-        parts[report] = None
-    return picture, parts
+    return _SideFiles({ending: _beside(output, ending) for ending in contents}, contents)
+
+
+def _report_bytes(report: Report, **heading: str) -> bytes:
+    return json_bytes({"source": f"avng-dask {__version__}", **heading} | report)
+
+
+def _of_map(plan: MapPlan, computed: _Computed) -> dict[str, bytes]:
+    beside = plan.beside(computed.report) if plan.beside else {}
+    return {_PICTURE: computed.picture, **beside, REPORT: _report_bytes(computed.report, title=plan.title)}
 
 
 def _band_count(plan: MapPlan) -> int:
@@ -244,15 +263,15 @@ def write_map(plan: MapPlan, output: outputs.Output, runner: Runner) -> MapResul
         if is_store and not file.is_local:
             with output.adding_chunks(stage):
                 computed, store = _add_to_store(plan, file, runner)
-                picture, beside = _side_files(plan, computed, output, stage)
-                output.commit({file: store, **beside}, stage)
+                sides = _side_files(output, stage, _of_map(plan, computed))
+                output.commit({file: store, **sides.parts}, stage)
         else:
             computed = _write_store(plan, Location.of(stage.folder / file.name) if is_store else stage.scratch, runner)
             made: Mapping[Location, Made]
             made = {file: stage.folder / file.name} if is_store else _converted(plan, file, stage, runner)
-            picture, beside = _side_files(plan, computed, output, stage)
-            commit_raster(output, stage, made, beside)
-    return MapResult(str(file), str(picture), computed.report)
+            sides = _side_files(output, stage, _of_map(plan, computed))
+            commit_raster(output, stage, made, sides.parts)
+    return sides.result(file, computed.report)
 
 
 def _converted(plan: MapPlan, file: Location, stage: Stage, runner: Runner) -> dict[Location, Made]:
@@ -289,7 +308,17 @@ def titled_columns(spectra: xr.Dataset) -> dict[str, Any]:
     return columns
 
 
-def write_spectra(spectra: xr.Dataset, output: outputs.Output) -> None:
-    """Writes what `as_spectra` gave as CSV, with a spectrum to a row."""
+def spectra_table(spectra: xr.Dataset) -> bytes:
+    """What `as_spectra` gave, as CSV with a spectrum to a row."""
     columns = titled_columns(spectra)
-    output.commit({output.file: table_bytes(list(columns), zip(*columns.values(), strict=True))})
+    return table_bytes(list(columns), zip(*columns.values(), strict=True))
+
+
+def write_table(
+    output: outputs.Output, parts: Parts, report: Report, beside: Mapping[str, bytes] | None = None
+) -> MapResult:
+    """Commits the `parts` of a table with its report, which holds the provenance that a CSV has no room for."""
+    with output.staging() as stage:
+        sides = _side_files(output, stage, {**(beside or {}), REPORT: _report_bytes(report)})
+        output.commit({**parts, **sides.parts}, stage)
+    return sides.result(output.file, report)

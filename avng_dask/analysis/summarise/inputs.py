@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from avng_dask.analysis.maps.opening import open_as_told
 from avng_dask.engine.tasks import Arrays, Pieces
 from avng_dask.errors import AvngError
 from avng_dask.formats.tables.titles import unique_title
+from avng_dask.layers.registry import all_layers
+from avng_dask.layers.variables import STATUS_ATTRIBUTE, Status
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Window
 from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece
@@ -71,6 +74,8 @@ class _Masker:
     masked: int
     companions: Mapping[str, tuple[str, ...]]
     """What `Maps._companions` gives for each variable."""
+    left_out: Mapping[str, tuple[str, int]]
+    """For some variables: their status plane, and the code in it whose pixels do not count."""
 
     def __call__(self, read: Arrays) -> Arrays:
         is_wanted: Any = True
@@ -81,6 +86,9 @@ class _Masker:
             has_data = read[name].any(axis=0) if name in self.spectral else True  # a spectrum of zeros is none
             if others := self.companions.get(name):
                 has_data = (read[name] != 0) | np.any([np.isfinite(read[other][0]) for other in others], axis=0)
+            if name in self.left_out:
+                status, code = self.left_out[name]
+                has_data &= np.nan_to_num(read[status]) != code
             values[name] = np.where(is_wanted & has_data & np.isfinite(read[name]), read[name], np.nan)
         return values
 
@@ -108,6 +116,16 @@ def _with_class_fill(variable: ImageVariable) -> ImageVariable:
     return dataclasses.replace(variable, packing=variable.packing._replace(fill=fill))
 
 
+@cache
+def _fit_statuses() -> dict[str, str]:
+    """For each variable that a layer fits, the plane that says whether the fit was poor."""
+    found: dict[str, str] = {}
+    for layer in all_layers():
+        statuses = [each.name for each in layer.variables if "poor_fit" in each.attrs.get("flag_meanings", "")]
+        found |= {each.name: status for status in statuses for each in layer.variables if each.name != status}
+    return found
+
+
 def listed_names(given: str | Sequence[str], known: Sequence[str] = ()) -> list[str]:
     """Splits names at commas, except for a comma that is part of a `known` name."""
     texts = [given] if isinstance(given, str) else given
@@ -124,9 +142,10 @@ class Maps:
     images: tuple[Image, ...]
     variables: Mapping[str, ImageVariable]
     settings: AnalysisSettings
+    keeps_poor_fits: bool = False
 
     @classmethod
-    def open(cls, sources: Sequence[Any], settings: AnalysisSettings) -> Maps:
+    def open(cls, sources: Sequence[Any], settings: AnalysisSettings, *, keeps_poor_fits: bool = False) -> Maps:
         """A variable whose name is taken has its file's stem put before it."""
         if not sources:
             raise AvngError("no map was given")
@@ -139,7 +158,7 @@ class Maps:
             for name in (name for name in image.variables if name not in POSITION):
                 title = f"{PurePosixPath(image.name).stem}_{name}" if name in variables and image.files else name
                 variables[unique_title(title, variables)] = _with_class_fill(image.variables[name])
-        return cls(main, images, variables, settings)
+        return cls(main, images, variables, settings, keeps_poor_fits)
 
     @property
     def name(self) -> str:
@@ -204,6 +223,24 @@ class Maps:
         is_measured = {other: self.variables[other].attrs.keys().isdisjoint(_CODED) for other in planes}
         return tuple(other for other in is_measured if is_measured[other] and not other.startswith(f"{name}_"))
 
+    def _beside(self, name: str, own_name: str) -> str | None:
+        """The name here of the variable `own_name` of the image that holds the variable `name`."""
+        reader = self.variables[name].reader
+        image = next(each for each in self.images if any(own.reader is reader for own in each.variables.values()))
+        if (wanted := image.variables.get(own_name)) is None:
+            return None
+        return next(
+            key for key, each in self.variables.items() if each.reader is wanted.reader and each.name == own_name
+        )
+
+    def left_out(self, name: str) -> tuple[str, int] | None:
+        """The status plane of the variable, and its code for the pixels that were not examined or fitted poorly."""
+        variable = self.variables[name]
+        if status := self._beside(name, str(variable.attrs.get(STATUS_ATTRIBUTE))):
+            return (status, Status.NOT_APPLICABLE) if variable.classes else None
+        status = None if self.keeps_poor_fits else self._beside(name, _fit_statuses().get(variable.name, ""))
+        return (status, Status.POOR_FIT) if status else None
+
     def select(self, names: Sequence[str], *, classes: bool = False) -> Selection:
         """The variables `names`. With `classes`, their whole numbers are counted as class codes and not averaged."""
         measures, sources = [], dict[str, tuple[ImageVariable, np.ndarray | None]]()
@@ -216,7 +253,9 @@ class Maps:
             listed = None if labels else variable.classes or ({} if name in coded else None)
             measures.append(Measure(name, labels, listed, str(variable.attrs.get("units", ""))))
             sources[name] = variable, index
-        companions = {name: self._companions(name) for name in names}
+        left_out = {name: rule for name in names if (rule := self.left_out(name))}
+        companions = {name: () if name in left_out else self._companions(name) for name in names}
+        sources |= {status: (self.variables[status], None) for status, _ in left_out.values()}
         sources |= {other: (self.variables[other], None) for others in companions.values() for other in others}
         flags = filter(_is_quality_flags, self.variables.values())
         sources |= {f"{_FLAGS}{number}": (variable, None) for number, variable in enumerate(flags)}
@@ -226,4 +265,4 @@ class Maps:
 
         masked = masked_flags(self.settings)
         spectral = frozenset(name for name in names if self.variables[name].bands)
-        return Selection(tuple(measures), pieces, _Masker(tuple(names), spectral, int(masked), companions))
+        return Selection(tuple(measures), pieces, _Masker(tuple(names), spectral, int(masked), companions, left_out))

@@ -8,28 +8,27 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import xarray as xr
 
 from avng_dask.analysis.maps.geometry import M2_PER_HECTARE
 from avng_dask.analysis.maps.plan import COORDINATE_NAMES, Mapped, MapPlan, Output, Stack, cf_word
 from avng_dask.analysis.summarise.inputs import Measure
 from avng_dask.analysis.summarise.statistics import ClassTotals, Totals, ZoneMoments, shannon, shares
+from avng_dask.analysis.summarise.tables import Outlines
 from avng_dask.analysis.summarise.zones import Cells, Zoning
 from avng_dask.engine.tasks import Arrays
 from avng_dask.formats.tables.titles import unique_title
-from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.layers.variables import Picture, Plane
 from avng_dask.raster.frame import Frame, Window
 from avng_dask.raster.image import Piece, tile_for
 from avng_dask.raster.mapgrid import WGS84, transformer
-from avng_dask.storage import outputs
 
 ZONE = "zone"
 FIRST_TITLES = (ZONE, "pixels", "hectares")
 """The first columns, by which a table is known to be an earlier summary."""
 
 _NO_CLASS = re.compile(r"0|none|no.?data|un(classified|labell?ed|known)|background|masked|not.\w+", re.IGNORECASE)
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?")
 _MEANINGS = {
     "mean": "mean",
     "sd": "standard deviation",
@@ -52,6 +51,8 @@ class Statistic(NamedTuple):
     kind: str
     values: np.ndarray
     """(layer, zone)"""
+    absent: frozenset[int] = frozenset()
+    """The layers of the classes that no zone holds."""
 
     @property
     def name(self) -> str:
@@ -80,9 +81,10 @@ def _of_classes(measure: Measure, totals: ClassTotals, *, is_located: bool) -> I
     yield Statistic(measure, "shannon", shannon(pixels[is_class])[None])
     yield Statistic(measure, "richness", (pixels[is_class] > 0).sum(axis=0)[None])
     if names:
-        yield Statistic(by_class, "hectares", hectares)
-        yield Statistic(by_class, "share", shares(hectares if is_located else pixels))
-        yield Statistic(by_class, "pixels", pixels)
+        absent = frozenset(np.flatnonzero(~pixels.any(axis=1)).tolist())
+        yield Statistic(by_class, "hectares", hectares, absent)
+        yield Statistic(by_class, "share", shares(hectares if is_located else pixels), absent)
+        yield Statistic(by_class, "pixels", pixels, absent)
 
 
 def _cell_fields(cells: Cells, numbers: np.ndarray) -> dict[str, np.ndarray]:
@@ -158,14 +160,24 @@ class Summary:
         attrs = {"crs": self.zoning.cells.grid.crs} if self.zoning.cells else {}
         return xr.Dataset(sizes | variables, described | coords, attrs)
 
-    def write_table(self, output: outputs.Output) -> None:
+    def columns(self) -> dict[str, Any]:
+        """Those of the table, by title. A class that no zone holds has none."""
         columns, listed = dict[str, Any](), self.listed
         for statistic in self.statistics:
-            for title, values in zip(statistic.measure.titles, statistic.values, strict=True):
-                columns[unique_title(f"{title}_{statistic.kind}", columns)] = values[listed]
-        described = {title: map(_as_cell, cells) for title, cells in self._zone_columns(set(columns)).items()}
-        rows = zip(*described.values(), *columns.values(), strict=True)
-        output.commit({output.file: table_bytes([*described, *columns], rows)})
+            for layer, (title, values) in enumerate(zip(statistic.measure.titles, statistic.values, strict=True)):
+                if layer not in statistic.absent:
+                    columns[unique_title(f"{title}_{statistic.kind}", columns)] = values[listed]
+        return self._zone_columns(set(columns)) | columns
+
+    def outlines(self) -> Outlines | None:
+        """Of the table's rows; None for the whole map."""
+        if (cells := self.zoning.cells) is None:
+            return self.zoning.outlines() if self.zoning.outlines else None
+        rows, columns = np.divmod(self.listed[:, None], cells.columns)
+        corners = cells.grid.centres(
+            rows + np.array([-0.5, 0.5, 0.5, -0.5]), columns + np.array([-0.5, -0.5, 0.5, 0.5])
+        )
+        return Outlines(shapely.polygons(np.stack(corners, axis=-1)), cells.grid.crs)
 
     def plan(self, title: str, report: dict[str, Any]) -> MapPlan:
         """Plans a map with a pixel for each cell."""
@@ -186,17 +198,3 @@ class Summary:
         planes["pixels"] = self.pixels.reshape(cells.rows, cells.columns).astype(np.float32)
         frame = Frame(title, cells.rows, cells.columns, tile_for(cells.rows, cells.columns), cells.grid)
         return MapPlan("summarise", title, frame, tuple(variables), _read_nothing, _CutWindow(planes), report=report)
-
-
-class _Number:
-    """A negative number in a field of text, which a table should hold as it was spelt and not escape as a formula."""
-
-    def __init__(self, text: str) -> None:
-        self._text = text
-
-    def __str__(self) -> str:
-        return self._text
-
-
-def _as_cell(value: Any) -> Any:
-    return _Number(value) if isinstance(value, str) and _NEGATIVE.fullmatch(value) else value

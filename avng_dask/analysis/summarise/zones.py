@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from avng_dask.analysis.maps.geometry import metres_per_unit, read_positions
 from avng_dask.analysis.maps.sampling import listed
+from avng_dask.analysis.summarise.tables import Outlines
 from avng_dask.analysis.zones.cover import Members, Positions
-from avng_dask.analysis.zones.placing import place_together
+from avng_dask.analysis.zones.placing import in_one_system, place_together
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.errors import AvngError
@@ -87,6 +90,8 @@ class Zoning(NamedTuple):
     fields: dict[str, Any] | None = None
     """The shapes' attributes, to be copied to the table."""
     cells: Cells | None = None
+    outlines: Callable[[], Outlines] | None = None
+    """Of shapes."""
 
 
 def _all_pixels(window: Window, located: Positions | None) -> Iterator[Members]:
@@ -106,18 +111,28 @@ def _names(fields: Mapping[str, Sequence[str]], count: int) -> list[str]:
     return list(next(distinct, None) or map(str, range(1, count + 1)))
 
 
+def _outlines(image: Image, sources: Sequence[Shapes], zones: np.ndarray | None = None) -> Outlines:
+    """In the first source's coordinates. The shapes that share one of `zones` are joined."""
+    parts, crs = in_one_system(image, sources)
+    if zones is not None:
+        parts = np.array([shapely.union_all(parts[zones == zone]) for zone in range(zones.max() + 1)])
+    return Outlines(parts, crs)
+
+
 def by_shapes(image: Image, sources: Sequence[Shapes], by: str | None, runner: Runner) -> Zoning:
     """A zone for each shape of the sources; or with `by`, for each value of that field."""
     labels = [label for shapes in sources for label in shapes.labels(by)] if by else None
     placed = place_together(image, sources, runner)
+    outlines = partial(_outlines, image, sources)
     if labels is None:
         fields, count = joined_fields(sources), len(placed.is_on)
-        return Zoning(count, placed.windows, placed.cover.members, _names(fields, count), fields)
+        return Zoning(count, placed.windows, placed.cover.members, _names(fields, count), fields, outlines=outlines)
     if len(sources) > 1:
         labels = one_spelling(labels, listed([shapes.source for shapes in sources]))
     places = {label: at for at, label in enumerate(dict.fromkeys(labels))}
-    cover = placed.cover.grouped(np.array([places[label] for label in labels]))
-    return Zoning(len(places), placed.windows, cover.members, list(places))
+    zones = np.array([places[label] for label in labels])
+    members = placed.cover.grouped(zones).members
+    return Zoning(len(places), placed.windows, members, list(places), outlines=partial(outlines, zones))
 
 
 @dataclass(frozen=True)

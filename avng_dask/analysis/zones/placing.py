@@ -292,3 +292,14 @@ def place_together(image: Image, sources: Sequence[Shapes], runner: Runner) -> P
     used = {(window.rows.start, window.columns.start): window for part in parts for window in part.windows}
     cover = Cover.joined([part.cover for part in parts], [len(shapes) for shapes in sources])
     return Placed(cover, [used[corner] for corner in sorted(used)], np.concatenate([part.is_on for part in parts]))
+
+
+def in_one_system(image: Image, sources: Sequence[Shapes]) -> tuple[np.ndarray, str | None]:
+    """The geometries of all `sources`, and their coordinate system: the first's, as it is taken on `image`."""
+    systems = [_crs_on(shapes, image) for shapes in sources]
+    first, parts = systems[0], []
+    for shapes, crs in zip(sources, systems, strict=True):
+        if (crs is None) != (first is None):
+            raise AvngError(f"{shapes.source}: cannot share a layer with {sources[0].source}: only one counts pixels")
+        parts.append(_reprojected(shapes.geometries, crs, first) if crs and first else shapes.geometries)
+    return np.concatenate(parts), first

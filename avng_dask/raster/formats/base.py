@@ -51,6 +51,10 @@ class RasterFormat(ABC):
         """Whether its files can state `grid` at all. If not, the pixels are resampled north-up."""
         return True
 
+    def gdal_file(self, file: Location) -> Location | None:
+        """The part of the output `file` beside which GDAL seeks the names of classes; None if they are within it."""
+        return None
+
     def check_size(self, file: Location, shape: tuple[int, int], bands: int, disk: Path | None) -> None:  # noqa: B027
         """Raises if `file` would be too large whatever its pixels hold. `disk` is where it is made, if on a disk."""
 

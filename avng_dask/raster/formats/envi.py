@@ -5,6 +5,9 @@ from __future__ import annotations
 import json
 import re
 import shutil
+import textwrap
+import zlib
+from base64 import b64decode, b64encode
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,6 +36,7 @@ from avng_dask.storage.text import HEADER_BYTES, read_limited
 _LONGEST_SKIP = 8  # bands between two wanted ones that are cheaper read than sought past, over a network
 _ROWS_FOR_BYTE_ORDER = 5
 _MOST_ABSURD = 100  # the size of one value's logarithm, past which it counts no further
+_MOST_PROVENANCE_BYTES = 2**26
 _WIDEST_WINDOW = 4 * TILE  # a wider image is written in pieces of rows
 _REFLECTANCE = "data reflectance"
 _LOC_ENDING = "_loc.hdr"
@@ -241,7 +245,21 @@ def _open_image(file: Location) -> Image:
     described = header.fields.get(contents.KEY.replace("_", " "))
     variables = contents.variables_in_bands(whole, count, header.items("band names"), described, str(file))
     data_file, header_file = (file.parent / name for name in names)
-    return Image(frame, variables | _positions(header_file, frame), files=(data_file, header_file))
+    return Image(frame, variables | _positions(header_file, frame), _provenance(header), (data_file, header_file))
+
+
+def _provenance(header: Header) -> dict[str, str]:
+    if not (packed := "".join(header.items(maps.PROVENANCE.replace("_", " ")))):
+        return {}
+    try:
+        return {maps.PROVENANCE: zlib.decompressobj().decompress(b64decode(packed), _MOST_PROVENANCE_BYTES).decode()}
+    except (ValueError, zlib.error):
+        return {}  # an editor has cut it, which leaves the pixels as good as they were
+
+
+def _packed(provenance: str) -> str:
+    """A header holds no braces and is read whole, and GDAL gives up on one with a very long line."""
+    return "{" + ",\n ".join(textwrap.wrap(b64encode(zlib.compress(provenance.encode())).decode(), 100)) + "}"
 
 
 def _data_name(header_name: str) -> str:
@@ -321,6 +339,8 @@ def _write(file: Path, variables: list[OutputVariable], source: TileSource) -> l
         dtype = first.dtype.newbyteorder("<").str
         fields |= _classification(first)
     fields[contents.KEY] = contents.describe([variable.content for variable in variables])
+    if maps.PROVENANCE in dataset.attrs:
+        fields[maps.PROVENANCE] = _packed(dataset.attrs[maps.PROVENANCE])
     if source.view.grid is None and "longitude" in dataset.variables:
         names = [name for name in (*POSITION, "elevation") if name in dataset.variables]
         location = [OutputVariable.of(dataset, name) for name in names]
@@ -342,6 +362,9 @@ class Envi(RasterFormat):
             return True
         stems = {where.name, naming.stem(where.name)}
         return any((where.parent / f"{stem}{end}").visible_entry() for stem in stems for end in (".hdr", ".HDR"))
+
+    def gdal_file(self, file: Location) -> Location:
+        return file.parent / _data_name(file.name)
 
     def can_state(self, grid: MapGrid) -> bool:
         return grid.fits_envi_header

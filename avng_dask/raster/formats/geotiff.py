@@ -31,7 +31,7 @@ from avng_dask.storage.assembly import OutputFile, Piece, Stored, content_of
 from avng_dask.storage.location import Location
 
 _MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # classic TIFF and BigTIFF, in either byte order
-_IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key")
+_IN_TIFF_TAGS = ("title", "source", "history", "flight_id", "run_key", maps.PROVENANCE)
 _ALPHA_NAME = re.compile("alpha|mask|transparen|opacity", re.IGNORECASE)
 _MOST_TILES = 2**24  # empty or not, each takes 12 bytes of an index that is held in memory
 _LAYOUT_WITHIN_BYTES = 1024
@@ -135,7 +135,8 @@ def _open_image(file: Location) -> Image:
             "reflectance", reader, _packing(tiff, bands), attrs, _stated_bands(tiff, bands, name), is_integer=is_integer
         )
         variables = contents.variables_in_bands(whole, len(bands), _names(tiff, bands), tags.get(contents.KEY), name)
-        return Image(frame, variables, files=(*sides, file))
+        provenance = {maps.PROVENANCE: tags[maps.PROVENANCE]} if maps.PROVENANCE in tags else {}
+        return Image(frame, variables, provenance, files=(*sides, file))
 
 
 class _Place(NamedTuple):
@@ -327,6 +328,9 @@ class GeoTiff(RasterFormat):
 
     def recognises(self, where: Location, head: bytes | None) -> bool:
         return head is not None and head.startswith(_MARKS)
+
+    def gdal_file(self, file: Location) -> Location:
+        return file
 
     def check_size(self, file: Location, shape: tuple[int, int], bands: int, disk: Path | None) -> None:
         if (tiles := bands * math.ceil(shape[0] / TILE) * math.ceil(shape[1] / TILE)) > _MOST_TILES:

@@ -72,6 +72,11 @@ class Run:
         return self.folder / "report.json"
 
     @property
+    def validation(self) -> Location:
+        """The folder of the match-ups' tables and figures."""
+        return self.folder / "validation"
+
+    @property
     def thumbnail(self) -> Location:
         return self.folder / "thumbnail.png"
 
