@@ -14,6 +14,7 @@ from avng_dask.cli import app
 from avng_dask.raster.opening import is_image, open_image
 from avng_dask.simulation.flight import Flight
 from avng_dask.storage.location import Location
+from tests.analysis.test_summarise import rows_of
 from tests.site import write_site
 
 pytestmark = pytest.mark.slow
@@ -68,3 +69,6 @@ def test_the_walk_through_finds_the_quarry_and_the_crops(tmp_path, monkeypatch):
     found = {each["name"] for each in minerals["areas"]["mineral"] if each["hectares"] > 1}
     assert found >= {"kaolinite", "calcite", "dolomite", "hematite", "gypsum"}
     assert crops["overall_accuracy"] > 0.85 and (tmp_path / "cells.csv").exists()
+    printed = re.findall(r"^\| ([a-z ]+) \| [\d.]+ \| ([\d.]+) ", (DOCS / "walkthrough.md").read_text(), re.MULTILINE)
+    written = {row["class"]: float(row["adjusted_hectares"]) for row in rows_of(tmp_path / "figure.classes.csv")}
+    assert written == pytest.approx({name: float(hectares) for name, hectares in printed}, abs=2)

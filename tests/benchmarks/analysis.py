@@ -39,11 +39,15 @@ class Analysis(Benchmark):
             "minerals": ("derive", "--layers", "minerals"),
             "unmixing": ("unmix", "--library", library),
             "spectral angle": ("classify", "--train", library, "--method", "sam"),
+            "segments": ("classify", "--train", library, "--method", "sam", "--segments"),
+            "mesma": ("unmix", "--library", library, "--method", "mesma"),
+            "change": ("change",),
         }
 
     def run(self, verb, *options):
         shutil.rmtree(self.scratch / "map.zarr", ignore_errors=True)
-        seconds, memory, _ = timed([script("avng"), verb, self.out / LINE, self.scratch / "map.zarr", *options])
+        cubes = [self.out / LINE] * (2 if verb == "change" else 1)
+        seconds, memory, _ = timed([script("avng"), verb, *cubes, self.scratch / "map.zarr", *options])
         return {"seconds": round(seconds, 2), "peak GiB": round(memory, 2)}
 
     def verbs(self):
