@@ -10,10 +10,11 @@ import numpy as np
 NOTHING = "#d9d9d9"
 """Code 0: none, unclassified, or not applicable."""
 
-# The hues of Tableau's and Trubetskoy's lists, ordered so that neighbours differ.
+# Twelve hues of Tableau's and Trubetskoy's lists; then each is about the furthest from all before it, by CIEDE2000.
 _DISTINCT = (
     *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#ffe119", "#17becf", "#000075"),
-    *("#bfef45", "#800000", "#aec7e8", "#808000", "#f032e6", "#00695c", "#ffbb78", "#aaffc3", "#404040", "#dcbeff"),
+    *("#bfef45", "#800000", "#555500", "#33ffcc", "#006655", "#aa9966", "#880055", "#99aaff", "#002200", "#ffaaaa"),
+    *("#1133ff", "#777777", "#996600", "#eeccff", "#99bb99", "#554477", "#ffcc99", "#dd1177"),
 )
 _GOLDEN_TURN = 0.381966
 
