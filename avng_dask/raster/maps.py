@@ -19,6 +19,8 @@ from avng_dask.version import __version__
 FORMAT_VERSION = 1
 MADE_BY = "Made by `avng "
 """Starts the history of a map, in every format."""
+COLOUR_TABLE = "colour_table"
+"""The attribute with a colour for each code from 0, of a raster that names no classes."""
 PROVENANCE = "avng_provenance"
 """The attribute, in every format, that holds `provenance.Provenance` as JSON."""
 _HISTORY = re.compile(MADE_BY.encode() + rb"(\w+)`")

@@ -214,7 +214,13 @@ def _classes(header: Header) -> dict[str, Any]:
     names = header.items("class names")
     if len(names) > (count := header.integer("classes", len(names))):
         raise header.error(f"'class names' has {len(names)} names for {count} classes; does a name hold a comma?")
-    return {"flag_values": list(range(len(names))), "class_names": json.dumps(names)} if names else {}
+    if not names:
+        return {}
+    attrs = {"flag_values": list(range(len(names))), "class_names": json.dumps(names)}
+    levels = [int(level) for level in header.items("class lookup") if level.isdecimal() and int(level) <= 255]
+    if len(levels) == len(header.items("class lookup")) >= 3 * len(names):  # a faulty one costs only its colours
+        attrs["flag_colours"] = " ".join(f"#{bytes(levels[3 * at : 3 * at + 3]).hex()}" for at in range(len(names)))
+    return attrs
 
 
 def _stated_bands(header: Header) -> StatedBands | None:

@@ -130,6 +130,8 @@ def _open_image(file: Location) -> Image:
         is_one_unit = units[bands[0] - 1] and len({units[band - 1] for band in bands}) == 1
         attrs = {"units": units[bands[0] - 1]} if is_one_unit else {}
         attrs |= {key: tags[key] for key in ("units", "long_name") if key in tags}
+        if tiff.colorinterp[0].name == "palette" and tiff.dtypes == ("uint8",):
+            attrs[maps.COLOUR_TABLE] = " ".join(f"#{bytes(each[:3]).hex()}" for each in tiff.colormap(1).values())
         is_integer = np.dtype(tiff.dtypes[0]).kind != "f"
         whole = ImageVariable(
             "reflectance", reader, _packing(tiff, bands), attrs, _stated_bands(tiff, bands, name), is_integer=is_integer
