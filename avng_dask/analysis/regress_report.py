@@ -9,10 +9,9 @@ import numpy as np
 from avng_dask.analysis.maps.plan import Report
 from avng_dask.errors import printable
 from avng_dask.formats.tables.writing import table_bytes
-from avng_dask.report.figures import BLUE, GREY, new_figure
+from avng_dask.report.figures import BLUE, GREY, new_figure, with_breaks
 
 _PRINT_DPI = 300
-_GAP_STEPS = 1.5  # bands further apart than so many usual steps are not joined
 _LONGEST_LABEL = 40
 
 
@@ -41,18 +40,10 @@ def _scatter(tested: Tested, report: Report) -> bytes:
 
 
 def _importance_plot(wavelength: np.ndarray, vip: np.ndarray) -> bytes:
-    steps = np.diff(wavelength)
-    breaks = np.flatnonzero(steps > _GAP_STEPS * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
     with new_figure(dpi=_PRINT_DPI) as drawing:
         (axes,) = drawing.axes
         axes.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
-        axes.plot(
-            *(np.insert(each, breaks, np.nan) for each in (wavelength, vip)),
-            ".-",
-            color=BLUE,
-            markersize=1.5,
-            linewidth=1,
-        )
+        axes.plot(*with_breaks(wavelength, vip), ".-", color=BLUE, markersize=1.5, linewidth=1)
         axes.set(xlabel="wavelength (nm)", ylabel="VIP (over 1: more than its share)", ylim=(0, None))
     return drawing.png
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from avng_dask.formats.libraries.grid import Grid
 from avng_dask.report.colours import levels_of, ramp
 from avng_dask.validation.statistics import ENVELOPES
 
@@ -94,6 +95,15 @@ def new_figure(
         drawing.png = _encode(image.quantize(128, Image.Quantize.FASTOCTREE), "PNG")
 
 
+def with_breaks(wavelength: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order of wavelength, with NaN where bands are lacking, so that no line is drawn across."""
+    order = np.argsort(wavelength)
+    holes = Grid.of(wavelength[order]).holes
+    return np.insert(wavelength[order].astype(float), holes, np.nan), np.insert(
+        values[order].astype(float), holes, np.nan
+    )
+
+
 def _spectral_axes(axes: Axes, wavelength: np.ndarray, good: np.ndarray, label: str) -> None:
     order = np.argsort(wavelength)
     shade: dict[str, Any] = {"color": "#e6e6e6", "linewidth": 0, "transform": axes.get_xaxis_transform()}
@@ -107,14 +117,18 @@ def spectra(
     curves: list[tuple[str, np.ndarray]],
     label: str,
     faint: np.ndarray | None = None,
+    colours: Sequence[str] = (BLUE, ORANGE),
 ) -> bytes:
     """A PNG of named curves. Bands that are not `good` are shaded, and `faint` has a thin companion for each."""
     with new_figure() as drawing:
         axes = drawing.axes[0]
         _spectral_axes(axes, wavelength, good, label)
-        lines = [axes.plot(wavelength, np.where(good, values, np.nan), linewidth=1.2)[0] for _, values in curves]
+        lines = [
+            axes.plot(*with_breaks(wavelength, np.where(good, values, np.nan)), color=colour, linewidth=1.2)[0]
+            for (_, values), colour in zip(curves, colours, strict=False)
+        ]
         for line, values in zip(lines, () if faint is None else faint, strict=False):
-            axes.plot(wavelength, values, linewidth=0.6, alpha=0.55, color=line.get_color())
+            axes.plot(*with_breaks(wavelength, values), linewidth=0.6, alpha=0.55, color=line.get_color())
         if len(curves) > 1:
             axes.margins(y=0.05)
             axes.set_ylim(top=axes.get_ylim()[1] + 0.25 * np.ptp(axes.get_ylim()))
@@ -132,7 +146,7 @@ def spectra_by_station(matchups: list[dict[str, Any]], quantity: str) -> bytes:
             pair = matchup["spectra"]
             for name, style, colour in (("reference", "-", ORANGE), ("retrieved", ":", BLUE)):
                 values = np.where(pair["scored"], np.array(pair[name], float), np.nan)
-                axes.plot(pair["wavelength"], values, style, color=colour, linewidth=1.2)
+                axes.plot(*with_breaks(np.array(pair["wavelength"]), values), style, color=colour, linewidth=1.2)
             axes.set_title(f"{matchup['name'][:30]}\n{matchup['flight_id']}", fontsize=8)
             axes.set_ylabel("" if number % columns else UNITS[quantity])
             axes.set_xlabel("wavelength (nm)" if number + columns >= len(matchups) else "")

@@ -46,7 +46,7 @@ def _span(library: Library) -> tuple[float, float]:
 def plot(library: Library, labels: list[str]) -> bytes:
     """A PNG of the spectra, coloured by their `labels`. Lines break at gaps."""
     colours, is_few = _colours(labels), len(library.wavelength) <= _FEW_BANDS
-    breaks = np.flatnonzero(~library.grid.joined & (not is_few)) + 1
+    breaks = [] if is_few else library.grid.holes.tolist()
     wavelength, values = (np.insert(part, breaks, np.nan, axis=-1) for part in (library.wavelength, library.values))
     is_crowded = len(labels) > _MANY_SPECTRA
     lines = LineCollection(

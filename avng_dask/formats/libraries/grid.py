@@ -100,6 +100,11 @@ class Grid:
             wavelength, fwhm, wavelength - np.append(half[0], half), wavelength + np.append(half, half[-1]), joined
         )
 
+    @property
+    def holes(self) -> np.ndarray:
+        """The index of the first band after each hole. A plot's line breaks there."""
+        return np.flatnonzero(~self.joined) + 1
+
     def nearest(self, wavelength: np.ndarray) -> np.ndarray:
         """The index of the nearest band to each wavelength."""
         return np.searchsorted((self.wavelength[1:] + self.wavelength[:-1]) / 2, wavelength)
