@@ -40,6 +40,8 @@ class Layer(ABC):
     needs_sigma: bool = False
     """Whether it reads `Corrected.sigma`, which costs time."""
     optional: bool = True
+    of_atmosphere: bool = False
+    """Whether it maps the air and not the ground, which decides its place in the report."""
 
     def survey(self, rows: Rows, setup: Setup) -> Any:
         """What `fit` needs from one block."""

@@ -71,6 +71,7 @@ _CRYSTAL_DEPTH_SHARE = 0.5  # crystals, of asymmetry 0.75, are as bright as sphe
 class Cloud(Layer):
     name = "cloud"
     summary = "cloud optical depth, droplet radius, phase and type"
+    of_atmosphere = True
     variables = (DEPTH, RADIUS, WATER_PATH, *_ERRORS.values(), PRESSURE, PHASE, TYPE, STATUS)
     needs_nm = (450, 670, 762, 865, 1240, 1650, 2130, 2220)
 

@@ -16,7 +16,9 @@ from avng_dask.science import ScienceSettings
 from avng_dask.spectroscopy.matching import MINERALS, codes, shipped_references
 from avng_dask.spectroscopy.minerals import IRON, VIBRATIONS, Matchers, Named, name_minerals
 
-_CODES = Plane.coded("mineral", "mineral whose absorptions fit best", MINERALS, Picture("Minerals"))
+_CODES = Plane.coded(
+    "mineral", "mineral that fits best; none also where none was sought", MINERALS, Picture("Minerals")
+)
 STATUS = Plane.coded("mineral_status", "outcome of the search for a mineral", ("not_examined", "no_mineral", "named"))
 MINERAL = replace(_CODES, attrs={**_CODES.attrs, STATUS_ATTRIBUTE: STATUS.name})
 DEPTH = Plane("mineral_depth", {"long_name": "depth of the mineral's main absorption", "units": "1"})

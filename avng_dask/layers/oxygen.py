@@ -57,6 +57,7 @@ def oxygen_ratios(
 class OxygenRatio(Layer):
     name = "o2a"
     summary = "the oxygen A-band index of haze"
+    of_atmosphere = True
     variables = (RATIO, NORMALISED)
     needs_nm = (761.5,)
 

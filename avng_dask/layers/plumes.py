@@ -53,6 +53,8 @@ class PlumeFit(NamedTuple):
 class Plume(Layer):
     """`name` is the gas's in the gas table. The filter is made blind to `other_gas`."""
 
+    of_atmosphere = True
+
     def __init__(
         self, name: str, title: str, other_gas: str, window_nm: tuple[float, float], ratio_windows_nm: Windows
     ) -> None:

@@ -78,6 +78,7 @@ class Reflectance(Layer):
 class AerosolDepth(Layer):
     name = "aerosol"
     summary = "aerosol optical depth"
+    of_atmosphere = True
     variables = (AOD,)
     optional = False
 
@@ -97,6 +98,7 @@ class AerosolDepth(Layer):
 class WaterVapour(Layer):
     name = "vapour"
     summary = "water vapour"
+    of_atmosphere = True
     variables = (WATER_VAPOUR,)
     optional = False
 

@@ -19,6 +19,10 @@ from avng_dask.retrieval.verdict import (
 
 _LEAST_WITHIN_ENVELOPE = 0.5
 _DISAGREEING_RMSE = {"reflectance": POOR_ERROR, "rrs": 0.005}
+DISAGREEMENT = (
+    f"Field data disagree if the RMSE is over {_DISAGREEING_RMSE['reflectance']} for reflectance or "
+    f"{_DISAGREEING_RMSE['rrs']} for Rrs; or, for the air, if under {_LEAST_WITHIN_ENVELOPE:.0%} lie in the envelope."
+)
 
 # For a product that states no expected error. Each is a typical value of the lines that do.
 _AOD_ERROR_BY_SOURCE = {"given": 0.02, "retrieved": 0.1, "default": 0.2}
@@ -42,7 +46,7 @@ def judge(
     else:
         error = _rough_error(scene, flag_shares, overview["aod550"])
         warnings = [*error.warnings, *flag_warnings(flag_shares), *scene["warnings"]]
-    disagreeing = {name: figures for name, figures in matched["statistics"].items() if _disagree(name, figures)}
+    disagreeing = disagreements(matched["statistics"])
     warnings += [
         f"Field data disagree on {quantity}: RMSE {figures['rmse']:.3g}, bias {figures['bias']:+.3g}. "
         "Check the match-ups; if they are sound, give the atmosphere with --atmosphere, or run `avng calibrate`."
@@ -54,6 +58,11 @@ def judge(
         return Judgement(error.verdict, error, warnings)
     error = _raised_to_field_data(error, disagreeing)
     return Judgement("poor" if error.verdict == "poor" else "check", error, warnings)
+
+
+def disagreements(statistics: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
+    """Of the match-ups' statistics by quantity, those that lower the verdict."""
+    return {name: figures for name, figures in statistics.items() if _disagree(name, figures)}
 
 
 def _disagree(quantity: str, figures: dict[str, float]) -> bool:

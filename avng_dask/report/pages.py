@@ -14,13 +14,14 @@ import numpy as np
 from markupsafe import Markup
 
 from avng_dask.formats.field.observation import SPECTRAL
-from avng_dask.layers.registry import drawn_planes
+from avng_dask.layers.registry import all_layers, drawn_planes
 from avng_dask.layers.variables import Plane
 from avng_dask.raster.line import LineInfo
 from avng_dask.raster.maps import classes
-from avng_dask.report import figures
+from avng_dask.report import figures, terms
 from avng_dask.report.campaign import STATES, VERDICTS, Published, Row, UnusedFiles, most_pressing_first, pooled_pairs
 from avng_dask.report.colours import key_colours
+from avng_dask.report.judgement import DISAGREEMENT, disagreements
 from avng_dask.retrieval.quality import Quality
 from avng_dask.retrieval.verdict import CAUSES, GOOD_ERROR, POOR_ERROR, WINDOW_NM
 from avng_dask.storage.records import jsonable
@@ -29,6 +30,7 @@ from avng_dask.validation.statistics import ENVELOPES, agreement
 
 _MAX_PLOTTED_SPECTRA = 24
 _MAX_PLOTTED_STATIONS = 40
+_EXAMPLE_COLOURS = {"green": "#2b8a3e", "middling": "#845ef7", "bright": figures.ORANGE, "dark": "#212529"}
 
 
 def _data_url(image: bytes) -> str:
@@ -45,8 +47,9 @@ def _figure(value: float | None, form: str = ".3g") -> str:
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("avng_dask.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"data_url": _data_url, "figure": _figure}
+    environment.filters |= {"data_url": _data_url, "figure": _figure, "counted": terms.counted}
     environment.globals |= {"causes": CAUSES, "good_error": GOOD_ERROR, "poor_error": POOR_ERROR, "window": WINDOW_NM}
+    environment.globals |= {"flag_words": terms.FLAGS, "column_words": terms.COLUMNS, "quantities": terms.QUANTITIES}
     return environment
 
 
@@ -65,6 +68,12 @@ def thumbnail(overview: dict[str, np.ndarray]) -> bytes:
 
 def _scatter_plots(matchups: list[dict[str, Any]], statistics: dict[str, Any]) -> dict[str, bytes]:
     return {name: figures.scatter(*paired_values(matchups, name), name, found) for name, found in statistics.items()}
+
+
+class Plot(NamedTuple):
+    title: str
+    about: str
+    png: bytes
 
 
 class FieldPlots(NamedTuple):
@@ -93,14 +102,20 @@ class FieldPlots(NamedTuple):
         return {f"{quantity}.png": plot for quantity, plot in self.scatters.items()} | numbered
 
 
+def _heading(plane: Plane) -> dict[str, Any]:
+    """A map's title, the words that explain it, and its section."""
+    assert plane.picture is not None
+    is_air = any(plane in layer.variables for layer in all_layers() if layer.of_atmosphere)
+    return {"title": plane.picture.title, "about": plane.attrs.get("long_name", ""), "of_atmosphere": is_air}
+
+
 def _scaled_map(plane: Plane, values: np.ndarray, distribution: dict[str, Any]) -> dict[str, Any]:
     assert plane.picture is not None
     image, stops = figures.colour_map(values, distribution["range"], plane.picture.colours)
-    return distribution | {"title": plane.picture.title, "units": plane.picture.units, "image": image, "stops": stops}
+    return distribution | _heading(plane) | {"units": plane.picture.units, "image": image, "stops": stops}
 
 
 def _keyed_map(plane: Plane, codes: np.ndarray, valid: np.ndarray, shares: dict[str, float]) -> dict[str, Any]:
-    assert plane.picture is not None
     names = classes(plane.attrs)
     colours = key_colours(list(names))
     key = [
@@ -108,13 +123,32 @@ def _keyed_map(plane: Plane, codes: np.ndarray, valid: np.ndarray, shares: dict[
         for name, colour in zip(names.values(), colours, strict=True)
         if name in shares
     ]
-    return {"title": plane.picture.title, "image": figures.coded_map(codes, valid, colours), "key": key}
+    return _heading(plane) | {"image": figures.coded_map(codes, valid, colours), "key": key}
 
 
 def _band_ranges(wavelength: np.ndarray, bands: list[int]) -> list[str]:
     """Each run of neighbouring `bands`, by its wavelengths in nm."""
     runs = np.split(np.sort(bands), np.flatnonzero(np.diff(np.sort(bands)) > 1) + 1) if bands else []
     return ["-".join(f"{nm:.0f}" for nm in np.unique(wavelength[run[[0, -1]]])) for run in runs]
+
+
+def _spectral_plots(report: dict[str, Any], info: LineInfo, overview: dict[str, np.ndarray]) -> list[Plot]:
+    wavelength, good, labels = info.bands.wavelength, info.good_band, report["scene"]["examples"]
+    examples = list(zip(labels, overview["example_surface"], strict=True))
+    colours = [_EXAMPLE_COLOURS.get(label.split()[0], figures.BLUE) for label in labels]
+    png = figures.spectra(wavelength, good, examples, "reflectance", overview["example_apparent"], colours)
+    about = "Thick lines are the surface, after correction. Thin ones are what the sensor saw, through the air."
+    plots = [Plot("Sample pixels", about, png)]
+    if water := np.count_nonzero(overview["quality"] & Quality.WATER):
+        visible, mean = overview["rrs_wavelength"], overview["rrs_sum"].sum(axis=0) / water
+        about = "Rrs, remote-sensing reflectance, is the light that leaves the water, without what its surface mirrors."
+        png = figures.spectra(visible, visible > 0, [("", mean)], figures.UNITS["rrs"])
+        plots.append(Plot("Mean of the water pixels", about, png))
+    if report["scene"]["polishing"] == "applied":
+        about = "The factor on each band that takes out spikes which all bare ground shares. At 1 a band is unchanged."
+        png = figures.spectra(wavelength, good, [("", overview["polishing_gain"])], "gain")
+        plots.append(Plot("Polishing gain", about, png))
+    return plots
 
 
 def render_report(
@@ -130,23 +164,11 @@ def render_report(
     `campaign_page` is the name of that page in OUT.
     """
     valid, white = overview["quality"] != Quality.NO_DATA, _white_level(overview)
-    wavelength, good = info.bands.wavelength, info.good_band
     drawn = drawn_planes()
     maps = [_scaled_map(drawn[name], overview[name], layer) for name, layer in report["layers"].items()]
     keyed = [
         _keyed_map(drawn[name], overview[name], valid, shares) for name, shares in report.get("classes", {}).items()
     ]
-    examples = list(zip(report["scene"]["examples"], overview["example_surface"], strict=True))
-    plots = {
-        "Sample pixels: surface (thick) and at the sensor (thin)": figures.spectra(
-            wavelength, good, examples, "reflectance", overview["example_apparent"]
-        )
-    }
-    if water := np.count_nonzero(overview["quality"] & Quality.WATER):
-        visible, mean = overview["rrs_wavelength"], overview["rrs_sum"].sum(axis=0) / water
-        plots["Mean of the water pixels"] = figures.spectra(visible, visible > 0, [("", mean)], figures.UNITS["rrs"])
-    if report["scene"]["polishing"] == "applied":
-        plots["Polishing gain"] = figures.spectra(wavelength, good, [("", overview["polishing_gain"])], "gain")
     rows, columns = valid.shape
     return (
         _templates()
@@ -156,10 +178,13 @@ def render_report(
             turned=rows > 1.5 * columns,
             strip=max(rows, columns) > 2.5 * min(rows, columns),
             images={name: figures.true_colour(overview[name], valid, white) for name in ("before", "after")},
-            noisy_ranges=_band_ranges(wavelength, report["scene"].get("instrument", {}).get("noisy_bands", [])),
-            maps=maps,
-            keyed=keyed,
-            plots=plots,
+            noisy_ranges=_band_ranges(
+                info.bands.wavelength, report["scene"].get("instrument", {}).get("noisy_bands", [])
+            ),
+            maps=[*maps, *keyed],
+            disagreement=DISAGREEMENT,
+            disagreeing=list(disagreements(report["statistics"])),
+            plots=_spectral_plots(report, info, overview),
             compared=field_plots.spectra,
             scatters=field_plots.scatters,
             calibration=calibration,
