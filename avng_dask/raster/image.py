@@ -26,6 +26,7 @@ from avng_dask.storage.location import Location
 if TYPE_CHECKING:
     from avng_dask.raster.products.product import Run
 
+_SAME_PLACE_DEGREES = 1e-5
 POSITION = ("longitude", "latitude")
 SQUARE_TILE = (256, 256)
 _WIDEST_LINE = 2600  # beyond this, a block of whole rows is too much for one task
@@ -280,3 +281,23 @@ def positions(frame: Frame, window: Window, read: Mapping[str, np.ndarray]) -> t
     if frame.grid is None:
         return None
     return transformer(frame.grid.crs, WGS84).transform(*frame.grid.centres(*window.places))
+
+
+def has_same_pixels(first: Image, other: Image) -> bool:
+    """By their grids; in raw geometry by the positions of the middle row; and with no place, by their size."""
+    if other.frame.mismatch(first.frame):
+        return False
+    if (first.frame.grid and other.frame.grid) or not (first.is_located and other.is_located):
+        return True
+    row = Window(slice(first.frame.lines // 2, first.frame.lines // 2 + 1), slice(0, first.frame.samples))
+    own, theirs = (read_positions(image, row) for image in (first, other))
+    return bool(np.allclose(own, theirs, rtol=0, atol=_SAME_PLACE_DEGREES, equal_nan=True))  # type: ignore[arg-type]
+
+
+def read_positions(image: Image, window: Window) -> np.ndarray | None:
+    """Longitude and latitude, as (2, row, column); None if the image is not georeferenced."""
+    read = {
+        name: image.variables[name].read(window) for name in POSITION if image.has_positions and not image.frame.grid
+    }
+    found = positions(image.frame, window, read)
+    return None if found is None else np.array(found)

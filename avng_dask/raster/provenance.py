@@ -101,6 +101,13 @@ def _source(attrs: Mapping[str, Any], run: Run | None) -> dict[str, Any]:
     }
 
 
+def sources_of(image: Image) -> list[dict[str, Any]]:
+    """The corrected line that it is, or those that it was made from."""
+    if earlier := stored_in(image.attrs, image.name):
+        return earlier["sources"]
+    return [_source(image.attrs, image.run)] if "run_key" in image.attrs else []
+
+
 def warnings_of(provenance: Provenance) -> list[str]:
     """Those of its lines, and of the lines that its models were fitted on, each with the line's verdict."""
     fitted_on = [source for each in provenance["inputs"] for source in each.get("provenance", {}).get("sources", ())]
@@ -196,12 +203,10 @@ def provenance_of(
     sources, hashed, is_resampled = list[dict[str, Any]](), list(files), False
     made_by: dict[str, str] = {}
     for image in images:
+        sources += sources_of(image)
         if earlier := stored_in(image.attrs, image.name):
-            sources += earlier["sources"]
             is_resampled |= bool(earlier.get("resampled"))
             made_by |= {str(file): earlier["command"] for file in image.files}
-        elif "run_key" in image.attrs:
-            sources.append(_source(image.attrs, image.run))
         hashed += [] if image.run else image.files
     places = dict.fromkeys(part for file in hashed for part in _with_parts(file))
     inputs = [each for each in in_parallel(_hashed, places) if each]

@@ -144,3 +144,10 @@ def _walk(folder: str, prefix: str, depth: int | None) -> Iterator[tuple[str, En
                 yield prefix + child.name, _entry(child.stat())
             elif child.is_dir(follow_symlinks=depth is not None) and depth != 1:
                 yield from _walk(child.path, f"{prefix}{child.name}/", depth and depth - 1)
+
+
+def state_folder(name: str) -> Path:
+    """A folder of the user's own, for what must outlast a process and belongs to no product. It is made if need be."""
+    folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "avng-dask" / name
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder

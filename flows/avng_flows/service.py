@@ -34,6 +34,7 @@ from avng_dask.engine.release import check_workers
 from avng_dask.errors import AvngError, PassingError
 from avng_dask.kernels.jit import cache_folder
 from avng_dask.settings import Settings, explicit, scheduler_address
+from avng_dask.storage.disk import state_folder
 from avng_dask.storage.location import Location
 from avng_flows.deployments import READY_EVENT, RECIPE_EVENT, DeploymentPlan
 from avng_flows.events import PendingNames, Queue, endpoint
@@ -66,12 +67,6 @@ class ServiceOptions(NamedTuple):
     queue: str | None = None
     recipe: Location | None = None
     notify: str | None = None
-
-
-def _state_folder(name: str) -> Path:
-    folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "avng-dask" / name
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return folder
 
 
 def _token(state: Path) -> str:
@@ -239,7 +234,7 @@ def run_service(inbox: Location, out: Location, settings: Settings, options: Ser
     recipe = Recipe.read(options.recipe, out) if options.recipe else None
     address = options.notify or os.environ.get(_NOTIFY_VARIABLE)
     notifier = Notifier(address, out, plan.name) if address else None
-    state, monitor = _state_folder(plan.name), Monitor()
+    state, monitor = state_folder(plan.name), Monitor()
 
     def start(line: str) -> None:
         emit_event(

@@ -76,6 +76,10 @@ def _spacing_m(points: np.ndarray) -> float:
     return float(np.median(metres / pixels)) if len(pixels) else math.nan
 
 
+def _nothing(window: Window) -> dict[str, Piece]:
+    return {}
+
+
 @dataclass(frozen=True)
 class Pairing:
     """For each window of BEFORE, the window of AFTER that holds its ground, if any does."""
@@ -108,7 +112,7 @@ class Pairing:
         every = self.before.frame.windows()
         return [each for each in every if (each.rows.start, each.columns.start) in self.spans] if self.spans else every
 
-    def pieces(self, window: Window, of_before: Pieces, of_after: Pieces) -> dict[str, Piece]:
+    def pieces(self, window: Window, of_before: Pieces = _nothing, of_after: Pieces = _nothing) -> dict[str, Piece]:
         """What `Pairer` needs for a window."""
         wide = self.before.frame.around(window, self.halo)
         span = self.spans.get((window.rows.start, window.columns.start), _ONE_PIXEL) if self.spans else wide
@@ -187,6 +191,13 @@ class Pairer:
             )
             is_found = rows >= 0
         return np.where(is_found, (rows - span.rows.start) * span.shape[1] + columns - span.columns.start, -1)
+
+    def places(self, window: Window, read: Arrays) -> np.ndarray:
+        """(2, row, column): AFTER's row and column for each pixel of the window with its halo; -1 for none."""
+        span: Window = read[_SPAN]  # type: ignore[assignment]
+        pixels = self._pixels(self.wide(window), read)
+        rows, columns = np.divmod(pixels, span.shape[1])
+        return np.where(pixels < 0, -1, [rows + span.rows.start, columns + span.columns.start]).astype(np.int32)
 
     def laid_on(self, window: Window, read: Arrays, after: Arrays) -> Arrays:
         """`after`, which is (layer, row, column) of AFTER's span, on the window with its halo, by nearest pixel."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import re
 from collections.abc import Mapping, Sequence
@@ -168,6 +169,25 @@ def _of_raster(image: Image, source: Input, runner: Runner, field: str | None, i
     positions, count = np.column_stack([sampled.rows, sampled.columns]), len(sampled.shape)
     polygons, plots = np.full(count, NOWHERE), np.full(count, "", object)
     return Labelled(image.name, index, sampled.values, classes, labels[sampled.shape], positions, polygons, plots)
+
+
+def labels_as_shapes(labels: Image, image: Image, most: int) -> Shapes:
+    """A polygon in pixels for each patch of one class, up to `most`, from a label raster on the grid of `image`."""
+    from rasterio.features import shapes
+
+    if mismatch := labels.frame.mismatch(image.frame):
+        raise AvngError(f"{labels.name}: is on another grid than {image.name}: {mismatch}")
+    plane, whole = _label_plane(labels, None), Window(*map(slice, (0, 0), labels.frame.shape))
+    read = {"labels": plane.read(whole)}
+    _, has_gaps = _FindLabels(labels.name)(whole, read)
+    codes = np.nan_to_num(read["labels"][0], nan=-1).astype(np.int32)
+    lowest = 0 if (codes == 0).any() and _is_zero_a_class(plane, has_gaps, labels.name) else 1
+    patches = list(itertools.islice(shapes(codes, codes >= lowest), most + 1))
+    if not 0 < len(patches) <= most:
+        raise AvngError(f"{labels.name}: labels {f'over {most:,} separate patches' if patches else 'no pixel'}")
+    names = tuple((plane.classes or {}).get(int(code), str(int(code))) for _, code in patches)
+    outlines = np.array([shapely.geometry.shape(outline) for outline, _ in patches])
+    return Shapes(labels.name, outlines, None, {CLASS: names})
 
 
 def read_labelled(

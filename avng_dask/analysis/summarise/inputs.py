@@ -20,7 +20,7 @@ from avng_dask.layers.registry import all_layers
 from avng_dask.layers.variables import STATUS_ATTRIBUTE, Status
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece
+from avng_dask.raster.image import POSITION, Image, ImageVariable, Piece, has_same_pixels
 from avng_dask.raster.opening import open_image
 from avng_dask.settings import AnalysisSettings
 
@@ -94,12 +94,7 @@ class _Masker:
 
 
 def _check_same_pixels(first: Image, other: Image) -> None:
-    is_same = other.frame.mismatch(first.frame) is None
-    if is_same and not (first.frame.grid and other.frame.grid) and first.has_positions and other.has_positions:
-        row = Window(slice(first.frame.lines // 2, first.frame.lines // 2 + 1), slice(0, first.frame.samples))
-        pairs = ([image.variables[name].read(row) for image in (first, other)] for name in POSITION)
-        is_same = all(np.allclose(own, others, rtol=0, atol=1e-5, equal_nan=True) for own, others in pairs)
-    if not is_same:
+    if not has_same_pixels(first, other):
         raise AvngError(f"{other.name}: is not on the grid of {first.name}; make both maps from one cube")
 
 
