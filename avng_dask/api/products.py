@@ -232,6 +232,7 @@ def view(
     *,
     port: int = 0,
     library: Place | xr.Dataset | xr.DataArray | Sequence[Place | xr.Dataset | xr.DataArray] = (),
+    compare: Place | xr.Dataset | xr.DataArray | None = None,
     browser: bool = True,
     block: bool = True,
     **options: Any,
@@ -248,12 +249,14 @@ def view(
         0 takes any free port.
     library : str, path-like, xarray object, or a sequence of them, optional
         Spectral libraries, whose spectra can be laid over a pixel's.
+    compare : str, path-like or xarray object, optional
+        A second image of the same ground, to show beside the first or under a swipe. Either may then be radiance.
     browser : bool, default True
         Open the page in a browser.
     block : bool, default True
         Serve until interrupted. Otherwise return at once, and serve from another thread.
     **options
-        Settings by name, which win over `settings`: ``quantity``, ``scale`` and ``wavelengths``.
+        Settings by name, which win over `settings`: ``quantity``, ``scale`` and ``wavelengths``, of `product`.
 
     Returns
     -------
@@ -270,12 +273,12 @@ def view(
     from avng_dask.viewer.routes import application
     from avng_dask.viewer.server import Viewer, open_browser, serve_until_interrupted
 
-    subject, libraries = ViewedImage.open(product, for_analysis(settings, options)), []
-    if sources := library if isinstance(library, list | tuple) else [library]:
-        from avng_dask.formats.field.libraries import read_library
-
-        libraries = [read_library(source) for source in sources]
-    viewer = Viewer(application(subject, libraries), port)
+    told, is_pair = for_analysis(settings, options), compare is not None
+    images = [ViewedImage.open(product, told, may_be_radiance=is_pair)]
+    if compare is not None:
+        untold = told.model_copy(update={"quantity": None, "scale": None, "wavelengths": None})
+        images.append(ViewedImage.open(compare, untold, may_be_radiance=True))
+    viewer = Viewer(application(images, library if isinstance(library, list | tuple) else [library], told), port)
     print(viewer.url, flush=True)
     if browser:
         open_browser(viewer)

@@ -124,9 +124,10 @@ def view(
     product: Annotated[str, Argument(help="A product, a mosaic, a reflectance cube or a map.")],
     port: Annotated[int, Option(help="On 127.0.0.1; 0 for any that is free.")] = 0,
     library: Annotated[list[str] | None, Option(help="Spectra to lay over a pixel's; may be repeated.")] = None,
+    compare: Annotated[str | None, Option(help="A second image, to show beside it or under a swipe.")] = None,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
     *,
     settings: Any,
 ) -> None:
     """Explore an image in a browser, until Ctrl-C."""
-    api.view(product, settings, port=port, library=library or (), browser=not no_browser)
+    api.view(product, settings, port=port, library=library or (), compare=compare, browser=not no_browser)

@@ -20,18 +20,22 @@ from avng_dask.formats.libraries.library import CLASS, NAME, Library
 from avng_dask.formats.tables.writing import table_bytes
 from avng_dask.raster.cube import Cube
 from avng_dask.raster.frame import Frame, Window
+from avng_dask.raster.image import read_positions
 from avng_dask.raster.mapgrid import WGS84, transformer
 from avng_dask.settings import AnalysisSettings
 from avng_dask.storage.memory import HeldFile
 from avng_dask.viewer.image import ViewedImage
 from avng_dask.viewer.patches import blocks
-from avng_dask.viewer.pixels import pixel_positions
 
 MAX_PIXELS = 4_000_000
 """In the box around a region."""
 _STRAIGHT_PIXELS = 100  # on a map grid, an edge so long stays straight in degrees
 _STEM = "spectra"
 _LONGITUDE_FIRST = {"type": "name", "properties": {"name": "urn:ogc:def:crs:OGC:1.3:CRS84"}}
+
+
+Ring = Sequence[Sequence[float]]
+"""Corners, each a column and a row."""
 
 
 class MeanSpectrum(NamedTuple):
@@ -56,12 +60,24 @@ def _covered(geometry: shapely.Geometry, window: Window) -> np.ndarray:
     return shapely.intersects_xy(geometry, columns + 0.5, rows + 0.5)
 
 
-def _pixel_outline(geometry: shapely.Geometry, window: Window) -> shapely.Geometry:
-    """The outline of the pixels that it covers."""
-    changes = np.diff(_covered(geometry, window).astype(np.int8), axis=1, prepend=0, append=0)
-    (rows, starts), (_, stops) = np.nonzero(changes > 0), np.nonzero(changes < 0)
-    rows, left = rows + window.rows.start, window.columns.start
-    return shapely.union_all(shapely.box(left + starts, rows, left + stops, rows + 1))
+def pixel_outline(rows: np.ndarray, columns: np.ndarray) -> shapely.Geometry:
+    """The outline of these pixels."""
+    rows, columns = np.unique([rows, columns], axis=1)
+    starts = np.flatnonzero(np.r_[True, (np.diff(rows) != 0) | (np.diff(columns) != 1)])  # of each run along a row
+    stops = np.r_[starts[1:], len(rows)] - 1
+    return shapely.union_all(shapely.box(columns[starts], rows[starts], columns[stops] + 1, rows[starts] + 1))
+
+
+def _extended(centres: np.ndarray) -> np.ndarray:
+    """Longitude and latitude (2, row, column), extrapolated by a pixel all round. A lone row's pixels are square."""
+    padded = np.pad(centres.astype(float), ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd")
+    if 1 not in centres.shape[1:]:
+        return padded
+    lone = 1 + centres.shape[1:].index(1)
+    east, north = np.gradient(padded, axis=3 - lone)
+    shrink = np.cos(np.radians(padded[1]))
+    sides = np.expand_dims([-1, 0, 1], 2 - lone)
+    return padded + sides * np.array([north / shrink, -east * shrink])
 
 
 class Mark(NamedTuple):
@@ -74,15 +90,16 @@ class Mark(NamedTuple):
     """In columns and rows from the image's corner: a pixel's centre, or an area that holds one."""
 
     @classmethod
-    def of(cls, name: str, label: str, corners: list[tuple[float, float]], frame: Frame) -> Mark:
-        """From one corner, for a pixel, or three or more, for a region. Corners are (column, row)."""
+    def of(cls, name: str, label: str, corners: Ring, frame: Frame, holes: Sequence[Ring] = ()) -> Mark:
+        """From one corner, for a pixel, or three or more, for a region."""
         if len(corners) == 2:
             raise AvngError(f"{name}: a region needs three corners")
         whole = shapely.box(0, 0, frame.samples, frame.lines)
         if len(corners) == 1:
             geometry = shapely.Point(np.floor(corners[0]) + 0.5).intersection(whole)
         else:  # an outline may cross itself, or the image's edge
-            parts = shapely.get_parts(shapely.make_valid(shapely.Polygon(corners)).intersection(whole))
+            outer, *inner = (shapely.make_valid(shapely.Polygon(ring)) for ring in (corners, *holes))
+            parts = shapely.get_parts(outer.intersection(whole).difference(shapely.union_all(inner)))
             geometry = shapely.union_all([part for part in parts if part.area > 0])
         if geometry.is_empty:
             raise AvngError(f"{name}: holds no pixel of the image")
@@ -138,21 +155,23 @@ class Mark(NamedTuple):
         """In raw geometry a straight edge is crooked on the ground, so the outline follows its pixels' own edges."""
         from scipy.ndimage import map_coordinates
 
-        is_point = self.geometry.area == 0
+        is_point = self.geometry.area == 0 or viewed.image.frame.shape == (1, 1)
         window = _box(self.geometry, viewed.image.frame, margin=0 if is_point else 1)
-        centres = pixel_positions(viewed, window)
+        centres = read_positions(viewed.image, window)
         assert centres is not None
         if not np.isfinite(centres[:, _covered(self.geometry, window)]).all():
             raise AvngError(f"{self.name}: holds pixels that have no position")
         if is_point:
             return shapely.Point(centres.ravel())
-        padded = np.pad(centres, ((0, 0), (1, 1), (1, 1)), "reflect", reflect_type="odd")  # extrapolated to the edge
+        padded = _extended(centres)
 
         def to_degrees(corners: np.ndarray) -> np.ndarray:
             at = corners[:, ::-1].T - np.array([[window.rows.start], [window.columns.start]]) + 0.5
             return np.column_stack([map_coordinates(axis, at, order=1, mode="nearest") for axis in padded])
 
-        georeferenced = shapely.transform(shapely.segmentize(_pixel_outline(self.geometry, window), 0.5), to_degrees)
+        rows, columns = np.nonzero(_covered(self.geometry, window))
+        outline = pixel_outline(rows + window.rows.start, columns + window.columns.start)
+        georeferenced = shapely.transform(shapely.segmentize(outline, 0.5), to_degrees)
         if not np.isfinite(shapely.get_coordinates(georeferenced)).all():
             raise AvngError(f"{self.name}: touches pixels that have no position")
         return georeferenced

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import zipfile
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from avng_dask.raster.frame import Frame, Window
 from avng_dask.storage.cache import ArrayCache
 from avng_dask.storage.records import read_arrays
 from avng_dask.viewer.image import ViewedImage, ViewedVariable
+
+if TYPE_CHECKING:
+    from avng_dask.viewer.counterpart import Counterpart
 
 CACHE_BYTES = 256 * 2**20
 _PATCH_PIXELS = 200_000
@@ -69,10 +72,14 @@ def blocks(frame: Frame, window: Window) -> list[Window]:
 
 
 class Patches:
-    """Reads patches, and caches the decoded tiles up to CACHE_BYTES."""
+    """Reads the patches of `frame`, and caches the decoded tiles up to CACHE_BYTES.
 
-    def __init__(self, viewed: ViewedImage) -> None:
-        self._frame, self._overview = viewed.image.frame, Overview.of(viewed)
+    With a `counterpart`, the image has other pixels than `frame`, and gives the nearest.
+    """
+
+    def __init__(self, viewed: ViewedImage, frame: Frame, counterpart: Counterpart | None = None) -> None:
+        self._frame, self._counterpart = frame, counterpart
+        self._overview = Overview(1, {}) if counterpart else Overview.of(viewed)
         self.shape = _patch_shape(self._frame)
         self.cache = ArrayCache(CACHE_BYTES)
 
@@ -102,11 +109,23 @@ class Patches:
         stride, (height, width) = self._overview.stride, plane.shape
         return plane[np.ix_(np.minimum(rows // stride, height - 1), np.minimum(columns // stride, width - 1))]
 
+    def _read(self, shown: ViewedVariable, layers: list[int], block: Window) -> np.ndarray:
+        if self._counterpart is None:
+            return shown.read(block, layers)
+        places = self._counterpart.places(block)
+        values, is_covered = np.full((len(layers), *block.shape), np.nan, np.float32), places[0] >= 0
+        if is_covered.any():
+            places = places[:, is_covered]
+            first = places.min(axis=1)
+            span = Window(*map(slice, first.tolist(), (places.max(axis=1) + 1).tolist()))
+            values[:, is_covered] = shown.read(span, layers)[:, *(places - first[:, None])]
+        return values
+
     def _decoded(self, shown: ViewedVariable, layers: Sequence[int], block: Window) -> list[np.ndarray]:
         keys = {layer: (shown.name, layer, block.rows.start, block.columns.start) for layer in layers}
         planes = {layer: plane for layer, key in keys.items() if (plane := self.cache.get(key)) is not None}
         if missing := [layer for layer in keys if layer not in planes]:
-            for layer, plane in zip(missing, shown.read(block, missing), strict=True):
+            for layer, plane in zip(missing, self._read(shown, missing, block), strict=True):
                 planes[layer] = plane.astype(np.float32)  # a copy, which keeps no other layer alive
                 self.cache.put(keys[layer], planes[layer])
         return [planes[layer] for layer in layers]

@@ -12,10 +12,10 @@ import numpy as np
 from avng_dask.errors import one_line
 from avng_dask.raster.decoding import Packing
 from avng_dask.raster.frame import Window
-from avng_dask.raster.image import POSITION, positions
+from avng_dask.raster.image import read_positions
 from avng_dask.raster.products import l1
 from avng_dask.raster.zarr import StoredArray
-from avng_dask.viewer.image import RRS, UNCERTAINTY, ViewedImage, ViewedVariable
+from avng_dask.viewer.image import RRS, UNCERTAINTY, ViewedImage, ViewedVariable, spectral_axis
 
 _READS_AT_ONCE = 6
 _RADIANCE, _POSITION = ("radiance",), ("position",)  # not text, which might be a variable's name
@@ -30,16 +30,9 @@ def _one_pixel(row: int, column: int) -> Window:
     return Window(slice(row, row + 1), slice(column, column + 1))
 
 
-def pixel_positions(viewed: ViewedImage, window: Window) -> np.ndarray | None:
-    """Longitude and latitude, as (2, row, column); None if the image is not georeferenced."""
-    image = viewed.image
-    read = {name: image.variables[name].read(window) for name in POSITION if image.has_positions}
-    found = positions(image.frame, window, read if image.frame.grid is None else {})
-    return None if found is None else np.array(found)
-
-
 def _curve(title: str, units: str, wavelength: np.ndarray, values: np.ndarray) -> dict[str, Any]:
-    return {"title": title, "units": units, "wavelength": wavelength.tolist(), "values": json_numbers(values)}
+    order = np.argsort(wavelength)
+    return {"title": title, "units": units, **spectral_axis(wavelength[order]), "values": json_numbers(values[order])}
 
 
 def _values(shown: ViewedVariable, values: np.ndarray) -> list[dict[str, Any]]:
@@ -73,7 +66,7 @@ class PixelInspector:
         viewed, window = self._viewed, _one_pixel(row, column)
         reads: dict[Any, Callable[[], Any]] = {_RADIANCE: partial(self._radiance, row, column)}
         reads |= {each.name: partial(each.read, window) for each in viewed.shown}
-        reads[_POSITION] = partial(pixel_positions, viewed, window)
+        reads[_POSITION] = partial(read_positions, viewed.image, window)
         with ThreadPoolExecutor(_READS_AT_ONCE) as pool:
             futures = {key: pool.submit(read) for key, read in reads.items()}
         problems = [one_line(error) for future in futures.values() if (error := future.exception())]

@@ -1,7 +1,5 @@
-"""The page in Chromium. Any console error, or request to another host, fails the test."""
+"""The page shows what the files hold."""
 
-import contextlib
-import io
 import json
 import re
 import shutil
@@ -10,81 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from PIL import Image
 
 import avng_dask
 from avng_dask.formats.field.libraries import read_library
 from avng_dask.report.colours import ramp
+from tests.viewer.browsing import opened
 
 pytestmark = pytest.mark.slow
 AWKWARD = '<img src=x onerror="alert(1)"> $$x^2$$'
-
-
-class Tab:
-    def __init__(self, page, shape):
-        self.page, self.shape = page, shape
-
-    def settle(self, part="map"):
-        self.page.wait_for_selector(f"#{part}[aria-busy=false]")
-
-    def on_screen(self, row, column):
-        """While the whole image is in view."""
-        box = self.page.locator("#map").bounding_box()
-        zoom = min(box["height"] / self.shape[0], box["width"] / self.shape[1])
-        x = box["x"] + box["width"] / 2 + (column - self.shape[1] / 2) * zoom
-        return x, box["y"] + box["height"] / 2 + (row - self.shape[0] / 2) * zoom
-
-    def click(self, *places):
-        for row, column in places:
-            self.page.mouse.click(*self.on_screen(row + 0.5, column + 0.5))
-        self.settle("inspector")
-
-    def colours(self, places):
-        self.settle()
-        self.page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-        screen = Image.open(io.BytesIO(self.page.screenshot())).convert("RGB")
-        return np.array([screen.getpixel(tuple(map(int, self.on_screen(*place)))) for place in places])
-
-    def values(self):
-        names, texts = (self.page.locator(f"#values {tag}").all_text_contents() for tag in ("dt", "dd"))
-        return dict(zip(names, texts, strict=True))
-
-    def readouts(self, chart, count):
-        """Every band, as the arrow keys read them out."""
-        return self.page.evaluate(
-            """([id, count]) => {
-                const press = (key) => document.getElementById(id).dispatchEvent(new KeyboardEvent("keydown", {key}));
-                press("ArrowLeft");
-                return Array.from({length: count}, () => {
-                    const text = document.getElementById(`${id}-readout`).value;
-                    press("ArrowRight");
-                    return text;
-                });
-            }""",
-            [chart, count],
-        )
-
-    def download(self, format, folder):
-        with self.page.expect_download() as started:
-            self.page.click(f"[data-format={format}]")
-        started.value.save_as(file := folder / started.value.suggested_filename)
-        return file
-
-
-@contextlib.contextmanager
-def opened(browser, viewer, shape):
-    faults = []
-    with browser as chromium:
-        page = chromium.new_page(viewport={"width": 1366, "height": 768})
-        page.set_default_timeout(90_000)
-        page.on("console", lambda message: message.type in ("error", "warning") and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on("request", lambda sent: sent.url.startswith((viewer.url, "data:", "blob:")) or faults.append(sent.url))
-        page.goto(viewer.url)
-        tab = Tab(page, shape)
-        tab.settle()
-        yield tab
-    assert faults == []
 
 
 def numbers(readouts, place):
@@ -122,14 +53,13 @@ def test_a_clicked_pixel_shows_what_the_store_holds(viewed_product, view, browse
         page.select_option("#reference", label="flat")
         own = pixel.reflectance.values[good]
         angle = np.arccos(own.sum() / np.linalg.norm(own) / np.sqrt(len(own)))
-        assert page.text_content("#angle") == f"Spectral angle {angle:.3f} rad"
+        assert page.text_content("#angle") == f"Spectral angle {angle:.3f} rad, on {good.sum()} bands, 382-2465 nm"
 
         page.fill("#name", AWKWARD)
         page.click("#keep")
+        page.fill("#label", "field")
         page.click("#draw")
         tab.click((20, 20), (20, 40), (40, 40), (20, 20))
-        page.fill("#label", "field")
-        page.click("#keep")
         file = tab.download("csv", tmp_path)
         library = read_library(file)
         assert (library.names, library.labels()) == ((AWKWARD, "field 1"), [AWKWARD, "field"])
@@ -192,5 +122,5 @@ def test_a_lost_chunk_is_one_line_and_the_rest_still_works(viewed_product, view,
     next(product.glob("*/l2.zarr/reflectance/c/1/1/0")).unlink()
     with opened(browser, view(product), (110, 70)) as tab:
         assert re.fullmatch(r".*reflectance/c/1/1/0: .*missing.*", tab.page.text_content("#problem-text"))
-        tab.click((5, 30))
+        tab.click((15, 30))
         assert "552.2 nm" in tab.values()

@@ -6,11 +6,15 @@ import json
 import zipfile
 
 import numpy as np
+import pyogrio.raw
+import pyproj
 import pytest
 import shapely
 
 import avng_dask
 from avng_dask.formats.field.libraries import read_library
+from avng_dask.raster.mapgrid import MapGrid
+from tests.analysis.cubes import save_envi, save_tiff
 from tests.viewer.support import GEOMETRIES, LINES, NM, SAMPLES, ask, dataset, image, spectra, truth
 
 OUTLINE = [(-3, 2.2), (11.3, -4), (12.1, 27.7), (6.2, 14.9), (1.7, 28.3)]  # concave, and over two edges
@@ -119,3 +123,67 @@ def test_a_picked_table_reaches_no_file_that_was_not_picked(view, tmp_path):
     assert pick(viewer, **table) == {"error": "own.csv: a table lists this file, so pick it too"}
     assert pick(viewer, **table, **{"own.csv": spectrum})["names"] == ["lawn"]
     assert "error" in pick(viewer, **{str(tmp_path / "own.csv"): b""})
+
+
+def reopened(viewer, *files):
+    return ask(viewer, "training", files={file.name: base64.b64encode(file.read_bytes()).decode() for file in files})
+
+
+def held(mark):
+    rows, columns = np.mgrid[:LINES, :SAMPLES]
+    corners = mark["corners"]
+    outline = shapely.Polygon(corners, mark.get("holes")) if corners[1:] else shapely.Point(np.floor(corners[0]) + 0.5)
+    return shapely.intersects_xy(outline, columns + 0.5, rows + 0.5)
+
+
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_saved_outlines_open_as_the_same_pixels(geometry, view, tmp_path):
+    ring = {
+        "name": "ring",
+        "corners": [(20, 5), (30, 5), (30, 15), (20, 15)],
+        "holes": [[(23, 8), (27, 8), (25, 12.2)]],
+    }
+    viewer, marks = view(image(geometry, tmp_path)), [*MARKS, ring]
+    found = reopened(viewer, saved(viewer, "geojson", tmp_path, marks))
+    assert (found["fields"], found["class_field"]) == (["name", "class"], "class")
+    for mark, label in zip(marks, [*CLASSES, "ring"], strict=True):
+        parts = [held(each) for each in found["marks"] if each["cells"] == [mark["name"], label]]
+        assert np.array_equal(np.any(parts, axis=0), held(mark))
+
+
+def test_points_shapefiles_and_label_rasters_open_as_marks(view, tmp_path):
+    viewer = view(image("north-up", tmp_path))
+    (tmp_path / "points.csv").write_text("row;column;crop\n3;4;Rice\n5;6;rice\n99;6;far\n")
+    points = reopened(viewer, tmp_path / "points.csv")
+    assert [(each["corners"], each["cells"][-1]) for each in points["marks"]] == [
+        ([[4.5, 3.5]], "Rice"),
+        ([[6.5, 5.5]], "Rice"),
+    ]
+    assert any("1 of its 3 shapes lie off" in warning for warning in points["warnings"])
+    grid, lines = MapGrid("EPSG:32643", (5.0, 0, 300_000.0, 0, -5.0, 2_600_000.0)), tmp_path / "track.shp"
+    track = shapely.to_wkb([shapely.LineString([(300_002, 2_599_997), (300_018, 2_599_997)])])
+    pyogrio.raw.write(lines, track, [np.array(["road"], object)], ["kind"], geometry_type="LineString", crs=grid.crs)
+    (road,) = reopened(viewer, *tmp_path.glob("track.*"))["marks"]
+    assert road["cells"] == ["road"] and np.argwhere(held(road)).tolist() == [[0, 0], [0, 1], [0, 2], [0, 3]]
+    labels = truth().astype(np.uint8)[None]
+    for raster in (save_tiff(tmp_path / "a.tif", labels, grid=grid), save_envi(tmp_path / "b.hdr", labels, grid=grid)):
+        patches = reopened(viewer, *tmp_path.glob(f"{raster.stem}.*"))["marks"]
+        assert np.array_equal(sum(int(each["cells"][0]) * held(each) for each in patches), truth())
+    assert "holds spectra, and no outlines" in reopened(viewer, saved(viewer, "csv", tmp_path))["error"]
+    (tmp_path / "bad.geojson").write_text("{")
+    assert reopened(viewer, tmp_path / "bad.geojson")["error"].startswith("bad.geojson: ")
+
+
+@pytest.mark.parametrize("lone", [{"y": [7]}, {"x": [7]}])
+def test_a_region_of_a_lone_row_or_column_is_saved_with_its_area(lone, view, tmp_path):
+    cube = image("raw", tmp_path).isel(lone)
+    corners = [(2, -1), (6, -1), (6, 2), (2, 2)] if "y" in lone else [(-1, 2), (-1, 6), (2, 6), (2, 2)]
+    file = saved(view(cube), "geojson", tmp_path, [{"name": "a", "corners": corners}])
+    outline = shapely.geometry.shape(json.loads(file.read_text())["features"][0]["geometry"])
+    assert abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(outline)[0]) == pytest.approx(4 * 25, rel=0.5)
+    assert np.flatnonzero(shapely.contains_xy(outline, cube.longitude.values, cube.latitude.values)).tolist() == [
+        2,
+        3,
+        4,
+        5,
+    ]

@@ -1,12 +1,11 @@
 // What is shown of the chosen pixel or region.
 
 import { Chart } from "./chart.js";
-import { brief, byId, make, numbers } from "./page.js";
+import { brief, byId, counted, make, numbers } from "./page.js";
 import { References } from "./references.js";
 
-const MARGIN = 0.02;
-
 const degrees = (value, [positive, negative]) => `${Math.abs(value).toFixed(6)}° ${value < 0 ? negative : positive}`;
+const ofSecond = (name) => `B: ${name}`;
 const entry = (name, text) => make("div", {}, make("dt", {}, name), make("dd", {}, text));
 
 function valueEntry({ name, value, units, meaning }) {
@@ -14,15 +13,22 @@ function valueEntry({ name, value, units, meaning }) {
 }
 
 function regionWords({ pixels, used, flagged }) {
-  const count = (number) => number.toLocaleString("en");
-  if (flagged) return `${count(pixels)} pixels, all flagged, so the analysis verbs would leave them out`;
-  return `${count(pixels)} pixels${used < pixels ? `; the mean is of the ${count(used)} that are clear` : ""}`;
+  const size = counted(pixels, "pixel");
+  if (flagged) return `${size}, flagged, which the analysis commands would leave out`;
+  return used < pixels ? `${size}; the mean is of ${counted(used, "clear pixel")}` : size;
+}
+
+function quantityOf({ spectra, variables: [{ name }] }) {
+  if (spectra.quantity !== "reflectance") return { rrs: "Rrs (1/sr)", radiance: "Radiance" }[spectra.quantity];
+  return name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
 }
 
 export class Inspector {
   #facts = {};
-  #others = [];
+  #kept = [];
   #charts = {};
+  #curves = []; // for the second plot
+  #zoom = null;
 
   /** `bandsShown` gives the bands that the picture is made of. */
   constructor(image, bandsShown) {
@@ -31,20 +37,20 @@ export class Inspector {
     byId("row").max = image.lines - 1;
     byId("column").max = image.samples - 1;
     if (!image.spectra) return;
-    const { wavelength, quantity } = image.spectra;
-    const margin = MARGIN * (wavelength.at(-1) - wavelength[0]) || 1;
-    this.whole = { start: wavelength[0] - margin, end: wavelength.at(-1) + margin };
     this.references = new References(() => this.draw());
-    const name = image.variables[0].name;
-    byId("quantity").textContent =
-      quantity === "rrs" ? "Rrs (1/sr)" : name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+    this.sharesPlot = Boolean(image.other?.spectra) && quantityOf(image.other) === quantityOf(image);
+    byId("quantity").textContent = quantityOf(image);
+    byId("both").hidden = !this.sharesPlot;
     byId("spectra").hidden = false;
     byId("curve").onchange = () => this.draw();
   }
 
-  #chart(id) {
-    const zoomAll = (ends) => Object.values(this.#charts).forEach((chart) => chart.range.setv(ends));
-    return (this.#charts[id] ??= new Chart(id, this.whole, zoomAll));
+  #plot(id, curves) {
+    this.#charts[id] ??= new Chart(id, (zoom) => {
+      this.#zoom = zoom;
+      this.draw();
+    });
+    this.#charts[id].show(curves, this.#zoom);
   }
 
   /** The server's answer for a pixel or a region; empty if there is none. */
@@ -56,51 +62,60 @@ export class Inspector {
     const isPlaced = Number.isFinite(facts.latitude) && Number.isFinite(facts.longitude);
     const place = isPlaced ? `${degrees(facts.latitude, "NS")}, ${degrees(facts.longitude, "EW")} ` : "";
     byId("position").textContent = facts.pixels ? regionWords(facts) : place;
-    const flags = facts.flags?.length === 0 ? ["no flags"] : (facts.flags ?? []);
+    const flags = facts.flags?.length === 0 ? ["no flags"] : [...(facts.flags ?? [])];
+    if (facts.other) flags.push(...(facts.other.flags ?? ("row" in facts.other ? [] : ["not here"])).map(ofSecond));
     byId("pixel-flags").replaceChildren(...flags.map((name) => make("span", {}, name.replaceAll("_", " "))));
     const spreadWords = !facts.spread ? "" : isPixel ? "± uncertainty (1σ)" : "mean ± 1σ of the pixels";
     byId("spread-note").textContent = facts.spectrum?.every((value) => value === null) ? "no data here" : spreadWords;
-    this.#listCurves(facts.curves ?? []);
+    this.#listCurves(facts);
     this.draw();
   }
 
   /** Kept spectra, which are drawn faintly. */
-  compareWith(others) {
-    this.#others = others;
+  compareWith(kept) {
+    this.#kept = kept;
     this.draw();
   }
 
-  #listCurves(curves) {
-    const [select, before] = [byId("curve"), byId("curve").value];
+  /** The second image's spectrum comes first among them, if it is of another quantity. */
+  #listCurves({ curves = [], other }) {
+    const [select, before, second] = [byId("curve"), byId("curve").value, this.image.other];
+    const theirs = (other?.curves ?? []).map((curve) => ({ ...curve, title: ofSecond(curve.title) }));
+    this.#curves = [...curves, ...theirs];
+    if (other?.spectrum && !this.sharesPlot)
+      this.#curves.unshift({ title: ofSecond(quantityOf(second)), ...second.spectra, values: other.spectrum });
     select.replaceChildren(
-      ...curves.map(({ title, units }) => new Option(units ? `${title} (${units})` : title, title)),
+      ...this.#curves.map(({ title, units }) => new Option(units ? `${title} (${units})` : title, title)),
     );
-    if (curves.some(({ title }) => title === before)) select.value = before;
-    select.disabled = curves.length < 2;
-    byId("lower").hidden = !curves.length;
+    if (this.#curves.some(({ title }) => title === before)) select.value = before;
+    select.disabled = this.#curves.length < 2;
+    byId("lower").hidden = !this.#curves.length;
   }
 
   draw() {
-    const { spectrum, spread, curves, values = [] } = this.#facts;
+    const { spectrum, spread, values = [], other } = this.#facts;
     const bands = spectrum ? [...new Set(this.bandsShown())] : [];
     const inBands = bands.map((band) => ({
       name: this.image.variables[0].labels[band],
       value: spectrum[band],
       units: "",
     }));
-    byId("values").replaceChildren(...[...inBands, ...values].filter(({ value }) => value !== null).map(valueEntry));
-    if (!this.image.spectra) return;
+    const theirs = (other?.values ?? []).map((each) => ({ ...each, name: ofSecond(each.name) }));
+    const listed = [...inBands, ...values, ...theirs].filter(({ value }) => value !== null);
+    byId("values").replaceChildren(...listed.map(valueEntry));
+    const axis = this.image.spectra;
+    if (!axis) return;
     const own = spectrum && numbers(spectrum);
-    const reference = this.references.over(own);
-    const { wavelength } = this.image.spectra;
-    this.#chart("spectrum").show({
-      wavelength,
+    this.#plot("spectrum", {
+      axis,
       values: own,
       spread: spread && numbers(spread),
-      reference,
-      others: this.#others,
+      reference: this.references.over(own, axis.wavelength),
+      kept: this.#kept,
+      other:
+        this.sharesPlot && other?.spectrum ? { axis: this.image.other.spectra, values: numbers(other.spectrum) } : null,
     });
-    const second = curves?.[byId("curve").selectedIndex];
-    if (second) this.#chart("second").show({ wavelength: second.wavelength, values: numbers(second.values) });
+    const second = this.#curves[byId("curve").selectedIndex];
+    if (second) this.#plot("second", { axis: second, values: numbers(second.values) });
   }
 }

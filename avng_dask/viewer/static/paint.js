@@ -3,6 +3,7 @@
 const SAMPLE = 40000;
 const STEPS = 1024;
 const FLAG_OPACITY = 0.6;
+const DIMMED = 0.2;
 
 const levels = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
 const packed = (red, green, blue) => (red | (green << 8) | (blue << 16) | (255 << 24)) >>> 0;
@@ -59,10 +60,22 @@ export function scaled(plane, limits, ramp) {
   return pixels;
 }
 
-export function keyed(plane, key) {
-  const colours = new Map(key.map(({ code, colour }) => [code, packed(...levels(colour))]));
+/** The key's entry for a value. That of a plane of flags is for the first flag that is set. */
+export const entryFor = (key, value) => key.find(({ code, mask }) => (mask ? value & mask : value === code));
+
+/** Adds the entries that occur to `seen`. If one is `singled` out, the others are dimmed. */
+export function keyed(plane, key, seen, singled) {
+  const colours = new Map([[NaN, 0]]);
+  const colourOf = (value) => {
+    const entry = entryFor(key, value);
+    for (const each of key) if (each === entry || value & each.mask) seen.add(each);
+    const isSingled = singled && (singled === entry || value & singled.mask);
+    const tone = entry && levels((isSingled ? singled : entry).colour);
+    colours.set(value, tone ? packed(...tone.map((level) => (singled && !isSingled ? level * DIMMED : level))) : 0);
+    return colours.get(value);
+  };
   const pixels = new Uint32Array(plane.length);
-  for (let at = 0; at < pixels.length; at++) pixels[at] = colours.get(plane[at]) ?? 0;
+  for (let at = 0; at < pixels.length; at++) pixels[at] = colours.get(plane[at]) ?? colourOf(plane[at]);
   return pixels;
 }
 

@@ -45,8 +45,10 @@ export class Loader {
   #failed = new Set();
   #pauses = 0;
 
-  constructor(image, onArrival) {
+  /** Of the `side`th image, on the pixels of the first, which is `image`. */
+  constructor(image, side, onArrival) {
     this.image = image;
+    this.side = side;
     this.onArrival = onArrival;
   }
 
@@ -123,7 +125,7 @@ export class Loader {
   async #fetch({ key, source, patch, stride }) {
     this.#asked.add(key);
     try {
-      const data = await ask("patch", { ...source, down: patch.down, across: patch.across, stride });
+      const data = await ask("patch", { ...source, side: this.side, down: patch.down, across: patch.across, stride });
       const sheet = Object.assign(new Sheet(patch.box, stride), { bytes: data.byteLength });
       sheet.planes = source.layers.map((_, at) => new Float32Array(data, 4 * at * sheet.size, sheet.size));
       this.#drop(key);
