@@ -28,7 +28,7 @@ def _described(title: str, names: list[str], values: np.ndarray, cube: Cube, qua
     return {"title": title, "names": names, "values": rows}
 
 
-def overlay(library: Library, cube: Cube, scale: float | None) -> dict[str, Any]:
+def overlay(library: Library, cube: Cube, scale: float | None = None) -> dict[str, Any]:
     """The library's spectra for the page, in the cube's own bands and quantity."""
     library = replace(library, quantity="radiance") if library.is_radiance else library.in_fractions(scale)
     values = library.on(cube.bands)
