@@ -42,6 +42,11 @@ def states(out):
     return {line["flight_id"]: line["state"] for line in avng_dask.status(str(out))}
 
 
+def current_run(out, line):
+    """A recipe names its inputs by their runs, and so does the command in its outputs' provenance."""
+    return str(out / line / avng_dask.info(str(out / line))["run_key"])
+
+
 def test_five_uploads_end_in_the_right_states_everywhere(serve, s3, proxy, receiver, tmp_path, browser):
     inbox, out = s3 / "inbox", s3 / "out"
     for line, east in ((FIRST, 0), (SECOND, 2e-4), (FAR, 1), (SHORT, 2)):
@@ -65,7 +70,8 @@ def test_five_uploads_end_in_the_right_states_everywhere(serve, s3, proxy, recei
     counts = {"lines:done": 3, "lines:failed": 2, "lines:running": 0, "stage_seconds_count:correct": 3}
     counts = {f"avng_{name}": count for name, count in (counts | {"queue_age_seconds": 0}).items()}
     service.wait_for(lambda: counts.items() <= service.metrics().items(), "the metrics")
-    mosaic, by_hand = out / "site.zarr", avng_dask.mosaic(str(out), str(s3 / "hand.zarr"), bbox=BOX)
+    in_box = [current_run(out, line) for line in (FIRST, SECOND)]
+    mosaic, by_hand = out / "site.zarr", avng_dask.mosaic(in_box, str(s3 / "hand.zarr"), bbox=BOX)
     assert sorted(d for name, d in digests(mosaic).items() if "zarr.json" not in name) == sorted(
         d for name, d in digests(by_hand.file).items() if "zarr.json" not in name
     )
@@ -106,8 +112,9 @@ def test_the_service_killed_during_a_recipe(serve, campaign, receiver, tmp_path)
 
     service.start().wait_for(lambda: all(row.recipe for row in current_rows(Location.of(campaign))), "the recipe", 0.5)
     assert {file: file.stat().st_ino for file in finished} == finished
-    by_hand = avng_dask.derive(campaign, tmp_path / "hand" / "{line}.tif", layers="ndvi")
-    assert all((maps / f"{line}.tif").read_bytes() == Location.of(made).read() for line, made in by_hand.items())
+    for line in states(campaign):
+        avng_dask.derive(current_run(campaign, line), by_hand := tmp_path / "hand" / f"{line}.tif", layers="ndvi")
+        assert (maps / f"{line}.tif").read_bytes() == by_hand.read_bytes()
     assert sorted(file.name for file in maps.iterdir()) == sorted(file.name for file in (tmp_path / "hand").iterdir())
     assert set(states(campaign).values()) == {"done"} and receiver.messages == []
 
