@@ -1,12 +1,14 @@
-"""A sensor's bands: their responses, finding them by wavelength, and AVIRIS-NG's noise in them."""
+"""A sensor's bands: their responses, finding them by wavelength, and its noise in them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from avng_dask.sensors.sensor import USUAL_NOISE, NoiseCurve
 
 SCORED_WINDOWS_NM = ((400, 1300), (1450, 1780), (1980, 2450))
 """Where reflectance is compared with references."""
@@ -16,10 +18,7 @@ USABLE_WINDOWS_NM = ((380, 1340), (1445, 1790), (1965, 2470))
 
 _FWHM_PER_SIGMA = 2.3548200450309493
 
-# From the difference between two neighbouring scan lines of a 2018 flight.
-_NOISE_NM = (380, 480, 730, 880, 1030, 1250, 1380, 1580, 1880, 2130, 2500)
-_READ_NOISE = (0.025, 0.008, 0.005, 0.004, 0.0035, 0.0025, 0.0022, 0.0017, 0.0012, 0.0011, 0.0011)
-_SHOT_FACTOR = (1.5e-4, 1.1e-4, 6.8e-5, 4.7e-5, 3.5e-5, 2.0e-5, 1.5e-5, 7.5e-6, 6.0e-6, 5.8e-6, 4.8e-6)
+_LONGEST_VNIR_NM = 1100  # silicon sees no further
 
 
 def in_windows(wavelength: np.ndarray, windows: tuple[tuple[float, float], ...]) -> np.ndarray:
@@ -34,13 +33,22 @@ class LocalShift(NamedTuple):
     shift_nm: float
 
 
+class Response(NamedTuple):
+    """A band's measured response, by the distance in nm from its wavelength, so that it moves with that."""
+
+    offset_nm: np.ndarray
+    response: np.ndarray
+
+
 @dataclass(frozen=True)
 class Bands:
-    """Gaussian bands, in nm. `valid` is False where the delivery holds no signal."""
+    """Bands, in nm. `valid` is False where the delivery holds no signal."""
 
     wavelength: np.ndarray
     fwhm: np.ndarray
     valid: np.ndarray
+    responses: tuple[Response, ...] = ()
+    """One for each band, or none if they are Gaussian."""
 
     @classmethod
     def of(cls, wavelength: np.ndarray, fwhm: np.ndarray) -> Bands:
@@ -51,12 +59,18 @@ class Bands:
         """Valid, and outside the deep water vapour bands."""
         return self.valid & in_windows(self.wavelength, USABLE_WINDOWS_NM)
 
+    @property
+    def is_vnir(self) -> bool:
+        """Whether they end in the near infrared, and so lack the short-wave infrared altogether."""
+        return bool(self.wavelength.max() < _LONGEST_VNIR_NM)
+
     def shifted(self, shift_nm: float, local: Iterable[LocalShift] = ()) -> Bands:
         further = sum(each.shift_nm * in_windows(self.wavelength, ((each.low_nm, each.high_nm),)) for each in local)
-        return Bands(self.wavelength + shift_nm + further, self.fwhm, self.valid)
+        return replace(self, wavelength=self.wavelength + shift_nm + further)
 
     def subset(self, index: np.ndarray) -> Bands:
-        return Bands(self.wavelength[index], self.fwhm[index], self.valid[index])
+        responses = tuple(self.responses[band] for band in np.arange(len(self.valid))[index]) if self.responses else ()
+        return Bands(self.wavelength[index], self.fwhm[index], self.valid[index], responses)
 
     def nearest(self, wavelength_nm: float) -> int:
         """The index of the nearest valid band."""
@@ -80,22 +94,31 @@ class Bands:
         """
         weight = weight * np.gradient(fine_nm)
         sigma = self.fwhm / _FWHM_PER_SIGMA
-        starts = np.searchsorted(fine_nm, self.wavelength - 4 * sigma)
-        stops = np.searchsorted(fine_nm, self.wavelength + 4 * sigma)
+        if self.responses:
+            reach = np.transpose([each.offset_nm[[0, -1]] for each in self.responses])
+        else:
+            reach = np.outer([-4, 4], sigma)
+        starts, stops = np.searchsorted(fine_nm, self.wavelength + reach)
         means = np.full((*spectra.shape[:-1], len(sigma)), np.nan)
         for band in np.flatnonzero(stops > starts):
             span = slice(starts[band], stops[band])
-            response = np.exp(-0.5 * ((fine_nm[span] - self.wavelength[band]) / sigma[band]) ** 2) * weight[span]
+            offset = fine_nm[span] - self.wavelength[band]
+            if self.responses:
+                shape = np.interp(offset, *self.responses[band])
+            else:
+                shape = np.exp(-0.5 * (offset / sigma[band]) ** 2)
+            response = shape * weight[span]
             means[..., band] = spectra[..., span] @ response / response.sum()
         return means
 
 
-def noise_terms(wavelength_nm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """AVIRIS-NG's noise variance is the first plus the second x radiance, with radiance in uW cm-2 nm-1 sr-1."""
-    return np.interp(wavelength_nm, _NOISE_NM, _READ_NOISE) ** 2, np.interp(wavelength_nm, _NOISE_NM, _SHOT_FACTOR)
+def noise_terms(wavelength_nm: np.ndarray, curve: NoiseCurve = USUAL_NOISE) -> tuple[np.ndarray, np.ndarray]:
+    """The noise's variance is the first plus the second x radiance, with radiance in uW cm-2 nm-1 sr-1."""
+    read, shot = (np.interp(wavelength_nm, curve.wavelength_nm, term) for term in (curve.read, curve.shot_factor))
+    return read**2, shot
 
 
 def radiance_noise(wavelength_nm: np.ndarray, radiance: np.ndarray) -> np.ndarray:
-    """One standard deviation of AVIRIS-NG's noise, for a cube (row, band, column) in uW cm-2 nm-1 sr-1."""
+    """One standard deviation of the usual noise, for a cube (row, band, column) in uW cm-2 nm-1 sr-1."""
     read, shot = (term[:, None].astype(np.float32) for term in noise_terms(wavelength_nm))
     return np.sqrt(read + shot * np.maximum(radiance, 0))

@@ -24,6 +24,7 @@ def _facts(kind: str, info: LineInfo, files: list[str]) -> dict[str, Any]:
     return {
         "kind": kind,
         "flight_id": info.line,
+        "sensor": info.sensor.name,
         "start": info.start.isoformat(),
         "lines": info.lines,
         "samples": info.samples,

@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 from datetime import UTC, datetime, timedelta
 
-_FLIGHT = re.compile(r"(?<![a-z])([a-z][a-z0-9]{2}\d{8}t\d{6})(?:_(\d{3})_l1b)?|(f\d{6}t\d\dp\d\dr\d\d)")
+from avng_dask.sensors.registry import all_sensors, sensor_of
+
+_USUAL = re.compile(r"(?<![a-z])([a-z][a-z0-9]{2}\d{8}t\d{6})(?:_(\d{3})_l1b)?")
+_START = re.compile(r"(\d{8})t(\d\d)(\d\d)(\d\d)")
 _PIECE = re.compile(r"_p[1-9]\d*\Z")
 _MADE_PREFIX = "arr"
-_CLASSIC_HOUR = 18  # UTC; about noon in North America
 
 DATE_ONLY_HOUR = 12
 """Stands for a date with no time. Rows are dated within twelve hours of the start, so all fall on that date."""
@@ -19,11 +21,15 @@ def line_id(name: str) -> str | None:
 
     Products are stored under this id, so no other part of a name ever reaches a path.
     """
-    found = _FLIGHT.findall(name.lower())
-    if not found:
-        return None
-    flight, scene, classic = found[-1]
-    return classic or (flight if scene in ("", "000") else f"{flight}_{scene}")
+    name = name.lower()
+    found = [(each.end(), "_".join(filter(_is_named, each.groups()))) for each in _USUAL.finditer(name)]
+    for pattern, template in (form for sensor in all_sensors() for form in sensor.file_names):
+        found += [(each.end(), each.expand(template)) for each in re.finditer(pattern, name)]
+    return max(found)[1] if found else None
+
+
+def _is_named(part: str | None) -> bool:
+    return part not in (None, "000")
 
 
 def is_line_id(name: str) -> bool:
@@ -43,14 +49,17 @@ def as_delivered(line: str) -> str:
 
 
 def start_time(line: str) -> datetime | None:
-    """The start of a line in UTC, or None if its digits are no date. AVIRIS Classic's ids hold only a date."""
+    """The start of a line in UTC, or None if its digits are no date. Some sensors' ids hold only a date."""
+    sensor = sensor_of(line)
     try:
-        if line[7] == "t":
-            return datetime.strptime(line[1:7], "%y%m%d").replace(hour=_CLASSIC_HOUR, tzinfo=UTC)
-        clock = timedelta(hours=int(line[12:14]), minutes=int(line[14:16]), seconds=int(line[16:18]))
-        return datetime.strptime(line[3:11], "%Y%m%d").replace(tzinfo=UTC) + clock
+        if found := _START.search(line):
+            clock = timedelta(hours=int(found[2]), minutes=int(found[3]), seconds=int(found[4]))
+            return datetime.strptime(found[1], "%Y%m%d").replace(tzinfo=UTC) + clock
+        if sensor.date and (found := re.match(sensor.date[0], line)):
+            return datetime.strptime(found[1], sensor.date[1]).replace(hour=sensor.noon_utc, tzinfo=UTC)
     except ValueError:
-        return None
+        pass
+    return None
 
 
 def made_id(start: datetime) -> str:
@@ -59,5 +68,6 @@ def made_id(start: datetime) -> str:
 
 
 def has_time_of_day(line: str) -> bool:
-    """False for an AVIRIS Classic id, and for one that was made from a date alone."""
-    return line[7] != "t" and not (line.startswith(_MADE_PREFIX) and line.endswith(f"t{DATE_ONLY_HOUR}0000"))
+    """False for an id that holds only a date, and for one that was made from a date alone."""
+    is_of_a_date = line.startswith(_MADE_PREFIX) and line.endswith(f"t{DATE_ONLY_HOUR}0000")
+    return bool(_START.search(line)) and not is_of_a_date

@@ -35,7 +35,7 @@ EVERYTHING = ""
 """The prefix of every name."""
 
 _OWN_SETTINGS = frozenset((*ScienceSettings.model_fields, *MATCH_SETTINGS, "date_order"))
-_FILE_SETTINGS = ("gains", "lut", "atmosphere")
+_FILE_SETTINGS = ("gains", "lut", "responses", "atmosphere")
 _NO_ID = "has no flight id. Rename it with one like ang20160210t061239, or move its files into a folder of that name"
 _MOST_UNUSED_NAMED = 200
 _SAMPLES, _SAMPLE_BYTES = 128, 2**16

@@ -15,6 +15,8 @@ from avng_dask.bands import Bands
 from avng_dask.errors import AvngError
 from avng_dask.raster.frame import Frame
 from avng_dask.raster.mapgrid import MapGrid
+from avng_dask.sensors.registry import sensor_of
+from avng_dask.sensors.sensor import Sensor
 
 TO_STANDARD_UNITS = {"uW/cm2/nm/sr": 1.0, "W/m2/um/sr": 0.1, "W/m2/nm/sr": 100.0, "W/cm2/um/sr": 1000.0}
 """Radiance in each of the units that we read, in uW cm-2 nm-1 sr-1."""
@@ -96,7 +98,7 @@ class LineInfo:
     """In nm, as is `fwhm`."""
     fwhm: list[float]
     dead_bands: list[int]
-    """Those that hold no signal."""
+    """Those that hold no signal, or one that the sensor is known to get wrong."""
     listed_bad_bands: list[int]
     """Those that the delivery calls bad; in L2, also those that are mostly noise."""
     earth_sun_distance: float
@@ -113,6 +115,10 @@ class LineInfo:
     def bands(self) -> Bands:
         valid = ~np.isin(np.arange(len(self.wavelength)), self.dead_bands)
         return Bands(np.array(self.wavelength), np.array(self.fwhm), valid)
+
+    @property
+    def sensor(self) -> Sensor:
+        return sensor_of(self.line, self.wavelength)
 
     @property
     def good_band(self) -> np.ndarray:

@@ -48,4 +48,4 @@ def _visible(folder: Location, names: list[str]) -> dict[str, Entry]:
 
 
 def _headers(name: str) -> list[str]:
-    return [] if naming.is_header(name) or naming.is_netcdf(name) else [f"{name}.hdr", f"{naming.stem(name)}.hdr"]
+    return [] if naming.is_header(name) or naming.is_hdf5(name) else [f"{name}.hdr", f"{naming.stem(name)}.hdr"]

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from avng_dask.bands import Bands, noise_terms
+from avng_dask.sensors.sensor import USUAL_NOISE, NoiseCurve
 
 # Lamps are faint in the violet. The error there is what green vegetation shows in four lines of three sensors, as
 # tools/violet.py prints it.
@@ -30,8 +31,8 @@ class Noise(NamedTuple):
     source: Literal["nominal", "measured"] = "nominal"
 
     @classmethod
-    def nominal(cls, bands: Bands, to_standard: np.ndarray) -> Noise:
-        read, shot = noise_terms(bands.wavelength)
+    def nominal(cls, bands: Bands, to_standard: np.ndarray, curve: NoiseCurve = USUAL_NOISE) -> Noise:
+        read, shot = noise_terms(bands.wavelength, curve)
         return cls(read / to_standard**2, shot / to_standard)
 
     def at(self, radiance: np.ndarray) -> np.ndarray:
@@ -99,9 +100,9 @@ class Instrument(NamedTuple):
     """Those of the detector that were searched for faults."""
 
     @classmethod
-    def nominal(cls, bands: Bands, to_standard: np.ndarray) -> Instrument:
+    def nominal(cls, bands: Bands, to_standard: np.ndarray, curve: NoiseCurve = USUAL_NOISE) -> Instrument:
         unknown = np.full(len(to_standard), np.nan, np.float32)
-        return cls(Noise.nominal(bands, to_standard), Faults.none(), Smile(), np.zeros(0, int), unknown)
+        return cls(Noise.nominal(bands, to_standard, curve), Faults.none(), Smile(), np.zeros(0, int), unknown)
 
     @property
     def changes_radiance(self) -> bool:

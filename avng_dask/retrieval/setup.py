@@ -10,7 +10,7 @@ import numpy as np
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.aerosols import AerosolLibrary
 from avng_dask.atmosphere.model import Atmosphere
-from avng_dask.bands import LocalShift
+from avng_dask.bands import LocalShift, Response
 from avng_dask.raster.line import TO_STANDARD_UNITS, LineInfo
 from avng_dask.retrieval.instrument_model import Instrument
 from avng_dask.retrieval.priors import NO_PRIOR, Prior
@@ -40,16 +40,20 @@ class Setup:
         aerosols: AerosolLibrary,
         gains: np.ndarray,
         prior: Prior = NO_PRIOR,
+        responses: tuple[Response, ...] = (),
     ) -> Setup:
-        """`gains` are by band, from a vicarious calibration."""
+        """`gains` are by band, from a vicarious calibration. So are the `responses`, unless the bands are Gaussian."""
         to_standard = TO_STANDARD_UNITS[settings.radiance_units or info.radiance_units] * gains
         co2_ppm = background_co2(info, settings)
         atmosphere = Atmosphere.build(
-            aerosols.scattering(aerosols.default), info.bands, settings.ozone, co2_ppm, to_standard
+            aerosols.scattering(aerosols.default),
+            replace(info.bands, responses=responses),
+            settings.ozone,
+            co2_ppm,
+            to_standard,
         )
-        return cls(
-            info, settings, aerosols, to_standard, atmosphere, Instrument.nominal(info.bands, to_standard), prior
-        )
+        instrument = Instrument.nominal(info.bands, to_standard, info.sensor.noise)
+        return cls(info, settings, aerosols, to_standard, atmosphere, instrument, prior)
 
     def with_instrument(self, instrument: Instrument) -> Setup:
         """With the instrument as it was measured, whose noisy bands no longer count as good."""
@@ -61,7 +65,7 @@ class Setup:
     ) -> Atmosphere:
         """The atmosphere at the in-flight wavelengths. Given an `index`, for a cube of just those bands."""
         index = np.arange(len(self.to_standard)) if index is None else index
-        bands = self.info.bands.subset(index).shifted(shift_nm, local)
+        bands = self.atmosphere.bands.subset(index).shifted(shift_nm, local)
         return Atmosphere.build(
             self.atmosphere.scattering, bands, self.settings.ozone, co2_ppm, self.to_standard[index]
         )

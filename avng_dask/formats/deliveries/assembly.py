@@ -10,7 +10,7 @@ import numpy as np
 
 from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError
-from avng_dask.formats.deliveries import geometry, jpl_netcdf
+from avng_dask.formats.deliveries import geometry, hdf5_files
 from avng_dask.formats.deliveries.delivery import Companion, Delivery, in_nanometres
 from avng_dask.formats.deliveries.gain_file import read_gain_file
 from avng_dask.formats.deliveries.inventory import DeliveredFile, Role, choose_companion, words
@@ -92,14 +92,17 @@ class _Assembly:
 
     def delivery(self) -> Delivery:
         header = self.main.header
-        cube = self._netcdf_cube() if self.main.is_netcdf else self._envi_cube()
-        grid = MapGrid.from_header(header) if header else None
-        glt = self._glt(cube.variable) if grid else None
+        cube = self._netcdf_cube() if self.main.is_hdf5 else self._envi_cube()
+        if header:
+            grid = MapGrid.from_header(header)
+            glt = self._glt(cube.variable) if grid else None
+        else:
+            grid, glt = hdf5_files.open_map(cube.variable.file)
         obs = self._obs(cube.variable, grid, glt)
         loc, loc_crs = self._loc(cube.variable, obs, grid, glt)
-        # JPL's table describes JPL's positions, and not those of a loc file that the user names.
+        # The makers' table describes their positions, and not those of a loc file that the user names.
         lookup = (
-            jpl_netcdf.find_lookup([cube.variable.file, obs.raster.file])
+            hdf5_files.find_lookup([cube.variable.file, obs.raster.file])
             if not (header or self.overrides.loc)
             else None
         )
@@ -154,7 +157,7 @@ class _Assembly:
         file = self._use(self.main)
         if self.overrides.gain:
             raise AvngError(f"{file}: NetCDF radiance states its own scale, and takes no gain file")
-        return self._cube(file, *jpl_netcdf.open_radiance(file), None)
+        return self._cube(file, *hdf5_files.open_radiance(file), None)
 
     def _envi_cube(self) -> Spectra:
         header, raster, _ = self._envi(self.main)
@@ -190,11 +193,13 @@ class _Assembly:
 
     def _obs(self, radiance: FileVariable, grid: MapGrid | None, glt: FileVariable | None) -> Companion:
         chosen = self._choose(self.overrides.obs, Role.OBS, has_glt=glt is not None)
+        if chosen is None and self.main.is_hdf5 and hdf5_files.has_obs(radiance.file):
+            return _on_grid(Companion(*hdf5_files.open_obs(radiance.file)), grid is not None, radiance, grid, glt)
         if chosen is None:
-            missing = "*_OBS.nc file" if self.main.is_netcdf else "obs file (sun and view geometry)"
+            missing = "*_OBS.nc file" if self.main.is_hdf5 else "obs file (sun and view geometry)"
             raise IncompleteError(f"{radiance.file}: its {missing} is missing")
-        if chosen.is_netcdf:
-            obs = Companion.whole(jpl_netcdf.open_obs(self._use(chosen)))
+        if chosen.is_hdf5:
+            obs = Companion(*hdf5_files.open_obs(self._use(chosen)))
         else:
             header, raster, _ = self._envi(chosen)
             obs = Companion(raster, geometry.obs_order(header))
@@ -208,10 +213,11 @@ class _Assembly:
     ) -> tuple[Companion | None, str]:
         """The positions, if any file has them, and the coordinate system of their first two bands."""
         for file in () if self.overrides.loc else (radiance.file, obs.raster.file):
-            if naming.is_netcdf(file.name) and (own := jpl_netcdf.open_loc(file)):
-                return _on_grid(Companion.whole(own), False, radiance, grid, glt), WGS84
+            if naming.is_hdf5(file.name) and (own := hdf5_files.open_loc(file)):
+                is_mapped = grid is not None and file == radiance.file
+                return _on_grid(Companion.whole(own), is_mapped, radiance, grid, glt), WGS84
         chosen = self._choose(self.overrides.loc, Role.LOC, Role.IGM, has_glt=glt is not None)
-        if chosen is None and self.main.is_netcdf:
+        if chosen is None and self.main.is_hdf5:
             raise AvngError(f"{radiance.file}: lacks one of the variables 'lon', 'lat' and 'elev'")
         if chosen is None and grid is None:
             raise IncompleteError(f"{radiance.file}: its loc file is missing, and its header has no 'map info'")
@@ -219,8 +225,8 @@ class _Assembly:
             self.awaits = "loc"
         if chosen is None:
             return None, WGS84
-        if chosen.is_netcdf:
-            if (own := jpl_netcdf.open_loc(self._use(chosen))) is None:
+        if chosen.is_hdf5:
+            if (own := hdf5_files.open_loc(self._use(chosen))) is None:
                 raise AvngError(f"{chosen.file}: lacks one of the variables 'lon', 'lat' and 'elev'")
             return _on_grid(Companion.whole(own), False, radiance, grid, glt), WGS84
         header, raster, _ = self._envi(chosen)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from avng_dask.errors import AvngError
-from avng_dask.formats.deliveries import jpl_netcdf
+from avng_dask.formats.deliveries import hdf5_files
 from avng_dask.formats.deliveries.geometry import BandOrder, Position, is_unlocated
 from avng_dask.nodata import FILL, is_unlocated_code, restore_scaled_fill
 from avng_dask.raster.image import FileVariable
@@ -100,7 +100,7 @@ class Delivery:
     glt: FileVariable | None = None
     grid: MapGrid | None = None
     lookup_file: Location | None = None
-    """A NetCDF file whose table puts this line in raw geometry on JPL's map grid."""
+    """A NetCDF file whose table puts this line in raw geometry on its makers' map grid."""
     middle: Position | None = None
     """Positions far from this one count as missing."""
     entries: Mapping[Location, Entry] = field(default_factory=dict)
@@ -127,13 +127,13 @@ class Delivery:
                 raise AvngError(f"{file}: changed while it was being read")
 
     def read_lookup(self) -> LookupTable | None:
-        return jpl_netcdf.read_lookup(self.lookup_file, *self.radiance.shape[::2]) if self.lookup_file else None
+        return hdf5_files.read_lookup(self.lookup_file, *self.radiance.shape[::2]) if self.lookup_file else None
 
     def uncached(self, is_wanted: bool = True) -> Delivery:
         """The same delivery, whose ENVI files are read as `Location.uncached` reads."""
 
         def changed(raster: FileVariable) -> FileVariable:
-            file = raster.file.uncached(is_wanted and not naming.is_netcdf(raster.file.name))
+            file = raster.file.uncached(is_wanted and not naming.is_hdf5(raster.file.name))
             return replace(raster, reader=replace(raster.reader, file=file))
 
         obs = replace(self.obs, raster=changed(self.obs.raster))

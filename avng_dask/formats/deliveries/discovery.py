@@ -120,7 +120,7 @@ class Candidate:
             radiance = choose_radiance(inventory, self.root, self.line)
         roles = {item.role for item in inventory}
         has_obs = self.overrides.obs or Role.OBS in roles
-        has_place = self.overrides.loc or radiance.is_netcdf or roles & {Role.LOC, Role.IGM}
+        has_place = self.overrides.loc or radiance.is_hdf5 or roles & {Role.LOC, Role.IGM}
         unseen = [self.unseen] if self.unseen else []
         if self.looks_around and not (has_obs and has_place):
             around = _around(radiance.file.parent, self.line, {item.file for item in inventory})
@@ -180,7 +180,7 @@ def _geometry_in(folder: Location, line: str) -> list[DeliveredFile]:
 
 def _by_line(root: Location, files: dict[str, Entry]) -> dict[str | None, dict[str, Entry]]:
     """The usable files by flight id. A file without one takes its folder's, or else goes under None."""
-    stems = {naming.stem(name) for name in files if naming.is_header(name) or naming.is_netcdf(name)}
+    stems = {naming.stem(name) for name in files if naming.is_header(name) or naming.is_hdf5(name)}
     groups: dict[str | None, dict[str, Entry]] = defaultdict(dict)
     for name, entry in files.items():
         packed = naming.is_archive(name) and not naming.is_hidden(name) and not is_level_2(name)
@@ -240,8 +240,8 @@ def _named_archive(source: Location, entry: Entry, overrides: Overrides) -> Cand
 
 def _usual_companions(radiance: str) -> list[str]:
     """JPL's names for the other files of this radiance, to try where its folder may not be listed."""
-    if naming.is_netcdf(radiance):
-        return [re.sub(r"RDN(?=\.nc$)", "OBS", radiance), re.sub(r"rdn(?=\.nc$)", "obs", radiance)]
+    if naming.is_hdf5(radiance):
+        return [re.sub(r"RDN(?=\.nc$)|(?<=_)RAD(?=_)", "OBS", radiance), re.sub(r"rdn(?=\.nc$)", "obs", radiance)]
     base = _RADIANCE_ENDING.sub("", naming.stem(radiance))
     return [f"{base}_{kind}.hdr" for kind in _COMPANIONS] + [f"{base}_gain", f"{base}.gain"]
 

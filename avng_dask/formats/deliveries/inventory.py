@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from avng_dask import flight_ids
 from avng_dask.errors import AvngError, IncompleteError, RefusedError
-from avng_dask.formats.deliveries import geometry, jpl_netcdf
+from avng_dask.formats.deliveries import geometry, hdf5_files
 from avng_dask.raster.envi_header import ENVI_TYPES, Header
 from avng_dask.raster.formats.envi import read_header
 from avng_dask.raster.pairs import beside
@@ -71,7 +71,7 @@ def _is_gain_file(path: str) -> bool:
 
 def may_be_used(path: str) -> bool:
     """False for hidden files, L2 and documents, which are not worth opening."""
-    is_raster = _suffix(path) in (None, "nc", "rdn", *Role)
+    is_raster = _suffix(path) in (None, "nc", "h5", "rdn", *Role)
     return (is_raster or _is_gain_file(path)) and not naming.is_hidden(path) and not is_level_2(path)
 
 
@@ -106,8 +106,8 @@ class DeliveredFile:
         own = {other: entry for other, entry in files.items() if naming.stem(other) == naming.stem(name)}
         hinted = cls(root, name, own, hinted_role(name))
         try:
-            if naming.is_netcdf(name):
-                return hinted._with_netcdf_role()
+            if naming.is_hdf5(name):
+                return hinted._with_hdf5_role()
             if not any(map(naming.is_header, own)):
                 return hinted
             header = read_header(root, name, own)
@@ -119,12 +119,10 @@ class DeliveredFile:
             return replace(hinted, refusal=str(error))
         return replace(hinted, role=role or hinted.role, confirmed=role is not None, size=size, header=header)
 
-    def _with_netcdf_role(self) -> DeliveredFile:
-        variable = jpl_netcdf.open_main_variable(self.file)
-        if variable is None:
+    def _with_hdf5_role(self) -> DeliveredFile:
+        if (content := hdf5_files.content_of(self.file)) is None:
             return replace(self, role=None, confirmed=True)
-        role = Role.RADIANCE if variable.name == jpl_netcdf.RADIANCE else Role.OBS
-        return replace(self, role=role, confirmed=True, size=variable.shape[::2])
+        return replace(self, role=Role.RADIANCE if content.is_radiance else Role.OBS, confirmed=True, size=content.size)
 
     @classmethod
     def named(cls, file: Location) -> DeliveredFile:
@@ -143,8 +141,8 @@ class DeliveredFile:
         return naming.stem(self.name)
 
     @property
-    def is_netcdf(self) -> bool:
-        return naming.is_netcdf(self.name)
+    def is_hdf5(self) -> bool:
+        return naming.is_hdf5(self.name)
 
     @property
     def is_mapped(self) -> bool:
@@ -257,7 +255,7 @@ def choose_companion(
             fits=on_grid or (item.size is None and (item.is_mapped == mapped or joined)),
             names_the_line=flight_ids.line_id(item.name) is not None,
             named_as_such=hinted_role(item.name) in roles,
-            same_format=item.is_netcdf == radiance.is_netcdf,
+            same_format=item.is_hdf5 == radiance.is_hdf5,
             not_igm=item.role is not Role.IGM,
             same_folder=item.file.parent == radiance.file.parent,
             shared_words=len(shared),

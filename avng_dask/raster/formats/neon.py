@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -49,9 +50,9 @@ def _packing(file: Location, cube: Any) -> Packing:
     return packing._replace(scale=1 / packing.scale)
 
 
-def _grid(file: Location, group: Any) -> MapGrid | None:
+def grid_in(file: Location, group: Mapping[str, Any]) -> MapGrid | None:
     """Map_Info is an ENVI header's `map info`. It calls any datum WGS-84, so the EPSG code overrules it."""
-    fields = {key: text_of(value[()]).strip() for key, value in group.get(_PLACE, {}).items()}
+    fields = {key: text_of(value[()]).strip() for key, value in group.items()}
     items = fields.get("Map_Info", "").strip("{}").split(",")
     if any(not re.fullmatch(r"\s*(-?[0.]*|.*=.*)\s*", item) for item in items[_MAP_INFO_ITEMS:]):
         raise AvngError(f"{file}: its Map_Info ends in {items[-1].strip()[:30]!r}, where NEON writes 0")
@@ -63,7 +64,7 @@ def _grid(file: Location, group: Any) -> MapGrid | None:
 def image_in(file: Location, root: Any) -> Image | None:
     """The reflectance of the open file `root`; None unless it has NEON's layout."""
     if any(f"{site}/{_RADIANCE}" in root for site in root):
-        raise AvngError(f"{file}: holds NEON's radiance; use its surface reflectance product")
+        raise AvngError(f"{file}: holds NEON's radiance; correct it first, with `avng process`")
     cubes = [root[f"{site}/{_CUBE}"] for site in root if f"{site}/{_CUBE}" in root]
     if not cubes:
         return None
@@ -78,5 +79,5 @@ def image_in(file: Location, root: Any) -> Image | None:
     variable = ImageVariable(
         "reflectance", reader, _packing(file, cube), bands=bands, is_integer=cube.dtype.kind != "f"
     )
-    frame = Frame(str(file), lines, samples, tile_for(lines, samples), _grid(file, cube.parent))
+    frame = Frame(str(file), lines, samples, tile_for(lines, samples), grid_in(file, cube.parent.get(_PLACE, {})))
     return Image(frame, {variable.name: variable}, files=(file,))

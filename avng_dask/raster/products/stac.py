@@ -73,7 +73,7 @@ def item(
     outline, seconds = footprint(overview["edges"], info.samples), overview["row_seconds"]
     extensions = ["https://stac-extensions.github.io/eo/v1.1.0/schema.json"]
     properties: dict[str, Any] = {
-        "instruments": ["aviris-ng" if info.line.startswith("ang") else "imaging-spectrometer"],
+        "instruments": [info.sensor.name],
         "eo:cloud_cover": round(100 * report["flag_shares"]["cloud"], 2),
         "avng:run_key": run.key,
         "avng:simulated": info.simulated,
