@@ -60,6 +60,7 @@ class Plume(Layer):
     ) -> None:
         self.name, self.summary = name, f"{title} plumes"
         self._other_gas, self._window_nm, self._ratio_windows_nm = other_gas, window_nm, ratio_windows_nm
+        self.needs_nm = tuple((low + high) / 2 for low, high in ratio_windows_nm)
         self._amount = Plane(
             f"{name}_enhancement",
             {"long_name": f"{title} above the background", "units": "ppm m"},
