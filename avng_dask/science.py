@@ -71,6 +71,8 @@ class ScienceSettings(BaseSettings):
     """A 6S table from `avng lut build`, in place of the shipped aerosols."""
     gains: str | None = None
     """A CSV with the columns wavelength_nm and gain, as `avng calibrate` writes. Radiance is multiplied by the gain."""
+    responses: str | None = None
+    """A table with a column of wavelengths and one of each band's response, for bands that are not Gaussian."""
     radiance_units: RadianceUnits | None = None
     """Units of the radiance, if not uW/cm2/nm/sr: W/m2/um/sr, W/m2/nm/sr or W/cm2/um/sr. L1 remembers them."""
     elevation: float | None = Field(None, ge=-500, le=9000)

@@ -19,7 +19,7 @@ from avng_dask.science import ScienceSettings
 SETTINGS_NAME = "settings.toml"
 """Of the file beside a delivery that gives the service that line's own settings."""
 
-_INPUT_FILES = ("lut", "gains", "obs_file", "loc_file", "gain_file")
+_INPUT_FILES = ("lut", "gains", "responses", "obs_file", "loc_file", "gain_file")
 
 MATCH_SETTINGS = (
     "match_distance_m",

@@ -18,6 +18,7 @@ import numpy as np
 from avng_dask import flight_ids
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.sun import Direction, earth_sun_distance, sun_direction
+from avng_dask.bands import in_windows
 from avng_dask.errors import AvngError
 from avng_dask.formats.deliveries.delivery import Delivery
 from avng_dask.formats.deliveries.discovery import Candidate
@@ -28,9 +29,11 @@ from avng_dask.raster.line import TO_STANDARD_UNITS, Block, LineInfo, Obs, Place
 from avng_dask.raster.products.l1 import L1
 from avng_dask.retrieval.rows import pixel_geometry
 from avng_dask.retrieval.verdict import SUN_WARNING
+from avng_dask.sensors.registry import sensor_of
 from avng_dask.settings import Settings
 
 _NEEDED_NM = (450, 550, 660, 760, 865, 940, 1040, 1140, 1240, 1650, 2130)
+_NEEDED_IN_VNIR_NM = (450, 550, 660, 760, 820, 865, 940, 1000)
 _PROBE_ROWS = 5
 _MAX_ORBIT_SWING_AU = 0.02
 _BAND_TOLERANCE_NM = 25
@@ -40,6 +43,7 @@ _MAX_APPARENT, _MIN_APPARENT = 1.4, 0.008  # apparent reflectance of the median 
 _MIN_SHARE_OF_RAYLEIGH = 0.7
 # Radiance at 2130 nm over that at 450 nm, where the magnitude is also wrong and where it is not.
 _MAX_SWIR_RATIO_IF_SUSPECT, _MAX_SWIR_RATIO = 0.6, 0.9
+_OXYGEN_NM, _MAX_OXYGEN_RATIO = ((745, 752), (759, 766)), 0.9
 
 # A sun within both of these raises no warning: it moves reflectance by no more than a sensor's calibration does.
 _TOLERATED_LIGHT = 0.05  # relative change in the cosine of the zenith
@@ -82,9 +86,11 @@ def inspect_delivery(found: Candidate, settings: Settings) -> Inspected:
 
 def _check_coverage(name: object, info: LineInfo) -> None:
     bands = info.bands
-    for wavelength in _NEEDED_NM:
+    needed = _NEEDED_IN_VNIR_NM if bands.is_vnir else _NEEDED_NM
+    for wavelength in needed:
         if not bands.valid.any() or abs(bands.wavelength[bands.nearest(wavelength)] - wavelength) > _BAND_TOLERANCE_NM:
-            raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs 450 to 2130 nm")
+            span = f"{needed[0]} to {needed[-1]} nm"
+            raise AvngError(f"{name}: no band near {wavelength} nm holds data; the correction needs {span}")
 
 
 def _located_rows(delivery: Delivery) -> Placement | None:
@@ -110,7 +116,7 @@ def _line_info(delivery: Delivery, settings: Settings) -> LineInfo:
         dead_bands=[],
         listed_bad_bands=np.flatnonzero(~delivery.listed_good).tolist(),
         earth_sun_distance=1.0,
-        radiance_units=settings.radiance_units or "uW/cm2/nm/sr",
+        radiance_units=settings.radiance_units or sensor_of(delivery.line).radiance_units,
         has_elevation=delivery.loc is not None,
         crs=delivery.grid.crs if delivery.grid else None,
         transform=list(delivery.grid.transform) if delivery.grid else None,
@@ -138,7 +144,8 @@ def inspect_rows(name: object, info: LineInfo, read_row: Callable[[int], Block],
         # Radiance in the deepest vapour bands can round to zero in a band that works.
         has_signal |= ~info.bands.good & (spectra == 0).all(axis=0) & (info.bands.wavelength > 1000)
         in_range = (wavelength >= gas.RANGE_NM[0]) & (wavelength <= gas.RANGE_NM[1])
-        info = dataclasses.replace(info, dead_bands=np.flatnonzero(~(has_signal & in_range)).tolist())
+        is_false = in_windows(wavelength, info.sensor.false_nm)
+        info = dataclasses.replace(info, dead_bands=np.flatnonzero(~(has_signal & in_range) | is_false).tolist())
         distance = float(np.median(block.obs[:, Obs.EARTH_SUN_DISTANCE][valid]))
         if not abs(distance - 1) < _MAX_ORBIT_SWING_AU:
             distance = earth_sun_distance(info.start)
@@ -209,7 +216,11 @@ def check_magnitude(name: object, block: Block, info: LineInfo, settings: Settin
     units, typical = settings.radiance_units or info.radiance_units, float(np.nanmedian(values[:, 2]))
     # The sun is twenty times brighter in the blue than at 2130 nm, and no surface makes up for that.
     max_ratio = _MAX_SWIR_RATIO_IF_SUSPECT if fault(units) else _MAX_SWIR_RATIO
-    if typical > 0 and np.nanmedian(values[:, 5] / values[:, 0]) > max_ratio:
+    ratio = values[:, 5] / values[:, 0]
+    if info.bands.is_vnir:  # but oxygen shows in any radiance
+        clear, absorbed = (block.radiance[:, info.bands.between(*nm)].min(axis=1)[valid] for nm in _OXYGEN_NM)
+        ratio, max_ratio = absorbed / clear, _MAX_OXYGEN_RATIO
+    if typical > 0 and np.nanmedian(ratio) > max_ratio:
         raise AvngError(
             f"{name}: values near {typical:.3g} without the sun's spectrum look like reflectance, not radiance"
         )

@@ -25,6 +25,7 @@ import numpy as np
 from avng_dask.atmosphere import gas
 from avng_dask.atmosphere.aerosols import SHIPPED_TYPES, AerosolLibrary
 from avng_dask.atmosphere.table import ScatteringTable
+from avng_dask.bands import Response
 from avng_dask.engine import blas
 from avng_dask.errors import AvngError, PassingError, is_permanent
 from avng_dask.formats.tables.gains import read_gains
@@ -44,9 +45,10 @@ from avng_dask.validation import evidence
 ALGORITHM_VERSION = 4
 """Raise it whenever the same input and settings would give another L2."""
 
-_COPIES = {"gains": "inputs/gains.csv", "lut": "inputs/lut.npz"}
+_COPIES = {"gains": "inputs/gains.csv", "lut": "inputs/lut.npz", "responses": "inputs/responses.csv"}
 """For each setting that names a file, where its copy lies in the run's folder."""
 
+_METHODS_OF_SWIR = {"aod_method": "dark-vegetation", "water_method": "single-scattering"}
 _CLAIM_PREFIX = ".writing-"
 _EARLIER_GAINS = "earlier"
 _LOADING_TABLES = threading.Lock()
@@ -94,17 +96,42 @@ def _gains_identity(file: Location, info: LineInfo) -> str:
     return _digest(read_gains(file, info.bands.wavelength).tobytes())
 
 
+def _responses(info: LineInfo, settings: Settings) -> tuple[Response, ...]:
+    """From the file that the settings name. Its curves are paired with the bands in order of wavelength."""
+    if not settings.responses:
+        return ()
+    from avng_dask.analysis.libraries.sensors import find_sensor
+
+    file, bands = Location.of(settings.responses), info.bands
+    curves = sorted(find_sensor(file).curves, key=lambda curve: curve.centre)
+    if len(curves) != len(bands.wavelength) or file.name.lower().endswith(".sli"):
+        raise AvngError(f"{file}: must be a table of {len(bands.wavelength)} response curves, one for each band")
+    found = []
+    for curve, centre, width in zip(curves, bands.wavelength, bands.fwhm, strict=True):
+        if abs(curve.centre - centre) > width:
+            raise AvngError(f"{file}: its curve at {curve.centre:.1f} nm is not that of the band at {centre:.1f} nm")
+        first, last = np.flatnonzero(curve.response)[[0, -1]]
+        span = slice(max(first - 1, 0), last + 2)
+        found.append(Response(curve.wavelength[span] - centre, curve.response[span]))
+    return tuple(found)
+
+
 def check_named_files(info: LineInfo, settings: Settings) -> None:
-    """Refuses an unusable table or gains file, and a layer whose bands the line lacks."""
+    """Refuses a file that the settings name and that is unusable, and a layer or method whose bands the line lacks."""
     _load_tables(settings.lut)
     _gains(info, settings)
+    _responses(info, settings)
+    for name, method in _METHODS_OF_SWIR.items():
+        if info.bands.is_vnir and getattr(settings, name) == method:
+            raise AvngError(f"{info.line}: {name} '{method}' needs the short-wave infrared, which this sensor lacks")
     for layer in chosen_layers(settings.products):
         layer.check_bands(info.bands, info.line)
 
 
 def load_setup(info: LineInfo, settings: Settings, prior: Prior = NO_PRIOR) -> Setup:
     """The tables and gains that the settings name, prepared for the bands of this line."""
-    return Setup.of(info, settings, _load_tables(settings.lut).aerosols, _gains(info, settings), prior)
+    aerosols = _load_tables(settings.lut).aerosols
+    return Setup.of(info, settings, aerosols, _gains(info, settings), prior, _responses(info, settings))
 
 
 def provenance_of(info: LineInfo, identity: str, settings: Settings, prior: Prior = NO_PRIOR) -> Provenance:
@@ -116,6 +143,8 @@ def provenance_of(info: LineInfo, identity: str, settings: Settings, prior: Prio
         choices["atmosphere"] = evidence.identity(prior.readings)
     if settings.gains:
         choices["gains"] = _gains_identity(Location.of(settings.gains), info)
+    if responses := _responses(info, settings):
+        choices["responses"] = _digest(b"".join(part.tobytes() for each in responses for part in each))
     return {
         "input": identity,
         "settings": choices,
@@ -191,7 +220,7 @@ def file_versions(settings: Settings) -> FileVersions:
 
 
 def copy_named_files(run: Run, settings: Settings, loaded: FileVersions) -> None:
-    """Copies the gains and the table into the run, if they still have the versions that were `loaded`."""
+    """Copies the files that the settings name into the run, if they still have the versions that were `loaded`."""
     for name, file in _named_files(settings).items():
         content, copy = file.read(), run.folder / _COPIES[name]
         if file.entry() != loaded[name]:

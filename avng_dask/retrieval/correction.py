@@ -33,6 +33,7 @@ _FILLED_VAPOUR_WEIGHT = 0.5  # under this, more of a pixel's value comes from th
 # One standard deviation of each input.
 _LOCAL_AOD_SHARE = 0.05  # a retrieved field is smoother than the true one
 _VAPOUR_G_CM2, _RETRIEVED_VAPOUR_SHARE, _FILLED_VAPOUR_SHARE = 0.03, 0.03, 0.08
+_VNIR_VAPOUR_SHARE = 0.12  # real scenes read 2% to 15% drier without the band at 1140 nm
 _ADJACENCY_SHARE = 0.1  # of that correction: the environment function is a fit, and ground past the edge unseen
 _POORLY_LIT_SHARE = 0.5  # of the reflectance: the correction is cut short there, and the shade's edge unsure
 
@@ -225,6 +226,7 @@ class UncertaintyModel:
     ) -> InputUncertainties:
         """For one block, as the kernel takes them."""
         vapour_share = np.where(is_vapour_filled, _FILLED_VAPOUR_SHARE, _RETRIEVED_VAPOUR_SHARE)
+        vapour_share = np.maximum(vapour_share, _VNIR_VAPOUR_SHARE * self.atmosphere.bands.is_vnir)
         shade_share = 0 if illumination is None else _POORLY_LIT_SHARE * is_poorly_lit(illumination, rows)
         errors = Errors(
             self.read_variance,

@@ -45,6 +45,7 @@ _CIRRUS_NM = 1380  # only cirrus sends light there, and it is as bright in the v
 
 # One standard deviation of each.
 _METHOD_ERROR = 0.002  # the table against direct 6S runs, and 6S against MODTRAN
+_NO_SWIR_ERROR = 0.004  # how real scenes change when they are cut off at 1040 nm
 _ASSUMED_VAPOUR_G_CM2 = 1.5
 _ASSUMED_ELEVATION_KM = 0.8
 _SLOPE_CORRECTION_SHARE = 0.2  # of the terrain correction: slopes, their registration, and ground that is not matt
@@ -175,6 +176,7 @@ class CorrectedSamples:
             "negative": max(self._negative_error(is_ground) - of_given_aod, 0),  # it may show the same error
             "cloud": HIDDEN_GROUND_ERROR * clouded.mean() + on_ground(flags[Quality.CIRRUS] * self._cirrus()),
             "saturated": HIDDEN_GROUND_ERROR * saturated.mean(),
+            "no_swir": _NO_SWIR_ERROR * self.setup.info.bands.is_vnir,
             "method": _METHOD_ERROR,
         }
         if vapour_error := self._vapour_error():

@@ -223,6 +223,11 @@ def _first_guess(setup: Setup, samples: SampleSpectra) -> SampledState:
 
 def _delivery_warnings(setup: Setup) -> list[str]:
     warnings = list(setup.info.warnings)
+    if setup.info.bands.is_vnir:
+        warnings.append(
+            "The sensor has no short-wave infrared, so snow, cirrus, low cloud and most shadow are not flagged, and "
+            "dark ground may pass for water. Mask them yourself."
+        )
     if not setup.info.has_elevation and setup.settings.elevation is None:
         warnings.append("The delivery has no elevation; sea level was assumed. Give it with --elevation.")
     return warnings

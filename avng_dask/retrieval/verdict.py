@@ -63,6 +63,7 @@ CAUSES = {
     ),
     "cloud": Cause("cloud or shadow", "Mask the pixels flagged cloud, cirrus or shadow."),
     "saturated": Cause("saturation", "Mask the pixels flagged saturated."),
+    "no_swir": Cause("the lack of short-wave infrared bands", "Give a photometer's file with --atmosphere."),
     "method": Cause("the method itself", "Compare the line with field spectra, by `avng validate`."),
     "field_data": Cause("what field data show", "Check the match-ups in the report."),
 }

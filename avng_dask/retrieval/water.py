@@ -34,6 +34,9 @@ GLINT_REFLECTANCE = 0.01
 
 _BLACK_WINDOWS_NM = ((995, 1020), (1058, 1084), (1228, 1254), (1535, 1571), (2115, 2165))
 _AT_1007, _AT_1553 = 0, 3
+# Without the short-wave infrared, haze and glint look much alike, so the AOD is held near the line's own.
+_VNIR_BLACK_WINDOWS_NM = ((745, 755), (775, 790), (850, 865), (865, 885), (995, 1020))
+_VNIR_WINDOW_ERROR, _VNIR_AOD_ERROR = 0.0005, 0.1  # standard deviations: of a window's reflectance, and of the AOD
 _SECANT_STEPS = 3
 _BLACK_WEIGHTS = np.array([1, 1, 1, 1, 0.5], np.float32)[:, None, None]
 
@@ -144,10 +147,13 @@ class WaterRetrieval:
     method: str
     black_bands: Broadbands
     visible: Atmosphere
+    is_vnir: bool = False
 
     @classmethod
     def of(cls, atmosphere: Atmosphere, rrs_bands: np.ndarray, method: str) -> WaterRetrieval:
-        return cls(method, Broadbands.of(atmosphere, _BLACK_WINDOWS_NM), atmosphere.subset(rrs_bands))
+        is_vnir = atmosphere.bands.is_vnir
+        black = Broadbands.of(atmosphere, _VNIR_BLACK_WINDOWS_NM if is_vnir else _BLACK_WINDOWS_NM)
+        return cls(method, black, atmosphere.subset(rrs_bands), is_vnir)
 
     def retrieve(
         self, radiance: np.ndarray, state: AtmosphericState, water: Selection, aod: float | None
@@ -172,7 +178,7 @@ class WaterRetrieval:
         given: float | None,
     ) -> WaterResult:
         """Fits AOD, glint and the water's own faint infrared to five windows where water is nearly black."""
-        viewing, _, water_vapour, background = state
+        viewing, of_line, water_vapour, background = state
         bands, dark = self.black_bands.packed(), as_plane(0, viewing)
         optics = _surface_optics(bands.atmosphere)
         optics = optics._replace(**{name: bands.of_bands(getattr(optics, name)) for name in optics._fields[:3]})
@@ -197,6 +203,10 @@ class WaterRetrieval:
             left, left_before = (without(trial.rest - now.glint * trial.beam, now.beam) for trial in (now, before))
             step = left - left_before
             change = -(now.aod - before.aod) * dot(left, step) / np.maximum(dot(step, step), 1e-12)
+            if self.is_vnir:
+                prior_weight = (_VNIR_WINDOW_ERROR / _VNIR_AOD_ERROR * (now.aod - before.aod)) ** 2
+                own = dot(step, step) / (dot(step, step) + prior_weight)  # the windows' share in the estimate
+                change = np.where(np.isfinite(own), own * change + (1 - own) * (of_line - now.aod), 0)
             before, now = now, evaluate((now.aod + np.nan_to_num(change).clip(-0.5, 0.5)).clip(0, MAX_AOD))
         aod, glint = now.aod, now.glint
         surface = self.visible.packed().reflectance(visible, viewing, aod, water_vapour, visible_background)
@@ -204,6 +214,7 @@ class WaterRetrieval:
         surface /= np.float32(np.pi)
         aerosol_path = clear_sky + adjacency_change(bands, black, state._replace(aod=aod))
         angstrom = power_exponent(aerosol_path[_AT_1007], aerosol_path[_AT_1553], 1553 / 1007)
+        angstrom = np.full_like(angstrom, np.nan) if self.is_vnir else angstrom
         return WaterResult(surface, aod, angstrom, glint * optics.fresnel[0])
 
     def _by_single_scattering(

@@ -27,6 +27,9 @@ FIT_WINDOWS_NM = ((870, 1020), (1075, 1215))
 RATIO_BANDS_NM = ((867, 940, 1009), (1045, 1140, 1240))
 """Reference, measurement and reference channels; the first set is that of Mishra et al. (2019)."""
 
+# A sensor that ends near 1000 nm has the weak band at 820 nm in place of that at 1140 nm.
+_VNIR_FIT_WINDOWS_NM = ((795, 850), FIT_WINDOWS_NM[0])
+_VNIR_CONTINUUM_WINDOWS_NM = ((775, 788), (860, 880))
 _PASSES = 3
 _TYPICAL_PATH = 4.0  # g cm-2
 _PATH_ERRORS = (0.002, 0.012)  # an error in path reflectance, as a share of a bright surface and of a dark one
@@ -65,7 +68,7 @@ def model_error(depth: np.ndarray) -> np.ndarray:
 def _fit_index(atmosphere: Atmosphere, path_error: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Generalised least squares for the vapour's signature, blind to the surface's shapes."""
     members, weights, response = [], [], 0.0
-    for window in FIT_WINDOWS_NM:
+    for window in _VNIR_FIT_WINDOWS_NM if atmosphere.bands.is_vnir else FIT_WINDOWS_NM:
         index = atmosphere.bands.between(*window)
         subset = atmosphere.subset(index)
         depth = subset.gases.water_depth(_TYPICAL_PATH)
@@ -86,7 +89,7 @@ def _fit_index(atmosphere: Atmosphere, path_error: float) -> tuple[np.ndarray, n
 def _ratio_index(atmosphere: Atmosphere) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log of eq. 4, summed over both features."""
     members, shares, weights = [], [], []
-    for wanted in RATIO_BANDS_NM:
+    for wanted in RATIO_BANDS_NM[:1] if atmosphere.bands.is_vnir else RATIO_BANDS_NM:
         left, middle, right = index = [atmosphere.bands.nearest(wavelength) for wavelength in wanted]
         members += [left, right, middle]
         shares += [*continuum_weights(*atmosphere.bands.wavelength[index]), 1]
@@ -126,7 +129,8 @@ class VapourRetrieval:
         growth = (share * weight[:, group_end]) @ subset.gases.water
         index = kernels.Index(*(values.astype(np.float32) for values in (share, weight, growth)))
         greenness = Broadbands.of(atmosphere, ((655, 665), (860, 870)))
-        return cls(method, subset, index, Broadbands.of(atmosphere, _CONTINUUM_WINDOWS_NM), greenness)
+        continuum = _VNIR_CONTINUUM_WINDOWS_NM if atmosphere.bands.is_vnir else _CONTINUUM_WINDOWS_NM
+        return cls(method, subset, index, Broadbands.of(atmosphere, continuum), greenness)
 
     def retrieve(
         self,

@@ -18,6 +18,11 @@ def is_netcdf(name: str) -> bool:
     return name.lower().endswith(".nc")
 
 
+def is_hdf5(name: str) -> bool:
+    """NetCDF-4 is HDF5 too."""
+    return is_netcdf(name) or name.lower().endswith(".h5")
+
+
 def is_hidden(path: str) -> bool:
     """Whether a search for inputs passes over it: dot files, the litter of macOS, and all inside a Zarr store."""
     return any(part.startswith(".") or part == "__MACOSX" or part.endswith(".zarr") for part in path.split("/"))

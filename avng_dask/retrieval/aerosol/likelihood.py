@@ -35,6 +35,7 @@ _BOUND_MARGIN, _BOUND_ERROR, _BOUND_FREEDOM = 0.002, 0.003, 12
 # Without the Jacobian, clear air always explains best. In full it counts all 16 windows, and then rewards soot for mere
 # calibration errors. These many leave the AOD unbiased over library spectra that the prior has not seen.
 _TRANSMITTANCE_POWER, _DIRECT_SHARE_POWER = 9.5, 8.5
+_VNIR_SHARE = 11 / 16  # those powers are of a mean over all windows, and the five that such a sensor lacks add little
 _HALF_CONTRAST = 0.06  # the direct share acts only on a pixel that differs from its background, by about this or more
 
 # Vegetation that follows eq. 2-3 in both the blue and the red is this much likelier than the prior alone makes it.
@@ -151,7 +152,8 @@ class Likelihood:
         if self.illumination is not None:
             irradiance = terms.relative_irradiance(self.illumination, self.background)
             surface, terms = surface / irradiance, terms._replace(transmittance=terms.transmittance * irradiance)
-        by_prior = self.prior.log_density(surface) + _log_jacobian(terms, contrast)
+        share = _VNIR_SHARE if windows.bands.is_vnir else 1
+        by_prior = self.prior.log_density(surface) + share * _log_jacobian(terms, contrast)
         return penalty + (by_prior + self._dark_vegetation_bonus(surface, viewing[at.SCATTERING_ANGLE]))
 
     def _least(self, surface: np.ndarray) -> np.ndarray:
