@@ -18,6 +18,8 @@ MIN_ROWS = 3
 COMMENT_MARK = re.compile(r"(#(?![A-Z/0]+[!?]?(\W|$))|[!%]|//)[#!% ]*")  # but not a spreadsheet's error: #DIV/0!
 _MISSING = {"", "na", "n/a", "nan", "#n/a", "null", "none", "-", "--"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# Thousands, also in India's pairs. Anything looser would take a row such as 500,0.92 for one number.
+_GROUPED = re.compile(r"[-+]?\d{1,3}(?P<mark>[,.])(\d{2,3}(?P=mark))*\d{3}[,.]\d*([eE][-+]?\d+)?", re.ASCII)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 _OFFSET = re.compile(
@@ -70,7 +72,9 @@ def as_number(text: str) -> float | None:
     scale = 0.01 if text.endswith("%") else 1
     text = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", text.rstrip("% "))
     if "," in text and "." in text:
-        text = text.replace("," if text.rfind(".") > text.rfind(",") else ".", "")
+        if not (grouped := _GROUPED.fullmatch(text)):
+            return None
+        text = text.replace(grouped["mark"], "")
     text = text.replace(",", ".")
     return float(text) * scale if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
