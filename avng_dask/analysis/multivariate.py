@@ -104,6 +104,11 @@ def norms(values: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("bp,bp->p", values, values))
 
 
+def broad_bands(values: np.ndarray, most: int) -> np.ndarray:
+    """The means of up to `most` runs of neighbouring bands. Bands are on the first axis, before any others."""
+    return np.stack([run.mean(axis=0) for run in np.array_split(values, min(most, len(values)))])
+
+
 def cosines(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The cosine of the angle between each of `targets` (target, band) and each spectrum: (target, pixel)."""
     directions = targets / np.maximum(norms(targets.T), TINY)[:, None]

@@ -12,7 +12,7 @@ import numpy as np
 from avng_dask.analysis.change.pairing import Paired, moved
 from avng_dask.analysis.maps.inputs import BandConversion, Unpacker
 from avng_dask.analysis.maps.plan import Output, Report, Stack, cf_word, classes_plane
-from avng_dask.analysis.multivariate import TINY, norms
+from avng_dask.analysis.multivariate import TINY, broad_bands, norms
 from avng_dask.analysis.summarise.inputs import Measure
 from avng_dask.engine.tasks import Arrays
 from avng_dask.layers.variables import Picture, Plane
@@ -92,10 +92,6 @@ class Comparison(Protocol):
 # Cubes
 
 
-def _broad(spectra: np.ndarray, count: int = _BROAD_BANDS) -> np.ndarray:
-    return np.stack([group.mean(axis=0) for group in np.array_split(spectra, min(count, len(spectra)))])
-
-
 def _rms(values: np.ndarray) -> np.ndarray:
     return np.sqrt((values**2).mean(axis=0))
 
@@ -152,10 +148,10 @@ class CubeComparison:
         return values.copy() if self.to_before.matrix is None else self.to_before.apply(values)
 
     def features(self, values: Arrays) -> np.ndarray:
-        return _broad(values[_SPECTRA], _MATCHED_BANDS)
+        return broad_bands(values[_SPECTRA], _MATCHED_BANDS)
 
     def sample(self, pair: Paired) -> np.ndarray:
-        before, after = (_broad(each[_SPECTRA]) for each in pair)
+        before, after = (broad_bands(each[_SPECTRA], _BROAD_BANDS) for each in pair)
         contrasts = [_contrast(before), _contrast(after)]
         return np.concatenate([np.where(np.isfinite(after[0]), before, np.nan), after, contrasts])
 

@@ -16,7 +16,7 @@ from avng_dask.analysis.classify.classifiers import NO_CLASS, Decision
 from avng_dask.analysis.classify.labels import NOWHERE
 from avng_dask.analysis.classify.learning import Fold
 from avng_dask.analysis.maps.inputs import Reading, Unpacker
-from avng_dask.analysis.multivariate import TINY
+from avng_dask.analysis.multivariate import TINY, broad_bands
 from avng_dask.engine.runner import Runner
 from avng_dask.engine.tasks import Arrays
 from avng_dask.raster.frame import Frame, Window
@@ -38,10 +38,9 @@ def segment(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """
     from skimage.segmentation import felzenszwalb
 
-    groups = np.array_split(values, min(_BROAD_BANDS, len(values)))
-    broad = np.stack([group.mean(axis=0) for group in groups], axis=-1).reshape(*usable.shape, -1)
+    broad = broad_bands(values, _BROAD_BANDS).T.reshape(*usable.shape, -1)
     least = max(_DARKEST * float(np.median(broad[usable])), TINY)
-    features = np.log(np.maximum(broad, least)) / np.sqrt(len(groups))
+    features = np.log(np.maximum(broad, least)) / np.sqrt(broad.shape[-1])
     features = _smoothed(features, usable)
     with warnings.catch_warnings(action="ignore"):  # of an image that has other than three channels
         numbers = felzenszwalb(features, _SCALE, sigma=0, min_size=_FEWEST_PIXELS, channel_axis=-1)
