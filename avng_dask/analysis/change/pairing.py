@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -56,17 +57,9 @@ def _thinned(frame: Frame, window: Window, read: Arrays) -> np.ndarray:
     return points[np.isfinite(points).all(axis=1)]
 
 
-@dataclass(frozen=True)
-class _Thin:
-    frame: Frame
-
-    def __call__(self, window: Window, read: Arrays) -> np.ndarray:
-        return _thinned(self.frame, window, read)
-
-
 def _points(image: Image, runner: Runner) -> list[np.ndarray]:
     """`_thinned` of each window."""
-    return list(runner.each("locate", image.frame.windows(), image.position_pieces, _Thin(image.frame)))
+    return list(runner.each("locate", image.frame.windows(), image.position_pieces, partial(_thinned, image.frame)))
 
 
 def _spacing_m(points: np.ndarray) -> float:
