@@ -151,18 +151,19 @@ def _of_several(cubes: list[Input], shapes: Shapes, metadata: PathLike | None, s
     """A spectrum for each shape from each cube that holds it. It warns of the shapes that none gives one for."""
     from avng_dask.analysis.zones.placing import NoPixelError
 
-    parts, (names, _) = [], _names_and_fields(shapes)
+    parts, (names, own_fields) = [], _names_and_fields(shapes)
     for cube in cubes:
         with contextlib.suppress(NoPixelError):
             parts.append(_sampled(cube, shapes, settings, cube.cube.title))
     if not parts:
         raise AvngError(f"{shapes.source}: no line has an unflagged pixel under any of its shapes")
     library = read_library(parts, metadata)  # while the spectra have their shapes' names, by which a table knows them
-    if missed := [name for name in names if name not in set(library.names)]:
+    found = set(library.names)
+    if missed := [name for name in names if name not in found]:
         message = "%s: no line has an unflagged pixel under %d of its %d shapes; the first is %s"
         log.warning(message, shapes.source, len(missed), len(shapes), printable(missed[0]))
     fields = dict(library.metadata)
-    lines = fields[unique_title(_LINE, _names_and_fields(shapes)[1])]
+    lines = fields[unique_title(_LINE, own_fields)]
     fields[unique_title(_SHAPE, fields)] = library.names
     if library.find_field(CLASS) is None:
         fields[CLASS] = tuple(library.labels())
